@@ -1,0 +1,120 @@
+"""Start-up, dispatch and exit status. Loads neither NumPy nor a command until it is needed.
+
+A command is a module here with `add_arguments(parser)` and `run(args, team)`. Every rank runs
+it, and it must raise an error on every rank or on none: see `Team.together`.
+"""
+
+import argparse
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from functools import partial
+from importlib import import_module
+from io import StringIO
+from typing import NoReturn
+
+from dvs_mpi import __version__
+from dvs_mpi.errors import InputError, RankError
+from dvs_mpi.parallel import launch
+from dvs_mpi.parallel.team import Team
+from dvs_mpi.text import printable
+
+COMMANDS = {
+    "demo": "screen the paper's Case 2.1, each rank making its own shard (the default)",
+    "screen": "select the columns that explain a response",
+    "shard": "convert data into memory-mappable shards",
+    "simulate": "write one of the paper's cases as shards",
+    "predict": "apply a result file to data",
+    "plot": "draw a result's criterion and coefficients",
+    "study": "regenerate the paper's tables",
+    "scaling": "measure strong and weak scaling",
+}
+EXIT_FAILURE = 1
+EXIT_BAD_INPUT = 2
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see `{self.prog} --help`)")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command; returns the exit status."""
+    words = list(sys.argv[1:] if argv is None else argv) or ["demo"]
+    team: Team | None = None
+    try:
+        team = launch.join_world(on_stall=_abort)
+        _run(words, team)
+        team.leave()
+    except SystemExit:  # --help or --version
+        return 0
+    except KeyboardInterrupt:
+        _end_interrupted(team)
+    except (InputError, OSError, MemoryError, RankError) as error:
+        if (launch.launcher_rank() if team is None else team.rank) == 0:
+            _report(error)
+        if team is not None:
+            team.leave(give_up=partial(_abort, error, report=team.rank != 0))
+        return _status(error)
+    except Exception as error:
+        _abort(error)
+    return 0
+
+
+def _run(words: list[str], team: Team) -> None:
+    parser = _Parser(
+        prog="dvs-mpi",
+        description="Distributed variable screening for generalized linear models.",
+        epilog="Run on several ranks with: mpirun -n 8 python -m dvs_mpi COMMAND ...",
+    )
+    parser.add_argument("--version", action="version", version=f"dvs_mpi {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name == words[0]:
+            import_module(f"dvs_mpi.cli.{name}").add_arguments(command)
+    with redirect_stdout(sys.stdout if team.rank == 0 else StringIO()):
+        args = parser.parse_args(words)
+    import_module(f"dvs_mpi.cli.{args.command}").run(args, team)
+    sys.stdout.flush()
+
+
+def _status(error: Exception) -> int:
+    return EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILURE
+
+
+def _report(error: Exception) -> None:
+    if isinstance(error, BrokenPipeError):  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return
+    if isinstance(error, InputError):
+        text = printable(str(error))
+    elif isinstance(error, OSError):
+        text = printable(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    elif isinstance(error, MemoryError):
+        text = f"out of memory ({error}); use more ranks or nodes, or the `shard` command"
+    elif isinstance(error, RankError):
+        text = str(error)
+    else:
+        import traceback
+
+        text = "".join(traceback.format_exception(error)).rstrip()
+    print(f"dvs-mpi: error: {text}", file=sys.stderr, flush=True)
+
+
+def _abort(error: Exception, report: bool = True) -> NoReturn:
+    """End the whole job from one rank, when the ranks cannot leave in order."""
+    if report:
+        _report(error)
+    launch.abort(_status(error))
+
+
+def _end_interrupted(team: Team | None) -> NoReturn:
+    """Ctrl-C. Dying by the signal skips MPI's finalisation, and the launcher ends the rest."""
+    if team is None or team.rank == 0:
+        print("dvs-mpi: interrupted", file=sys.stderr, flush=True)
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    signal.raise_signal(signal.SIGINT)
+    os._exit(EXIT_FAILURE)

@@ -1,0 +1,1 @@
+"""Families, the design matrix and sums over rows. No MPI, no files."""

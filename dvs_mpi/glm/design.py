@@ -1,0 +1,194 @@
+"""The design matrix: dense, sparse or read on demand, behind one interface."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dvs_mpi.arrays import Floats, Indices
+from dvs_mpi.errors import InputError
+from dvs_mpi.glm.kernels import add_sums
+
+Block = Any  # a 2-D NumPy array of any numeric dtype, or a canonical SciPy CSR matrix
+Rows = slice | Indices
+
+BLOCK_VALUES = 2**22  # values copied at a time where rows cannot be viewed in place: 32 MB
+
+
+def to_dense(block: Block) -> np.ndarray:
+    return block if isinstance(block, np.ndarray) else block.toarray()
+
+
+class Design(ABC):
+    """Rows by columns, never changed and never copied whole. A subclass needs only `read`."""
+
+    def __init__(self, n_rows: int, n_columns: int) -> None:
+        self.n_rows = n_rows
+        self.n_columns = n_columns
+
+    @abstractmethod
+    def read(self, rows: Rows) -> Block:
+        """The given rows (a slice with both ends set, or increasing indices), as stored."""
+
+    @property
+    def values_per_row(self) -> float:
+        """How many values a row stores, on average."""
+        return self.n_columns
+
+    def row_ranges(self) -> Iterator[slice]:
+        """Consecutive ranges of rows, each small enough to copy."""
+        step = max(1, int(BLOCK_VALUES / max(self.values_per_row, 1)))
+        for start in range(0, self.n_rows, step):
+            yield slice(start, min(start + step, self.n_rows))
+
+    def columns(self, index: Indices, rows: Rows | None = None) -> Floats:
+        """A few columns as a new dense float64 array, (rows, len(index))."""
+        part = self if rows is None else RowSubset(self, rows)
+        out = np.empty((part.n_rows, len(index)))
+        if len(index):
+            for span in part.row_ranges():
+                out[span] = to_dense(part.read(span)[:, index])
+        return out
+
+    def add_sums(
+        self, out: Floats, linear: Floats, square: Floats | None, origin: Floats | None
+    ) -> None:
+        """One pass: with Z = X - origin, add `linear @ Z` and then `square @ Z**2` to `out`.
+
+        `linear` is (r, n_rows) and `square` (n_rows,). `out` is (r + 1, n_columns), or
+        (r, n_columns) without `square`.
+        """
+        for span in self.row_ranges():
+            part = None if square is None else square[span]
+            add_sums(out, self.read(span), linear[:, span], part, origin)
+
+    def take_rows(self, rows: Rows) -> "Design":
+        """Some rows as a design of their own, without copying them."""
+        return RowSubset(self, rows)
+
+    def first_non_finite(self) -> tuple[int, int, float] | None:
+        """The row, column and value of the first NaN or infinity."""
+        for span in self.row_ranges():
+            block = self.read(span)
+            if isinstance(block, np.ndarray):
+                rows, columns = np.nonzero(~np.isfinite(block))
+            else:
+                entries = block.tocoo()
+                bad = ~np.isfinite(entries.data)
+                rows, columns = entries.row[bad], entries.col[bad]
+            if len(rows):
+                return span.start + int(rows[0]), int(columns[0]), float(block[rows[0], columns[0]])
+        return None
+
+
+class DenseDesign(Design):
+    """A NumPy array of any numeric dtype and memory order, perhaps memory-mapped."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        super().__init__(*matrix.shape)
+        self.matrix = np.asarray(matrix)
+
+    def read(self, rows: Rows) -> Block:
+        return self.matrix[rows]
+
+    def columns(self, index: Indices, rows: Rows | None = None) -> Floats:
+        if isinstance(rows, np.ndarray):
+            return self.matrix[np.ix_(rows, index)].astype(np.float64, copy=False)
+        part = self.matrix[rows or slice(None)]
+        picked = part.take(index, axis=1) if part.flags.c_contiguous else part[:, index]
+        return picked.astype(np.float64, copy=False)
+
+    def add_sums(
+        self, out: Floats, linear: Floats, square: Floats | None, origin: Floats | None
+    ) -> None:
+        add_sums(out, self.matrix, linear, square, origin)
+
+    def take_rows(self, rows: Rows) -> Design:
+        return DenseDesign(self.matrix[rows]) if isinstance(rows, slice) else RowSubset(self, rows)
+
+
+class SparseDesign(Design):
+    """A SciPy sparse matrix, held as CSR."""
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__(*matrix.shape)
+        self.matrix = matrix.tocsr()
+        if not self.matrix.has_canonical_format:
+            self.matrix = self.matrix.copy()
+            self.matrix.sum_duplicates()
+
+    @property
+    def values_per_row(self) -> float:
+        return self.matrix.nnz / max(self.n_rows, 1)
+
+    def read(self, rows: Rows) -> Block:
+        whole = isinstance(rows, slice) and rows == slice(0, self.n_rows)
+        return self.matrix if whole else self.matrix[rows]
+
+
+class RowSubset(Design):
+    """Some rows of another design."""
+
+    def __init__(self, parent: Design, rows: Rows) -> None:
+        self.parent = parent
+        self.rows = range(parent.n_rows)[rows] if isinstance(rows, slice) else rows
+        super().__init__(len(self.rows), parent.n_columns)
+
+    @property
+    def values_per_row(self) -> float:
+        return self.parent.values_per_row
+
+    def read(self, rows: Rows) -> Block:
+        return self.parent.read(self._in_parent(rows))
+
+    def columns(self, index: Indices, rows: Rows | None = None) -> Floats:
+        return self.parent.columns(index, self._in_parent(slice(None) if rows is None else rows))
+
+    def _in_parent(self, rows: Rows) -> Rows:
+        if isinstance(self.rows, np.ndarray):
+            return self.rows[rows]
+        if isinstance(rows, slice):
+            inner = self.rows[rows]
+            return slice(inner.start, inner.stop)
+        return rows + self.rows.start
+
+
+class ColumnSubset(Design):
+    """Some columns of another design, in any order."""
+
+    def __init__(self, parent: Design, index: Indices) -> None:
+        super().__init__(parent.n_rows, len(index))
+        self.parent = parent
+        self.index = index
+
+    @property
+    def values_per_row(self) -> float:
+        return self.parent.values_per_row
+
+    def read(self, rows: Rows) -> Block:
+        return self.parent.read(rows)[:, self.index]
+
+    def columns(self, index: Indices, rows: Rows | None = None) -> Floats:
+        return self.parent.columns(self.index[index], rows)
+
+
+def as_design(matrix: Any, source: str = "X") -> Design:
+    """Wrap an array, a sparse matrix or anything that NumPy can convert."""
+    if isinstance(matrix, Design):
+        return matrix
+    sparse = hasattr(matrix, "tocsr")
+    if not sparse:
+        if np.ma.is_masked(matrix) if hasattr(matrix, "_mask") else False:
+            raise InputError(f"{source}: masked values are missing values; fill or drop them")
+        try:
+            matrix = np.asarray(matrix)
+            if matrix.dtype == object:
+                matrix = matrix.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{source}: the predictors must be numbers ({error})") from error
+    if matrix.ndim != 2:
+        raise InputError(f"{source}: expected rows by columns, found the shape {matrix.shape}")
+    if matrix.dtype.kind not in "biuf":
+        raise InputError(f"{source}: the predictors must be real numbers, not {matrix.dtype}")
+    return SparseDesign(matrix) if sparse else DenseDesign(matrix)

@@ -1,0 +1,1 @@
+"""Every MPI call, a one-process twin, and launch checks."""

@@ -1,0 +1,86 @@
+"""Joining the MPI world from the command line, and leaving it."""
+
+import os
+import sys
+import time
+from collections.abc import Callable, Mapping
+from typing import NoReturn
+
+from dvs_mpi.errors import InputError
+from dvs_mpi.parallel.mpi import MpiTeam
+from dvs_mpi.parallel.team import Team
+from dvs_mpi.parallel.threads import set_threads_before_numpy
+
+# Not SLURM_NTASKS, which a plain `python` inside a batch script sees too.
+SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+INSTALL_ADVICE = (
+    "load your cluster's MPI (such as `module load openmpi`), or install one from PyPI with "
+    "`pip install mpich`"
+)
+FLUSH_SECONDS = 0.2  # lets the launcher forward a message before the job is torn down
+SPEAKER_SECONDS = 1.0  # in a broken launch, lets the first task speak before the others exit
+
+
+def launched_size(environment: Mapping[str, str] = os.environ) -> tuple[str, int] | None:
+    """The variable in which the nearest launcher states how many ranks it started, and that."""
+    for name in SIZE_VARIABLES:
+        if environment.get(name, "").isdecimal():
+            return name, int(environment[name])
+    return None
+
+
+def launcher_rank() -> int:
+    """This process's number according to its launcher, for use when MPI cannot say."""
+    values = (os.environ.get(name, "") for name in RANK_VARIABLES)
+    return next((int(value) for value in values if value.isdecimal()), 0)
+
+
+def check_world_size(size: int) -> None:
+    """Refuse a launch that gave separate worlds of one rank each."""
+    launched = launched_size()
+    if size == 1 and launched is not None and launched[1] > 1:
+        raise InputError(
+            f"the launcher started {launched[1]} tasks ({launched[0]}), but MPI sees a world of "
+            "1 rank, so each task would run alone. Use the mpirun that belongs to the MPI library "
+            "that mpi4py loads (`python -m mpi4py --mpi-lib-version` names it), or under Slurm "
+            "`srun --mpi=pmi2` (MPICH) or `srun --mpi=pmix` (Open MPI)"
+        )
+
+
+def join_world(on_stall: Callable[[Exception], None]) -> Team:
+    """The team of all launched ranks, with the BLAS threads set. Call before NumPy loads."""
+    try:
+        team = _world(on_stall)
+    except InputError:
+        if launcher_rank() != 0:
+            time.sleep(SPEAKER_SECONDS)
+        raise
+    set_threads_before_numpy(team)
+    return team
+
+
+def _world(on_stall: Callable[[Exception], None]) -> Team:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:  # RuntimeError: mpi4py found no library
+        launched = launched_size()
+        if launcher_rank() > 0 or (launched is not None and launched[1] > 1):
+            raise InputError(f"no MPI library could be loaded; {INSTALL_ADVICE}") from error
+        print(
+            f"dvs-mpi: no MPI library, so this is one process. For more, {INSTALL_ADVICE}",
+            file=sys.stderr,
+        )
+        return Team()
+    check_world_size(MPI.COMM_WORLD.Get_size())
+    return MpiTeam(MPI.COMM_WORLD, on_stall) if MPI.COMM_WORLD.Get_size() > 1 else Team()
+
+
+def abort(status: int) -> NoReturn:
+    """End every rank now."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is not None and mpi.COMM_WORLD.Get_size() > 1:
+        time.sleep(FLUSH_SECONDS)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())  # MPI's own notice
+        mpi.COMM_WORLD.Abort(status)
+    sys.exit(status)

@@ -1,0 +1,42 @@
+"""What ranks can do together. This class is the one-process twin of `MpiTeam`."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+if TYPE_CHECKING:
+    from dvs_mpi.arrays import Floats
+
+T = TypeVar("T")
+
+
+class Team:
+    """Every method is collective: all ranks call it, in the same order. Waiting ranks sleep."""
+
+    rank = 0
+    size = 1
+
+    def together(self, work: Callable[[], T]) -> T:
+        """Run `work` on every rank. If it fails on any, every rank raises that error.
+
+        `work` must not itself call the team. Whatever can fail on only some ranks belongs in it.
+        """
+        return work()
+
+    def from_root(self, work: Callable[[], T]) -> T:
+        """Run `work` on rank 0 alone; every rank gets its value, or its error."""
+        return work()
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's small `value`, on every rank."""
+        return [value]
+
+    def sum(self, buffer: "Floats") -> "Floats":
+        """One round: the sum of a C-contiguous float64 buffer over ranks, in place."""
+        return buffer
+
+    def broadcast(self, value: Any) -> Any:
+        """Rank 0's `value`, on every rank."""
+        return value
+
+    def leave(self, give_up: Callable[[], None] | None = None) -> None:
+        """Wait for all ranks to finish; `give_up` is called if they take more than seconds."""

@@ -1,0 +1,37 @@
+"""Time by phase, and progress lines for long work."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+QUIET_SECONDS = 3.0  # short runs print nothing; long ones print at most this often
+
+
+class Progress:
+    """Times named phases and, if `show`, writes plain throttled lines to standard error."""
+
+    def __init__(self, show: bool = False) -> None:
+        self.show = show
+        self.timings: dict[str, float] = {}
+        self._start = self._last_line = time.perf_counter()
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._start
+
+    def say(self, text: str) -> None:
+        now = time.perf_counter()
+        if self.show and now - self._last_line >= QUIET_SECONDS:
+            self._last_line = now
+            print(f"[{self.elapsed:6.0f} s] {text}", file=sys.stderr, flush=True)
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Add the time spent inside the block to `timings[name]`."""
+        self.say(name)
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.timings[name] = self.timings.get(name, 0.0) + time.perf_counter() - start

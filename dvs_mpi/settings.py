@@ -1,0 +1,101 @@
+"""The choices that define a run."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from dvs_mpi.errors import InputError
+
+FAMILY_NAMES = ("gaussian", "binomial", "poisson")
+BASELINES = ("pearson", "kendall", "sirs", "dcor")
+METHODS = ("dvs", *BASELINES)
+
+DEFAULT_MAX_K = 30
+DEFAULT_GAMMA = 0.5  # the paper's weight on ln p
+DEFAULT_MAX_ROUNDS = 500  # a backstop: refinement stops by itself
+DEFAULT_PILOT_ROWS = 5000  # bounds rank 0's serial work, however tall the shards are
+DEFAULT_NOISE_COLUMNS = 1000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Checked on creation. `docs/usage.md` describes each field."""
+
+    family: str
+    method: str = "dvs"
+    k: int | None = None
+    max_k: int | None = None
+    refine: bool = False
+    as_published: bool = False
+    intercept: bool = True
+    lasso_lambda: float | None = None
+    gamma: float = DEFAULT_GAMMA
+    keep: tuple[int | str, ...] = ()
+    event: str | float | None = None
+    max_rounds: int | None = None
+    pilot_rows: int | None = None
+    noise_columns: int = DEFAULT_NOISE_COLUMNS
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name, choices in (("family", FAMILY_NAMES), ("method", METHODS)):
+            if getattr(self, name) not in choices:
+                raise InputError(
+                    f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}"
+                )
+        least = {"k": 0, "max_k": 1, "max_rounds": 1, "pilot_rows": 1, "noise_columns": 1}
+        for name, bound in {**least, "seed": 0}.items():
+            if getattr(self, name) is not None or name in ("seed", "noise_columns"):
+                check_count(name, getattr(self, name), bound)
+        if not isinstance(self.gamma, Real) or not 0 <= self.gamma < math.inf:
+            raise InputError(f"gamma must be a number, 0 or more, not {self.gamma!r}")
+        if self.lasso_lambda is not None and not (
+            isinstance(self.lasso_lambda, Real) and 0 < self.lasso_lambda < math.inf
+        ):
+            raise InputError(f"lambda must be a positive number, not {self.lasso_lambda!r}")
+        self._check_combinations()
+
+    def _check_combinations(self) -> None:
+        if self.k is not None and self.max_k is not None:
+            raise InputError("give k (one size) or max_k (a sweep), not both")
+        if self.refine and self.as_published:
+            raise InputError("refine and as_published exclude each other")
+        if self.max_rounds is not None and not self.refine:
+            raise InputError("max_rounds needs refine: every other setting takes one round")
+        if self.event is not None and self.family != "binomial":
+            raise InputError("event applies to the binomial family only")
+        beyond_paper = {"keep": bool(self.keep), "gamma": self.gamma != DEFAULT_GAMMA}
+        if self.as_published:
+            _refuse(beyond_paper, "as_published, which follows the paper to the letter")
+        if self.method != "dvs":
+            model_only = {
+                "refine": self.refine,
+                "as_published": self.as_published,
+                "max_k": self.max_k is not None,
+                "lambda": self.lasso_lambda is not None,
+                "pilot_rows": self.pilot_rows is not None,
+                "leaving out the intercept": not self.intercept,
+            }
+            _refuse(beyond_paper | model_only, f"method {self.method}, which fits no model")
+
+    @property
+    def pilot_limit(self) -> int | None:
+        """The most rows that the pilot may use. The paper's pilot is a whole shard."""
+        if self.pilot_rows is None and not self.as_published:
+            return DEFAULT_PILOT_ROWS
+        return self.pilot_rows
+
+    @property
+    def largest_k(self) -> int:
+        return self.k if self.k is not None else self.max_k or DEFAULT_MAX_K
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
+
+
+def _refuse(used: dict[str, bool], reason: str) -> None:
+    for name, is_used in used.items():
+        if is_used:
+            raise InputError(f"{name} does not go with {reason}")

@@ -1,0 +1,1 @@
+"""The paper's cases, their metrics and tables, and scaling runs."""

@@ -1,0 +1,86 @@
+"""The paper's six simulation cases. Any rank can make any shard, alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dvs_mpi.arrays import Floats, Indices
+from dvs_mpi.errors import InputError
+from dvs_mpi.glm.design import DenseDesign
+from dvs_mpi.glm.shard import Shard, part
+
+PAPER_ROWS = 3000
+PAPER_COLUMNS = 6000
+PAPER_SHARDS = (10, 30, 50)
+SHARED_FACTORS = 5  # Case 1.1: the true columns' factors, which every other column shares
+AR_RANGE = (0.2, 0.3)  # each shard draws its own autocorrelation from this range
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    family: str
+    design: str  # "independent", "autoregressive" or "confounded"
+    leading_coef: tuple[float, ...]  # the other coefficients are zero
+
+    @property
+    def support(self) -> Indices:
+        return np.flatnonzero(self.leading_coef)
+
+
+CASES = {
+    case.name: case
+    for case in (
+        Case("1.1", "gaussian", "confounded", (2, 4, 6, 8, 10)),
+        Case("1.2", "gaussian", "autoregressive", (0.25, -0.5, 1, 0.3, -0.2)),
+        Case("2.1", "binomial", "independent", (0, 1.5, 0, 2, 0, -0.6)),
+        Case("2.2", "binomial", "autoregressive", (0, 1.5, 0, 2, 0, -0.6)),
+        Case("3.1", "poisson", "independent", (0, 0.8, -0.6, 0, 0.5)),
+        Case("3.2", "poisson", "autoregressive", (0, 0.8, -0.6, 0, 0.5)),
+    )
+}
+
+
+def make_shard(
+    case: Case,
+    index: int,
+    n_shards: int,
+    n_rows: int = PAPER_ROWS,
+    n_columns: int = PAPER_COLUMNS,
+    seed: int | tuple[int, ...] = 0,
+) -> Shard:
+    """Shard `index` of a data set with `n_rows` rows in all."""
+    leading = len(case.leading_coef)
+    if n_columns < leading:
+        raise InputError(f"case {case.name} needs at least {leading} columns, not {n_columns}")
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))
+    rows = part(n_rows, n_shards, index)
+    x = rng.standard_normal((rows.stop - rows.start, n_columns))
+    if case.design == "autoregressive":
+        correlate_neighbours(x, rng.uniform(*AR_RANGE))
+    elif case.design == "confounded":
+        factors, others = x[:, :SHARED_FACTORS], x[:, SHARED_FACTORS:]
+        others += factors.sum(axis=1, keepdims=True)
+        others /= 2
+        factors += rng.standard_normal(factors.shape)
+        factors /= np.sqrt(2)
+    response = draw_response(case.family, x[:, :leading] @ case.leading_coef, rng)
+    return Shard(DenseDesign(x), response, source=f"case {case.name}, shard {index}")
+
+
+def correlate_neighbours(x: Floats, rho: float) -> None:
+    """Turn independent standard normal columns into an AR(1) sequence, in place."""
+    from scipy.signal import lfilter
+
+    x[:, 1:] *= np.sqrt(1 - rho**2)
+    for row in x:
+        row[:] = lfilter([1.0], [1.0, -rho], row)
+
+
+def draw_response(family: str, eta: Floats, rng: np.random.Generator) -> Floats:
+    """A response with linear predictor `eta`; Gaussian noise has variance 1."""
+    if family == "gaussian":
+        return eta + rng.standard_normal(len(eta))
+    if family == "binomial":
+        return (rng.logistic(size=len(eta)) < eta).astype(np.float64)
+    return rng.poisson(np.exp(eta)).astype(np.float64)

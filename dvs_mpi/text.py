@@ -1,0 +1,20 @@
+"""Keeping text from data files, such as column names, inert wherever it is shown."""
+
+MARKDOWN_SPECIAL = "\\`*_[]<>|&~$!#"
+FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def printable(text: str) -> str:
+    """For a terminal or a plot: control characters become visible escapes."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def for_markdown(text: str) -> str:
+    """For a Markdown table cell."""
+    return "".join(f"\\{c}" if c in MARKDOWN_SPECIAL else c for c in printable(text))
+
+
+def for_csv(text: str) -> str:
+    """For a `csv.writer` cell: a leading quote stops spreadsheets from running it as a formula."""
+    text = printable(text)
+    return f"'{text}" if text.lstrip().startswith(FORMULA_STARTS) else text

@@ -1,0 +1,69 @@
+"""Shared by the tests: running the program, and small data sets."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from dvs_mpi.study.cases import correlate_neighbours, draw_response
+
+ROOT = Path(__file__).resolve().parent.parent
+BASEHOCK = ROOT.parent / "shared" / "data" / "BASEHOCK.mat"
+needs_basehock = pytest.mark.skipif(not BASEHOCK.exists(), reason="BASEHOCK.mat is absent")
+FAMILIES = ("gaussian", "binomial", "poisson")
+
+# Open MPI needs these to run as root and on more ranks than cores; MPICH ignores them.
+MPI_ENV = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+}
+
+
+def launcher(ranks):
+    """The start of a command line that runs Python on `ranks` real ranks (None: no mpirun)."""
+    if ranks is None:
+        return [sys.executable]
+    search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    return [shutil.which("mpirun", path=search), "-n", str(ranks), sys.executable]
+
+
+def run_python(*args, ranks=None, timeout=90, env=None, cwd=None):
+    """Run Python under a time-out; returns a CompletedProcess with text output."""
+    command = [*launcher(ranks), *map(str, args)]
+    with subprocess.Popen(
+        command,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        cwd=cwd,
+        env={**os.environ, **MPI_ENV, **(env or {})},
+    ) as process:
+        try:
+            out, err = process.communicate(timeout=timeout)
+        except subprocess.TimeoutExpired:
+            process.terminate()  # unlike a kill, this lets mpirun end its ranks
+            raise
+    return subprocess.CompletedProcess(command, process.returncode, out, err)
+
+
+def run_cli(*args, **options):
+    return run_python("-m", "dvs_mpi", *args, **options)
+
+
+def make_data(family, rows=600, columns=40, seed=0, rho=0.0):
+    """X, y and the three true columns, whose effects are easy to find."""
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((rows, columns))
+    if rho:
+        correlate_neighbours(x, rho)
+    support = np.sort(rng.choice(columns, 3, replace=False))
+    size = {"gaussian": 1.0, "binomial": 1.5, "poisson": 0.5}[family]
+    eta = 0.3 + x[:, support] @ (size * np.array([1.0, -1.0, 0.8]))
+    return x, draw_response(family, eta, rng), support
