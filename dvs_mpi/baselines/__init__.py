@@ -1,0 +1,1 @@
+"""Aggregated correlation screening: four marginal measures, each from one sum across ranks."""
