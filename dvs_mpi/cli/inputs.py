@@ -1,0 +1,66 @@
+"""The arguments that say what to read, shared by `screen`, `shard` and `predict`."""
+
+import argparse
+from dataclasses import fields
+
+from dvs_mpi.io.options import FORMATS, MISSING_POLICIES, InputOptions
+
+DELIMITER_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+WHERE = "COLUMN|FILE"
+
+
+def add_input_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True) -> None:
+    """Without `fitting`, the arguments that only a fit needs are left out."""
+    parser.add_argument(
+        "data",
+        nargs="+",
+        metavar="DATA",
+        help="one file, several files or a folder of shards: CSV, TSV, LIBSVM, .npy, .npz, .mat, "
+        "Parquet, HDF5 or PLINK .bed",
+    )
+    add = parser.add_argument_group(
+        "data", "A COLUMN is a name, or a position from 0 (-1 is the last). FILE:COLUMN works too."
+    ).add_argument
+    if fitting:
+        add("--response", metavar=WHERE, help="default: the column or array named y, or the like")
+        add("--weights", metavar=WHERE, help="a weight for each row")
+    add("--offset", metavar=WHERE, help="added to each row's linear predictor")
+    add("--exposure", metavar=WHERE, help="time or size at risk; its log is the offset")
+    add(
+        "--drop",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="COLUMN",
+        help="columns that are not predictors, such as IDs",
+    )
+    if fitting:
+        add("--shards", type=int, metavar="M", help="parts to cut a file into (default: the ranks)")
+    mean = "the column's mean" if fitting else "the mean stored in the result"
+    add(
+        "--missing",
+        choices=MISSING_POLICIES,
+        default="refuse",
+        help=f"on a missing value: stop (the default), drop the row, or use {mean}",
+    )
+
+    add = parser.add_argument_group("file format", "Found from the file unless given.").add_argument
+    add("--format", choices=FORMATS, metavar="NAME", help=", ".join(FORMATS))
+    add("--matrix", metavar="NAME", help="the predictors' array in .npz, .mat or HDF5")
+    add("--transpose", action="store_true", help="that array has a column for each case")
+    add("--encoding", metavar="NAME", help="of text, such as cp1251 or shift_jis")
+    add("--delimiter", metavar="CHAR", help="between fields: a character, `tab` or `space`")
+    add("--decimal", choices=(".", ","), metavar=".|,", help="the decimal mark")
+    add("--header", action=argparse.BooleanOptionalAction, help="the first row holds names")
+    add("--skip-lines", type=int, default=0, metavar="N", help="lines above the table")
+    add("--index-base", type=int, choices=(0, 1), help="the first feature's index in LIBSVM")
+
+
+def input_options(args: argparse.Namespace) -> InputOptions:
+    given = {f.name: getattr(args, f.name) for f in fields(InputOptions) if hasattr(args, f.name)}
+    given.update(
+        data=tuple(args.data),
+        drop=tuple(args.drop),
+        delimiter=DELIMITER_WORDS.get(args.delimiter, args.delimiter),
+    )
+    return InputOptions(**given)

@@ -1,0 +1,118 @@
+"""NumPy's .npy, memory-mapped: one matrix, or a shard with its companion files."""
+
+import os
+from dataclasses import dataclass
+from math import prod
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from dvs_mpi.errors import InputError
+from dvs_mpi.glm.design import Design, SparseDesign, as_design
+from dvs_mpi.io import manifest
+from dvs_mpi.io.checks import check_size, reading
+from dvs_mpi.io.container import Access, Container, ContainerSource, MatrixSource
+from dvs_mpi.io.designs import sparse_matrix
+from dvs_mpi.io.options import InputOptions
+from dvs_mpi.io.source import Source
+from dvs_mpi.io.vectors import Vector, as_vector
+
+
+@dataclass(frozen=True)
+class Header:
+    shape: tuple[int, ...]
+    fortran_order: bool
+    dtype: np.dtype
+    length: int  # in bytes
+
+    def check(self, source: str, stored_bytes: int) -> None:
+        """Refuse objects, and a shape that promises more than is stored."""
+        if self.dtype.hasobject:
+            raise InputError(
+                f"{source}: it holds pickled objects, which are never loaded; save it after "
+                ".astype(float), or .astype(str) for words"
+            )
+        needed = self.length + prod(self.shape) * self.dtype.itemsize
+        if stored_bytes < needed:
+            raise InputError(
+                f"{source}: truncated: its shape {self.shape} needs {needed:,} bytes, "
+                f"but it has {stored_bytes:,}"
+            )
+
+
+def read_header(stream: IO[bytes]) -> Header:
+    first = npy_format.read_magic(stream) == (1, 0)
+    read = npy_format.read_array_header_1_0 if first else npy_format.read_array_header_2_0
+    return Header(*read(stream), length=stream.tell())
+
+
+def load(path: str) -> np.ndarray:
+    """Memory-map a file."""
+    with reading(path):
+        with open(path, "rb") as file:
+            header = read_header(file)
+        size = os.path.getsize(path)
+        header.check(path, size)
+        if size > header.length + prod(header.shape) * header.dtype.itemsize:
+            raise InputError(f"{path}: more bytes follow its array; a .npy file must hold just one")
+        return np.load(path, mmap_mode="r" if prod(header.shape) else None, allow_pickle=False)
+
+
+class NpyFile(Container):
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.content = load(path)
+        self.shapes = {"X": self.content.shape}
+
+    def array(self, name: str) -> np.ndarray:
+        return self.content
+
+    def vector(self, name: str) -> Vector:
+        return as_vector(self.content, self.path)
+
+    def matrix(self, name: str, transpose: bool) -> tuple[Design, Access]:
+        return as_design(self.content.T if transpose else self.content, self.path), Access.MAPPED
+
+
+class ShardSource(MatrixSource):
+    """NAME.X.npy or its sparse form, with the files beside it."""
+
+    def __init__(self, path: str, stem: str, options: InputOptions) -> None:
+        folder = os.path.dirname(path)
+        self.stem = stem
+        if path.endswith(manifest.DENSE):
+            design, files = ContainerSource(NpyFile(path), options).design, [path]
+        else:
+            files = [stem + suffix for suffix in manifest.SPARSE]
+            data, indices, indptr, shape = map(load, files)
+            check_size(path, *shape.tolist())
+            design = SparseDesign(sparse_matrix(data, indices, indptr, shape))
+        names = manifest.read_names(folder, design.n_columns, path)
+        super().__init__(path, design, Access.MAPPED, names)
+        self.variables = [name for name in manifest.VECTORS if os.path.lexists(self._file(name))]
+        self.defaults = {
+            role: name for name, role in manifest.VECTORS.items() if role and name in self.variables
+        }
+        shared = [os.path.join(folder, name) for name in manifest.FOLDER_FILES]
+        self.files = [*files, *map(self._file, self.variables), *filter(os.path.exists, shared)]
+        means = os.path.join(folder, manifest.MEANS)
+        if os.path.exists(means):
+            self.fill_values = np.array(load(means), np.float64).reshape(design.n_columns)
+
+    def variable(self, name: str) -> Vector:
+        return as_vector(np.array(load(self._file(name))), self._file(name))
+
+    def _file(self, name: str) -> str:
+        return f"{self.stem}.{name}.npy"
+
+
+def open_container(path: str) -> Container:
+    return NpyFile(path)
+
+
+def open_source(path: str, options: InputOptions, scan: None) -> Source:
+    stem = manifest.shard_stem(path)
+    if stem is None:
+        return ContainerSource(NpyFile(path), options)
+    return ShardSource(path, stem, options)

@@ -1,0 +1,105 @@
+"""Giving each rank its shards, and rank 0 the pilot's rows."""
+
+import os
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dvs_mpi.arrays import Floats
+from dvs_mpi.errors import InputError
+from dvs_mpi.glm.shard import Dataset, Shard, own_shards, part, pilot_sample
+from dvs_mpi.io.catalog import Catalog
+from dvs_mpi.io.designs import in_memory
+from dvs_mpi.io.missing import Survey, survey
+from dvs_mpi.io.options import InputOptions
+from dvs_mpi.io.table import Table
+from dvs_mpi.parallel.team import Team
+from dvs_mpi.progress import Progress
+
+# The solvers pass over the pilot's rows many times. Up to this size, rows that would be decoded
+# anew at each pass are held in memory.
+PILOT_HELD_BYTES = 2**30
+
+
+@dataclass(frozen=True)
+class Loaded:
+    dataset: Dataset
+    n_shards: int
+    files: tuple[str, ...]  # every path that was read
+    fill_values: Floats | None = None  # rank 0: what stands in for a missing value, by column
+    rounds: int = 0  # spent on those means
+    bytes: int = 0
+
+
+def load_dataset(
+    options: InputOptions,
+    team: Team,
+    *,
+    seed: int = 0,
+    pilot_limit: int | None = None,
+    progress: Progress | None = None,
+) -> Loaded:
+    """Collective. One file is cut into shards; several files, or a folder, are one shard each."""
+    progress = progress or Progress()
+    catalog = Catalog(options, team, progress)
+    is_folder = team.from_root(lambda: os.path.isdir(options.data[0]))
+    one_file = catalog.n_files == 1 and not is_folder
+    if not one_file and options.shards not in (None, catalog.n_files):
+        raise InputError(
+            f"--shards {options.shards} cuts one file, but these data are {catalog.n_files} "
+            "shards already; the `shard` command can cut them anew"
+        )
+    found = survey(catalog, team, progress)
+    if one_file:
+        n_shards = options.shards or team.size
+        shards, pilot = team.together(
+            lambda: _cut_file(catalog, found, team, n_shards, seed, pilot_limit)
+        )
+    else:
+        lost = np.diff(np.searchsorted(found.dropped, catalog.starts))
+        usable = np.flatnonzero(lost < np.diff(catalog.starts)).tolist()
+        n_shards, pilot = len(usable), None
+        mine = [usable[at] for at in own_shards(n_shards, team.size, team.rank)]
+        shards = team.together(
+            lambda: [_whole_file(catalog, found, at, at == usable[0], progress) for at in mine]
+        )
+    dataset = Dataset(shards, pilot, catalog.names, (*catalog.notes, *found.notes))
+    means = found.means if catalog.fill_values is None else catalog.fill_values
+    fill_values = means if team.rank == 0 else None
+    return Loaded(dataset, n_shards, catalog.files, fill_values, found.rounds, found.bytes)
+
+
+def _cut_file(
+    catalog: Catalog, found: Survey, team: Team, n_shards: int, seed: int, limit: int | None
+) -> tuple[list[Shard], Shard | None]:
+    n_rows = catalog.n_rows - len(found.dropped)
+    spans = [part(n_rows, n_shards, at) for at in own_shards(n_shards, team.size, team.rank)]
+    spans = [span for span in spans if span.stop > span.start]
+    if not spans:
+        return [], None
+    table = catalog.table(0)
+    first, last = spans[0].start, spans[-1].stop
+    mine = table.read(found.kept(slice(first, last)))
+    shards = [found.fill(mine.take_rows(slice(s.start - first, s.stop - first))) for s in spans]
+    if team.rank != 0:
+        return shards, None
+    sample = pilot_sample(n_rows, n_shards, seed, limit)
+    pilot = mine.take_rows(sample) if last == n_rows else table.read(found.kept(sample))
+    return shards, found.fill(_held(pilot, table))
+
+
+def _whole_file(
+    catalog: Catalog, found: Survey, at: int, is_pilot: bool, progress: Progress
+) -> Shard:
+    table = catalog.table(at)
+    progress.say(f"reading shard {at + 1} of {len(catalog.entries)}")
+    n_rows, dropped = table.source.n_rows, catalog.within(at, found.dropped)
+    shard = table.read(np.delete(np.arange(n_rows), dropped) if len(dropped) else slice(0, n_rows))
+    return found.fill(_held(shard, table) if is_pilot else shard)
+
+
+def _held(pilot: Shard, table: Table) -> Shard:
+    size = pilot.n_rows * pilot.design.values_per_row * table.source.dtype.itemsize
+    if table.source.on_demand and size <= PILOT_HELD_BYTES:
+        return replace(pilot, design=in_memory(pilot.design))
+    return pilot

@@ -1,0 +1,65 @@
+"""What to read, and how."""
+
+import codecs
+from dataclasses import dataclass
+
+from dvs_mpi.errors import InputError
+from dvs_mpi.settings import check_count
+
+FORMATS = ("csv", "libsvm", "npy", "npz", "mat", "hdf5", "parquet", "plink")
+MISSING_POLICIES = ("refuse", "drop", "mean")
+ROLES = ("response", "weights", "offset", "exposure")
+MAX_SHARDS = 100_000  # each costs a Python object, and in a folder several files
+
+
+@dataclass(frozen=True)
+class InputOptions:
+    """Checked on creation. None means: find out from the file."""
+
+    data: tuple[str, ...]
+    # Each of the four roles is a column, an array beside the matrix, FILE or FILE:COLUMN.
+    response: str | None = None
+    weights: str | None = None
+    offset: str | None = None
+    exposure: str | None = None
+    drop: tuple[str, ...] = ()
+    shards: int | None = None
+    missing: str = "refuse"
+    format: str | None = None
+    matrix: str | None = None
+    transpose: bool = False
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    skip_lines: int = 0
+    index_base: int | None = None
+
+    def __post_init__(self) -> None:
+        if not self.data:
+            raise InputError("no data were named")
+        if self.offset is not None and self.exposure is not None:
+            raise InputError("give --offset or --exposure (whose log is the offset), not both")
+        if self.missing not in MISSING_POLICIES:
+            raise InputError(f"--missing must be one of {', '.join(MISSING_POLICIES)}")
+        if self.shards is not None:
+            check_count("--shards", self.shards, 1)
+            if self.shards > MAX_SHARDS:
+                raise InputError(f"--shards is limited to {MAX_SHARDS:,}, not {self.shards:,}")
+        check_count("--skip-lines", self.skip_lines, 0)
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise InputError(
+                f"--delimiter must be one character, `tab` or `space`, not {self.delimiter!r}"
+            )
+        if self.encoding is not None:
+            try:
+                "".encode(codecs.lookup(self.encoding).name)
+            except (LookupError, UnicodeError) as error:
+                raise InputError(
+                    f"--encoding {self.encoding} is unknown; examples are utf-8, cp1252 and gbk"
+                ) from error
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """The roles that were given, each with the user's words for it."""
+        return {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}

@@ -1,0 +1,123 @@
+"""From the DATA arguments to a list of files, one a shard."""
+
+import os
+import re
+from collections.abc import Sequence
+
+from dvs_mpi.errors import InputError
+from dvs_mpi.io import manifest
+from dvs_mpi.io.checks import reading
+from dvs_mpi.io.formats import format_by_suffix, suffix_of
+from dvs_mpi.io.names import listed
+from dvs_mpi.io.options import InputOptions
+from dvs_mpi.io.side_files import locate
+
+PLAIN_SUFFIXES = ("", ".txt", ".dat", ".data")  # data only where a folder has nothing clearer
+NOT_DATA = re.compile(r"[._~]|readme|licen[cs]e", re.IGNORECASE)  # ._a.csv, _SUCCESS, ~$a.csv
+DIGITS = re.compile(r"([0-9]+)")
+
+
+def natural_key(path: str) -> tuple[list[str | int], str]:
+    """Sorts part-2 before part-10, whatever the locale."""
+    pieces = DIGITS.split(path)
+    return [int(piece) if at % 2 else piece for at, piece in enumerate(pieces)], path
+
+
+def list_files(options: InputOptions) -> tuple[list[str], list[str]]:
+    """The data files, and warnings. Arguments keep their order; a folder's files are sorted."""
+    beside = {os.path.realpath(side[0]) for side in map(locate, options.roles.values()) if side}
+    paths: list[str] = []
+    notes: list[str] = []
+    for path in options.data:
+        if os.path.isdir(path):
+            with reading(path):
+                paths += _folder_files(path, beside, options, notes)
+        elif os.path.exists(path):
+            paths.append(path)
+        else:
+            raise InputError(f"{path}: no such file or folder")
+    paths = _without_companions(paths)
+    seen: set[str] = set()
+    for path in paths:
+        if os.path.realpath(path) in seen:
+            raise InputError(f"{path}: it is named twice, which would double its rows")
+        seen.add(os.path.realpath(path))
+    return paths, notes
+
+
+def _folder_files(
+    folder: str, beside: set[str], options: InputOptions, notes: list[str]
+) -> list[str]:
+    expected = manifest.read_manifest(folder)
+    present = sorted(os.listdir(folder), key=natural_key)
+    for name in sorted(set(expected or ()) - set(present), key=natural_key):
+        raise InputError(
+            f"{os.path.join(folder, name)}: missing, though {manifest.MANIFEST} lists it"
+        )
+    names = [
+        name
+        for name in present
+        if not NOT_DATA.match(name) and os.path.realpath(os.path.join(folder, name)) not in beside
+    ]
+    folders = [name for name in names if os.path.isdir(os.path.join(folder, name))]
+    names = [name for name in names if name not in folders and name not in manifest.FOLDER_FILES]
+    chosen = [name for name in names if manifest.shard_stem(name) or manifest.companion_stem(name)]
+    if expected is not None:
+        for name in sorted(set(chosen) - set(expected)):
+            raise InputError(
+                f"{os.path.join(folder, name)}: {manifest.MANIFEST} does not list it; move it "
+                f"away, or delete {manifest.MANIFEST} to use every shard in the folder"
+            )
+    chosen = chosen or _self_contained(folder, names, options)
+    if not chosen:
+        below = f"; folders inside it, such as {listed(folders)}, are not searched" * bool(folders)
+        raise InputError(f"{folder}: it holds no shards (NAME.X.npy) or other data files{below}")
+    if expected is None:
+        unread = set(filter(format_by_suffix, names)) - set(chosen)
+        if unread or folders:
+            notes.append(f"{folder}: not read: {listed([*sorted(unread), *folders])}")
+        notes += _gap_note(folder, chosen)
+    return [os.path.join(folder, name) for name in chosen]
+
+
+def _self_contained(folder: str, names: list[str], options: InputOptions) -> list[str]:
+    if options.format is not None:
+        named = [name for name in names if format_by_suffix(name) == options.format]
+        return named or names
+    known = [name for name in names if format_by_suffix(name)]
+    formats = sorted({str(format_by_suffix(name)) for name in known})
+    if len(formats) > 1:
+        raise InputError(
+            f"{folder}: it mixes formats ({', '.join(formats)}); name the files, or give --format"
+        )
+    return known or [name for name in names if suffix_of(name) in PLAIN_SUFFIXES]
+
+
+def _gap_note(folder: str, names: Sequence[str]) -> list[str]:
+    """Without a manifest, a gap in the numbering is the only sign of a lost shard."""
+    stems = {manifest.shard_stem(name) or manifest.companion_stem(name) or name for name in names}
+    pieces = [DIGITS.split(stem, maxsplit=1) for stem in stems]
+    if len({tuple(piece[::2]) for piece in pieces}) > 1 or len(pieces[0]) == 1:
+        return []
+    numbers = sorted({int(piece[1]) for piece in pieces})
+    if numbers[0] > 1:  # years or other labels, not a count
+        return []
+    gaps = (number for number, found in enumerate(numbers, numbers[0]) if number != found)
+    gap = next(gaps, None)
+    return [] if gap is None else [f"{folder}: no file has the number {gap}; is a shard missing?"]
+
+
+def _without_companions(paths: list[str]) -> list[str]:
+    """A shard is named by its matrix, so that `shards/*` means the same as `shards`."""
+    stems = set(filter(None, map(manifest.shard_stem, paths)))
+    beds = {path.removesuffix(".bed") for path in paths if path.endswith(".bed")}
+    kept = []
+    for path in paths:
+        stem = manifest.companion_stem(path)
+        if stem is not None and stem not in stems:
+            raise InputError(f"{stem}{manifest.DENSE}: missing, though {path} is there")
+        shared = bool(stems) and os.path.basename(path) in manifest.FOLDER_FILES
+        plink = path.endswith((".bim", ".fam")) and os.path.splitext(path)[0] in beds
+        if stem is None and not shared and not plink:
+            kept.append(path)
+    return kept
