@@ -10,7 +10,7 @@ WHERE = "COLUMN|FILE"
 
 
 def add_input_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True) -> None:
-    """Without `fitting`, the arguments that only a fit needs are left out."""
+    """Without `fitting`, they are those of `predict`."""
     parser.add_argument(
         "data",
         nargs="+",
@@ -24,6 +24,8 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True
     if fitting:
         add("--response", metavar=WHERE, help="default: the column or array named y, or the like")
         add("--weights", metavar=WHERE, help="a weight for each row")
+    else:
+        add("--response", metavar="COLUMN", help="not needed; left out if matching by position")
     add("--offset", metavar=WHERE, help="added to each row's linear predictor")
     add("--exposure", metavar=WHERE, help="time or size at risk; its log is the offset")
     add(
@@ -36,12 +38,13 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True
     )
     if fitting:
         add("--shards", type=int, metavar="M", help="parts to cut a file into (default: the ranks)")
-    mean = "the column's mean" if fitting else "the mean stored in the result"
     add(
         "--missing",
         choices=MISSING_POLICIES,
-        default="refuse",
-        help=f"on a missing value: stop (the default), drop the row, or use {mean}",
+        help="on a missing value: stop (the default), drop the row, or use the column's mean"
+        if fitting
+        else "on a missing value: stop, leave the row's prediction empty, or use the mean that "
+        "the fit used (the default, if it used one)",
     )
 
     add = parser.add_argument_group("file format", "Found from the file unless given.").add_argument
@@ -61,6 +64,7 @@ def input_options(args: argparse.Namespace) -> InputOptions:
     given.update(
         data=tuple(args.data),
         drop=tuple(args.drop),
+        missing=args.missing or InputOptions.missing,
         delimiter=DELIMITER_WORDS.get(args.delimiter, args.delimiter),
     )
     return InputOptions(**given)

@@ -21,6 +21,7 @@ from dvs_mpi.io.table import Table, check_length
 from dvs_mpi.io.vectors import Vector
 from dvs_mpi.parallel.team import Team
 from dvs_mpi.progress import Progress
+from dvs_mpi.text import printable
 
 Chooser = Callable[[Source, InputOptions], Roles]
 
@@ -34,15 +35,15 @@ class Entry:
 
     file: File
     n_rows: int
-    n_columns: int = 0
-    names_digest: bytes | None = None
-    roles: frozenset[str] = frozenset()
-    unmatched: frozenset[str] = frozenset()
-    dtype: np.dtype | None = None
-    sparse: bool = False
-    always_filled: bool = False
-    files: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    n_columns: int
+    names_digest: bytes | None
+    roles: frozenset[str]
+    unmatched: frozenset[str]
+    dtype: np.dtype
+    sparse: bool
+    always_filled: bool
+    files: tuple[str, ...]
+    notes: tuple[str, ...]
 
 
 class Catalog:
@@ -72,7 +73,9 @@ class Catalog:
         if not self.entries:
             raise InputError(f"{', '.join(options.data[:3])}: there are no rows of data")
         self.starts = [0, *accumulate(entry.n_rows for entry in self.entries)]
-        self.n_rows, self.n_columns = self.starts[-1], self.entries[0].n_columns
+        self.n_rows, self.n_columns = self.starts[-1], self._reference.n_columns
+        self.sparse = all(entry.sparse for entry in self.entries)
+        self.dtype = np.result_type(*{entry.dtype for entry in self.entries})
         self.notes = [*notes, *_notes(entries)]
 
         # Rank 0 has both of these. The others get the names only if they must align by them.
@@ -115,7 +118,7 @@ class Catalog:
         return next((entry for entry in self.entries if entry.names_digest), self.entries[0])
 
     def _inspect(self, path: str) -> File:
-        self._progress.say(f"looking at {quoted(path)!a}")
+        self._progress.say(f"looking at {printable(path)}")
         return inspect(path, self.options)
 
     def _open(self, file: File) -> tuple[Source, Roles]:
@@ -168,7 +171,6 @@ class Catalog:
             for role in sorted(entry.roles ^ first.roles):
                 lacks, has = (path, other) if role in first.roles else (other, path)
                 raise InputError(f"{lacks}: it has no {role}, but {has} has")
-        self.n_columns = first.n_columns
 
     def _side(self, side: SideFile, role: str, span: slice) -> Vector:
         """A side file holds the rows of all data files, one file after another."""

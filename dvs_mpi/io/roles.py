@@ -41,6 +41,8 @@ def assign_roles(source: Source, options: InputOptions) -> Roles:
     for role, name in source.defaults.items():
         if role not in origins and not (role == "offset" and "exposure" in origins):
             origins[role] = name
+            if "/" in name:  # such as obs/y, which may as well be a coordinate
+                source.notes.append(f"{source.path}: {quoted(name)} is taken as the {role}")
     dropped, unmatched = find_dropped(source, options.drop)
     if "response" not in origins:
         origins["response"] = _usual_response(source, {*dropped, *origins.values()})

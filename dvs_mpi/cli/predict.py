@@ -1,0 +1,142 @@
+"""`predict`: apply a result file to data, and write one CSV row for each row of the data."""
+
+import argparse
+import csv
+import os
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from io import StringIO
+from typing import Any
+
+import numpy as np
+
+from dvs_mpi.arrays import Floats, Indices
+from dvs_mpi.atomic import check_writable, write_atomically
+from dvs_mpi.cli.inputs import add_input_arguments, input_options
+from dvs_mpi.errors import InputError
+from dvs_mpi.glm.design import BLOCK_VALUES, DenseDesign
+from dvs_mpi.glm.families import FAMILIES
+from dvs_mpi.glm.shard import Shard
+from dvs_mpi.io.catalog import Catalog
+from dvs_mpi.io.missing import filled
+from dvs_mpi.io.model_columns import ModelColumns
+from dvs_mpi.io.table import Table
+from dvs_mpi.io.vectors import is_number
+from dvs_mpi.parallel.team import Team
+from dvs_mpi.progress import Progress
+from dvs_mpi.result import Result
+from dvs_mpi.text import for_csv, printable
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", metavar="RESULT", help="a result file from `screen --out`")
+    add_input_arguments(parser, fitting=False)
+    parser.add_argument("--out", metavar="FILE", help="the CSV file (default: standard output)")
+    parser.add_argument("--id", metavar="COLUMN", help="a column to copy into the output")
+    parser.add_argument(
+        "--by-position", action="store_true", help="match columns by position, not by name"
+    )
+
+
+def run(args: argparse.Namespace, team: Team) -> None:
+    """Only the selected columns are used, so one rank does it all."""
+    team.from_root(lambda: _predict(args))
+
+
+def _predict(args: argparse.Namespace) -> None:
+    if args.out is not None:
+        check_writable(args.out)
+    result = Result.load(args.result)
+    if not np.isfinite([result.intercept, *result.coef]).all():
+        raise InputError(
+            f"{args.result}: a baseline ranks columns and fits no model; to predict, run `screen` "
+            "without --method"
+        )
+    progress = Progress(show=True)
+    catalog = _open(args, result, progress)
+    output = StringIO()
+    writer = csv.writer(output, lineterminator="\n")
+    ids = [] if args.id is None else ["id"]
+    outcomes = ["probability", "class"] if result.family == "binomial" else ["mean"]
+    writer.writerow(["row", *ids, "linear_predictor", *outcomes])
+    n_blank = 0
+    for table, rows, shard in _blocks(catalog):
+        progress.say(f"predicting row {rows[0]:,} of {catalog.n_rows:,}")
+        eta = _linear_predictor(result, table, shard, args.missing)
+        n_blank += int(np.isnan(eta).sum())
+        id_cells = [map(_cell, shard.response.tolist())] if ids else []
+        writer.writerows(zip(rows.tolist(), *id_cells, *_outcomes(result, eta), strict=True))
+
+    blank = [f"{n_blank:,} rows have missing values, and no prediction"] if n_blank else []
+    for warning in (*catalog.notes, *blank):
+        print(f"dvs-mpi: warning: {printable(warning)}", file=sys.stderr)
+    if args.out is None:
+        sys.stdout.write(output.getvalue())
+    else:
+        write_atomically(args.out, output.getvalue())
+        print(f"Wrote predictions for {catalog.n_rows:,} rows to {printable(args.out)}.")
+
+
+def _open(args: argparse.Namespace, result: Result, progress: Progress) -> Catalog:
+    options = input_options(args)
+    if result.fill_values is None and options.missing == "mean":
+        raise InputError(f"{args.result}: it holds no column means; fit with --missing mean")
+    if result.fill_values is not None and args.missing is None:
+        options = replace(options, missing="mean")
+    by_name = result.column_names is not None and not args.by_position
+    model = ModelColumns(
+        result.support,
+        result.n_columns,
+        result.names if by_name else None,
+        result.settings.get("input") or {},
+        result.settings.get("offset"),
+        args.id,
+    )
+    catalog = Catalog(options, Team(), progress, model.choose)
+    if args.out is not None and os.path.exists(args.out):
+        for path in (args.result, *catalog.files):
+            if os.path.samefile(path, args.out):
+                raise InputError(f"{args.out}: it is an input; name another file for --out")
+    return catalog
+
+
+def _blocks(catalog: Catalog) -> Iterator[tuple[Table, Indices, Shard]]:
+    """The model's columns, dense, for a bounded number of rows at a time."""
+    step = max(1, BLOCK_VALUES // max(catalog.n_columns, 1))
+    for table, rows, piece in catalog.blocks(np.arange(catalog.n_rows)):
+        for start in range(0, len(rows), step):
+            span = slice(start, min(start + step, len(rows)))
+            values = piece.design.columns(np.arange(catalog.n_columns), span)
+            yield table, rows[span], replace(piece.take_rows(span), design=DenseDesign(values))
+
+
+def _linear_predictor(result: Result, table: Table, shard: Shard, policy: str | None) -> Floats:
+    """NaN for a row that has a missing value and is to be dropped."""
+    values = shard.design.read(slice(0, shard.n_rows))
+    if result.fill_values is not None and (policy in (None, "mean") or table.source.always_filled):
+        values = filled(values, result.fill_values)
+    offset = np.zeros(shard.n_rows) if shard.offset is None else shard.offset
+    for row in np.flatnonzero(np.isinf(offset))[:1]:
+        raise InputError(f"{shard.place(row)}: the offset is infinite")
+    usable = np.flatnonzero(table.strict | ~np.isnan(values).any(axis=1))
+    table.refuse_non_finite(replace(shard, design=DenseDesign(values)).take_rows(usable))
+    eta = np.full(shard.n_rows, np.nan)
+    eta[usable] = result.intercept + values[usable] @ result.coef + offset[usable]
+    return eta
+
+
+def _outcomes(result: Result, eta: Floats) -> list[np.ndarray]:
+    """The output's columns, with None for an empty cell."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        columns: list[np.ndarray] = [eta, FAMILIES[result.family].mean(eta)]
+    if result.family == "binomial":
+        classes = np.array([_cell(label) for label in result.classes or (0, 1)])
+        columns.append(classes[(eta > 0).astype(int)])
+    return [np.where(np.isnan(eta), np.array(None), column) for column in columns]
+
+
+def _cell(value: Any) -> str:
+    if not isinstance(value, str):
+        return str(value).removesuffix(".0")
+    return value if is_number(value) else for_csv(value)

@@ -1,0 +1,44 @@
+"""`shard`: convert any input into memory-mappable shards."""
+
+import argparse
+import sys
+
+from dvs_mpi.cli.inputs import add_input_arguments, input_options
+from dvs_mpi.io.convert import convert
+from dvs_mpi.parallel.team import Team
+from dvs_mpi.progress import Progress
+from dvs_mpi.settings import check_count
+from dvs_mpi.text import printable
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_input_arguments(parser)
+    parser.add_argument("--out", required=True, metavar="DIR", help="the folder to create")
+    parser.add_argument("--overwrite", action="store_true", help="replace the shards in DIR")
+    order = parser.add_mutually_exclusive_group()
+    order.add_argument("--seed", type=int, default=0, help="for spreading rows (default: 0)")
+    order.add_argument(
+        "--keep-order",
+        action="store_true",
+        help="cut the rows as they come; the first shard, which is the pilot's, may then be biased",
+    )
+
+
+def run(args: argparse.Namespace, team: Team) -> None:
+    check_count("--seed", args.seed, 0)
+    done = convert(
+        input_options(args),
+        args.out,
+        team,
+        seed=None if args.keep_order else args.seed,
+        overwrite=args.overwrite,
+        progress=Progress(show=team.rank == 0),
+    )
+    if team.rank == 0:
+        for warning in done.warnings:
+            print(f"dvs-mpi: warning: {printable(warning)}", file=sys.stderr)
+        kind = "sparse" if done.sparse else "dense"
+        print(
+            f"Wrote {done.n_rows:,} rows and {done.n_columns:,} columns to {printable(args.out)} "
+            f"as {done.n_shards:,} {kind} shard{'s' * (done.n_shards != 1)}."
+        )

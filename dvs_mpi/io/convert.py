@@ -1,0 +1,104 @@
+"""Converting any input into a folder of memory-mappable shards, a block at a time."""
+
+import os
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dvs_mpi.errors import InputError
+from dvs_mpi.glm.design import as_design
+from dvs_mpi.glm.shard import own_shards, part, pilot_sample
+from dvs_mpi.io.catalog import Catalog
+from dvs_mpi.io.missing import Survey, survey
+from dvs_mpi.io.options import InputOptions
+from dvs_mpi.io.shard_folder import ShardWriter, new_shard_folder, shard_name, write_columns
+from dvs_mpi.parallel.team import Team
+from dvs_mpi.progress import Progress
+
+
+@dataclass(frozen=True)
+class Conversion:
+    n_rows: int
+    n_columns: int
+    n_shards: int
+    sparse: bool
+    warnings: tuple[str, ...]
+
+
+def convert(
+    options: InputOptions,
+    out: str,
+    team: Team,
+    *,
+    seed: int | None,
+    overwrite: bool,
+    progress: Progress,
+) -> Conversion:
+    """Collective: each rank writes its own shards. Without a `seed`, rows keep their order."""
+    with new_shard_folder(out, team, overwrite=overwrite) as folder:
+        catalog = Catalog(options, team, progress)
+        team.from_root(lambda: _refuse_replacing_input(out, catalog.files))
+        found = survey(catalog, team, progress)
+        n_rows = catalog.n_rows - len(found.dropped)
+        wanted = options.shards or max(team.size, len(catalog.entries))
+        n_shards = min(wanted, n_rows)
+        mine = own_shards(n_shards, team.size, team.rank)
+        homes = np.full(catalog.n_rows, -1, dtype=np.int32)
+        homes[found.kept(slice(0, n_rows))] = assign_rows(n_rows, n_shards, seed)
+        names = {at: shard_name(at, n_shards) for at in mine}
+        team.together(lambda: _write(catalog, found, homes, names, folder, progress))
+        means = found.means if catalog.fill_values is None else catalog.fill_values
+        team.from_root(lambda: write_columns(folder, catalog.names, means))
+    notes = [*catalog.notes, *found.notes]
+    if n_shards < wanted:
+        notes.append(f"{n_rows} rows make only {n_shards} shards, not {wanted}")
+    return Conversion(n_rows, catalog.n_columns, n_shards, catalog.sparse, tuple(notes))
+
+
+def assign_rows(n_rows: int, n_shards: int, seed: int | None) -> np.ndarray:
+    """Each row's shard: at random, with the first shard being `screen`'s pilot sample."""
+    sizes = [len(range(n_rows)[part(n_rows, n_shards, at)]) for at in range(n_shards)]
+    in_order = np.repeat(np.arange(n_shards, dtype=np.int32), sizes)
+    if seed is None:
+        return in_order
+    homes = np.ones_like(in_order)
+    homes[pilot_sample(n_rows, n_shards, seed, None)] = 0
+    homes[homes > 0] = np.random.default_rng([seed, 1]).permutation(in_order[sizes[0] :])
+    return homes
+
+
+def _write(
+    catalog: Catalog,
+    found: Survey,
+    homes: np.ndarray,
+    names: dict[int, str],
+    folder: str,
+    progress: Progress,
+) -> None:
+    """One pass over the rows of the shards in `names`."""
+    writers = {
+        at: ShardWriter(folder, name, catalog.n_columns, catalog.dtype, catalog.sparse)
+        for at, name in names.items()
+    }
+    rows = np.flatnonzero(np.isin(homes, list(names)))
+    done = 0
+    for table, numbers, piece in catalog.blocks(rows):
+        piece = found.fill(piece)
+        for span in piece.design.row_ranges():
+            progress.say(f"writing shards: {100 * done // len(rows)}%")
+            block = replace(piece.take_rows(span), design=as_design(piece.design.read(span)))
+            table.refuse_non_finite(block)
+            here = numbers[span]
+            for home in np.unique(homes[here]).tolist():
+                which = np.flatnonzero(homes[here] == home)
+                writers[home].append(block.take_rows(which), here[which])
+            done += len(here)
+    for writer in writers.values():
+        writer.close()
+
+
+def _refuse_replacing_input(out: str, inputs: tuple[str, ...]) -> None:
+    target = os.path.realpath(out)
+    for path in inputs:
+        if os.path.dirname(os.path.realpath(path)) == target:
+            raise InputError(f"{out}: it holds the input {path}; name another folder")

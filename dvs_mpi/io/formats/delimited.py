@@ -1,0 +1,155 @@
+"""CSV, TSV and other delimited text. NumPy's parser takes clean blocks, and `csv` the rest."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dvs_mpi.arrays import Floats, Indices
+from dvs_mpi.errors import InputError
+from dvs_mpi.glm.design import BLOCK_VALUES, DenseDesign, Rows
+from dvs_mpi.io.checks import reading
+from dvs_mpi.io.designs import as_indices
+from dvs_mpi.io.formats.cells import SPACES, SWAP_MARKS, DecimalPoll, cell_value, plain_number
+from dvs_mpi.io.formats.layout import Layout, find_layout, read_header
+from dvs_mpi.io.formats.lines import LineIndex, Record, Text, build_index, decoded
+from dvs_mpi.io.names import ROW_NAME_HEADER, clean, quoted
+from dvs_mpi.io.options import InputOptions
+from dvs_mpi.io.source import Piece, Source
+from dvs_mpi.io.vectors import MISSING_WORDS
+
+Parsed = tuple[Floats, dict[int, list[str]]]  # the predictors, and each field's cells
+
+AS_NAN = {form: "nan" for word in MISSING_WORDS for form in (word, word.upper())}
+
+
+@dataclass(frozen=True)
+class Scan:
+    layout: Layout
+    index: LineIndex
+    decimal: str
+
+
+def scan(path: str, options: InputOptions) -> Scan:
+    def work(text: Text) -> Scan:
+        layout, first_rows = find_layout(text, options)
+        cutter = read_header(text, layout)[1]
+        poll = DecimalPoll(cutter, options.decimal)
+        poll.watch(*first_rows)
+        split = partial(cutter.data_records, layout.width)
+        return Scan(layout, build_index(text, layout.first_line, split, poll.watch), poll.result())
+
+    return decoded(path, options.encoding, work)
+
+
+class DelimitedSource(Source):
+    row_word = "line"
+
+    def __init__(self, scan: Scan) -> None:
+        text, layout = scan.index.text, scan.layout
+        header, self.cutter = read_header(text, layout)
+        names = None if header is None else [clean(name) for name in header]
+        super().__init__(text.path, scan.index.n_rows, layout.width, names)
+        self.index = scan.index
+        self.decimal = scan.decimal
+        self.notes += [*text.notes, *layout.notes]
+        if names is not None:
+            self._set_row_names_aside(names)
+
+    def _set_row_names_aside(self, names: list[str]) -> None:
+        count = 0
+        while count < len(names) - 1 and ROW_NAME_HEADER.fullmatch(names[count]):
+            count += 1
+        self.ignored = range(count)
+        self.row_name_column = count - 1 if count else None
+        names[count:] = [name or f"column_{at}" for at, name in enumerate(names[count:], count)]
+
+    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Piece]:
+        split = partial(self.cutter.data_records, self.n_columns)
+        most = max(1, BLOCK_VALUES // max(self.n_columns, 1))
+        for batch in self.index.batches(as_indices(rows), split, most):
+            with reading(self.path):
+                parsed = self._parse_block(batch, predictors, fields)
+                values, cells = parsed or self._parse_rows(batch, predictors, fields)
+            texts = {field: np.array(list(map(self._field, cells[field]))) for field in fields}
+            yield Piece(DenseDesign(values), texts, np.array([record.line for record in batch]))
+
+    def _field(self, cell: str) -> str:
+        return plain_number(cell, self.decimal) or clean(cell)
+
+    def _parse_block(
+        self, batch: list[Record], predictors: Indices, fields: Sequence[int]
+    ) -> Parsed | None:
+        """The fast way. None if any predictor is not a plain number, or few columns are wanted."""
+        delimiter, swap = self.cutter.delimiter, self.decimal == ","
+        if 2 * len(predictors) < self.n_columns or (swap and delimiter in ",."):
+            return None
+        others = np.delete(np.arange(self.n_columns), predictors).tolist()
+        cells: dict[int, list[str]] = {column: [] for column in others}
+        if not set(fields) <= set(others):
+            return None
+
+        def keeper(column: int) -> Callable[[str], float]:
+            def keep(cell: str) -> float:
+                cells[column].append(cell.translate(SWAP_MARKS) if swap else cell)
+                return 0.0
+
+            return keep
+
+        lines = (record.text.rstrip(delimiter) for record in batch)
+        try:
+            values = np.loadtxt(
+                [line.translate(SWAP_MARKS) if swap else line for line in lines],
+                delimiter=None if delimiter == SPACES else delimiter,
+                converters={column: keeper(column) for column in others},
+                quotechar='"',
+                comments=None,
+                encoding=None,
+                ndmin=2,
+            )
+        except ValueError:
+            return None
+        # NumPy, unlike `csv`, takes a quotation mark after a space as text.
+        stray_quote = any('"' in cell for column in fields for cell in cells[column])
+        if stray_quote or values.shape != (len(batch), self.n_columns):
+            return None
+        return values.take(predictors, axis=1), cells
+
+    def _parse_rows(
+        self, batch: list[Record], predictors: Indices, fields: Sequence[int]
+    ) -> Parsed:
+        values = np.empty((len(batch), len(predictors)))
+        kept: dict[int, list[str]] = {field: [] for field in fields}
+        columns = predictors.tolist()
+        for row, record in enumerate(batch):
+            cells = self.cutter.cells(record.text)
+            if len(cells) < self.n_columns or "".join(cells[self.n_columns :]).strip():
+                raise InputError(
+                    f"{self.path}: line {record.line}: {len(cells)} fields, but the table has "
+                    f"{self.n_columns}; the line starts {quoted(record.text)}"
+                )
+            values[row] = self._numbers([cells[at] for at in columns], columns, record.line)
+            for field, column in kept.items():
+                column.append(cells[field])
+        return values, kept
+
+    def _numbers(self, cells: list[str], columns: list[int], line: int) -> list[float]:
+        if self.decimal == "." and "_" not in "".join(cells):
+            with suppress(ValueError):
+                return [float(AS_NAN.get(cell, cell)) for cell in cells]
+        values = []
+        for cell, column in zip(cells, columns, strict=True):
+            value = cell_value(cell, self.decimal)
+            if value is None:
+                found = f"the text {quoted(cell.strip())}"
+                if plain_number(cell, "." if self.decimal == "," else ",") is not None:
+                    found += f" (the file's decimal mark is '{self.decimal}'; see --decimal)"
+                raise self.text_predictor(f"{self.path}: line {line}", column, found)
+            values.append(value)
+        return values
+
+
+def open_source(path: str, options: InputOptions, scan: Scan) -> Source:
+    return DelimitedSource(scan)

@@ -1,0 +1,110 @@
+"""Parquet, through PyArrow. Only the row groups and columns that are wanted are decoded."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from dvs_mpi.arrays import Indices
+from dvs_mpi.errors import InputError, require
+from dvs_mpi.glm.design import BLOCK_VALUES, DenseDesign, Rows
+from dvs_mpi.io.checks import reading
+from dvs_mpi.io.designs import as_indices
+from dvs_mpi.io.names import ROW_NAME_HEADER, clean, first_repeat, quoted
+from dvs_mpi.io.options import InputOptions
+from dvs_mpi.io.source import Piece, Source
+
+LEAST_BATCH_ROWS = 256  # each batch costs a few calls a column, however few its rows
+BUFFER_BYTES = 2**16  # for each column; without one, PyArrow loads a row group's columns whole
+
+
+class ParquetSource(Source):
+    def __init__(self, path: str) -> None:
+        self.arrow = require("pyarrow", "parquet", "reading Parquet")
+        self.parquet = require("pyarrow.parquet", "parquet", "reading Parquet")
+        with self._open(path) as file:
+            self.schema, metadata = file.schema_arrow, file.metadata
+        self.stored_names = self.schema.names
+        names = [clean(name) for name in self.stored_names]
+        repeat = first_repeat(self.stored_names)
+        if repeat is not None:
+            raise InputError(f"{path}: more than one column is named {quoted(repeat)}")
+        super().__init__(path, metadata.num_rows, len(names), names)
+        groups = [metadata.row_group(at).num_rows for at in range(metadata.num_row_groups)]
+        self.group_starts = np.cumsum([0, *groups])
+        index = (self.schema.pandas_metadata or {}).get("index_columns", [])
+        self.ignored = [
+            at
+            for at, name in enumerate(self.stored_names)
+            if name in index or ROW_NAME_HEADER.fullmatch(name)
+        ]
+        self.row_name_column = self.ignored[0] if len(self.ignored) == 1 else None
+
+    def _open(self, path: str) -> Any:
+        return self.parquet.ParquetFile(
+            self.arrow.OSFile(path),  # a file object, since PyArrow takes some names for URIs
+            buffer_size=BUFFER_BYTES,
+            pre_buffer=False,
+            page_checksum_verification=True,
+        )
+
+    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Piece]:
+        columns = predictors.tolist()
+        for column in columns:
+            kind = self.schema.field(column).type
+            if not self._is_numeric(kind):
+                raise self.text_predictor(self.path, column, f"values of type {kind}")
+        wanted = list(dict.fromkeys([*columns, *fields]))
+        with reading(self.path):
+            for index, arrays in self._batches(as_indices(rows), wanted):
+                values = np.empty((len(columns), len(index)))
+                for at, column in enumerate(columns):
+                    values[at] = self._numbers(arrays[column])
+                by_field = {field: self._field(arrays[field]) for field in fields}
+                yield Piece(DenseDesign(values.T), by_field, index)
+
+    def _batches(
+        self, rows: Indices, wanted: list[int]
+    ) -> Iterator[tuple[Indices, dict[int, Any]]]:
+        names = [self.stored_names[column] for column in wanted]
+        size = max(LEAST_BATCH_ROWS, BLOCK_VALUES // max(len(wanted), 1))
+        with self._open(self.path) as file:
+            for group, start in enumerate(self.group_starts[:-1]):
+                low, high = np.searchsorted(rows, self.group_starts[group : group + 2])
+                left = rows[low:high]
+                if not len(left):
+                    continue
+                if not names:
+                    yield left, {}
+                    continue
+                for batch in file.iter_batches(size, [group], names, use_threads=False):
+                    mine, left = np.split(left, [np.searchsorted(left, start + batch.num_rows)])
+                    if len(mine):
+                        taken = batch if len(mine) == batch.num_rows else batch.take(mine - start)
+                        by_name = dict(zip(taken.schema.names, taken.columns, strict=True))
+                        yield mine, dict(zip(wanted, map(by_name.get, names), strict=True))
+                    start = start + batch.num_rows
+                    if not len(left):
+                        break
+
+    def _is_numeric(self, kind: Any) -> bool:
+        types = self.arrow.types
+        tests = (types.is_floating, types.is_integer, types.is_boolean, types.is_decimal)
+        return types.is_null(kind) or any(test(kind) for test in tests)
+
+    def _numbers(self, array: Any) -> np.ndarray:
+        """Nulls become NaN."""
+        if array.null_count or not self.arrow.types.is_floating(array.type):
+            array = array.cast(self.arrow.float64(), safe=False)
+        return array.to_numpy(zero_copy_only=False)
+
+    def _field(self, array: Any) -> np.ndarray:
+        if self.arrow.types.is_integer(array.type) and not array.null_count:
+            return array.to_numpy()  # long IDs would not survive as floats
+        if self._is_numeric(array.type):
+            return self._numbers(array)
+        return np.array(array.cast(self.arrow.string()).fill_null("").to_pylist(), dtype=str)
+
+
+def open_source(path: str, options: InputOptions, scan: None) -> Source:
+    return ParquetSource(path)
