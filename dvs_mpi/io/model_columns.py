@@ -65,12 +65,12 @@ class ModelColumns:
     ) -> tuple[Indices, bool]:
         """Also whether the file still has the columns that the fit named by their positions."""
         given = [at for words in options.roles.values() for at in find_columns(source, words)]
-        earlier = [self.fitted_with.get(role) for role in ROLES]
-        earlier = [*filter(None, earlier), *self.fitted_with.get("drop", ())]
+        earlier = [self.fitted_with[role] for role in ROLES if self.fitted_with.get(role)]
+        earlier += self.fitted_with.get("drop", ())
         named = [at for words in earlier for at in matches(source.names, words)]
         usual = [at for word in RESPONSE_NAMES for at in matches(source.names, word)]
         ids = find_columns(source, self.id_column) if self.id_column else []
-        guesses = ([], ids, usual, ids + usual, find_dropped(source, earlier)[0])
+        guesses: list[list[int]] = [[], ids, usual, ids + usual, find_dropped(source, earlier)[0]]
         for guess in guesses:
             predictors = remaining_columns(source, [*dropped, *given, *named, *guess])
             if len(predictors) == self.n_columns:

@@ -1,0 +1,100 @@
+"""Loading data in this process, on ranks that are threads."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+from dvs_mpi.glm.design import to_dense
+from dvs_mpi.io.loading import Loaded, load_dataset
+from dvs_mpi.io.options import InputOptions
+from dvs_mpi.parallel.team import Team
+
+
+class ThreadTeam(Team):
+    def __init__(self, rank, slots, barrier):
+        self.rank, self.size, self.slots, self.barrier = rank, len(slots), slots, barrier
+
+    def gather(self, value):
+        self.slots[self.rank] = value
+        self.barrier.wait()
+        values = list(self.slots)
+        self.barrier.wait()
+        return values
+
+    def broadcast(self, value):
+        return self.gather(value)[0]
+
+    def together(self, work):
+        value = failure = None
+        try:
+            value = work()
+        except Exception as error:
+            failure = error
+        for error in filter(None, self.gather(failure)):
+            raise error
+        return value
+
+    def from_root(self, work):
+        return self.broadcast(self.together(work if self.rank == 0 else lambda: None))
+
+    def sum(self, buffer):
+        buffer[...] = sum(self.gather(buffer.copy()))
+        return buffer
+
+
+@dataclass
+class Whole:
+    """What all ranks hold, joined."""
+
+    ranks: list[Loaded]
+
+    def __post_init__(self):
+        self.root = self.ranks[0]
+        self.shards = [shard for loaded in self.ranks for shard in loaded.dataset.shards]
+        self.x = np.vstack([self.values(shard) for shard in self.shards])
+        self.y = self.joined("response")
+        names = self.root.dataset.names
+        self.names = None if names is None else list(names)
+        self.warnings = "\n".join(self.root.dataset.warnings)
+
+    @staticmethod
+    def values(shard):
+        return to_dense(shard.design.read(slice(0, shard.n_rows)))
+
+    def joined(self, field):
+        return np.concatenate([getattr(shard, field) for shard in self.shards])
+
+
+@pytest.fixture
+def load(tmp_path, monkeypatch):
+    """`load(path, ..., ranks=3, missing="drop")`, in a scratch working folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def load(*data, ranks=1, seed=0, pilot_limit=None, **options):
+        options = InputOptions(tuple(map(str, data)), **options)
+        slots, barrier = [None] * ranks, threading.Barrier(ranks, timeout=30)
+
+        def run(rank):
+            team = ThreadTeam(rank, slots, barrier)
+            return load_dataset(options, team, seed=seed, pilot_limit=pilot_limit)
+
+        with ThreadPoolExecutor(ranks) as pool:
+            return Whole(list(pool.map(run, range(ranks))))
+
+    return load
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Makes small files cross the boundaries that large ones do."""
+    monkeypatch.setattr("dvs_mpi.glm.design.BLOCK_VALUES", 20)
+    monkeypatch.setattr("dvs_mpi.io.designs.BLOCK_VALUES", 20)
+    monkeypatch.setattr("dvs_mpi.io.designs.GAP_VALUES", 8)
+    monkeypatch.setattr("dvs_mpi.io.formats.lines.MARK_CHARACTERS", 30)
+    monkeypatch.setattr("dvs_mpi.io.formats.lines.MOST_MARKS", 6)
+    monkeypatch.setattr("dvs_mpi.io.formats.lines.BATCH_CHARACTERS", 50)
+    monkeypatch.setattr("dvs_mpi.io.formats.parquet.BLOCK_VALUES", 1)
+    monkeypatch.setattr("dvs_mpi.io.formats.parquet.LEAST_BATCH_ROWS", 3)
