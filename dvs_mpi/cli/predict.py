@@ -72,7 +72,7 @@ def _predict(args: argparse.Namespace) -> None:
     for warning in (*catalog.notes, *blank):
         print(f"dvs-mpi: warning: {printable(warning)}", file=sys.stderr)
     if args.out is None:
-        sys.stdout.write(output.getvalue())
+        sys.stdout.buffer.write(output.getvalue().encode())  # UTF-8 in any locale
     else:
         write_atomically(args.out, output.getvalue())
         print(f"Wrote predictions for {catalog.n_rows:,} rows to {printable(args.out)}.")

@@ -37,6 +37,7 @@ class Entry:
     n_rows: int
     n_columns: int
     names_digest: bytes | None
+    alleles_digest: bytes | None
     roles: frozenset[str]
     unmatched: frozenset[str]
     dtype: np.dtype
@@ -138,6 +139,7 @@ class Catalog:
             source.n_rows,
             len(roles.predictors),
             digest(take(source.names, roles.predictors)),
+            _alleles_digest(source, roles.predictors),
             frozenset(roles.origins),
             roles.unmatched,
             source.dtype,
@@ -168,6 +170,11 @@ class Catalog:
                     f"{path}: it has {entry.n_columns} predictors, but {other} has "
                     f"{first.n_columns}"
                 )
+            if len({entry.alleles_digest, first.alleles_digest} - {None}) > 1:
+                raise InputError(
+                    f"{path}: its variants or their first alleles differ from those of {other}; "
+                    "merge the files with PLINK"
+                )
             for role in sorted(entry.roles ^ first.roles):
                 lacks, has = (path, other) if role in first.roles else (other, path)
                 raise InputError(f"{lacks}: it has no {role}, but {has} has")
@@ -184,6 +191,12 @@ class Catalog:
 def _everyones(team: Team, work: Callable[[], list]) -> list:
     """The lists that the ranks make, joined in rank order."""
     return [item for items in team.gather(team.together(work)) for item in items]
+
+
+def _alleles_digest(source: Source, predictors: Indices) -> bytes | None:
+    if source.alleles is None or source.names is None:
+        return None
+    return digest(sorted(f"{source.names[at]} {source.alleles[at]}" for at in predictors))
 
 
 def _notes(entries: list[Entry]) -> list[str]:

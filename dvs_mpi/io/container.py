@@ -12,7 +12,7 @@ from dvs_mpi.arrays import Indices
 from dvs_mpi.errors import InputError
 from dvs_mpi.glm.design import Design, Rows
 from dvs_mpi.io.checks import check_size, reading
-from dvs_mpi.io.designs import in_memory, select_columns
+from dvs_mpi.io.designs import in_memory, is_whole, select_columns
 from dvs_mpi.io.names import Names, clean, listed, matches, quoted, suggestion
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Piece, Source
@@ -77,7 +77,7 @@ class MatrixSource(Source):
         self.sparse, self.dtype = not isinstance(empty, np.ndarray), empty.dtype
 
     def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Piece]:
-        design = self.design.take_rows(rows)
+        design = self.design if is_whole(rows, self.n_rows) else self.design.take_rows(rows)
         values = design.columns(np.array(fields, dtype=np.intp)).T.copy() if fields else ()
         row_ids = range(rows.start, rows.stop) if isinstance(rows, slice) else rows
         by_field = dict(zip(fields, values, strict=True))

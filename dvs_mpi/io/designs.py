@@ -31,6 +31,11 @@ def as_indices(rows: Rows) -> Indices:
     return np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
 
 
+def is_whole(rows: Rows, n_rows: int) -> bool:
+    """Worth asking: a sparse design is read in place only while it is whole."""
+    return isinstance(rows, slice) and rows == slice(0, n_rows)
+
+
 def select_columns(design: Design, index: Indices) -> Design:
     if is_everything(index, design.n_columns):
         return design

@@ -7,9 +7,10 @@ import numpy as np
 
 from dvs_mpi.arrays import Floats
 from dvs_mpi.errors import InputError
+from dvs_mpi.glm.design import Rows
 from dvs_mpi.glm.shard import Dataset, Shard, own_shards, part, pilot_sample
 from dvs_mpi.io.catalog import Catalog
-from dvs_mpi.io.designs import in_memory
+from dvs_mpi.io.designs import in_memory, is_whole
 from dvs_mpi.io.missing import Survey, survey
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.table import Table
@@ -80,12 +81,16 @@ def _cut_file(
     table = catalog.table(0)
     first, last = spans[0].start, spans[-1].stop
     mine = table.read(found.kept(slice(first, last)))
-    shards = [found.fill(mine.take_rows(slice(s.start - first, s.stop - first))) for s in spans]
+    shards = [found.fill(_rows_of(mine, slice(s.start - first, s.stop - first))) for s in spans]
     if team.rank != 0:
         return shards, None
     sample = pilot_sample(n_rows, n_shards, seed, limit)
-    pilot = mine.take_rows(sample) if last == n_rows else table.read(found.kept(sample))
+    pilot = _rows_of(mine, sample) if last == n_rows else table.read(found.kept(sample))
     return shards, found.fill(_held(pilot, table))
+
+
+def _rows_of(shard: Shard, rows: Rows) -> Shard:
+    return shard if is_whole(rows, shard.n_rows) else shard.take_rows(rows)
 
 
 def _whole_file(

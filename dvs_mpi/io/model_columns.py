@@ -42,7 +42,16 @@ class ModelColumns:
         origins = self._offset(source, options, same_layout)
         if self.id_column is not None:
             origins["id"] = resolve(source, "id", self.id_column)
+        if source.alleles is not None and not self._same_data(options):
+            counted = (f"{(source.names or ())[at]} {source.alleles[at]}" for at in predictors)
+            source.notes.append(
+                f"{source.path}: each variant's first allele must be the one that the fit counted; "
+                f"here they are {listed(counted)}"
+            )
         return Roles(predictors, origins, unmatched)
+
+    def _same_data(self, options: InputOptions) -> bool:
+        return list(options.data) == list(self.fitted_with.get("data", ()))
 
     def _by_name(self, source: Source, names: list[str]) -> Indices:
         found = [matches(source.names, name) for name in names]
@@ -106,14 +115,13 @@ class ModelColumns:
         for role in OFFSET_ROLES:
             if role in options.roles:
                 return {role: resolve(source, role, options.roles[role])}
-        same_data = list(options.data) == list(self.fitted_with.get("data", ()))
         earlier = {role: self.fitted_with.get(role) for role in OFFSET_ROLES}
         for role, words in earlier.items():
             if words is None:
                 continue
             named = matches(source.names, words) or find_array(source.variables, words)
             # A file of offsets belongs to the rows of the fit, and a position to its layout.
-            if named or same_data or (same_layout and not locate(words)):
+            if named or self._same_data(options) or (same_layout and not locate(words)):
                 return {role: resolve(source, role, words)}
         if "offset" in source.defaults and self.had_offset is not False:
             return {"offset": source.defaults["offset"]}

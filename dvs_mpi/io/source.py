@@ -48,6 +48,7 @@ class Source(ABC):
         self.variables: Sequence[str] = ()  # the arrays beside the columns
         self.defaults: dict[str, str] = {}  # the variable for each role that is not given
         self.fill_values: Floats | None = None  # the means that `shard` has filled in
+        self.alleles: Sequence[str] | None = None  # genotypes: the one that each column counts
         self.files = [path]
         self.notes: list[str] = []
 

@@ -9,7 +9,10 @@ from dvs_mpi.arrays import Mask
 from dvs_mpi.errors import InputError
 
 # As R, pandas, SAS, Stata, Weka, SQL and spreadsheets write them; compared in lower case.
-MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "\\n", ".", "?"})
+MISSING_WORDS = frozenset(
+    {"", "na", "n/a", "<na>", "nan", "-nan", "null", "\\n", ".", "?"}
+    | {"#n/a", "#div/0!", "#num!", "#value!", "#ref!"}
+)
 
 
 @dataclass(frozen=True)

@@ -61,6 +61,9 @@ SAVED_FORMS = {
     "excel's sep": "sep=;\n" + GERMAN,
     "title": "Trial 7, March 2024\n\n" + CLEAN,
     "padded title": lines("Trial 7,,,", "Year,2024,,", ",,,") + CLEAN,
+    "padded title, row names": lines("Trial 7,,,,", "Year,2024,,,") + NAMED_ROWS.to_csv(),
+    "group names": lines("patient,,tumour,") + CLEAN,
+    "totals": NAMED_ROWS.to_csv() + "Total,1,2,3,4\n",
     "comments": lines("# exported", HEADER, *ROWS[:5], "# page 2", *ROWS[5:], "# end"),
     "savetxt": "# " + CLEAN,
     "savetxt, spaces": "# " + CLEAN.replace(",", " "),
@@ -98,6 +101,13 @@ def test_guesses_are_reported(load):
     assert "read as cp1252" in load(save(SAVED_FORMS["cp1252"])).warnings
     assert "above line 3 is taken as a title" in load(save(SAVED_FORMS["title"])).warnings
     assert "'ID' is used as a predictor" in load(save(FRAME.to_csv(index_label="ID"))).warnings
+
+
+def test_only_a_last_row_is_one_of_totals(load):
+    assert (
+        "line 4 is taken as a row of totals" in load(save(",a,y\np,1,2\nq,3,4\nSum,4,6")).warnings
+    )
+    assert len(load(save("y,a\npartial,1\ntotal,2\ntotal,3\n")).y) == 3
 
 
 def test_a_named_code_page(load):

@@ -52,6 +52,15 @@ def test_a_missing_phenotype(load, bed, gap):
     assert_allclose(whole.x, np.nan_to_num(COUNTS[1:], nan=1))
 
 
+def test_files_must_count_the_same_alleles(load, bed):
+    for suffix in ("bed", "bim", "fam"):
+        Path(f"h.{suffix}").write_bytes(Path(f"g.{suffix}").read_bytes())
+    assert len(load(bed, "h.bed").y) == 10
+    Path("h.bim").write_text(Path("g.bim").read_text().replace("A\tG", "G\tA"))
+    with pytest.raises(InputError, match="first alleles differ"):
+        load(bed, "h.bed")
+
+
 def test_files_that_do_not_belong_together(load, bed):
     Path("p.txt").write_text("a b 1\n")
     with pytest.raises(InputError, match="none of its samples"):

@@ -1,8 +1,9 @@
 """CSV, TSV and other delimited text. NumPy's parser takes clean blocks, and `csv` the rest."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -23,6 +24,9 @@ from dvs_mpi.io.vectors import MISSING_WORDS
 Parsed = tuple[Floats, dict[int, list[str]]]  # the predictors, and each field's cells
 
 AS_NAN = {form: "nan" for word in MISSING_WORDS for form in (word, word.upper())}
+TOTALS_ROW = re.compile(
+    r'[\s",;|]*((grand )?totals?|totale|totaal|sum|summe|gesamt):?[\s",;|]', re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -38,8 +42,22 @@ def scan(path: str, options: InputOptions) -> Scan:
         cutter = read_header(text, layout)[1]
         poll = DecimalPoll(cutter, options.decimal)
         poll.watch(*first_rows)
+        last_line, totals_line = 0, None
+
+        def watch(record: Record) -> None:
+            nonlocal last_line, totals_line
+            poll.watch(record)
+            last_line = record.line
+            if totals_line is None and TOTALS_ROW.match(record.text):
+                totals_line = record.line
+
         split = partial(cutter.data_records, layout.width)
-        return Scan(layout, build_index(text, layout.first_line, split, poll.watch), poll.result())
+        index = build_index(text, layout.first_line, split, watch)
+        if totals_line == last_line and layout.width > 1:  # the last row, and no other
+            note = f"{path}: line {last_line} is taken as a row of totals, and left out"
+            layout = replace(layout, notes=(*layout.notes, note))
+            index = replace(index, n_rows=index.n_rows - 1)
+        return Scan(layout, index, poll.result())
 
     return decoded(path, options.encoding, work)
 

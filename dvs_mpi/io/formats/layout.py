@@ -171,19 +171,21 @@ def _header_and_start(rows: list[list[str]], options: InputOptions) -> tuple[int
     def count(test: Callable[[str], bool], row: list[str]) -> int:
         return sum(test(row[at]) for at in numeric if at < len(row))
 
-    def is_data(row: list[str]) -> bool:
-        numbers = count(holds_number, row)
-        return numbers > len(numeric) / 2 or (len(row) == length and not count(holds_text, row))
+    def first(test: Callable[[list[str]], bool]) -> int:
+        return next((at for at, row in enumerate(rows) if test(row)), len(rows))
 
-    start = next((at for at, row in enumerate(rows) if is_data(row)), len(rows))
-    filled = len(_trimmed(max(body, key=lambda row: len(_trimmed(row)))))
+    surely_data = first(lambda row: count(holds_number, row) > len(numeric) / 2)
     # A header names most columns, whereas a title fills a cell or two.
-    named = [at for at in range(start) if 2 * sum(map(bool, rows[at])) >= filled]
-    if length > 2:
-        named = [at for at in named if sum(map(bool, rows[at])) > 1]
-    if named:
-        header = max(named, key=lambda at: count(holds_text, rows[at]))
+    least = max(max(len(_trimmed(row)) for row in body) / 2, min(2, length - 1))
+    texts = {
+        at: count(holds_text, row)
+        for at, row in enumerate(rows[:surely_data])
+        if sum(map(bool, row)) >= least
+    }
+    if any(texts.values()):
+        header = max(texts, key=texts.__getitem__)
         return header, header + 1
+    start = min(surely_data, first(lambda row: len(row) == length and not count(holds_text, row)))
     if start < len(rows) and (
         count(holds_text, rows[start]) or _is_header(rows[start], rows[start + 1 :], options)
     ):

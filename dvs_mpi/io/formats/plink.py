@@ -62,12 +62,14 @@ class PlinkSource(MatrixSource):
         self.encoding = options.encoding
         self.fam, bim = (os.path.splitext(path)[0] + suffix for suffix in (".fam", ".bim"))
         self.samples = self._rows(self.fam, FIELDS)
+        variants = self._rows(bim, FIELDS)
         names = [
             name if name != "." else f"{chromosome}:{position}:{second}:{first}"
-            for _, (chromosome, name, _, position, first, second) in self._rows(bim, FIELDS)
+            for _, (chromosome, name, _, position, first, second) in variants
         ]
         store = Store(path, Genotypes(path, len(self.samples), len(names)), by_column=True)
         super().__init__(path, store.design(), Access.ON_DEMAND, names)
+        self.alleles = [cells[4] for _, cells in variants]
         self.files += [self.fam, bim]
         self.variables = ["phenotype", "FID", "IID"]
         self.defaults = {"response": "phenotype"}
