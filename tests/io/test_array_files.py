@@ -115,6 +115,15 @@ def test_matlab_text(load):
     assert (whole.y.tolist(), whole.names) == (WORDS, NAMES)
 
 
+def test_a_matlab_element_of_unknown_type(load):
+    savemat("a.mat", {"X": X, "Y": Y})
+    content = bytearray(Path("a.mat").read_bytes())
+    content[content.index(X.tobytes("F")) - 8] = 200
+    Path("a.mat").write_bytes(content)
+    with pytest.raises(InputError, match="no known type"):
+        load("a.mat")
+
+
 def test_matlab_v73_text(load):
     def put(file, name, values, kind):
         file[name] = values

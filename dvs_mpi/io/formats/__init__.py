@@ -30,12 +30,12 @@ SUFFIXES = {
     "plink": (".bed",),
 }
 COMPRESSION_SUFFIX = re.compile(r"\.(gz|bz2|xz)$")
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+HDF5_OFFSETS = (0, 512)  # MATLAB's version 7.3 puts a preamble first
 SIGNATURES = {
     b"\x93NUMPY": "npy",
     b"PK\x03\x04": "npz",
-    b"MATLAB 7.3 MAT": "hdf5",
     b"MATLAB 5.0 MAT": "mat",
-    b"\x89HDF\r\n\x1a\n": "hdf5",
     b"PAR1\x15": "parquet",
     b"\x6c\x1b\x01": "plink",
 }
@@ -90,8 +90,10 @@ def detect(path: str, options: InputOptions) -> str:
     if not stat.S_ISREG(os.stat(path).st_mode):
         raise InputError(f"{path}: not a regular file; data are read twice, so save a pipe first")
     with open(path, "rb") as file:
-        start = file.read(max(map(len, SIGNATURES)))
+        start = file.read(HDF5_OFFSETS[-1] + len(HDF5_SIGNATURE))
     marked = next((name for mark, name in SIGNATURES.items() if start.startswith(mark)), None)
+    if marked is None and any(start.startswith(HDF5_SIGNATURE, at) for at in HDF5_OFFSETS):
+        marked = "hdf5"
     if options.format is not None:
         return "hdf5" if (options.format, marked) == ("mat", "hdf5") else options.format
     for suffixes, advice in UNREAD_SUFFIXES.items():

@@ -17,6 +17,7 @@ GROUPED = re.compile(
     r"[+-]?[1-9][0-9]{0,2}([,'\u2019 \u00a0\u202f])[0-9]{3}(\1[0-9]{3})*(\.[0-9]*)?"
 )
 WORD_VALUES = {"true": 1.0, "false": 0.0, **dict.fromkeys([*MISSING_WORDS, "none"], math.nan)}
+VOTES_TO_WIN = 200  # for a decimal mark: enough to outvote a column of IDs such as 1.5
 PADDING = ' \t\n"\x1a\u00a0\ufeff'  # \x1a ends old DOS files
 
 
@@ -112,14 +113,21 @@ class DecimalPoll:
         if self.mark is not None:
             return
         votes = {".": 0, ",": 0}
-        for record in records:
-            cells = self.cutter.cells(record.text) if self._hint.search(record.text) else ()
-            for cell in (cell for cell in cells if "." in cell or "," in cell):
-                fits = [mark for mark in votes if plain_number(cell, mark) is not None]
-                if len(fits) == 1:
-                    votes[fits[0]] += 1
-                elif fits and self.doubt is None:
-                    self.doubt = record.line, cell.strip()
+        marked = (
+            (record.line, cell.strip())
+            for record in records
+            if self._hint.search(record.text)
+            for cell in self.cutter.cells(record.text)
+            if "." in cell or "," in cell
+        )
+        for line, cell in marked:
+            fits = [mark for mark in votes if plain_number(cell, mark) is not None]
+            if len(fits) == 1:
+                votes[fits[0]] += 1
+                if votes[fits[0]] == VOTES_TO_WIN:
+                    break
+            elif fits and self.doubt is None:
+                self.doubt = line, cell
         if any(votes.values()):
             self.mark = max(votes, key=votes.__getitem__)
         elif self.doubt and "." in self.doubt[1] and self.cutter.delimiter != ";":
