@@ -126,6 +126,7 @@ class Catalog:
         if self._last is None or self._last[0] != file.path:
             self._last = None  # first, since some formats hold the whole file in memory
             source = file.open(self.options)
+            source.progress = self._progress
             empty = Roles(np.arange(0), {})
             roles = self._choose(source, self.options) if source.n_rows else empty
             self._last = file.path, source, roles

@@ -1,6 +1,8 @@
 """Converting any input into a folder of memory-mappable shards, a block at a time."""
 
 import os
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +16,8 @@ from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.shard_folder import ShardWriter, new_shard_folder, shard_name, write_columns
 from dvs_mpi.parallel.team import Team
 from dvs_mpi.progress import Progress
+
+FAILURE_FLAG = "failed"  # a file by which one rank tells the others to stop
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,8 @@ def convert(
         homes = np.full(catalog.n_rows, -1, dtype=np.int32)
         homes[found.kept(slice(0, n_rows))] = assign_rows(n_rows, n_shards, seed)
         names = {at: shard_name(at, n_shards) for at in mine}
-        team.together(lambda: _write(catalog, found, homes, names, folder, progress))
+        steps = _write(catalog, found, homes, names, folder)
+        team.together(lambda: _until_any_rank_fails(steps, folder, progress))
         means = found.means if catalog.fill_values is None else catalog.fill_values
         team.from_root(lambda: write_columns(folder, catalog.names, means))
     notes = [*catalog.notes, *found.notes]
@@ -73,9 +78,8 @@ def _write(
     homes: np.ndarray,
     names: dict[int, str],
     folder: str,
-    progress: Progress,
-) -> None:
-    """One pass over the rows of the shards in `names`."""
+) -> Iterator[float]:
+    """One pass over the rows of the shards in `names`; after each block, the share that is done."""
     writers = {
         at: ShardWriter(folder, name, catalog.n_columns, catalog.dtype, catalog.sparse)
         for at, name in names.items()
@@ -85,7 +89,6 @@ def _write(
     for table, numbers, piece in catalog.blocks(rows):
         piece = found.fill(piece)
         for span in piece.design.row_ranges():
-            progress.say(f"writing shards: {100 * done // len(rows)}%")
             block = replace(piece.take_rows(span), design=as_design(piece.design.read(span)))
             table.refuse_non_finite(block)
             here = numbers[span]
@@ -93,8 +96,23 @@ def _write(
                 which = np.flatnonzero(homes[here] == home)
                 writers[home].append(block.take_rows(which), here[which])
             done += len(here)
+            yield done / len(rows)
     for writer in writers.values():
         writer.close()
+
+
+def _until_any_rank_fails(steps: Iterator[float], folder: str, progress: Progress) -> None:
+    """Busy ranks would be aborted with a failed one, and leave the unfinished folder behind."""
+    flag = os.path.join(folder, FAILURE_FLAG)
+    try:
+        for share in steps:
+            progress.say(f"writing shards: {share:.0%}")
+            if os.path.exists(flag):
+                return
+    except Exception:
+        with suppress(OSError):
+            open(flag, "w").close()
+        raise
 
 
 def _refuse_replacing_input(out: str, inputs: tuple[str, ...]) -> None:

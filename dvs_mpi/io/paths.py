@@ -13,7 +13,8 @@ from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.side_files import locate
 
 PLAIN_SUFFIXES = ("", ".txt", ".dat", ".data")  # data only where a folder has nothing clearer
-NOT_DATA = re.compile(r"[._~]|readme|licen[cs]e", re.IGNORECASE)  # ._a.csv, _SUCCESS, ~$a.csv
+# Such as ._a.csv, ~$a.csv, _SUCCESS and README.txt.
+NOT_DATA = re.compile(r"\.|~\$|_\w+$|(readme|licen[cs]e)(\.\w+)?$", re.IGNORECASE)
 DIGITS = re.compile(r"([0-9]+)")
 
 
@@ -116,7 +117,7 @@ def _without_companions(paths: list[str]) -> list[str]:
         stem = manifest.companion_stem(path)
         if stem is not None and stem not in stems:
             raise InputError(f"{stem}{manifest.DENSE}: missing, though {path} is there")
-        shared = bool(stems) and os.path.basename(path) in manifest.FOLDER_FILES
+        shared = bool(stems) and path.endswith((".json", manifest.MEANS))
         plink = path.endswith((".bim", ".fam")) and os.path.splitext(path)[0] in beds
         if stem is None and not shared and not plink:
             kept.append(path)

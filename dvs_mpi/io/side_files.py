@@ -73,6 +73,8 @@ def _from_table(source: Source, wanted: str | None, usual: tuple[str, ...]) -> V
     if len(found) != 1:
         raise _which(source.path, list(names), wanted)
     key = source.row_name_column
+    if key is None and found != [0]:
+        key = 0  # most often an ID
     piece = source.read(slice(0, source.n_rows), NO_COLUMNS, found + ([] if key is None else [key]))
     row_names = None if key is None else piece.fields[key]
     return Vector(piece.fields[found[0]], source.path, piece.row_ids, source.row_word, row_names)

@@ -13,6 +13,8 @@ from dvs_mpi.io.checks import check_size
 from dvs_mpi.io.designs import as_indices, stack
 from dvs_mpi.io.names import Names, quoted
 from dvs_mpi.io.vectors import Vector, join
+from dvs_mpi.progress import Progress
+from dvs_mpi.text import printable
 
 LABEL = -1  # as a field: the label that starts a LIBSVM line, which is no column
 
@@ -51,6 +53,7 @@ class Source(ABC):
         self.alleles: Sequence[str] | None = None  # genotypes: the one that each column counts
         self.files = [path]
         self.notes: list[str] = []
+        self.progress = Progress()
 
     @abstractmethod
     def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Piece]:
@@ -71,6 +74,7 @@ class Source(ABC):
             else:
                 dense[span] = block
             row_ids[span], done = piece.row_ids, span.stop
+            self.progress.say(f"reading {printable(self.path)}: {done:,} of {len(row_ids):,} rows")
             for field, values in piece.fields.items():
                 parts[field].append(values)
         if done != len(row_ids):

@@ -48,9 +48,8 @@ class Table:
                 self._vectors[role] = keyed or side_vector(origin, role)
         fields = {origin for origin in roles.origins.values() if isinstance(origin, int)}
         named_rows = any(vector.row_names is not None for vector in self._vectors.values())
-        if named_rows and source.row_name_column is not None:
-            fields.add(source.row_name_column)
-        self._fields = sorted(fields)
+        self._key = _key_column(source, roles) if named_rows else None
+        self._fields = sorted(fields if self._key is None else {*fields, self._key})
 
     def read(self, rows: Rows) -> Shard:
         """Rows to keep, for repeated passes."""
@@ -107,7 +106,7 @@ class Table:
         raw = piece.fields[origin] if isinstance(origin, int) else self._vectors[role].values[rows]
         if role == "id":
             return as_words(raw)
-        if vector is not None and vector.row_names is not None:
+        if vector is not None:
             self._check_row_order(vector, piece, rows, bare)
         values = numbers_if_possible(raw)
         if self.strict:
@@ -125,15 +124,28 @@ class Table:
 
     def _check_row_order(self, vector: Vector, piece: Piece, rows: Indices, bare: Shard) -> None:
         """Files are paired by position. Refuse where their row names show that to be wrong."""
-        if self.source.row_name_column is None or vector.row_names is None:
+        if self._key is None or vector.row_names is None:
             return
-        ours = as_words(piece.fields[self.source.row_name_column])
-        differ = np.flatnonzero(ours != as_words(vector.row_names[rows]))
-        if len(differ) and np.isin(ours[differ], as_words(vector.row_names)).all():
+        ours, theirs = as_words(piece.fields[self._key]), as_words(vector.row_names)
+        differ = np.flatnonzero(ours != theirs[rows])
+        if not len(differ):
+            return
+        position = {name: at for at, name in enumerate(theirs.tolist())}
+        places = np.array([position.get(name, -1) for name in ours.tolist()])
+        # Names that only count from another start, as R's and pandas' do, are still in order.
+        if len(position) == len(theirs) and places.min() >= 0 and np.any(np.diff(places) < 0):
             raise InputError(
                 f"{bare.place(differ[0])} is row {quoted(ours[differ[0]])}, but "
-                f"{vector.place(rows[differ[0]])} is not; put both files in one order"
+                f"{vector.place(rows[differ[0]])} is not; put both files in one order, or if "
+                "they are, remove the first column from one"
             )
+
+
+def _key_column(source: Source, roles: Roles) -> int | None:
+    """The column that names the rows: a marked one, or else a dropped first column."""
+    if source.row_name_column is not None or not source.parsed:
+        return source.row_name_column
+    return None if 0 in roles.predictors or 0 in roles.origins.values() else 0
 
 
 def check_length(vector: Vector, n_rows: int, data: str, n_columns: int) -> None:

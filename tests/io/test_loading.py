@@ -78,6 +78,15 @@ def test_a_column_of_another_file(load):
         load("x.csv", response="all.csv:c")
 
 
+def test_id_columns_must_be_in_one_order(load):
+    FRAME[["a", "b"]].set_axis(range(1, 21)).to_csv("x.csv", index_label="who")
+    FRAME.to_csv("all.csv", index_label="who")
+    assert_array_equal(load("x.csv", response="all.csv", drop=("who",), ranks=3).y, Y)
+    FRAME.set_axis(range(1, 21)).sort_values("a").to_csv("all.csv", index_label="who")
+    with pytest.raises(InputError, match=r"x\.csv: line 2 is row '1', but all\.csv: line 2 is not"):
+        load("x.csv", response="all.csv", drop=("who",), ranks=3)
+
+
 @pytest.mark.parametrize("ranks", [1, 2, 5])
 def test_files_are_aligned_by_name_in_natural_order(load, ranks):
     os.mkdir("d")
