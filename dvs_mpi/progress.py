@@ -14,7 +14,8 @@ class Progress:
     def __init__(self, show: bool = False) -> None:
         self.show = show
         self.timings: dict[str, float] = {}
-        self._start = self._last_line = time.perf_counter()
+        self._start = self._last_line = self._last_charge = time.perf_counter()
+        self._open: list[str] = []
 
     @property
     def elapsed(self) -> float:
@@ -28,10 +29,20 @@ class Progress:
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        """Add the time spent inside the block to `timings[name]`."""
-        self.say(name)
-        start = time.perf_counter()
+        """Add the time inside the block to `timings[name]`, less that of phases within it."""
+        if not self._open:
+            self.say(name)
+        self._charge()
+        self._open.append(name)
         try:
             yield
         finally:
-            self.timings[name] = self.timings.get(name, 0.0) + time.perf_counter() - start
+            self._charge()
+            self._open.pop()
+
+    def _charge(self) -> None:
+        now = time.perf_counter()
+        if self._open:
+            name = self._open[-1]
+            self.timings[name] = self.timings.get(name, 0.0) + now - self._last_charge
+        self._last_charge = now

@@ -45,6 +45,8 @@ class Result:
     n_effective: float | None = None  # N in the EBIC: the sum of the weights
     dispersion: float | None = None
     penalty_scale: float | None = None
+    pilot_lambda: float | None = None
+    threshold: float | None = None  # a baseline's: the largest score of a noise column
     # Refined runs only.
     std_errors: Floats | None = None
     intercept_std_error: float | None = None

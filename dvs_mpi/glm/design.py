@@ -67,15 +67,16 @@ class Design(ABC):
         """Some rows as a design of their own, without copying them."""
         return RowSubset(self, rows)
 
-    def first_non_finite(self) -> tuple[int, int, float] | None:
-        """The row, column and value of the first NaN or infinity."""
+    def first_non_finite(self, beyond: float = np.inf) -> tuple[int, int, float] | None:
+        """The row, column and value of the first NaN, or value whose size reaches `beyond`."""
+        limit = np.float64(beyond)
         for span in self.row_ranges():
             block = self.read(span)
             if isinstance(block, np.ndarray):
-                rows, columns = np.nonzero(~np.isfinite(block))
+                rows, columns = np.nonzero(~(np.abs(block) < limit))
             else:
                 entries = block.tocoo()
-                bad = ~np.isfinite(entries.data)
+                bad = ~(np.abs(entries.data) < limit)
                 rows, columns = entries.row[bad], entries.col[bad]
             if len(rows):
                 return span.start + int(rows[0]), int(columns[0]), float(block[rows[0], columns[0]])

@@ -25,9 +25,16 @@ class Shard:
     def n_rows(self) -> int:
         return self.design.n_rows
 
+    @property
+    def count(self) -> float:
+        """The number of rows, each counted as often as its weight says."""
+        return float(self.n_rows if self.weights is None else self.weights.sum())
+
     def place(self, row: int) -> str:
         """Where a row came from, as the start of an error message."""
-        return f"{self.source}: {self.row_word} {row if self.row_ids is None else self.row_ids[row]}"
+        return (
+            f"{self.source}: {self.row_word} {row if self.row_ids is None else self.row_ids[row]}"
+        )
 
     def take_rows(self, rows: Rows) -> "Shard":
         """Some rows (a slice, or increasing indices); the design is not copied."""
@@ -55,6 +62,11 @@ class Dataset:
     pilot: Shard | None = None
     names: Sequence[str] | None = None  # of the predictors; needed on rank 0
     warnings: Sequence[str] = field(default_factory=tuple)  # from reading; rank 0's are reported
+
+
+def column_label(index: int, names: Sequence[str] | None) -> str:
+    """A column as messages show it."""
+    return str(index) if names is None else f"{index} ({names[index]!r})"
 
 
 def part(total: int, parts: int, index: int) -> slice:

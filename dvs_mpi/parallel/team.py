@@ -34,8 +34,8 @@ class Team:
         """One round: the sum of a C-contiguous float64 buffer over ranks, in place."""
         return buffer
 
-    def broadcast(self, value: Any) -> Any:
-        """Rank 0's `value`, on every rank."""
+    def broadcast(self, value: Any, root: int = 0) -> Any:
+        """The `root` rank's `value`, on every rank."""
         return value
 
     def leave(self, give_up: Callable[[], None] | None = None) -> None:

@@ -1,0 +1,172 @@
+"""`dvs_mpi.screen`: the pipeline for arrays that are already in memory, or memory-mapped."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dvs_mpi.errors import InputError
+from dvs_mpi.glm.design import as_design
+from dvs_mpi.glm.shard import Dataset, Shard, pilot_sample, split
+from dvs_mpi.parallel.mpi import MpiTeam
+from dvs_mpi.parallel.team import Team
+from dvs_mpi.parallel.threads import limited_threads
+from dvs_mpi.progress import Progress
+from dvs_mpi.result import Result
+from dvs_mpi.screening import screen_dataset
+from dvs_mpi.settings import DEFAULT_GAMMA, DEFAULT_NOISE_COLUMNS, Settings, check_count
+
+
+def screen(
+    X: Any,
+    y: Any,
+    family: str = "gaussian",
+    *,
+    shards: int | None = None,
+    comm: Any = None,
+    k: int | None = None,
+    max_k: int | None = None,
+    refine: bool = False,
+    as_published: bool = False,
+    method: str = "dvs",
+    intercept: bool = True,
+    keep: Sequence[int | str] | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    gamma: float = DEFAULT_GAMMA,
+    event: Any = None,
+    names: Sequence[str] | None = None,
+    lasso_lambda: float | None = None,
+    max_rounds: int | None = None,
+    pilot_rows: int | None = None,
+    noise_columns: int = DEFAULT_NOISE_COLUMNS,
+    seed: int = 0,
+    progress: bool = False,
+) -> Result:
+    """Select the few columns of `X` that jointly explain `y`.
+
+    `X` is rows by columns: an array of any numeric dtype, a SciPy sparse matrix or a DataFrame.
+    It may also be a list of these, one for each shard; `y`, `weights` and `offset` are then
+    lists too. `shards` cuts a single table into that many, in this process.
+
+    With an mpi4py `comm`, every rank calls this with its own rows and the same options, and gets
+    the same result. Bad input raises `InputError`, a `ValueError`, on every rank.
+
+    The other options match the command line's; `docs/usage.md` describes them.
+    """
+    team = Team() if comm is None else MpiTeam(comm)
+    reporter = Progress(show=progress and team.rank == 0)
+
+    def check() -> tuple[Settings, Dataset]:
+        settings = Settings(
+            family=family,
+            method=method,
+            k=k,
+            max_k=max_k,
+            refine=bool(refine),
+            as_published=bool(as_published),
+            intercept=bool(intercept),
+            lasso_lambda=lasso_lambda,
+            gamma=gamma,
+            keep=() if keep is None else tuple(np.atleast_1d(np.asarray(keep, object)).tolist()),
+            event=event,
+            max_rounds=max_rounds,
+            pilot_rows=pilot_rows,
+            noise_columns=noise_columns,
+            seed=seed,
+        )
+        source = "X" if comm is None else f"rank {team.rank}'s X"
+        tables, found = _tables(X, {"response": y, "weights": weights, "offset": offset}, source)
+        return settings, _dataset(tables, found if names is None else names, shards, settings, team)
+
+    settings, dataset = team.together(check)
+    if team.size > 1:
+        _check_same_names(dataset.names, team)
+    with limited_threads(team):
+        return screen_dataset(dataset, settings, team, reporter)
+
+
+def _tables(
+    matrix: Any, vectors: dict[str, Any], source: str
+) -> tuple[list[Shard], list[str] | None]:
+    """One shard for each table given, and the tables' own column names."""
+    if not isinstance(matrix, list | tuple) or not all(getattr(m, "ndim", 0) == 2 for m in matrix):
+        return [_shard(matrix, vectors, source)], _names_of(matrix)
+    for name, values in vectors.items():
+        if values is not None and (
+            not isinstance(values, list | tuple) or len(values) != len(matrix)
+        ):
+            raise InputError(f"{source} is a list of {len(matrix)} shards, but the {name} is not")
+    tables = []
+    for i, each in enumerate(matrix):
+        own = {name: None if values is None else values[i] for name, values in vectors.items()}
+        tables.append(_shard(each, own, f"{source}[{i}]"))
+        if _names_of(each) != _names_of(matrix[0]):
+            raise InputError(
+                f"{source}[{i}]: its columns differ from {source}[0]'s, or their order"
+            )
+    return tables, _names_of(matrix[0]) if matrix else None
+
+
+def _shard(matrix: Any, vectors: dict[str, Any], source: str) -> Shard:
+    design = as_design(matrix, source)
+    if vectors["response"] is None:
+        raise InputError(f"{source}: the response is missing")
+    arrays: dict[str, Any] = {}
+    for name, values in vectors.items():
+        if values is None:
+            continue
+        if np.ma.is_masked(values) if hasattr(values, "_mask") else False:
+            raise InputError(f"{source}: the {name} has masked values; drop those rows")
+        array = np.asarray(values)
+        arrays[name] = array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
+        if arrays[name].shape != (design.n_rows,):
+            raise InputError(
+                f"{source}: {design.n_rows} rows, but the {name} has the shape {array.shape}"
+            )
+    return Shard(design, source=source, **arrays)
+
+
+def _names_of(matrix: Any) -> list[str] | None:
+    """A data frame's column names, unless they are only positions."""
+    columns = list(getattr(matrix, "column_names", None) or getattr(matrix, "columns", ()))
+    return None if columns == list(range(len(columns))) else [str(name) for name in columns]
+
+
+def _dataset(
+    tables: list[Shard],
+    names: Sequence[str] | None,
+    n_shards: int | None,
+    settings: Settings,
+    team: Team,
+) -> Dataset:
+    names = None if names is None else [str(name) for name in names]
+    if names is not None and tables and len(names) != tables[0].design.n_columns:
+        raise InputError(f"{len(names)} names for {tables[0].design.n_columns} columns")
+    if n_shards is None:
+        return Dataset(tables, names=names)
+    check_count("shards", n_shards, 1)
+    if team.size > 1 or len(tables) != 1:
+        if n_shards != team.size * len(tables):
+            raise InputError(
+                "shards cuts one table in one process; these rows are in shards already"
+            )
+        return Dataset(tables, names=names)
+    table = tables[0]
+    n_shards = max(1, min(n_shards, table.n_rows))
+    pilot = table.take_rows(
+        pilot_sample(table.n_rows, n_shards, settings.seed, settings.pilot_limit)
+    )
+    return Dataset(split(table, n_shards, range(n_shards)), pilot, names)
+
+
+def _check_same_names(names: Sequence[str] | None, team: Team) -> None:
+    from hashlib import sha256
+
+    digests = team.gather(names and sha256(repr(names).encode()).digest())
+    named = [(rank, digest) for rank, digest in enumerate(digests) if digest]
+    for rank, digest in named:
+        if digest != named[0][1]:
+            raise InputError(
+                f"rank {rank}'s columns differ from rank {named[0][0]}'s, or their order"
+            )

@@ -1,0 +1,54 @@
+"""`demo`: one of the paper's cases, with each rank making its own shards."""
+
+import argparse
+from dataclasses import replace
+
+from dvs_mpi.atomic import check_writable
+from dvs_mpi.cli.options import add_selection_arguments, settings_from
+from dvs_mpi.cli.summary import publish
+from dvs_mpi.glm.shard import Dataset, own_shards
+from dvs_mpi.parallel.team import Team
+from dvs_mpi.progress import Progress
+from dvs_mpi.result import Result
+from dvs_mpi.screening import screen_dataset
+from dvs_mpi.settings import check_count
+from dvs_mpi.study.cases import CASES, PAPER_COLUMNS, PAPER_ROWS, Case, make_shard
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--case", choices=CASES, default="2.1", help="of the paper (2.1)")
+    add("--shards", type=int, metavar="M", help="default: one for each rank")
+    add("--rows", type=int, default=PAPER_ROWS, metavar="N", help=f"in all ({PAPER_ROWS})")
+    add("--columns", type=int, default=PAPER_COLUMNS, metavar="P", help=f"({PAPER_COLUMNS})")
+    add_selection_arguments(parser)
+
+
+def run(args: argparse.Namespace, team: Team) -> None:
+    progress = Progress(show=team.rank == 0)
+    case = CASES[args.case]
+    settings = settings_from(args, case.family)
+    n_shards = team.size if args.shards is None else args.shards
+    for name, value in (("shards", n_shards), ("rows", args.rows), ("columns", args.columns)):
+        check_count(name, value, 1)
+    if args.out is not None:
+        team.from_root(lambda: check_writable(args.out))
+    with progress.phase("simulate"):
+        shards = team.together(
+            lambda: [
+                make_shard(case, index, n_shards, args.rows, args.columns, args.seed)
+                for index in own_shards(n_shards, team.size, team.rank)
+            ]
+        )
+    result = screen_dataset(Dataset(shards), settings, team, progress)
+    result = replace(result, settings={**result.settings, "ranks": team.size, "case": case.name})
+    team.from_root(lambda: _report(result, case, args.out))
+
+
+def _report(result: Result, case: Case, out: str | None) -> None:
+    print(f"Case {case.name} of the paper")
+    publish(result, out)
+    true, selected = set(case.support.tolist()), set(result.support.tolist())
+    verdict = f"missed {sorted(true - selected)}, extra {sorted(selected - true)}"
+    print(f"\nTrue columns:     {sorted(true)}")
+    print(f"Selected columns: {sorted(selected)} ({'exact' if true == selected else verdict})")

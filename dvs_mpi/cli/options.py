@@ -1,0 +1,63 @@
+"""The arguments that say how to select, shared by `screen` and `demo`."""
+
+import argparse
+from dataclasses import fields
+
+from dvs_mpi.settings import (
+    DEFAULT_GAMMA,
+    DEFAULT_MAX_K,
+    DEFAULT_MAX_ROUNDS,
+    DEFAULT_NOISE_COLUMNS,
+    DEFAULT_PILOT_ROWS,
+    METHODS,
+    Settings,
+)
+
+
+def add_selection_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("selection").add_argument
+    add("--refine", action="store_true", help="take more rounds, to reach the pooled answer")
+    add("--as-published", action="store_true", help="follow the paper to the letter")
+    add("--k", type=int, metavar="K", help="select exactly K columns")
+    add("--max-k", type=int, metavar="K", help=f"choose among sizes up to K ({DEFAULT_MAX_K})")
+    add("--seed", type=int, default=0, metavar="S", help="for all that is random (0)")
+    add("--out", metavar="FILE", help="write the result as JSON")
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("model").add_argument
+    add(
+        "--keep",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="COLUMN",
+        help="predictors that are always in the model, outside k: names, or positions from 0",
+    )
+    add("--no-intercept", dest="intercept", action="store_false", help="fit no intercept")
+    add("--event", metavar="VALUE", help="binomial: the value to code as 1 (the larger one)")
+    add(
+        "--gamma",
+        type=float,
+        default=DEFAULT_GAMMA,
+        metavar="G",
+        help=f"each column costs ln N + G ln p ({DEFAULT_GAMMA})",
+    )
+
+    add = parser.add_argument_group("tuning").add_argument
+    add("--lambda", dest="lasso_lambda", type=float, metavar="L", help="of the pilot (automatic)")
+    add("--pilot-rows", type=int, metavar="N", help=f"the most to use ({DEFAULT_PILOT_ROWS})")
+    add("--max-rounds", type=int, metavar="R", help=f"for --refine ({DEFAULT_MAX_ROUNDS})")
+    add("--method", choices=METHODS, default="dvs", help="dvs, or a marginal baseline")
+    add(
+        "--noise-columns",
+        type=int,
+        default=DEFAULT_NOISE_COLUMNS,
+        metavar="Q",
+        help=f"that set a baseline's threshold ({DEFAULT_NOISE_COLUMNS})",
+    )
+
+
+def settings_from(args: argparse.Namespace, family: str) -> Settings:
+    given = {f.name: getattr(args, f.name) for f in fields(Settings) if hasattr(args, f.name)}
+    return Settings(**{**given, "family": family, "keep": tuple(given.get("keep", ()))})

@@ -1,0 +1,68 @@
+"""Damped Newton's method for a smooth convex loss of a few coefficients."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from dvs_mpi.arrays import Floats
+from dvs_mpi.solvers.linear import solve
+
+MAX_STEPS = 100
+MAX_HALVINGS = 40
+ROUNDING = 1e-13  # of the loss: differences below this are noise
+
+
+class Smooth(Protocol):
+    def loss(self, coef: Floats) -> float: ...
+    def derivatives(self, coef: Floats) -> tuple[Floats, Floats]: ...
+
+
+@dataclass(frozen=True)
+class WithQuadratic:
+    """`share * inner(b) + constant + slope @ d + d @ curvature @ d / 2`, with d = b - centre."""
+
+    inner: Smooth
+    curvature: Floats
+    slope: Floats
+    centre: Floats
+    constant: float = 0.0
+    share: float = 1.0
+
+    def loss(self, coef: Floats) -> float:
+        step = coef - self.centre
+        added = self.constant + step @ (self.slope + 0.5 * (self.curvature @ step))
+        return self.share * self.inner.loss(coef) + float(added)
+
+    def derivatives(self, coef: Floats) -> tuple[Floats, Floats]:
+        gradient, hessian = self.inner.derivatives(coef)
+        added = self.slope + self.curvature @ (coef - self.centre)
+        return self.share * gradient + added, self.share * hessian + self.curvature
+
+
+def minimise(
+    objective: Smooth, coef: Floats, tolerance: float, floor: float = -np.inf
+) -> tuple[Floats, float, bool]:
+    """Returns coefficients, their loss, and whether less than `tolerance` was left to gain.
+
+    The loss never rises. Below `floor` it is taken to have no minimum.
+    """
+    loss = objective.loss(coef)
+    for _ in range(MAX_STEPS):
+        gradient, hessian = objective.derivatives(coef)
+        with np.errstate(over="ignore", invalid="ignore"):
+            step = solve(hessian, gradient)
+            gain = 0.5 * gradient @ step
+            if gain <= tolerance + ROUNDING * abs(loss):
+                return coef, loss, True
+            for _ in range(MAX_HALVINGS):
+                trial = objective.loss(coef - step)
+                if -np.inf < trial < loss:
+                    break
+                step /= 2
+            else:
+                break
+        coef, loss = coef - step, trial
+        if loss < floor:
+            break
+    return coef, loss, False

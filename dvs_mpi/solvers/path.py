@@ -1,0 +1,39 @@
+"""What every setting hands back: a model for each size, and the one that it chose."""
+
+from dataclasses import dataclass
+
+from dvs_mpi.arrays import Floats
+from dvs_mpi.glm.likelihood import Model
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One size's model. `loss` and `criterion` are summed over rows."""
+
+    model: Model
+    loss: float
+    criterion: float
+    converged: bool
+
+
+@dataclass(frozen=True)
+class ExactFit:
+    """What refinement knows of the chosen model, over all rows."""
+
+    loss: float
+    misfit: float  # the negative log-likelihood; for counts, up to a constant
+    covariance: Floats
+    history: tuple[float, ...]  # the criterion after each round
+    separating: tuple[int, ...]  # columns whose coefficients have no finite best value
+
+
+@dataclass(frozen=True)
+class Sweep:
+    path: tuple[Candidate, ...]  # by increasing size
+    chosen: Model
+    dispersion: float
+    penalty_scale: float
+    converged: bool
+    doubts: tuple[str, ...] = ()  # why one round may not have been enough
+    warnings: tuple[str, ...] = ()
+    exact: ExactFit | None = None

@@ -1,0 +1,124 @@
+"""The paper's pilot, surrogate and EBIC, on standardised columns with an optional intercept."""
+
+import math
+
+import numpy as np
+
+from dvs_mpi.arrays import Floats, Indices
+from dvs_mpi.errors import InputError
+from dvs_mpi.glm.likelihood import Likelihood, Model
+from dvs_mpi.solvers.diht import diht
+from dvs_mpi.solvers.lasso import Lasso
+from dvs_mpi.solvers.newton import WithQuadratic
+from dvs_mpi.solvers.path import Candidate, Sweep
+from dvs_mpi.solvers.pilot import column_scales
+from dvs_mpi.solvers.task import Task
+
+LAMBDA_RATIO = 0.85
+PATH_TOLERANCE = 1e-3  # enough to compare lambdas; the chosen one is solved in full
+PATIENCE = 5  # lambdas tried past the best BIC
+MOST_PILOT_COLUMNS = 100
+TOLERANCE = 1e-10  # of the mean loss
+UNBOUNDED = 100.0  # no loss is negative; a surrogate this many times below zero has no minimum
+VARIANCE_RANGE = (0.5, 2.0)  # outside it, the paper's unit noise variance is plainly wrong
+
+
+def fit_pilot(rows: Likelihood, task: Task, strength: float | None) -> tuple[Model, float]:
+    """The Lasso at `strength`, or at the lambda with the best BIC; and that lambda."""
+    response, count = rows.shard.response, rows.count
+    if count < 2 or np.ptp(response) == 0:
+        raise InputError(
+            f"{rows.shard.source}: the response is constant in the pilot's {count:g} rows, so the "
+            "paper's pilot does not exist; shuffle the rows, or use refine in place of as_published"
+        )
+    null = Model(task.fixed, np.full(len(task.fixed), task.family.null_eta(response.sum(), count)))
+    scale = column_scales(rows, task)
+    lasso = Lasso(rows, null, scale)
+    if strength is None:
+        strength, start = _best_bic(lasso, count)
+        lasso.restart(start)
+    else:
+        for _ in lasso.path(LAMBDA_RATIO**3, strength, PATH_TOLERANCE):
+            pass
+    if strength > 0:
+        lasso.solve(strength)
+    return lasso.model, strength
+
+
+def _best_bic(lasso: Lasso, count: float) -> tuple[float, Model]:
+    best, chosen, misses = lasso.loss, (lasso.largest_lambda, lasso.model), 0
+    for strength in lasso.path(LAMBDA_RATIO, tolerance=PATH_TOLERANCE):
+        size = len(lasso.leading)
+        if size > min(count / 2, MOST_PILOT_COLUMNS):
+            break
+        value = lasso.loss + 0.5 * size * math.log(count)
+        if value < best:
+            best, chosen, misses = value, (strength, lasso.model), 0
+        elif (misses := misses + 1) > PATIENCE:
+            break
+    return chosen
+
+
+class PaperSurrogate:
+    """N times `L1(b) - <b, grad L1(pilot) - grad L(pilot)>`, shifted to equal N L at the pilot.
+
+    A column that is constant in the pilot's rows would make it unbounded, and is barred.
+    """
+
+    def __init__(
+        self, rows: Likelihood, pilot: Model, loss: float, gradient: Floats, task: Task
+    ) -> None:
+        self._rows = rows
+        self._share = task.count / rows.count
+        self.fixed = task.fixed
+        table = rows.table(pilot.columns)
+        self._correction = gradient - self._share * rows.sums(table.residual(pilot.coef)[None])[0]
+        self._constant = (
+            loss
+            - self._share * table.loss(pilot.coef)
+            - float(self._correction[pilot.columns] @ pilot.coef)
+        )
+        variance = task.family.derivatives(table.y, table.eta(pilot.coef))[1].mean()
+        scale = column_scales(rows, task)
+        self.curvature = np.where(scale > 0, task.count * variance * scale**2, np.inf)
+        self.curvature[task.fixed] = np.inf
+        self.absorb = np.tile(rows.moments[0], (len(task.fixed), 1))
+        self.tolerance = TOLERANCE * (loss + task.least_loss)
+        self.floor = -UNBOUNDED * (loss + task.count)
+
+    def on(self, columns: Indices) -> WithQuadratic:
+        zero = np.zeros(len(columns))
+        table, slope = self._rows.table(columns), self._correction[columns]
+        return WithQuadratic(table, np.diag(zero), slope, zero, self._constant, self._share)
+
+    def gradient(self, model: Model) -> Floats:
+        residual = self._rows.table(model.columns).residual(model.coef)
+        return self._share * self._rows.sums(residual[None])[0] + self._correction
+
+
+def sweep(rows: Likelihood, pilot: Model, loss: float, gradient: Floats, task: Task) -> Sweep:
+    """DIHT from the pilot for each k from 1, and the k with the lowest EBIC."""
+    surrogate = PaperSurrogate(rows, pilot, loss, gradient, task)
+    usable = int(np.isfinite(surrogate.curvature).sum())
+    largest = min(task.largest_k, usable)
+    path = []
+    for k in range(largest if task.exact_k else min(1, largest), largest + 1):
+        fit = diht(surrogate, pilot, k)
+        path.append(Candidate(fit.model, fit.loss, fit.loss + k * task.penalty, fit.converged))
+    chosen = min(path, key=lambda each: (not each.converged, each.criterion))
+
+    warnings = []
+    if usable < task.n_columns:
+        warnings.append(
+            f"{task.n_columns - usable} columns are constant in the pilot's rows, and the "
+            "paper's surrogate cannot select them"
+        )
+    if failed := sum(not each.converged for each in path):
+        warnings.append(f"the paper's surrogate has no minimum at {failed} of {len(path)} sizes")
+    variance = 2 * loss / task.count
+    if task.gaussian and not VARIANCE_RANGE[0] < variance < VARIANCE_RANGE[1]:
+        warnings.append(
+            "the paper's EBIC takes the noise variance as 1, but the pilot's residuals have "
+            f"variance {variance:.3g}; the default setting estimates it"
+        )
+    return Sweep(tuple(path), chosen.model, 1.0, 1.0, chosen.converged, warnings=tuple(warnings))

@@ -1,0 +1,147 @@
+"""Refinement: from the one-round answer to a model that no move improves on all rows.
+
+A cycle surveys all columns at the best model, sums the exact Hessian of the most promising
+ones, and races the models that this suggests. Only an exact, lower EBIC replaces the best.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dvs_mpi.arrays import Floats, largest, union
+from dvs_mpi.glm.likelihood import INTERCEPT
+from dvs_mpi.glm.queries import Ask, Evaluated, Evaluation, Query, Survey, T
+from dvs_mpi.solvers.linear import independent, solve
+from dvs_mpi.solvers.moves import propose
+from dvs_mpi.solvers.path import Candidate, ExactFit, Sweep
+from dvs_mpi.solvers.race import FINAL, Race, Runner, support_of
+from dvs_mpi.solvers.scores import addition_gains
+from dvs_mpi.solvers.task import Task
+
+NEW_CANDIDATES = 80  # beside the model's own, and at least as many as the largest size
+NEAR = 3.0  # one more Newton step from within this of the optimum is close enough to survey
+INFLATION_CHANGE = 0.9  # a smaller fall in the overdispersion does not call for another cycle
+# A separating column's variance is this many times what the null model would give it, and its
+# coefficient a tiny share of its standard error.
+SEPARATED_VARIANCE = 1e5
+SEPARATED_Z = 0.05
+
+
+class _OutOfRounds(Exception):
+    pass
+
+
+def refine(ask: Ask, start: Sweep, task: Task, rounds: int) -> Sweep:
+    """Improve on `start` in at most `rounds` further rounds."""
+    return _Refinement(ask, task, rounds).run(start)
+
+
+class _Refinement:
+    def __init__(self, ask: Ask, task: Task, rounds: int) -> None:
+        self._ask_all = ask
+        self._task = task
+        self._rounds_left = rounds
+        self._race = Race(self._ask, task)
+        self._history: list[float] = []
+        self._at_null: Evaluated | None = None  # the last cycle's support, at the null model
+        self._tried: set[frozenset[int]] = set()
+
+    def run(self, start: Sweep) -> Sweep:
+        race, finished = self._race, False
+        try:
+            self._enter(start)
+            while self._cycle():
+                pass
+            while not race.done(race.best, FINAL):
+                race.advance()
+            finished = True
+        except _OutOfRounds:
+            if not race.champions:
+                return replace(start, converged=False, doubts=())
+        self._record()
+        return self._conclude(finished)
+
+    def _ask(self, query: Query[T], /) -> T:
+        if self._rounds_left <= 0:
+            raise _OutOfRounds
+        self._rounds_left -= 1
+        self._record()
+        return self._ask_all(query)
+
+    def _record(self) -> None:
+        if self._race.champions:
+            self._history.append(self._race.criterion(self._race.best))
+
+    def _enter(self, start: Sweep) -> None:
+        """Evaluate the one-round path, and the null model in case its coefficients are wild."""
+        null = self._task.null_model
+        models = [start.chosen, null.on(start.chosen.columns), null]
+        models += [each.model for each in start.path if not self._task.exact_k]
+        answers = self._ask(Evaluation(tuple(models)))
+        # One round cannot always tell that columns are collinear. Such a model is dropped.
+        sound = [a for a in answers if len(independent(a.hessian)) == len(a.model.columns)]
+        self._race.place(Runner.of(answer) for answer in sound or answers[2:3])
+
+    def _cycle(self) -> bool:
+        """Returns whether the best model changed."""
+        race, task = self._race, self._task
+        while not (task.gaussian or race.done(race.best, NEAR)):
+            race.advance()
+        before, inflation = race.best.support, race.inflation
+        point = race.best.next_model
+        survey = self._ask(Survey(point, point.columns[: task.anchor_room]))
+        gains = addition_gains(survey, task.collinear)
+        del survey
+        gains[point.columns] = 0
+        others = np.sort(largest(gains, max(NEW_CANDIDATES, task.largest_k)))
+        extras = point.on(union(point.columns, others)), task.null_model.on(point.columns)
+        block, self._at_null = race.advance(extras=extras)
+
+        entrants = []
+        self._tried.update(runner.support for runner in race.champions.values())
+        for starts in propose(block, len(point.columns), race.noise, task):
+            if support_of(starts[0]) not in self._tried:
+                self._tried.add(support_of(starts[0]))
+                entrants += starts
+        if entrants:
+            race.advance(entrants)
+        while race.contenders():
+            race.advance()
+        return race.best.support != before or race.inflation < INFLATION_CHANGE * inflation
+
+    def _conclude(self, finished: bool) -> Sweep:
+        race, task, best = self._race, self._task, self._race.best
+        model = best.at.model
+        inverse = solve(best.at.hessian, np.eye(len(model.columns)))
+        separating = self._separating(model, inverse) if finished else ()
+        dispersion = 1.0
+        if task.gaussian or race.inflation > 1:
+            dispersion = best.at.totals.pearson / max(task.count - len(model.columns), 1)
+        return Sweep(
+            path=tuple(
+                Candidate(runner.at.model, runner.loss, race.criterion(runner), race.done(runner))
+                for runner in race.champions.values()
+            ),
+            chosen=best.next_model if finished and not separating else model,
+            dispersion=dispersion,
+            penalty_scale=race.inflation,
+            converged=finished,
+            exact=ExactFit(
+                best.loss,
+                race.value(best.loss, 0),
+                dispersion * inverse,
+                tuple(self._history),
+                separating,
+            ),
+        )
+
+    def _separating(self, model: Model, inverse: Floats) -> tuple[int, ...]:
+        if self._task.gaussian or self._at_null is None:
+            return ()
+        usual = solve(self._at_null.hessian, np.eye(len(inverse))).diagonal()
+        usual = Model(self._at_null.model.columns, usual).on(model.columns).coef
+        variance = np.abs(inverse.diagonal())
+        loose = (variance > SEPARATED_VARIANCE * usual) & (
+            model.coef**2 < SEPARATED_Z**2 * variance
+        )
+        return tuple(sorted(set(model.columns[loose].tolist()) - {INTERCEPT}))

@@ -1,0 +1,130 @@
+"""The default's surrogate loss, on a working set of columns.
+
+It is the pilot rows' exact loss plus the other rows' second-order expansion about the pilot.
+With one shard there are no other rows, and it is the exact loss.
+"""
+
+import numpy as np
+
+from dvs_mpi.arrays import Floats, Indices, Mask, union
+from dvs_mpi.glm.likelihood import Model
+from dvs_mpi.solvers.curvature import Curvature, Evidence
+from dvs_mpi.solvers.linear import solve, whitener
+from dvs_mpi.solvers.newton import WithQuadratic, minimise
+from dvs_mpi.solvers.task import Task
+
+TOLERANCE = 1e-4  # of the summed loss, in units of the noise: far below any column's penalty
+FINAL_TOLERANCE = 1e-14
+SHARE_MARGIN = 0.9  # short of the share at which the surrogate would stop growing
+
+
+class StableSurrogate:
+    """Models here number columns by their place in `columns`, which starts with the anchors."""
+
+    floor = -np.inf
+
+    def __init__(self, evidence: Evidence, task: Task, columns: Indices, notable: Mask) -> None:
+        survey = evidence.survey
+        self.columns = columns
+        self.n_anchors = len(survey.anchors)
+        self.fixed = np.arange(len(task.fixed))
+        self.table = evidence.rows.table(columns)
+        self.pilot = survey.model.on(columns).coef
+        self._task = task
+        self._other_share = task.share_beyond(evidence.rows.count)
+        self._own_gradient, self._own_hessian = self.table.derivatives(self.pilot)
+        self._own_loss = self.table.loss(self.pilot)
+        self._loss, self._gradient = self._own_loss, self._own_gradient
+        self.others = Curvature(np.zeros_like(self._own_hessian), np.zeros_like(self._own_hessian))
+        if self._other_share:
+            self.others = evidence.curvature(self.table.x, columns, notable)
+            self._loss, self._gradient = survey.totals.loss, survey.gradient[columns]
+        self.hessian = self._own_hessian + self.others.matrix
+        self.target = self.hessian @ self.pilot - self._gradient
+        self._noise = survey.totals.score_noise if task.gaussian else 1.0
+        self.tolerance = TOLERANCE * self._noise
+
+        self.absorb, given_fixed = self._regress_on_first(len(self.fixed))
+        self.curvature = given_fixed.diagonal().copy()
+        self.curvature[self.curvature <= task.collinear * self.hessian.diagonal()] = np.inf
+        self._given_anchors = self._regress_on_first(self.n_anchors)[1]
+
+    def on(self, columns: Indices, share: float = 1.0) -> WithQuadratic:
+        """`share` is how many times the pilot's rows count for the terms past second order."""
+        matrix = self.others.matrix
+        if share != 1:
+            matrix = self.hessian - share * self._own_hessian
+        slope = self._gradient - share * self._own_gradient
+        # The expansion moves to the nearest point that uses these columns only.
+        dropped = -self.pilot
+        dropped[columns] = 0
+        bend = matrix @ dropped
+        return WithQuadratic(
+            self.table.with_columns(self.table.x[:, columns]),
+            matrix[columns][:, columns],
+            (slope + bend)[columns],
+            self.pilot[columns],
+            self._loss - share * self._own_loss + float(dropped @ (slope + 0.5 * bend)),
+            share,
+        )
+
+    def gradient(self, model: Model) -> Floats:
+        coef = self.spread(model)
+        own = self.table.residual(coef) @ self.table.x - self._own_gradient
+        return own + self._gradient + self.others.matrix @ (coef - self.pilot)
+
+    def quadratic_loss(self, coef: Floats) -> float:
+        """The surrogate to second order."""
+        step = coef - self.pilot
+        return self._loss + float(step @ (self._gradient + 0.5 * self.hessian @ step))
+
+    def spread(self, model: Model) -> Floats:
+        """A model's coefficients over the whole working set."""
+        coef = np.zeros(len(self.columns))
+        coef[model.columns] = model.coef
+        return coef
+
+    def unanchored(self, coef: Floats) -> float:
+        """The summed square of the part of a model's eta that the anchors cannot express."""
+        rest = coef[self.n_anchors :]
+        block = self._given_anchors[self.n_anchors :, self.n_anchors :]
+        return max(0.0, float(rest @ block @ rest))
+
+    def members(self, model: Model) -> tuple[Floats, Floats]:
+        """For each free column: what dropping it would cost, and the doubt about its gradient.
+
+        The doubt is a variance in units of the column's curvature, as the noise is.
+        """
+        block = self.hessian[model.columns][:, model.columns]
+        free = slice(len(self.fixed), None)
+        inverse = np.abs(solve(block, np.eye(len(block))).diagonal()[free])
+        doubt = self.others.doubt[model.columns[free]] @ self.spread(model) ** 2
+        return 0.5 * model.coef[free] ** 2 / inverse, doubt * inverse
+
+    def in_data(self, model: Model) -> Model:
+        """A model with its columns numbered as in the data."""
+        return Model(self.columns[model.columns], model.coef)
+
+    def finish(self, model: Model) -> Model:
+        """The best coefficients on a support.
+
+        A parabola is safe for choosing columns, but it misjudges large coefficients. Here the
+        pilot's rows also stand in for the other rows' higher-order terms, as in the paper's
+        surrogate, as far as the loss stays bounded below.
+        """
+        share = 1.0
+        if 0 < self._other_share < 1 and not self._task.gaussian and len(model.columns):
+            moved = np.ix_(*[union(model.columns, np.flatnonzero(self.pilot))] * 2)
+            whiten = whitener(self.hessian[moved], self._task.collinear)
+            largest = np.linalg.eigvalsh(whiten @ self._own_hessian[moved] @ whiten.T).max(
+                initial=0
+            )
+            share = max(1.0, SHARE_MARGIN / max(largest, 1 - self._other_share))
+        coef = minimise(self.on(model.columns, share), model.coef, FINAL_TOLERANCE * self._noise)[0]
+        return Model(model.columns, coef)
+
+    def _regress_on_first(self, count: int) -> tuple[Floats, Floats]:
+        """Every column's slopes on the first `count`, and the Hessian of what is left."""
+        whiten = whitener(self.hessian[:count, :count], self._task.collinear)
+        explained = whiten @ self.hessian[:count]
+        return whiten.T @ explained, self.hessian - explained.T @ explained
