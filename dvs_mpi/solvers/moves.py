@@ -53,9 +53,9 @@ def _single_moves(subsets: Subsets, price: float, task: Task) -> Iterator[Indice
             yield np.delete(members, i)
     hope = np.maximum(subsets.exchange_gains() + EXCHANGE_SHARE * price, 0)
     shortlist = np.zeros_like(hope)
-    for i, row in enumerate(hope):
+    for member, row in enumerate(hope):
         best = largest(row, EXCHANGES_PER_MEMBER)
-        shortlist[i, best] = row[best]
+        shortlist[member, best] = row[best]
     for place in largest(shortlist.ravel(), MOST_EXCHANGES):
         leaving, entering = divmod(int(place), hope.shape[1])
         yield np.append(np.delete(members, leaving), entering)

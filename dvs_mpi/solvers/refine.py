@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from dvs_mpi.arrays import Floats, largest, union
-from dvs_mpi.glm.likelihood import INTERCEPT
+from dvs_mpi.glm.likelihood import INTERCEPT, Model
 from dvs_mpi.glm.queries import Ask, Evaluated, Evaluation, Query, Survey, T
 from dvs_mpi.solvers.linear import independent, solve
 from dvs_mpi.solvers.moves import propose
