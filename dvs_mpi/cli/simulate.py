@@ -1,0 +1,67 @@
+"""`simulate`: write one of the paper's cases as a folder of shards."""
+
+import argparse
+import json
+import os
+
+from dvs_mpi import __version__
+from dvs_mpi.atomic import write_atomically
+from dvs_mpi.glm.shard import own_shards
+from dvs_mpi.io.shard_folder import new_shard_folder, shard_name, write_shard
+from dvs_mpi.parallel.team import Team
+from dvs_mpi.progress import Progress
+from dvs_mpi.study.cases import CASES, PAPER_COLUMNS, PAPER_ROWS, make_shard
+from dvs_mpi.study.simulation import Simulation
+from dvs_mpi.text import printable
+
+TRUTH_FILE = "truth.json"
+TRUTH_VERSION = 1
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--case", required=True, choices=CASES, help="1.x gaussian, 2.x binomial, 3.x poisson")
+    add("--shards", required=True, type=int, metavar="M", help="how many shards to write")
+    add("--out", required=True, metavar="DIR", help="a new or empty folder")
+    add("--rows", type=int, default=PAPER_ROWS, metavar="N", help="in all (default: %(default)s)")
+    add("--columns", type=int, default=PAPER_COLUMNS, metavar="P", help="default: %(default)s")
+    add("--seed", type=int, default=0, metavar="S", help="default: %(default)s")
+    add("--overwrite", action="store_true", help="replace a folder of shards")
+
+
+def run(args: argparse.Namespace, team: Team) -> None:
+    case = CASES[args.case]
+    Simulation(args.rows, args.columns, args.seed).check([(case.name, args.shards)])
+    progress = Progress(show=team.rank == 0)
+
+    def write_own_shards(folder: str) -> None:
+        mine = own_shards(args.shards, team.size, team.rank)
+        for done, index in enumerate(mine, 1):
+            shard = make_shard(case, index, args.shards, args.rows, args.columns, args.seed)
+            write_shard(folder, shard_name(index, args.shards), shard)
+            progress.say(f"{done} of rank 0's {len(mine)} shards written")
+        if team.rank == 0:
+            write_atomically(os.path.join(folder, TRUTH_FILE), _truth(args))
+
+    with new_shard_folder(args.out, team, overwrite=args.overwrite) as folder:
+        team.together(lambda: write_own_shards(folder))
+    if team.rank == 0:
+        print(
+            f"Case {case.name} ({case.family}): {args.rows} rows by {args.columns} columns, "
+            f"as {args.shards} shards in {printable(args.out)}\n"
+            f"True columns, from 0: {', '.join(map(str, case.support))} (see {TRUTH_FILE})"
+        )
+
+
+def _truth(args: argparse.Namespace) -> str:
+    case = CASES[args.case]
+    truth = {
+        "format_version": TRUTH_VERSION,
+        "case": case.name,
+        "family": case.family,
+        "support": case.support.tolist(),
+        "coef": [float(case.leading_coef[index]) for index in case.support],
+        **{name: getattr(args, name) for name in ("rows", "columns", "shards", "seed")},
+        "version": __version__,
+    }
+    return json.dumps(truth, indent=1) + "\n"

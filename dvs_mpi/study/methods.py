@@ -1,0 +1,28 @@
+"""The seven methods that a study compares."""
+
+from typing import Any
+
+from dvs_mpi.settings import BASELINES, Settings
+
+DEFAULT = "default"
+DVS_SETTINGS: dict[str, dict[str, Any]] = {
+    DEFAULT: {},
+    "as-published": {"as_published": True},
+    "refine": {"refine": True},
+}
+METHODS = (*DVS_SETTINGS, *BASELINES)
+
+
+def settings_for(method: str, family: str, max_k: int | None, seed: int = 0) -> Settings:
+    """The product's own defaults, but for `max_k`, which a baseline does not have."""
+    if method in BASELINES:
+        return Settings(family, method, seed=seed)
+    return Settings(family, max_k=max_k, seed=seed, **DVS_SETTINGS[method])
+
+
+def tuning_of(method: str, max_k: int | None) -> dict[str, int]:
+    """What all of a method's records in one folder must share, with defaults written out."""
+    settings = settings_for(method, "gaussian", max_k)
+    if method in BASELINES:
+        return {"noise_columns": settings.noise_columns}
+    return {"max_k": settings.largest_k}

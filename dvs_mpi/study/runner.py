@@ -1,0 +1,100 @@
+"""Spreading a study's replications over array tasks and ranks, and running them."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from dvs_mpi.errors import InputError
+from dvs_mpi.parallel.team import Team
+from dvs_mpi.progress import Progress
+from dvs_mpi.screening import screen_dataset
+from dvs_mpi.study import checkpoints
+from dvs_mpi.study.checkpoints import Record, Replication
+from dvs_mpi.study.methods import settings_for, tuning_of
+from dvs_mpi.study.source import Cells, Source, Trial
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a folder should hold after the run, and this process's part of that."""
+
+    cells: Cells
+    replications: Mapping[str, int]  # by method
+    max_k: int | None = None
+    redo: Sequence[str] = ()
+    part: int = 0  # from 0
+    parts: int = 1
+
+
+Task = tuple[Replication, list[str]]  # and the methods that it still lacks
+
+
+def run_study(source: Source, plan: Plan, folder: Path, team: Team, progress: Progress) -> None:
+    """Add the plan's missing records to `folder`. Collective; each run uses one process."""
+    tasks = team.from_root(lambda: _prepare(source, plan, folder))
+    # Dealt in the order of the cells, for even loads; run in the order of the replications, so
+    # that an unfinished study covers every cell.
+    mine = sorted(tasks[team.rank :: team.size], key=lambda task: task[0].number)
+
+    def work() -> None:
+        for done, (replication, methods) in enumerate(mine, 1):
+            trial = source.trial(replication)
+            for method in methods:
+                checkpoints.save_record(folder, _run(trial, replication, method, plan.max_k))
+            progress.say(_status(done, len(mine), team.size, progress.elapsed))
+
+    team.together(work)
+
+
+def missing_tasks(plan: Plan, folder: Path) -> list[Task]:
+    """This part's unfinished work. Parts are cut from the whole plan, so they never overlap."""
+    finished = {method: checkpoints.finished(folder, method) for method in plan.replications}
+    everything = [
+        Replication(case, shards, number)
+        for case, shards in plan.cells
+        for number in range(max(plan.replications.values()))
+    ]
+    tasks = []
+    for replication in everything[plan.part :: plan.parts]:
+        methods = [
+            method
+            for method, count in plan.replications.items()
+            if replication.number < count and replication.file_name not in finished[method]
+        ]
+        if methods:
+            tasks.append((replication, methods))
+    return tasks
+
+
+def _prepare(source: Source, plan: Plan, folder: Path) -> list[Task]:
+    source.check(plan.cells)
+    settings = source.settings()
+    tunings = {method: tuning_of(method, plan.max_k) for method in plan.replications}
+    # A run that is going to be refused must discard nothing.
+    checkpoints.open_study(folder, settings, {m: tunings[m] for m in tunings if m not in plan.redo})
+    for method in plan.redo:
+        checkpoints.discard(folder, method)
+    checkpoints.open_study(folder, settings, tunings)
+    return missing_tasks(plan, folder)
+
+
+def _run(trial: Trial, replication: Replication, method: str, max_k: int | None) -> Record:
+    start = time.perf_counter()
+    try:
+        settings = settings_for(method, trial.family, max_k, trial.seed)
+        result = screen_dataset(trial.dataset, settings, Team())
+    except InputError as error:
+        raise InputError(
+            f"{method} on {replication.shards} shards, replication {replication.number}: {error}"
+        ) from error
+    seconds = round(time.perf_counter() - start, 4)
+    support, warnings = result.support.tolist(), list(result.warnings)
+    record = Record(method, replication, support, result.rounds, seconds, warnings)
+    return replace(record, **trial.describe(result))
+
+
+def _status(done: int, total: int, ranks: int, elapsed: float) -> str:
+    share = f" on rank 0 of {ranks}" if ranks > 1 else ""
+    minutes = elapsed * (total - done) / done / 60
+    return f"{done} of {total} replications{share}; about {minutes:.1f} min left"
