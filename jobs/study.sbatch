@@ -1,0 +1,17 @@
+#!/bin/bash
+# The study as an array job: task I of N runs part I/N, into one folder. `submit-study.sh` submits
+# this with the final table step. The arguments are those of `study`.
+#
+# To repeat some tasks only, say how many parts there are:
+#
+#   DVS_PARTS=10 sbatch --array=3,7 jobs/study.sbatch --out out/study
+#
+#SBATCH --job-name=dvs-study
+#SBATCH --array=1-10
+#SBATCH --ntasks=4
+#SBATCH --time=02:00:00
+#SBATCH --requeue
+set -euo pipefail
+source "${DVS_JOBS:-jobs}/environment.sh"
+
+dvs_on_all_tasks study "$@" --part "$SLURM_ARRAY_TASK_ID/${DVS_PARTS:-$SLURM_ARRAY_TASK_COUNT}"
