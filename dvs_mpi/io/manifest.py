@@ -12,6 +12,7 @@ FORMAT_VERSION = 1
 MANIFEST = "shards.json"
 COLUMNS = "columns.json"
 MEANS = "fill_values.npy"
+UNFINISHED = ".partial"  # ends the hidden name of a folder that is being written
 FOLDER_FILES = (MANIFEST, COLUMNS, MEANS)
 
 DENSE = ".X.npy"
@@ -35,8 +36,14 @@ def _stem(path: str, suffixes: tuple[str, ...]) -> str | None:
     return next((path.removesuffix(end) for end in suffixes if path.endswith(end)), None)
 
 
-def write_manifest(folder: str, files: list[str] | None) -> None:
-    """List the folder's files, so that a lost one is noticed. None marks it as unfinished."""
+def refuse_unfinished(folder: str) -> None:
+    name = os.path.basename(os.path.realpath(folder))
+    if name.startswith(".") and name.endswith(UNFINISHED):
+        raise InputError(f"{folder}: the command that wrote it did not finish; run it again")
+
+
+def write_manifest(folder: str, files: list[str]) -> None:
+    """List the folder's files, so that a lost one is noticed."""
     _write(os.path.join(folder, MANIFEST), {"format_version": FORMAT_VERSION, "files": files})
 
 
@@ -52,8 +59,6 @@ def read_manifest(folder: str) -> list[str] | None:
                 f"{path}: format version {content['format_version']}, but this dvs_mpi reads "
                 f"version {FORMAT_VERSION}; upgrade it"
             )
-        if content["files"] is None:
-            raise InputError(f"{folder}: the command that wrote it did not finish; run it again")
         return [os.path.basename(name) for name in content["files"]]
 
 

@@ -30,6 +30,7 @@ def list_files(options: InputOptions) -> tuple[list[str], list[str]]:
     paths: list[str] = []
     notes: list[str] = []
     for path in options.data:
+        manifest.refuse_unfinished(path if os.path.isdir(path) else os.path.dirname(path))
         if os.path.isdir(path):
             with reading(path):
                 paths += _folder_files(path, beside, options, notes)

@@ -42,7 +42,7 @@ def new_shard_folder(path: PathLike, team: Team, *, overwrite: bool = False) -> 
         team.together(lambda: None)  # every rank has finished writing
         team.from_root(lambda: _commit(scratch, shown, overwrite))
     except BaseException as error:
-        shutil.rmtree(scratch, ignore_errors=True)
+        _discard(scratch)
         if isinstance(error, OSError) and error.errno is not None:
             raise OSError(error.errno, f"cannot write: {error.strerror}", shown) from error
         raise
@@ -146,13 +146,11 @@ def _save(path: str, array: np.ndarray) -> None:
 
 def _begin(shown: str, overwrite: bool) -> str:
     parent, name = os.path.split(os.path.realpath(shown))
-    scratch = os.path.join(parent, f".{name[:100]}.{os.urandom(4).hex()}.partial")
+    scratch = os.path.join(parent, f".{name[:100]}.{os.urandom(4).hex()}{manifest.UNFINISHED}")
     try:
         _check_target(shown, overwrite)
         os.makedirs(scratch)
-        manifest.write_manifest(scratch, None)
     except OSError as error:
-        shutil.rmtree(scratch, ignore_errors=True)
         raise InputError(f"{shown}: cannot write: {error.strerror}") from error
     return scratch
 
@@ -180,11 +178,21 @@ def _check_target(shown: str, overwrite: bool) -> None:
             )
 
 
+def _discard(scratch: str) -> None:
+    """Renamed first, so that ranks that are still writing cannot add to it."""
+    with suppress(OSError):
+        os.rename(scratch, scratch + manifest.UNFINISHED)
+        shutil.rmtree(scratch + manifest.UNFINISHED, ignore_errors=True)
+
+
 def _commit(scratch: str, shown: str, overwrite: bool) -> None:
     _check_target(shown, overwrite)  # again: hours may have passed
-    files = set(os.listdir(scratch)) - {manifest.MANIFEST}
+    files = os.listdir(scratch)
     manifest.write_manifest(scratch, sorted(files, key=natural_key))
-    target, earlier = os.path.realpath(shown), scratch.removesuffix(".partial") + ".earlier"
+    target, earlier = (
+        os.path.realpath(shown),
+        scratch.removesuffix(manifest.UNFINISHED) + ".earlier",
+    )
     try:
         if os.path.exists(target):
             shutil.copymode(target, scratch)
@@ -194,4 +202,4 @@ def _commit(scratch: str, shown: str, overwrite: bool) -> None:
         with suppress(OSError):
             os.rename(earlier, target)
         raise
-    shutil.rmtree(earlier, ignore_errors=True)
+    _discard(earlier)
