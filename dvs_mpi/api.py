@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.design import as_design
+from dvs_mpi.glm.design import as_array, as_design
 from dvs_mpi.glm.shard import Dataset, Shard, pilot_sample, split
+from dvs_mpi.io.names import digest
 from dvs_mpi.parallel.mpi import MpiTeam
 from dvs_mpi.parallel.team import Team
 from dvs_mpi.parallel.threads import limited_threads
@@ -116,9 +117,7 @@ def _shard(matrix: Any, vectors: dict[str, Any], source: str) -> Shard:
     for name, values in vectors.items():
         if values is None:
             continue
-        if np.ma.is_masked(values) if hasattr(values, "_mask") else False:
-            raise InputError(f"{source}: the {name} has masked values; drop those rows")
-        array = np.asarray(values)
+        array = as_array(values, f"{source}'s {name}")
         arrays[name] = array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
         if arrays[name].shape != (design.n_rows,):
             raise InputError(
@@ -161,12 +160,10 @@ def _dataset(
 
 
 def _check_same_names(names: Sequence[str] | None, team: Team) -> None:
-    from hashlib import sha256
-
-    digests = team.gather(names and sha256(repr(names).encode()).digest())
-    named = [(rank, digest) for rank, digest in enumerate(digests) if digest]
-    for rank, digest in named:
-        if digest != named[0][1]:
+    digests = team.gather(digest(names))
+    named = [(rank, own) for rank, own in enumerate(digests) if own]
+    for rank, own in named:
+        if own != named[0][1]:
             raise InputError(
                 f"rank {rank}'s columns differ from rank {named[0][0]}'s, or their order"
             )

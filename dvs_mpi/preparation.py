@@ -9,7 +9,7 @@ import numpy as np
 from dvs_mpi.arrays import Floats, Indices
 from dvs_mpi.errors import InputError
 from dvs_mpi.glm.census import Census, checked, coded, take_census, tally
-from dvs_mpi.glm.checks import check_sums
+from dvs_mpi.glm.checks import check_moments
 from dvs_mpi.glm.design import DenseDesign, RowSubset, as_design
 from dvs_mpi.glm.families import FAMILIES
 from dvs_mpi.glm.likelihood import Likelihood, choose_origin
@@ -65,7 +65,7 @@ def prepare(dataset: Dataset, census: Census, settings: Settings, team: Team) ->
         pilot = rows if team.rank == 0 else pilot
         if not rows.count:
             return None
-        check_sums(np.array(rows.moments), [rows.shard], dataset.names)
+        check_moments(rows.moments, rows.shard, dataset.names)
         return choose_origin(rows, census.single) if settings.intercept else None
 
     origin = team.broadcast(team.together(measure), root=census.first_rank)
@@ -79,13 +79,9 @@ def find_columns(
     wanted: Sequence[int | str], names: Sequence[str] | None, n_columns: int
 ) -> Indices:
     """Sorted indices for columns given by name or by position. A name wins over a position."""
-    places = {name: j for j, name in enumerate(names or ())} if wanted else {}
     found: set[int] = set()
     for column in wanted:
-        number = column
-        if isinstance(column, str):
-            digits = column if names else column.removeprefix("x")
-            number = places.get(column, int(digits) if digits.isdecimal() else -1)
+        number = _position(column, names) if isinstance(column, str) else column
         if (
             isinstance(number, bool)
             or not isinstance(number, Integral)
@@ -97,6 +93,16 @@ def find_columns(
             )
         found.add(int(number))
     return np.array(sorted(found), dtype=np.intp)
+
+
+def _position(column: str, names: Sequence[str] | None) -> int:
+    from dvs_mpi.io.names import matches
+
+    named = matches(names, column)
+    if len(named) > 1:
+        raise InputError(f"keep: {column!r} names the columns {named}; give a position")
+    digits = column.removeprefix("x") if names is None else column
+    return named[0] if named else int(digits) if digits.isdecimal() else -1
 
 
 def _pilot_rows(dataset: Dataset, settings: Settings) -> Shard:

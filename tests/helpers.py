@@ -9,6 +9,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from dvs_mpi.arrays import NO_COLUMNS
+from dvs_mpi.glm import families
+from dvs_mpi.glm.census import take_census, tally
+from dvs_mpi.glm.design import as_design
+from dvs_mpi.glm.likelihood import Likelihood
+from dvs_mpi.glm.shard import Shard
+from dvs_mpi.settings import Settings
+from dvs_mpi.solvers.task import make_task
 from dvs_mpi.study.cases import correlate_neighbours, draw_response
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -67,3 +75,27 @@ def make_data(family, rows=600, columns=40, seed=0, rho=0.0):
     size = {"gaussian": 1.0, "binomial": 1.5, "poisson": 0.5}[family]
     eta = 0.3 + x[:, support] @ (size * np.array([1.0, -1.0, 0.8]))
     return x, draw_response(family, eta, rng), support
+
+
+def likelihood(family, x, y, **vectors):
+    return Likelihood(Shard(as_design(x), y, **vectors), families.FAMILIES[family])
+
+
+def task_for(rows, **settings):
+    name = rows.family.name
+    census = take_census([[tally(rows.shard, name)]], name, None)
+    return make_task(census, Settings(name, **settings), NO_COLUMNS)
+
+
+def reference_fit(family, x, y, intercept=True, scale=None, **vectors):
+    """statsmodels' maximum-likelihood fit, with the intercept first."""
+    import statsmodels.api as sm
+
+    design = np.column_stack([np.ones(len(y)), x]) if intercept else x
+    return sm.GLM(y, design, reference_family(family), **vectors).fit(tol=1e-12, scale=scale)
+
+
+def reference_family(name):
+    import statsmodels.api as sm
+
+    return getattr(sm.families, name.capitalize())()

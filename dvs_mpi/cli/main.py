@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from functools import partial
 from importlib import import_module
-from io import StringIO
+from io import StringIO, TextIOWrapper
 from typing import NoReturn
 
 from dvs_mpi import __version__
@@ -43,6 +43,8 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command; returns the exit status."""
     words = list(sys.argv[1:] if argv is None else argv) or ["demo"]
+    if isinstance(sys.stdout, TextIOWrapper):  # a column's name may not fit the locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     team: Team | None = None
     try:
         team = launch.join_world(on_stall=_abort)

@@ -93,7 +93,7 @@ def tally(shard: Shard, family: str) -> Tally:
         source=shard.source,
         n_rows=shard.n_rows,
         n_columns=shard.design.n_columns,
-        single=shard.n_rows > 0 and shard.design.read(slice(0, 1)).dtype == np.float32,
+        single=shard.design.read(slice(0, 0)).dtype == np.float32,
         weighted=shard.weights is not None,
         has_offset=shard.offset is not None,
         count=float(weights.sum()),

@@ -12,6 +12,19 @@ LARGEST_VALUE = 1e60  # products of two sums of squares must stay finite
 LARGEST_SUM = LARGEST_VALUE**2
 
 
+def check_moments(
+    moments: tuple[Floats, Floats], shard: Shard, names: Sequence[str] | None
+) -> None:
+    """From each column's mean and mean square in one shard."""
+    mean, square = moments
+    check_sums(square, [shard], names)
+    for column in np.flatnonzero((mean != 0) & (square < 1 / LARGEST_SUM))[:1].tolist():
+        raise InputError(
+            f"{shard.source}, column {column_label(column, names)}: the values are too small to "
+            f"square, below {1 / LARGEST_VALUE:g}; rescale the column"
+        )
+
+
 def check_sums(sums: Floats, shards: Sequence[Shard], names: Sequence[str] | None) -> None:
     """If the sums over these shards are out of range, look for the value to blame."""
     if sums.min(initial=0) > -LARGEST_SUM and sums.max(initial=0) < LARGEST_SUM:

@@ -179,17 +179,35 @@ def as_design(matrix: Any, source: str = "X") -> Design:
     if isinstance(matrix, Design):
         return matrix
     sparse = hasattr(matrix, "tocsr")
-    if not sparse:
-        if np.ma.is_masked(matrix) if hasattr(matrix, "_mask") else False:
-            raise InputError(f"{source}: masked values are missing values; fill or drop them")
+    values = matrix if sparse else as_array(matrix, source)
+    if values.ndim != 2:
+        raise InputError(f"{source}: expected rows by columns, found the shape {values.shape}")
+    if values.dtype.kind in "OUS":
+        values = _as_numbers(values, getattr(matrix, "columns", None), source)
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{source}: the predictors must be real numbers, not {values.dtype}")
+    return SparseDesign(values) if sparse else DenseDesign(values)
+
+
+def as_array(values: Any, source: str) -> np.ndarray:
+    """`np.asarray`, which by itself would silently drop a mask."""
+    if isinstance(values, np.ndarray) and np.any(getattr(values, "mask", False)):
+        raise InputError(f"{source}: masked values are missing values; fill or drop them")
+    try:
+        return np.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{source}: not an array of numbers ({error})") from error
+
+
+def _as_numbers(values: np.ndarray, names: Any, source: str) -> Floats:
+    numbers = np.empty(values.shape, order="F")
+    for j, column in enumerate(values.T):
         try:
-            matrix = np.asarray(matrix)
-            if matrix.dtype == object:
-                matrix = matrix.astype(np.float64)
+            numbers[:, j] = column
         except (TypeError, ValueError) as error:
-            raise InputError(f"{source}: the predictors must be numbers ({error})") from error
-    if matrix.ndim != 2:
-        raise InputError(f"{source}: expected rows by columns, found the shape {matrix.shape}")
-    if matrix.dtype.kind not in "biuf":
-        raise InputError(f"{source}: the predictors must be real numbers, not {matrix.dtype}")
-    return SparseDesign(matrix) if sparse else DenseDesign(matrix)
+            name = "" if names is None else f" ({names[j]!r})"
+            raise InputError(
+                f"{source}, column {j}{name}: not all numbers ({error}); drop the column, fill "
+                "its missing values, or code its categories as 0/1 columns"
+            ) from error
+    return numbers

@@ -22,6 +22,7 @@ LARGEST_EIGENVALUE_FLOOR = 0.05
 # A column that barely varies in the pilot's rows, such as a rare word, seems to correlate with
 # anything. So its spread there counts as at least this share of what all rows imply.
 LEAST_SPREAD = 0.8
+COMMON_Z = 3.0  # standard errors by which a correlation that notable columns share must show
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,8 @@ class Evidence:
         self._least_noise = float(self._weights @ self._variance) / total**2 if total else 1.0
         self._whiten = whitener(survey.hessian_rows[:, survey.anchors], collinear)
 
-    def curvature(self, x: Floats, columns: Indices, notable: Mask) -> Curvature:
-        """`x` holds the pilot's rows of `columns`; `notable` marks those with large gradients."""
+    def curvature(self, x: Floats, columns: Indices, signs: Floats) -> Curvature:
+        """`x` holds the pilot's rows of `columns`; `signs` is that of a notable gradient, else 0."""
         survey, first = self.survey, len(self.survey.anchors)
         own = gram(x, self._weights)
         known = survey.hessian_rows[:, columns] - own[:first]
@@ -66,7 +67,7 @@ class Evidence:
         explained = whiten @ known
         matrix = explained.T @ explained
         left = np.maximum(survey.diagonal[columns] - own.diagonal() - matrix.diagonal(), 0)[first:]
-        correlation, unsure = self._correlations(x, columns, notable[first:])
+        correlation, unsure = self._correlations(x, columns, signs[first:])
         product = left * left[:, None]
         matrix[first:, first:] += correlation * np.sqrt(product)
         doubt = np.zeros_like(matrix)
@@ -112,8 +113,8 @@ class Evidence:
         variance = survey.diagonal[varies] / survey.totals.variance - mean**2
         return float(np.mean((centre[varies] - mean) ** 2 / variance)) / self._least_noise
 
-    def _correlations(self, x: Floats, columns: Indices, notable: Mask) -> tuple[Floats, Floats]:
-        survey, first, size = self.survey, len(self.survey.anchors), len(notable)
+    def _correlations(self, x: Floats, columns: Indices, signs: Floats) -> tuple[Floats, Floats]:
+        survey, first, size = self.survey, len(self.survey.anchors), len(signs)
         mean, doubt = np.zeros((size, size)), np.zeros((size, size))
         if size < 2 or not self._share:
             return np.eye(size), doubt
@@ -128,10 +129,22 @@ class Evidence:
             self._least_noise,
             gram(residuals**2, self._weights * self._variance) - measured**2 / self.rows.count,
         )
-        both, upper = notable & notable[:, None], np.triu(np.ones((size, size), dtype=bool), 1)
+        agreement = signs * signs[:, None]
+        both, upper = agreement != 0, np.triu(np.ones((size, size), dtype=bool), 1)
         for pairs, belief in ((upper & both, LIKELY_RELATED), (upper & ~both, RARELY_RELATED)):
             mean[pairs], doubt[pairs] = shrink(measured[pairs], noise[pairs], belief)
+        mean += self._common_part(measured - mean, agreement * upper)
         values, vectors = np.linalg.eigh(mean + mean.T + np.eye(size))
         floor = min(EIGENVALUE_FLOOR * self._least_noise, LARGEST_EIGENVALUE_FLOOR)
         repaired = (vectors * np.maximum(values, floor)) @ vectors.T
         return unit_diagonal(repaired)[0], doubt + doubt.T
+
+    def _common_part(self, removed: Floats, agreement: Floats) -> Floats:
+        """What shrinkage removed from many pairs alike, in the direction of their gradients.
+
+        Words of one topic correlate too faintly to tell pair by pair, but their sum shows it.
+        """
+        n_pairs = np.count_nonzero(agreement)
+        common = float(np.sum(removed * agreement)) / max(n_pairs, 1)
+        chance = COMMON_Z**2 * self._least_noise / max(n_pairs, 1)
+        return agreement * (common - chance / common if common > np.sqrt(chance) else 0.0)

@@ -13,16 +13,19 @@ from dvs_mpi.solvers.task import Task
 
 # A parabola is exact for a Gaussian loss. For the others it can be far off, above all where a
 # column nearly separates the classes, so moves are tried well short of a predicted win.
-MOST_ADDITIONS = 40
 ADDITION_SHARE = 0.4  # of the penalty: the least predicted gain
+THOROUGH_ADDITION_SHARE = 0.2  # the same, once the first answer has proved wrong
+MOST_ADDITIONS = 80
 REMOVAL_SHARE = 2.0  # the largest predicted cost
 EXCHANGE_SHARE = 0.5  # the largest predicted net cost
 EXCHANGES_PER_MEMBER = 3
 MOST_EXCHANGES = 60
 
 
-def propose(block: Evaluated, n_members: int, noise: float, task: Task) -> Iterator[list[Model]]:
-    """For each support worth trying, one or two starting points.
+def propose(
+    block: Evaluated, n_members: int, noise: float, task: Task, thorough: bool
+) -> Iterator[list[Model]]:
+    """For each support worth trying, the parabola's minimum and, if that can be wild, a tame start.
 
     `block` is the best model, evaluated with other columns after its own `n_members`.
     """
@@ -30,23 +33,26 @@ def propose(block: Evaluated, n_members: int, noise: float, task: Task) -> Itera
     target = block.hessian @ coef - block.gradient
     subsets = Subsets(block.hessian, target, n_fixed)
     subsets.include(np.arange(n_fixed, n_members))
-    supports = [] if task.gaussian else list(_single_moves(subsets, noise * task.penalty, task))
+    supports = (
+        [] if task.gaussian else list(_single_moves(subsets, noise * task.penalty, task, thorough))
+    )
     path = subsets.path(task.largest_k)
     supports += [model.columns for model in (path[-1:] if task.exact_k else path)]
     for used in supports:
         used = union(np.arange(n_fixed), used)
         columns = block.model.columns[used]
         starts = [Model(columns, solve(block.hessian[used][:, used], target[used]))]
-        if not task.gaussian and np.count_nonzero(used < n_members) < n_members:
+        if not task.gaussian:
             starts.append(Model(columns, _cut(block, used, n_fixed)))
         yield starts
 
 
-def _single_moves(subsets: Subsets, price: float, task: Task) -> Iterator[Indices]:
+def _single_moves(subsets: Subsets, price: float, task: Task, thorough: bool) -> Iterator[Indices]:
     members = subsets.members
     if len(members) < task.largest_k:
         gains = subsets.addition_gains()
-        for j in largest(np.where(gains > ADDITION_SHARE * price, gains, 0), MOST_ADDITIONS):
+        least = price * (THOROUGH_ADDITION_SHARE if thorough else ADDITION_SHARE)
+        for j in largest(np.where(gains > least, gains, 0), MOST_ADDITIONS):
             yield np.append(members, j)
     if not task.exact_k:
         for i in np.flatnonzero(subsets.removal_costs() < REMOVAL_SHARE * price):

@@ -5,7 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats
+from dvs_mpi.arrays import Floats, Indices
+from dvs_mpi.glm.likelihood import Table
 from dvs_mpi.solvers.linear import solve
 
 MAX_STEPS = 100
@@ -22,12 +23,26 @@ class Smooth(Protocol):
 class WithQuadratic:
     """`share * inner(b) + constant + slope @ d + d @ curvature @ d / 2`, with d = b - centre."""
 
-    inner: Smooth
+    inner: Table
     curvature: Floats
     slope: Floats
     centre: Floats
     constant: float = 0.0
     share: float = 1.0
+
+    def on(self, columns: Indices) -> "WithQuadratic":
+        """As a function of these columns' coefficients, with the others at zero."""
+        dropped = -self.centre
+        dropped[columns] = 0
+        bend = self.curvature @ dropped
+        return WithQuadratic(
+            self.inner.with_columns(self.inner.x[:, columns]),
+            self.curvature[columns][:, columns],
+            (self.slope + bend)[columns],
+            self.centre[columns],
+            self.constant + float(dropped @ (self.slope + 0.5 * bend)),
+            self.share,
+        )
 
     def loss(self, coef: Floats) -> float:
         step = coef - self.centre

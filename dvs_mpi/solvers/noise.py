@@ -8,13 +8,10 @@ from dvs_mpi.glm.queries import Totals
 from dvs_mpi.solvers.ebic import count_inflation, gaussian_misfit
 from dvs_mpi.solvers.task import Task
 
-# Where gradients vary more than predicted, the cause is unseen correlation or many weak effects.
-# This share counts as error; all of it does if the pilot is no sample of the other rows.
-UNEXPLAINED_SHARE = 0.25
 MISMATCH = 3.0  # the pilot's column means are off by this many sampling variances, on average
 # A column that may be a stand-in for a selected one must gain this many times that doubt. Such
 # columns are few, so this has no term in ln p.
-STAND_IN_PRICE = 3.0
+STAND_IN_PRICE = 2.0
 
 
 @dataclass(frozen=True)
@@ -55,8 +52,10 @@ class Noise:
         """Updated by a scan at one model, where the other columns' gradients had `variance`."""
         noise = replace(self, doubt=doubt * self.other_share, mismatch=mismatch)
         predicted = noise.total(loss, unanchored)
-        share = 1.0 if mismatch > MISMATCH else UNEXPLAINED_SHARE
-        excess = share * max(0.0, variance - predicted) / (self.other_share * unanchored)
+        # Gradients that vary more than predicted show many weak effects, which do no harm, or
+        # correlations that the pilot's rows lack, if those are no sample of the other rows.
+        excess = max(0.0, variance - predicted) * (mismatch > MISMATCH)
+        excess /= self.other_share * unanchored
         return replace(noise, doubt=noise.doubt + excess, bulk=variance / predicted)
 
     @property

@@ -46,7 +46,9 @@ def column_scales(rows: Likelihood, task: Task) -> Floats:
     """Standard deviations, or root mean squares without an intercept; 0 for constant columns."""
     mean, square = rows.moments
     spread = square - mean**2 if INTERCEPT in task.fixed else square
-    return np.sqrt(np.where(spread > task.collinear * square, spread, 0.0))
+    scale = np.sqrt(np.where(spread > task.collinear * square, spread, 0.0))
+    scale[INTERCEPT] = 0
+    return scale
 
 
 def fit_pilot(rows: Likelihood, task: Task, strength: float | None) -> tuple[Survey, float | None]:

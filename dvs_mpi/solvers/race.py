@@ -21,6 +21,7 @@ FINAL = 1e-10
 # and more where a few large values hold back the first steps.
 OPTIMISM = 4.0
 STEP_CUT = 0.25  # rounds are dear, so a failed step is cut hard
+WILD_MARGIN = 1e-9
 SURE_FACTOR = 2.0  # a model that wins at this many times its own penalty is not noise
 
 
@@ -73,6 +74,7 @@ class Race:
         self.task = task
         self.champions: dict[int, Runner] = {}
         self.challengers: list[Runner] = []
+        self.null_loss = math.inf
         self.inflation = math.inf if task.family.name == "poisson" else 1.0
 
     @property
@@ -134,9 +136,14 @@ class Race:
         stepped = {id(r): r.after(trial) for r, trial in zip(moving, answers, strict=False)}
         field = [stepped.pop(id(runner), runner) for runner in self.champions.values()]
         field += stepped.values()
-        field += [Runner.of(answer) for answer in answers[len(moving) : len(models)]]
+        field += self.admitted(answers[len(moving) : len(models)])
         self.place(field)
         return answers[len(models) :]
+
+    def admitted(self, answers: Iterable[Evaluated]) -> list[Runner]:
+        """A start that is worse than the null model is wild, and not worth the rounds."""
+        limit = self.null_loss * (1 + WILD_MARGIN)
+        return [Runner.of(answer) for answer in answers if answer.totals.loss <= limit]
 
     def place(self, field: Iterable[Runner]) -> None:
         """Make these the whole field: the lowest loss of each size is its champion."""

@@ -14,7 +14,7 @@ from dvs_mpi.glm.queries import Ask, Evaluated, Evaluation, Query, Survey, T
 from dvs_mpi.solvers.linear import independent, solve
 from dvs_mpi.solvers.moves import propose
 from dvs_mpi.solvers.path import Candidate, ExactFit, Sweep
-from dvs_mpi.solvers.race import FINAL, Race, Runner, support_of
+from dvs_mpi.solvers.race import FINAL, Race, support_of
 from dvs_mpi.solvers.scores import addition_gains
 from dvs_mpi.solvers.task import Task
 
@@ -50,8 +50,9 @@ class _Refinement:
         race, finished = self._race, False
         try:
             self._enter(start)
-            while self._cycle():
-                pass
+            changed = self._cycle(thorough=False)
+            while changed:
+                changed = self._cycle(thorough=True)
             while not race.done(race.best, FINAL):
                 race.advance()
             finished = True
@@ -75,14 +76,15 @@ class _Refinement:
     def _enter(self, start: Sweep) -> None:
         """Evaluate the one-round path, and the null model in case its coefficients are wild."""
         null = self._task.null_model
-        models = [start.chosen, null.on(start.chosen.columns), null]
+        models = [null, start.chosen, null.on(start.chosen.columns)]
         models += [each.model for each in start.path if not self._task.exact_k]
         answers = self._ask(Evaluation(tuple(models)))
         # One round cannot always tell that columns are collinear. Such a model is dropped.
         sound = [a for a in answers if len(independent(a.hessian)) == len(a.model.columns)]
-        self._race.place(Runner.of(answer) for answer in sound or answers[2:3])
+        self._race.null_loss = answers[0].totals.loss
+        self._race.place(self._race.admitted([answers[0], *sound]))
 
-    def _cycle(self) -> bool:
+    def _cycle(self, thorough: bool) -> bool:
         """Returns whether the best model changed."""
         race, task = self._race, self._task
         while not (task.gaussian or race.done(race.best, NEAR)):
@@ -99,7 +101,7 @@ class _Refinement:
 
         entrants = []
         self._tried.update(runner.support for runner in race.champions.values())
-        for starts in propose(block, len(point.columns), race.noise, task):
+        for starts in propose(block, len(point.columns), race.noise, task, thorough):
             if support_of(starts[0]) not in self._tried:
                 self._tried.add(support_of(starts[0]))
                 entrants += starts

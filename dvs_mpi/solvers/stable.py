@@ -25,6 +25,7 @@ WORTH_A_PLACE = 0.5  # of the penalty
 FEWEST_FOR_BULK = 100  # columns outside the working set, to measure their gradients' variance
 # An answer counts as weak past these limits.
 WEAK_INFLATION = 2.0
+WEAK_MISFIT = 3.0  # the pilot's mean loss on all rows, against that on its own
 WEAK_BULK = 1.5
 WEAK_MARGIN = 0.6  # of the penalty, for a selected column's gain with all doubt counted
 
@@ -70,7 +71,7 @@ def _settle_working_set(
     survey = evidence.survey
     gradient, curvature = partial_out(survey, task.collinear)
     scores = gradient / np.sqrt(curvature)
-    notable = scores**2 > NOTABLE_Z**2 * survey.totals.score_noise
+    signs = np.sign(scores) * (scores**2 > NOTABLE_Z**2 * survey.totals.score_noise)
     outside = np.isfinite(curvature)
     noise = Noise(survey.totals, task, task.share_beyond(evidence.rows.count))
     columns = union(survey.anchors, survey.model.columns)
@@ -79,7 +80,7 @@ def _settle_working_set(
     for scans in range(MAX_SCANS + 1):
         outside[entrants] = False
         columns = union(columns, _without_copies(evidence.rows, np.sort(entrants), scores))
-        surrogate = StableSurrogate(evidence, task, columns, notable[columns])
+        surrogate = StableSurrogate(evidence, task, columns, signs[columns])
         sizes = _quadratic_sizes(surrogate, noise)
         coef = surrogate.spread(sizes.models[sizes.best])
         unanchored = surrogate.unanchored(coef)
@@ -148,9 +149,11 @@ def _doubts(
     clear = costs > task.penalty * total
     unsure = int(np.sum(clear & (costs < WEAK_MARGIN * task.penalty * (total + doubt))))
     gains = -np.diff(sizes.losses[best : best + 2])
+    own = surrogate.table.loss(surrogate.pilot) + rows.count / task.count * task.least_loss
+    misfit = informative(rows) and noise.totals.loss * rows.count > WEAK_MISFIT * own * task.count
     reasons = {
         "the pilot's rows say nothing about the response": not informative(rows),
-        "the pilot's rows differ from the other rows": noise.mismatch > MISMATCH,
+        "the pilot's rows differ from the other rows": noise.mismatch > MISMATCH or misfit,
         "the surrogate's error outweighs the response's noise": total > WEAK_INFLATION * dispersion,
         "many unselected columns still go with the response": noise.bulk > WEAK_BULK,
         f"{unsure} of the selected columns may only stand in for others": unsure > 0,

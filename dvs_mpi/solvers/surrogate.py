@@ -4,9 +4,11 @@ It is the pilot rows' exact loss plus the other rows' second-order expansion abo
 With one shard there are no other rows, and it is the exact loss.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from dvs_mpi.arrays import Floats, Indices, Mask, union
+from dvs_mpi.arrays import Floats, Indices, union
 from dvs_mpi.glm.likelihood import Model
 from dvs_mpi.solvers.curvature import Curvature, Evidence
 from dvs_mpi.solvers.linear import solve, whitener
@@ -15,7 +17,8 @@ from dvs_mpi.solvers.task import Task
 
 TOLERANCE = 1e-4  # of the summed loss, in units of the noise: far below any column's penalty
 FINAL_TOLERANCE = 1e-14
-SHARE_MARGIN = 0.9  # short of the share at which the surrogate would stop growing
+STAND_IN_SHARE = 0.85  # of the curvature; the parabola that keeps the rest bounds the loss below
+LARGEST_STRETCH = 1.5  # the pilot's rows cannot stand in where they hardly vary
 
 
 class StableSurrogate:
@@ -23,7 +26,7 @@ class StableSurrogate:
 
     floor = -np.inf
 
-    def __init__(self, evidence: Evidence, task: Task, columns: Indices, notable: Mask) -> None:
+    def __init__(self, evidence: Evidence, task: Task, columns: Indices, signs: Floats) -> None:
         survey = evidence.survey
         self.columns = columns
         self.n_anchors = len(survey.anchors)
@@ -32,14 +35,21 @@ class StableSurrogate:
         self.pilot = survey.model.on(columns).coef
         self._task = task
         self._other_share = task.share_beyond(evidence.rows.count)
-        self._own_gradient, self._own_hessian = self.table.derivatives(self.pilot)
+        own_gradient, self._own_hessian = self.table.derivatives(self.pilot)
         self._own_loss = self.table.loss(self.pilot)
-        self._loss, self._gradient = self._own_loss, self._own_gradient
+        self._loss, self._gradient = self._own_loss, own_gradient
         self.others = Curvature(np.zeros_like(self._own_hessian), np.zeros_like(self._own_hessian))
         if self._other_share:
-            self.others = evidence.curvature(self.table.x, columns, notable)
+            self.others = evidence.curvature(self.table.x, columns, signs)
             self._loss, self._gradient = survey.totals.loss, survey.gradient[columns]
         self.hessian = self._own_hessian + self.others.matrix
+        self._whole = WithQuadratic(
+            self.table,
+            self.others.matrix,
+            self._gradient - own_gradient,
+            self.pilot,
+            self._loss - self._own_loss,
+        )
         self.target = self.hessian @ self.pilot - self._gradient
         self._noise = survey.totals.score_noise if task.gaussian else 1.0
         self.tolerance = TOLERANCE * self._noise
@@ -49,29 +59,13 @@ class StableSurrogate:
         self.curvature[self.curvature <= task.collinear * self.hessian.diagonal()] = np.inf
         self._given_anchors = self._regress_on_first(self.n_anchors)[1]
 
-    def on(self, columns: Indices, share: float = 1.0) -> WithQuadratic:
-        """`share` is how many times the pilot's rows count for the terms past second order."""
-        matrix = self.others.matrix
-        if share != 1:
-            matrix = self.hessian - share * self._own_hessian
-        slope = self._gradient - share * self._own_gradient
-        # The expansion moves to the nearest point that uses these columns only.
-        dropped = -self.pilot
-        dropped[columns] = 0
-        bend = matrix @ dropped
-        return WithQuadratic(
-            self.table.with_columns(self.table.x[:, columns]),
-            matrix[columns][:, columns],
-            (slope + bend)[columns],
-            self.pilot[columns],
-            self._loss - share * self._own_loss + float(dropped @ (slope + 0.5 * bend)),
-            share,
-        )
+    def on(self, columns: Indices) -> WithQuadratic:
+        return self._whole.on(columns)
 
     def gradient(self, model: Model) -> Floats:
-        coef = self.spread(model)
-        own = self.table.residual(coef) @ self.table.x - self._own_gradient
-        return own + self._gradient + self.others.matrix @ (coef - self.pilot)
+        coef, whole = self.spread(model), self._whole
+        own = self.table.residual(coef) @ self.table.x
+        return own + whole.slope + whole.curvature @ (coef - self.pilot)
 
     def quadratic_loss(self, coef: Floats) -> float:
         """The surrogate to second order."""
@@ -108,20 +102,36 @@ class StableSurrogate:
     def finish(self, model: Model) -> Model:
         """The best coefficients on a support.
 
-        A parabola is safe for choosing columns, but it misjudges large coefficients. Here the
-        pilot's rows also stand in for the other rows' higher-order terms, as in the paper's
-        surrogate, as far as the loss stays bounded below.
+        A parabola is safe for choosing columns, but it misjudges large coefficients. So here the
+        pilot's rows stand in for all rows' higher-order terms, as in the paper's surrogate, after
+        being stretched to have all rows' Hessian.
         """
-        share = 1.0
+        surrogate = self._whole
         if 0 < self._other_share < 1 and not self._task.gaussian and len(model.columns):
-            moved = np.ix_(*[union(model.columns, np.flatnonzero(self.pilot))] * 2)
-            whiten = whitener(self.hessian[moved], self._task.collinear)
-            largest = np.linalg.eigvalsh(whiten @ self._own_hessian[moved] @ whiten.T).max(
-                initial=0
-            )
-            share = max(1.0, SHARE_MARGIN / max(largest, 1 - self._other_share))
-        coef = minimise(self.on(model.columns, share), model.coef, FINAL_TOLERANCE * self._noise)[0]
-        return Model(model.columns, coef)
+            surrogate = self._stand_in(union(model.columns, np.flatnonzero(self.pilot)))
+        smooth = surrogate.on(model.columns)
+        return Model(model.columns, minimise(smooth, model.coef, FINAL_TOLERANCE * self._noise)[0])
+
+    def _stand_in(self, moved: Indices) -> WithQuadratic:
+        block = np.ix_(moved, moved)
+        whiten = whitener(self.hessian[block], self._task.collinear)
+        share = 1 / (1 - self._other_share)
+        ratios, axes = np.linalg.eigh(share * whiten @ self._own_hessian[block] @ whiten.T)
+        factors = np.maximum(ratios, 1 / LARGEST_STRETCH**2) ** -0.5
+        stretch = np.zeros_like(self.hessian)
+        stretch[block] = whiten.T @ (axes * factors) @ axes.T @ whiten @ self.hessian[block]
+        x = self.table.x @ stretch
+        table = replace(self.table, x=x, offset=self.table.eta(self.pilot) - x @ self.pilot)
+        share *= STAND_IN_SHARE
+        gradient, hessian = table.derivatives(self.pilot)
+        return WithQuadratic(
+            table,
+            self.hessian - share * hessian,
+            self._gradient - share * gradient,
+            self.pilot,
+            self._loss - share * self._own_loss,
+            share,
+        )
 
     def _regress_on_first(self, count: int) -> tuple[Floats, Floats]:
         """Every column's slopes on the first `count`, and the Hessian of what is left."""

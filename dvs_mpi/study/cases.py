@@ -13,6 +13,7 @@ PAPER_ROWS = 3000
 PAPER_COLUMNS = 6000
 PAPER_SHARDS = (10, 30, 50)
 SHARED_FACTORS = 5  # Case 1.1: the true columns' factors, which every other column shares
+RECURSION_STRETCH = 48
 AR_RANGE = (0.2, 0.3)  # each shard draws its own autocorrelation from this range
 
 
@@ -70,11 +71,13 @@ def make_shard(
 
 def correlate_neighbours(x: Floats, rho: float) -> None:
     """Turn independent standard normal columns into an AR(1) sequence, in place."""
-    from scipy.signal import lfilter
-
     x[:, 1:] *= np.sqrt(1 - rho**2)
-    for row in x:
-        row[:] = lfilter([1.0], [1.0, -rho], row)
+    # A short stretch of the recursion is a product with a triangle of powers of rho.
+    lags = np.arange(RECURSION_STRETCH + 1)
+    powers = np.triu(rho ** np.abs(lags - lags[:, None]))
+    for start in range(0, x.shape[1], RECURSION_STRETCH):
+        stretch = x[:, start : start + RECURSION_STRETCH + 1]
+        stretch[:] = stretch @ powers[: stretch.shape[1], : stretch.shape[1]]
 
 
 def draw_response(family: str, eta: Floats, rng: np.random.Generator) -> Floats:

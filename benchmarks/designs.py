@@ -1,0 +1,72 @@
+"""Designs that are harder than the paper's, with the true columns at random places."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, ndtri
+
+from dvs_mpi.study.cases import correlate_neighbours, draw_response
+
+# Coefficients for columns of unit variance: each lies between 1 and 2 times this.
+SMALLEST_EFFECT = {"gaussian": 0.15, "binomial": 0.4, "poisson": 0.13}
+
+
+@dataclass(frozen=True)
+class HardDesign:
+    columns: str
+    families: tuple[str, ...] = ("gaussian", "binomial", "poisson")
+    n_true: int = 8
+    effect: float = 1.0  # makes up for the information that correlation or rarity takes away
+    positives: float | None = None
+
+
+DESIGNS = {
+    "ar-0.8": HardDesign("autoregressive", effect=1.3),
+    "factors": HardDesign("factors", effect=1.4),
+    "20-true": HardDesign("independent", n_true=20),
+    "heavy-tails": HardDesign("heavy"),
+    "5%-positives": HardDesign("independent", ("binomial",), 5, 1.6, positives=0.05),
+    "genotypes": HardDesign("genotypes"),
+    "shard-means": HardDesign("shard-means"),
+}
+
+
+def make_columns(kind: str, shape: tuple[int, int], n_shards: int, rng: np.random.Generator):
+    n_rows, n_columns = shape
+    x = rng.standard_normal(shape)
+    if kind == "autoregressive":
+        correlate_neighbours(x, 0.8)
+    elif kind == "factors":  # five factors carry half of the variance
+        x += rng.standard_normal((n_rows, 5)) @ rng.standard_normal((5, n_columns)) / np.sqrt(5)
+        x /= np.sqrt(2)
+    elif kind == "heavy":  # Student's t with 4 degrees of freedom
+        x /= np.sqrt(rng.standard_gamma(2.0, shape, dtype=np.float32))
+    elif kind == "genotypes":  # two haplotypes with linkage; allele frequencies 0.05 to 0.5
+        other = rng.standard_normal(shape)
+        correlate_neighbours(x, 0.7)
+        correlate_neighbours(other, 0.7)
+        cut = ndtri(rng.uniform(0.05, 0.5, n_columns))
+        return (x < cut).astype(np.int8) + (other < cut)
+    elif kind == "shard-means":
+        for rows in np.array_split(x, n_shards):
+            rows += rng.normal(0, 0.7, n_columns)
+    return x
+
+
+def make_response(design: HardDesign, family: str, x: np.ndarray, rng: np.random.Generator):
+    """The response and the sorted true columns."""
+    support = np.sort(rng.choice(x.shape[1], design.n_true, replace=False))
+    signs = rng.choice([-1, 1], design.n_true)
+    coef = signs * rng.uniform(1, 2, design.n_true) * SMALLEST_EFFECT[family] * design.effect
+    true = x[:, support].astype(np.float64)
+    eta = (true - true.mean(axis=0)) / true.std(axis=0) @ coef
+    if design.positives is not None:
+        eta += brentq(lambda shift: expit(eta + shift).mean() - design.positives, -30, 30)
+    return draw_response(family, eta, rng), support
+
+
+def make_data(name: str, family: str, shape: tuple[int, int], n_shards: int, seed):
+    rng = np.random.default_rng(seed)
+    x = make_columns(DESIGNS[name].columns, shape, n_shards, rng)
+    return x, *make_response(DESIGNS[name], family, x, rng)

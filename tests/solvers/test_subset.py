@@ -1,0 +1,60 @@
+from itertools import combinations
+
+import numpy as np
+import pytest
+from helpers import FAMILIES, make_data, reference_fit
+
+import dvs_mpi
+from dvs_mpi.solvers.shrinkage import RARELY_RELATED, shrink
+from dvs_mpi.solvers.subset import Subsets
+
+
+def gain(gram, target, columns):
+    columns = list(columns)
+    return 0.5 * target[columns] @ np.linalg.solve(gram[np.ix_(columns, columns)], target[columns])
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_subsets_agree_with_brute_force(seed):
+    x, y, _ = make_data("gaussian", 60, 10, seed, rho=0.7)
+    gram, target = x.T @ x, x.T @ y
+    subsets = Subsets(gram, target, n_fixed=1)
+    subsets.include(np.array([3, 6]))
+    now = gain(gram, target, [0, 3, 6])
+    assert subsets.addition_gains()[8] == pytest.approx(gain(gram, target, [0, 3, 6, 8]) - now)
+    assert subsets.removal_costs()[0] == pytest.approx(now - gain(gram, target, [0, 6]))
+    assert subsets.exchange_gains()[1, 2] == pytest.approx(gain(gram, target, [0, 3, 2]) - now)
+    for k, model in enumerate(subsets.path(4)):
+        best = max(gain(gram, target, (0, *rest)) for rest in combinations(range(1, 10), k))
+        assert 0.5 * target[model.columns] @ model.coef == pytest.approx(best)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("seed", range(3))
+def test_small_problems_agree_with_exhaustive_search(family, seed):
+    x, y, _ = make_data(family, 120, 7, seed, rho=0.6)
+    subsets = [list(each) for k in range(5) for each in combinations(range(7), k)]
+    misfit = {tuple(each): -reference_fit(family, x[:, each], y).llf for each in subsets}
+    penalty = np.log(120) + 0.5 * np.log(7)
+    chosen = min(misfit, key=lambda each: misfit[each] + len(each) * penalty)
+    pair = min((each for each in misfit if len(each) == 2), key=misfit.get)
+    for setting in ({}, {"shards": 4, "refine": True}):
+        assert tuple(dvs_mpi.screen(x, y, family, max_k=4, **setting).support) == chosen
+        assert tuple(dvs_mpi.screen(x, y, family, k=2, **setting).support) == pair
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_published_setting_finds_the_best_subset_of_independent_columns(family):
+    x, y, _ = make_data(family, 300, 7)
+    best = max(combinations(range(7), 3), key=lambda s: reference_fit(family, x[:, s], y).llf)
+    assert tuple(dvs_mpi.screen(x, y, family, k=3, as_published=True).support) == best
+
+
+def test_shrinkage_removes_noise_and_keeps_real_correlations():
+    rng = np.random.default_rng(0)
+    truth = np.where(np.arange(4000) < 100, 0.7, 0.0)
+    measured = truth + rng.normal(0, 0.1, 4000)
+    mean, variance = shrink(measured, np.full(4000, 0.01), RARELY_RELATED)
+    assert np.mean((mean - truth) ** 2) < 0.1 * np.mean((measured - truth) ** 2)
+    assert mean[:100].mean() == pytest.approx(0.7, abs=0.04)
+    assert variance[:100].mean() == pytest.approx(0.01, rel=0.1)
