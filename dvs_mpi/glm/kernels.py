@@ -1,17 +1,19 @@
 """The hot loop: weighted sums of a block's columns and of their squares, in one pass."""
 
+import math
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from dvs_mpi.arrays import Floats
+from dvs_mpi.glm import workers
 
 # A tile is shifted and converted into scratch space once, then used several times from the L2
-# cache. Wide tiles suit the prefetcher; taller ones spread the cost of adding up their sums.
-TILE_BYTES = 960_000
-TILE_ROWS = 20
-TILE_ROWS_PER_PRODUCT = 3
-SHORT_SIDE_OF_COLUMN_MAJOR = 2048
+# cache. It is long in the direction of memory, which suits the prefetcher.
+TILE_BYTES = 780_000
+SHORT_SIDE = 16
+VALUES_PER_THREAD = 2**19  # less is not worth handing over
 SINGLE_SUM_ROWS = 1024  # float32 sums span at most this many rows before they move to float64
 SMALL_PRODUCT = 10**6  # OpenBLAS multiplies without repacking up to this many multiplications
 SINGLE_RANGE = (1e-24, 1e30)  # sums of float32 squares outside this have lost digits
@@ -75,51 +77,89 @@ def _add_tiles(
     square: np.ndarray | None,
     origin: np.ndarray | None,
 ) -> None:
-    """Works in the dtype of `linear`; the running sums are float64."""
+    """Share a block among this rank's threads: BLAS would not split products as small as tiles."""
+    threads = min(workers.count(), block.size // VALUES_PER_THREAD)
+    if threads <= 1:
+        _add_part(out, block, linear, square, origin)
+        return
+    by_columns = block.shape[1] * SHORT_SIDE * linear.itemsize >= threads * TILE_BYTES
+    cuts = np.linspace(0, block.shape[by_columns], threads + 1).astype(int).tolist()
+
+    def add(span: slice) -> Floats | None:
+        if by_columns:
+            shift = None if origin is None else origin[span]
+            _add_part(out[:, span], block[:, span], linear, square, shift)
+            return None
+        sums = np.zeros(out.shape)
+        _add_part(
+            sums, block[span], linear[:, span], None if square is None else square[span], origin
+        )
+        return sums
+
+    for sums in workers.each(add, [slice(*ends) for ends in pairwise(cuts)]):
+        if sums is not None:
+            out += sums
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _add_part(
+    out: Floats,
+    block: np.ndarray,
+    linear: np.ndarray,
+    square: np.ndarray | None,
+    origin: np.ndarray | None,
+) -> None:
+    """Works in the dtype of `linear`; `out` is float64."""
     n_rows, n_columns = block.shape
     dtype, count = linear.dtype, len(linear)
     by_column = abs(block.strides[0]) < abs(block.strides[1])
     height, width = _tile_shape(block.shape, count, dtype, by_column)
     scratch = _aligned(height * width, dtype)
     piece = max(ALIGNMENT, SMALL_PRODUCT // (count * height) // ALIGNMENT * ALIGNMENT)
+    band = max(1, SINGLE_SUM_ROWS // height) * height if dtype == np.float32 else n_rows
     for left in range(0, n_columns, width):
         strip = block[:, left : left + width]
         wide = strip.shape[1]
         shift = None if origin is None else origin[left : left + width]
         shift = shift if shift is not None and shift.any() else None
         sums, total = (_aligned(len(out) * wide, dtype).reshape(-1, wide) for _ in range(2))
-        total[:] = 0
-        summed_rows = 0
         for top in range(0, n_rows, height):
-            source = strip[top : top + height]
+            rows = slice(top, top + height)
+            source = strip[rows]
             tile = scratch[: source.size].reshape(source.shape, order="F" if by_column else "C")
             np.copyto(tile, source, casting="unsafe")
             if shift is not None:
                 tile -= shift
-            factors = linear[:, top : top + height]
+            into = sums if top % band else total
             for at in range(0, wide, piece):
-                np.matmul(factors, tile[:, at : at + piece], out=sums[:count, at : at + piece])
+                np.matmul(
+                    linear[:, rows], tile[:, at : at + piece], out=into[:count, at : at + piece]
+                )
             if square is not None:
-                np.matmul(square[top : top + height], np.square(tile, out=tile), out=sums[count])
-            total += sums
-            summed_rows += height
-            if summed_rows >= SINGLE_SUM_ROWS or top + height >= n_rows:
+                np.matmul(square[rows], np.square(tile, out=tile), out=into[count])
+            if into is sums:
+                total += sums
+            if rows.stop % band == 0 or rows.stop >= n_rows:
                 out[:, left : left + width] += total
-                total[:] = 0
-                summed_rows = 0
 
 
 def _tile_shape(
     shape: tuple[int, ...], count: int, dtype: np.dtype, by_column: bool
 ) -> tuple[int, int]:
-    n_rows, n_columns = shape
     values = TILE_BYTES // dtype.itemsize
-    least = (
-        SHORT_SIDE_OF_COLUMN_MAJOR if by_column else max(TILE_ROWS, TILE_ROWS_PER_PRODUCT * count)
-    )
-    height = min(n_rows, max(least, min(values // n_columns, SINGLE_SUM_ROWS)))
-    strips = -(-n_columns // max(1, values // height))
-    return height, -(-n_columns // strips)
+    n_rows, n_columns = shape
+    tallest = SINGLE_SUM_ROWS if dtype == np.float32 else values // SHORT_SIDE
+    if by_column:
+        height = _even_part(n_rows, tallest)
+        return height, min(n_columns, values // height)
+    width = _even_part(n_columns, values // SHORT_SIDE)
+    # With many products, adding up each tile's sums would cost more than a spill from the cache.
+    return min(n_rows, tallest, max(values // width, 2 * count)), width
+
+
+def _even_part(total: int, most: int) -> int:
+    """The size of near-equal parts of `total` that hold at most `most`."""
+    return math.ceil(total / math.ceil(total / most))
 
 
 def _aligned(size: int, dtype: np.dtype) -> np.ndarray:

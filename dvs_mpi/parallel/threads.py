@@ -3,25 +3,11 @@
 import math
 import os
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 
+from dvs_mpi.glm import workers
 from dvs_mpi.parallel.team import Team
-
-THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
-CPU_QUOTA_FILE = "/sys/fs/cgroup/cpu.max"
-
-
-def usable_cores() -> frozenset[int]:
-    if hasattr(os, "sched_getaffinity"):
-        return frozenset(os.sched_getaffinity(0))
-    return frozenset(range(os.cpu_count() or 1))
 
 
 def fair_share(mine: frozenset[int], on_node: Sequence[frozenset[int]], quota: float) -> int:
@@ -33,36 +19,30 @@ def fair_share(mine: frozenset[int], on_node: Sequence[frozenset[int]], quota: f
 
 def threads_for_rank(team: Team) -> int | None:
     """This rank's share of its node, or None where the user has set a number. Collective."""
-    node, mine = os.uname().nodename, usable_cores()
+    node, mine = os.uname().nodename, workers.usable_cores()
     everyone = team.gather((node, mine))
-    if any(os.environ.get(name) for name in THREAD_VARIABLES):
+    if workers.requested() is not None:
         return None
-    return fair_share(mine, [cores for host, cores in everyone if host == node], _cpu_quota())
+    return fair_share(
+        mine, [cores for host, cores in everyone if host == node], workers.cpu_quota()
+    )
 
 
 def set_threads_before_numpy(team: Team) -> None:
     threads = threads_for_rank(team)
     if threads is not None:
-        os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(threads)))
+        os.environ.update(dict.fromkeys(workers.THREAD_VARIABLES, str(threads)))
 
 
-def limited_threads(team: Team) -> AbstractContextManager[object]:
-    """The same limit for a program that has loaded NumPy already; needs threadpoolctl."""
+@contextmanager
+def limited_threads(team: Team) -> Iterator[None]:
+    """The same limit for a program that has loaded NumPy already. BLAS needs threadpoolctl."""
     threads = threads_for_rank(team) if team.size > 1 else None
-    if threads is None:
-        return nullcontext()
-    try:
-        from threadpoolctl import threadpool_limits
-    except ImportError:
-        return nullcontext()
-    return threadpool_limits(threads, user_api="blas")
+    with ExitStack() as stack:
+        if threads is not None:
+            stack.enter_context(workers.limited_to(threads))
+            with suppress(ImportError):
+                from threadpoolctl import threadpool_limits
 
-
-def _cpu_quota() -> float:
-    """The cores' worth of time that a container allows."""
-    try:
-        with open(CPU_QUOTA_FILE) as file:
-            allowed, period = file.read().split()
-        return int(allowed) / int(period)
-    except (OSError, ValueError):
-        return math.inf
+                stack.enter_context(threadpool_limits(threads, user_api="blas"))
+        yield

@@ -59,7 +59,7 @@ class Evidence:
         self._whiten = whitener(survey.hessian_rows[:, survey.anchors], collinear)
 
     def curvature(self, x: Floats, columns: Indices, signs: Floats) -> Curvature:
-        """`x` holds the pilot's rows of `columns`; `signs` is that of a notable gradient, else 0."""
+        """`x` holds the pilot's rows of `columns`; `signs` has a notable gradient's, else 0."""
         survey, first = self.survey, len(self.survey.anchors)
         own = gram(x, self._weights)
         known = survey.hessian_rows[:, columns] - own[:first]
@@ -144,7 +144,7 @@ class Evidence:
 
         Words of one topic correlate too faintly to tell pair by pair, but their sum shows it.
         """
-        n_pairs = np.count_nonzero(agreement)
+        n_pairs = int(np.count_nonzero(agreement))
         common = float(np.sum(removed * agreement)) / max(n_pairs, 1)
         chance = COMMON_Z**2 * self._least_noise / max(n_pairs, 1)
         return agreement * (common - chance / common if common > np.sqrt(chance) else 0.0)

@@ -31,7 +31,8 @@ REFIT_TOLERANCE = 1e-3
 # That keeps it finite, and modest, where a few rows are separated.
 PRIOR_INFORMATION = 1.0
 CEILING_MARGIN = 2.0  # of eta, above the largest that the pilot saw; see `Survey`
-# Small pilots miss strong columns, so the round also anchors (HEDGE_ROWS / n)^2 runners-up.
+# Small pilots miss strong columns, so the round also anchors (HEDGE_ROWS / n)^2 - 1 runners-up.
+# Each anchor adds about a fifth of a bare pass to the round, so large pilots have none.
 HEDGE_ROWS = 360
 MOST_HEDGES = 32
 
@@ -62,7 +63,7 @@ def fit_pilot(rows: Likelihood, task: Task, strength: float | None) -> tuple[Sur
         if np.any(fitted.columns != INTERCEPT):
             model = fitted
         if task.share_beyond(rows.count):
-            runners_up = largest(gains, min(MOST_HEDGES, int((HEDGE_ROWS / rows.count) ** 2)))
+            runners_up = largest(gains, min(MOST_HEDGES, int((HEDGE_ROWS / rows.count) ** 2) - 1))
     anchors = union(model.columns, runners_up)[: task.anchor_room]
     return Survey(model, anchors, _ceiling(rows, model, task)), strength
 

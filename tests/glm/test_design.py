@@ -25,12 +25,14 @@ FORMS = {
 }
 
 
-@pytest.fixture
-def small_blocks(monkeypatch):
-    monkeypatch.setattr(kernels, "TILE_BYTES", 4000)
+@pytest.fixture(params=[(1, 4000), (3, 4000), (3, 40000)], ids=["alone", "by-columns", "by-rows"])
+def small_blocks(request, monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", str(request.param[0]))
+    monkeypatch.setattr(kernels, "TILE_BYTES", request.param[1])
     monkeypatch.setattr(kernels, "SMALL_PRODUCT", 100)
     monkeypatch.setattr(kernels, "SINGLE_SUM_ROWS", 40)
     monkeypatch.setattr(kernels, "SHIFTED_VALUES", 200)
+    monkeypatch.setattr(kernels, "VALUES_PER_THREAD", 100)
     monkeypatch.setattr(design, "BLOCK_VALUES", 2000)
 
 
