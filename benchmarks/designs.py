@@ -29,6 +29,7 @@ DESIGNS = {
     "5%-positives": HardDesign("independent", ("binomial",), 5, 1.6, positives=0.05),
     "genotypes": HardDesign("genotypes"),
     "shard-means": HardDesign("shard-means"),
+    "noise": HardDesign("autoregressive", n_true=0),
 }
 
 

@@ -31,6 +31,7 @@ COMMANDS = {
     "study": "regenerate the paper's tables",
     "scaling": "measure strong and weak scaling",
 }
+EXPECTED = (InputError, OSError, MemoryError, RankError)
 EXIT_FAILURE = 1
 EXIT_BAD_INPUT = 2
 
@@ -54,14 +55,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     except KeyboardInterrupt:
         _end_interrupted(team)
-    except (InputError, OSError, MemoryError, RankError) as error:
+    except Exception as error:
+        if not isinstance(error, EXPECTED) and (team is None or error is not team.shared_error):
+            _abort(error)
         if (launch.launcher_rank() if team is None else team.rank) == 0:
             _report(error)
         if team is not None:
             team.leave(give_up=partial(_abort, error, report=team.rank != 0))
         return _status(error)
-    except Exception as error:
-        _abort(error)
     return 0
 
 

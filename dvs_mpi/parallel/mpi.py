@@ -53,7 +53,8 @@ class MpiTeam(Team):
             return value
         first = failed.index(1)
         shared = self.broadcast(failure and self._portable(failure), root=first)
-        raise failure if failure and first == self.rank else shared
+        self.shared_error = failure if failure and first == self.rank else shared
+        raise self.shared_error
 
     def from_root(self, work: Callable[[], T]) -> T:
         if self.rank != 0:
@@ -65,6 +66,7 @@ class MpiTeam(Team):
             value = work()
         except Exception as error:
             self.broadcast((None, self._portable(error)))
+            self.shared_error = error
             raise
         self.broadcast((value, None))
         return value

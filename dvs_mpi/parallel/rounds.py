@@ -32,7 +32,6 @@ class Rounds:
         self._n_columns = n_columns
         self._names = names
         self._progress = progress
-        self._failure: Exception | None = None
         self.count = 0
         self.bytes = 0  # that each rank contributes to the sums
 
@@ -45,7 +44,7 @@ class Rounds:
         try:
             outcome = partial(_return, work())
         except Exception as error:
-            if error is self._failure:  # the other ranks have raised it too
+            if error is self._team.shared_error:  # the other ranks have raised it too
                 raise
             outcome = partial(_raise, error)
         self._team.broadcast(None)
@@ -56,11 +55,7 @@ class Rounds:
         self._progress.say(f"round {self.count + 1}")
         with self._progress.phase("communication"):
             self._team.broadcast(query)
-        try:
-            return query.read(self._sum(query))
-        except Exception as error:
-            self._failure = error
-            raise
+        return query.read(self._sum(query))
 
     def _sum(self, query: Query[Any]) -> Floats:
         with self._progress.phase("communication"):

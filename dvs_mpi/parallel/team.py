@@ -14,6 +14,7 @@ class Team:
 
     rank = 0
     size = 1
+    shared_error: Exception | None = None  # the last one that every rank raised in some form
 
     def together(self, work: Callable[[], T]) -> T:
         """Run `work` on every rank. If it fails on any, every rank raises that error.

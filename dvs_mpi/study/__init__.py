@@ -1,1 +1,1 @@
-"""The paper's cases, their metrics and tables, and scaling runs."""
+"""The paper's cases, their metrics and their tables."""

@@ -1,0 +1,1 @@
+"""Strong and weak scaling: timed launches, a cost model, and their report."""

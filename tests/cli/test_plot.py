@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from helpers import make_data, run_cli
+
+import dvs_mpi
+from dvs_mpi.cli.plot import draw
+from dvs_mpi.figures import save_figure
+
+X, Y, SUPPORT = make_data("binomial")
+
+
+def test_the_picture_holds_the_criterion_and_the_coefficients_with_names_as_text(tmp_path):
+    names = [rf"$\bad{{{j}$" for j in range(40)]
+    result = dvs_mpi.screen(X, Y, "binomial", max_k=6, refine=True, names=names)
+    figure = draw(result)
+    left, right = figure.axes
+    sizes, values = left.lines[0].get_data()
+    assert sizes.tolist() == list(range(7)) and np.argmin(values) == 3
+    labels = [label.get_text() for label in right.get_yticklabels()]
+    bars = dict(zip(labels, (bar.get_width() for bar in right.patches), strict=True))
+    assert bars == {f"{names[j]} [{j}]": c for j, c in zip(SUPPORT, result.coef, strict=True)}
+    save_figure(figure, tmp_path / "f.svg")  # fails if a name is parsed as mathematics
+
+
+@pytest.mark.parametrize(("options", "bars"), [({"k": 0}, 0), ({"method": "pearson", "k": 4}, 4)])
+def test_a_result_without_a_path_gets_one_panel(options, bars):
+    (axes,) = draw(dvs_mpi.screen(X, Y, "binomial", **options)).axes
+    assert len(axes.patches) == bars
+
+
+def test_the_command_writes_a_picture_and_refuses_an_unknown_ending(tmp_path):
+    dvs_mpi.screen(X, Y, "binomial").save(tmp_path / "r.json")
+    assert run_cli("plot", tmp_path / "r.json", "--out", tmp_path / "f.png").returncode == 0
+    assert (tmp_path / "f.png").read_bytes().startswith(b"\x89PNG")
+    done = run_cli("plot", tmp_path / "r.json", "--out", tmp_path / "r.json")
+    assert done.returncode == 2 and "must end in .png" in done.stderr

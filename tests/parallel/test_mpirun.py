@@ -1,0 +1,167 @@
+"""Real launches: the MPI tests on 1, 2 and 3 ranks, wrong launches, and faults."""
+
+import json
+import os
+import signal
+import subprocess
+
+import numpy as np
+import pytest
+from helpers import MPI_ENV, ROOT, launcher, make_data, run_cli, run_python
+
+from dvs_mpi.glm.workers import THREAD_VARIABLES, usable_cores
+from dvs_mpi.parallel.threads import fair_share
+
+SMALL_DEMO = ("demo", "--rows", 600, "--columns", 50)
+
+
+def sabotaged(sabotage, *words):
+    """Python arguments that run the program after `sabotage`, which may use `rank`."""
+    lines = [
+        "import os, signal, sys, time",
+        "from dvs_mpi.cli.main import main",
+        "from dvs_mpi.parallel.launch import launcher_rank",
+        "rank = launcher_rank()",
+        sabotage,
+        f"sys.exit(main({list(map(str, words))}))",
+    ]
+    return "-c", "\n".join(lines)
+
+
+def in_pass(action):
+    """Sabotage that runs `action` in place of each rank's part of the round."""
+    return f"from dvs_mpi.parallel.rounds import Rounds\nRounds._add_up = lambda *_: {action}"
+
+
+def messages(done):
+    return [line for line in done.stderr.splitlines() if line.startswith("dvs-mpi")]
+
+
+@pytest.fixture
+def job(tmp_path):
+    """The words of a run whose --out holds an earlier result, and a check that it still does."""
+    x, y, _ = make_data("gaussian")
+    np.savez(tmp_path / "data.npz", X=x, y=y)
+    out = tmp_path / "r.json"
+    out.write_text("earlier")
+    yield "screen", tmp_path / "data.npz", "--family", "gaussian", "--out", out
+    assert out.read_text() == "earlier"
+    assert sorted(os.listdir(tmp_path)) == ["data.npz", "r.json"]
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_the_mpi_tests_pass(ranks):
+    tests = ROOT / "tests" / "parallel" / "test_on_ranks.py"
+    words = ["-m", "mpi4py", "-m", "pytest", "--with-mpi", "-xq", "-p", "no:cacheprovider", tests]
+    done = run_python(*words, ranks=ranks, timeout=170, cwd=ROOT, env={"OMP_NUM_THREADS": "1"})
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.stdout.count(" passed") == ranks
+
+
+def test_worlds_of_size_one_are_refused_with_the_fix():
+    done = run_cli(*SMALL_DEMO, env={"SLURM_STEP_NUM_TASKS": "4"})
+    assert (done.returncode, done.stdout) == (2, "")
+    assert "started 4 tasks" in done.stderr and "srun --mpi=pmi2" in done.stderr
+
+
+def test_a_plain_python_in_a_batch_script_is_not_refused():
+    assert run_cli(*SMALL_DEMO, env={"SLURM_NTASKS": "4"}).returncode == 0
+
+
+def test_a_missing_mpi_library_gets_install_advice():
+    absent = {"MPI4PY_LIBMPI": "absent-libmpi.so"}
+    alone = run_cli(*SMALL_DEMO, env=absent)
+    assert alone.returncode == 0 and "pip install mpich" in alone.stderr
+    launched = run_cli(*SMALL_DEMO, env=absent, ranks=2)
+    assert launched.returncode == 2 and "Traceback" not in launched.stderr
+    (message,) = messages(launched)
+    assert "pip install mpich" in message
+
+
+def test_the_python_call_needs_neither_mpi_nor_scipy():
+    code = "import sys, numpy, dvs_mpi; x = numpy.eye(30); dvs_mpi.screen(x, x[0], shards=2)"
+    done = run_python("-c", f"{code}; print({{'mpi4py', 'scipy'}} & set(sys.modules))")
+    assert done.stdout == "set()\n", done.stderr
+
+
+@pytest.mark.parametrize(
+    ("mine", "others", "quota", "threads"),
+    [
+        (range(8), [], np.inf, 8),
+        (range(8), [range(8)] * 2, np.inf, 2),
+        (range(2), [range(2)] * 49, np.inf, 1),
+        (range(4), [range(4, 8)], np.inf, 4),
+        (range(6), [range(6), range(6, 12), range(6, 12)], np.inf, 3),
+        (range(64), [range(64)], 4.0, 2),
+    ],
+)
+def test_each_rank_gets_its_share_of_the_cores(mine, others, quota, threads):
+    assert fair_share(frozenset(mine), [frozenset(c) for c in (mine, *others)], quota) == threads
+
+
+def test_blas_really_runs_with_that_share(monkeypatch):
+    for name in THREAD_VARIABLES:
+        monkeypatch.delenv(name, raising=False)
+    report = "print('threads', threadpoolctl.threadpool_info()[0]['num_threads'], file=sys.stderr)"
+    sabotage = f"import atexit, threadpoolctl\natexit.register(lambda: rank or {report})"
+    done = run_python(*sabotaged(sabotage, *SMALL_DEMO), ranks=2)
+    threads = int(done.stderr.partition("threads ")[2].split()[0])
+    assert 1 <= threads <= max(1, len(usable_cores()) // 2)
+
+
+def test_a_bug_on_one_rank_ends_the_job_with_one_message(job):
+    done = run_python(*sabotaged(in_pass("rank == 1 and 1 / 0"), *job), ranks=3)
+    assert done.returncode == 1
+    assert messages(done) == ["dvs-mpi: error: rank 1 failed:"]
+    assert done.stderr.count("ZeroDivisionError") == 1
+
+
+def test_an_error_does_not_wait_for_ranks_that_are_busy(job):
+    action = "open('absent.npy') if rank else time.sleep(600)"
+    done = run_python(*sabotaged(in_pass(action), *job), ranks=3, timeout=60)
+    assert done.returncode == 1
+    assert messages(done) == ["dvs-mpi: error: absent.npy: No such file or directory"]
+
+
+@pytest.mark.parametrize("victim", [0, 2])
+def test_a_killed_rank_ends_the_job(job, victim):
+    action = f"rank == {victim} and os.kill(os.getpid(), signal.SIGKILL)"
+    done = run_python(*sabotaged(in_pass(action), *job), ranks=3)
+    assert done.returncode != 0 and "Traceback" not in done.stderr
+
+
+def test_ctrl_c_ends_the_job_without_a_traceback(job):
+    action = "rank == 1 and (print('busy', flush=True), time.sleep(600))"
+    command = [*launcher(3), *sabotaged(in_pass(action), *job)]
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, text=True, env=os.environ | MPI_ENV, **pipes) as process:
+        try:
+            assert process.stdout.readline() == "busy\n"
+            process.send_signal(signal.SIGINT)
+            _, err = process.communicate(timeout=30)
+        finally:
+            process.terminate()
+    assert "Traceback" not in err
+
+
+def test_a_full_disk_keeps_the_earlier_result_and_still_prints_the_new_one(job):
+    sabotage = "def full(_): raise OSError(28, os.strerror(28))\nos.fsync = full"
+    done = run_python(*sabotaged(sabotage, *job), ranks=2)
+    assert done.returncode == 1 and "Selected 3 columns" in done.stdout
+    assert messages(done) == [f"dvs-mpi: error: {job[-1]}: cannot write: No space left on device"]
+
+
+def test_an_unwritable_out_fails_before_the_data_is_read(tmp_path):
+    out = tmp_path / "absent" / "r.json"
+    done = run_cli("screen", "absent.npy", "--family", "gaussian", "--out", out, ranks=2)
+    assert done.returncode == 2
+    assert messages(done) == [f"dvs-mpi: error: {out}: cannot write: No such file or directory"]
+
+
+def test_progress_is_plain_and_comes_from_rank_0_alone(tmp_path):
+    sabotage = "from dvs_mpi import progress\nprogress.QUIET_SECONDS = 0"
+    out = tmp_path / "r.json"
+    done = run_python(*sabotaged(sabotage, *SMALL_DEMO, "--refine", "--out", out), ranks=3)
+    assert done.stderr.count("] round ") == json.loads(out.read_text())["rounds"]
+    assert done.stderr.count("] simulate") == 1
+    assert "\x1b" not in done.stderr

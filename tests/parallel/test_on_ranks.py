@@ -1,0 +1,142 @@
+"""Each test here runs on every rank of an mpirun; `test_mpirun.py` launches them."""
+
+import time
+
+import numpy as np
+import pytest
+from helpers import FAMILIES, make_data
+
+import dvs_mpi
+from dvs_mpi.errors import RankError
+from dvs_mpi.glm.shard import own_shards
+from dvs_mpi.parallel import mpi
+
+pytestmark = pytest.mark.mpi
+SETTINGS = {"default": {}, "published": {"as_published": True}, "refined": {"refine": True}}
+CUTS = [150, 170, 500, 501, 800]  # six unequal shards
+
+
+@pytest.fixture
+def comm():
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+def mine(comm, values):
+    parts = np.split(values, CUTS)
+    return [parts[i] for i in own_shards(len(parts), comm.size, comm.rank)]
+
+
+class Counting:
+    """A communicator that notes the size in bytes of each call's largest buffer."""
+
+    def __init__(self, comm):
+        self.comm, self.calls = comm, []
+
+    def __getattr__(self, name):
+        def call(*args, **options):
+            sizes = [
+                memoryview(a).nbytes for a in args if isinstance(a, bytes | bytearray | np.ndarray)
+            ]
+            self.calls.append((name, max(sizes, default=0)))
+            return getattr(self.comm, name)(*args, **options)
+
+        return call
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("setting", SETTINGS.values(), ids=SETTINGS)
+def test_the_same_shards_give_the_same_result_on_any_ranks(comm, family, setting):
+    x, y, support = make_data(family, 1000, 120, rho=0.5)
+    x[:, ::3] += 1e6
+    options = {"max_k": 8, **setting}
+    alone = dvs_mpi.screen(np.split(x, CUTS), np.split(y, CUTS), family, **options)
+    shared = dvs_mpi.screen(mine(comm, x), mine(comm, y), family, comm=comm, **options)
+    assert set(support) <= set(shared.support)
+    assert shared.support.tolist() == alone.support.tolist()
+    assert shared.screened.tolist() == alone.screened.tolist()
+    np.testing.assert_allclose(shared.coef, alone.coef, rtol=1e-7)
+
+
+@pytest.mark.parametrize("setting", [{}, {"as_published": True}, {"method": "pearson", "k": 3}])
+def test_a_counting_communicator_sees_one_round_and_nothing_else_large(comm, setting):
+    x, y, _ = make_data("binomial", 1000, 3000)
+    counting = Counting(comm)
+    result = dvs_mpi.screen(
+        mine(comm, x),
+        mine(comm, y),
+        "binomial",
+        comm=counting,
+        max_k=None if "k" in setting else 5,
+        **setting,
+    )
+    assert [call for call in counting.calls if "reduce" in call[0].lower()] == [
+        ("Allreduce", result.bytes)
+    ]
+    assert max(size for name, size in counting.calls if name != "Allreduce") < 8000
+    assert result.rounds == 1
+    assert 8 * 3000 <= result.bytes < 12 * 8 * 3000
+
+
+def test_a_refined_run_counts_its_rounds_truly(comm):
+    x, y, _ = make_data("binomial", 1000, 100)
+    counting = Counting(comm)
+    result = dvs_mpi.screen(mine(comm, x), mine(comm, y), "binomial", comm=counting, refine=True)
+    sums = [size for name, size in counting.calls if name == "Allreduce"]
+    assert (len(sums), sum(sums)) == (result.rounds, result.bytes)
+
+
+def test_a_long_sum_goes_in_pieces(comm, monkeypatch):
+    monkeypatch.setattr(mpi, "MESSAGE_VALUES", 3)
+    total = mpi.MpiTeam(comm).sum(np.arange(10.0).reshape(2, 5))
+    np.testing.assert_array_equal(total.ravel(), comm.size * np.arange(10.0))
+
+
+def test_only_the_last_rank_has_rows(comm):
+    x, y, support = make_data("gaussian")
+    rows = slice(None if comm.rank == comm.size - 1 else 0)
+    result = dvs_mpi.screen(x[rows] + 1e6, y[rows], comm=comm, refine=True)
+    assert result.support.tolist() == support.tolist()
+
+
+@pytest.mark.parametrize("fault", ["nan", "length", "label", "family"])
+def test_bad_input_on_the_last_rank_raises_on_all(comm, fault):
+    x, y, _ = make_data("binomial", seed=comm.rank)
+    family = "binomial"
+    if comm.rank == comm.size - 1:
+        x[5, 6] = np.nan if fault == "nan" else 0
+        y[5] = 3 if fault == "label" else 0
+        y = y[1:] if fault == "length" else y
+        family = "gamma" if fault == "family" else family
+    message = "gamma" if fault == "family" else f"rank {comm.size - 1}'s X"
+    with pytest.raises(dvs_mpi.InputError, match=message):
+        dvs_mpi.screen(x, y, family, comm=comm)
+
+
+@pytest.mark.mpi(min_size=2)
+def test_ranks_that_disagree_are_refused(comm):
+    x, y, _ = make_data("gaussian")
+    with pytest.raises(dvs_mpi.InputError, match="other settings"):
+        dvs_mpi.screen(x, y, comm=comm, refine=comm.rank == 1)
+    with pytest.raises(dvs_mpi.InputError, match="39 columns"):
+        dvs_mpi.screen(x[:, comm.rank :], y, comm=comm)
+    with pytest.raises(dvs_mpi.InputError, match="columns differ"):
+        dvs_mpi.screen(x, y, comm=comm, names=np.roll(np.arange(40), comm.rank))
+
+
+def test_a_bug_in_rank_0s_solver_reaches_every_rank(comm, monkeypatch):
+    monkeypatch.setattr("dvs_mpi.solvers.stable.sweep", lambda *_: 1 / 0)
+    with pytest.raises(RankError if comm.rank else ZeroDivisionError, match="division by zero"):
+        dvs_mpi.screen(*make_data("gaussian")[:2], comm=comm)
+
+
+@pytest.mark.mpi(min_size=2)
+def test_waiting_ranks_sleep(comm, monkeypatch):
+    naps, sleep = [], time.sleep
+    monkeypatch.setattr(time, "sleep", lambda seconds: (naps.append(seconds), sleep(seconds)))
+    team = mpi.MpiTeam(comm)
+    team.leave()
+    naps.clear()
+    team.from_root(lambda: sleep(1))
+    assert comm.rank == 0 or max(naps) > 10 * mpi.SHORTEST_SLEEP
