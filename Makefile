@@ -6,12 +6,12 @@ VENV := $(if $(filter mpich,$(MPI)),.venv,.venv-$(MPI))
 BIN := $(VENV)/bin
 MPIRUN := $(BIN)/mpirun $(if $(filter openmpi,$(MPI)),--oversubscribe --allow-run-as-root)
 
-.PHONY: demo test test-openmpi test-slurm test-install lint bench quality study clean
+.PHONY: demo test test-openmpi test-slurm test-install lint bench quality study compiled clean
 
-demo: $(VENV)/has-$(MPI)
+demo: compiled
 	$(MPIRUN) -n $(RANKS) $(BIN)/python -m dvs_mpi
 
-test: $(VENV)/has-test
+test: $(VENV)/has-test compiled
 	$(BIN)/python -m pytest --numprocesses 2 $(TESTS)
 
 test-openmpi:
@@ -28,7 +28,7 @@ lint: $(VENV)/has-lint $(VENV)/has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/has-bench
+bench: $(VENV)/has-bench compiled
 	$(BIN)/python benchmarks/speed.py $(PARTS)
 
 quality: $(VENV)/has-bench
@@ -36,6 +36,10 @@ quality: $(VENV)/has-bench
 
 study: $(VENV)/has-$(MPI)
 	$(MPIRUN) -n 2 $(BIN)/python -m dvs_mpi study
+
+# Where Python may not write bytecode, every rank would compile the package anew.
+compiled: $(VENV)/has-$(MPI)
+	$(BIN)/python -m compileall -q dvs_mpi
 
 clean:
 	rm -rf .venv .venv-openmpi build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache

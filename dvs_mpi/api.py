@@ -1,6 +1,7 @@
 """`dvs_mpi.screen`: the pipeline for arrays that are already in memory, or memory-mapped."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,7 @@ def screen(
 
     settings, dataset = team.together(check)
     if team.size > 1:
-        _check_same_names(dataset.names, team)
+        dataset = replace(dataset, names=_shared_names(dataset.names, team))
     with limited_threads(team):
         return screen_dataset(dataset, settings, team, reporter)
 
@@ -159,7 +160,8 @@ def _dataset(
     return Dataset(split(table, n_shards, range(n_shards)), pilot, names)
 
 
-def _check_same_names(names: Sequence[str] | None, team: Team) -> None:
+def _shared_names(names: Sequence[str] | None, team: Team) -> Sequence[str] | None:
+    """Ranks compare fingerprints. The names themselves travel only if rank 0 has none."""
     digests = team.gather(digest(names))
     named = [(rank, own) for rank, own in enumerate(digests) if own]
     for rank, own in named:
@@ -167,3 +169,4 @@ def _check_same_names(names: Sequence[str] | None, team: Team) -> None:
             raise InputError(
                 f"rank {rank}'s columns differ from rank {named[0][0]}'s, or their order"
             )
+    return team.broadcast(names, root=named[0][0]) if named and named[0][0] else names

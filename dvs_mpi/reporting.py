@@ -137,6 +137,7 @@ def _exact_figures(
         "std_errors": np.sqrt(np.abs(exact.covariance.diagonal()[order])),
         "intercept_std_error": error,
         "log_likelihood": -(exact.misfit + constant),
+        "separating": exact.separating,
         "deviance": 2 * exact.loss,
         "ebic": exact.history[-1] + constant,
         "ebic_history": tuple(value + constant for value in exact.history),

@@ -53,6 +53,7 @@ class Result:
     log_likelihood: float | None = None
     deviance: float | None = None
     ebic: float | None = None
+    separating: tuple[int, ...] = ()  # columns whose coefficients have no finite best value
     ebic_history: tuple[float, ...] = ()
     converged: bool = True
     version: str = __version__

@@ -6,6 +6,7 @@ from helpers import FAMILIES, make_data, reference_fit
 from scipy import sparse
 
 import dvs_mpi
+from dvs_mpi.glm.shard import pilot_sample
 
 SETTINGS = {"default": {}, "published": {"as_published": True}, "refined": {"refine": True}}
 every_setting = pytest.mark.parametrize("setting", SETTINGS.values(), ids=SETTINGS)
@@ -95,6 +96,45 @@ def test_a_response_without_noise(refine, shards):
     result = dvs_mpi.screen(x, x[:, support] @ [1, -2, 3], shards=shards, refine=refine)
     assert result.support.tolist() == support.tolist()
     np.testing.assert_allclose(result.coef, [1, -2, 3])
+    assert result.warnings == ()
+
+
+@both_stable
+def test_an_offset_far_larger_than_the_noise(refine):
+    x, y, support = make_data("gaussian")
+    offset = np.random.default_rng(1).normal(0, 1e10, 600)
+    result = dvs_mpi.screen(x, y + offset, offset=offset, shards=3, refine=refine)
+    assert result.support.tolist() == support.tolist()
+
+
+@both_stable
+@pytest.mark.parametrize("family", FAMILIES)
+def test_more_kept_columns_than_the_pilot_can_fit(refine, family):
+    x, y, support = make_data(family, 1000, 100)
+    keep = np.setdiff1d(np.arange(100), support)[:60]
+    result = dvs_mpi.screen(x, y, family, shards=10, keep=keep, refine=refine)
+    assert np.setdiff1d(result.support, keep).tolist() == support.tolist()
+
+
+def test_kept_columns_and_a_pilot_without_weight():
+    x, y, support = make_data("poisson")
+    weights = np.ones(600)
+    weights[pilot_sample(600, 10, 0, None)] = 0
+    result = dvs_mpi.screen(
+        x, y, "poisson", shards=10, weights=weights, keep=support[:1], refine=True
+    )
+    assert result.support.tolist() == support.tolist()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_counts_over_many_orders_of_magnitude(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((1000, 50))
+    y = rng.poisson(np.exp(2 * x[:, :4].sum(axis=1)))
+    refined = dvs_mpi.screen(x, y, "poisson", shards=10, refine=True)
+    assert refined.support.tolist() == [0, 1, 2, 3]
+    once = dvs_mpi.screen(x, y, "poisson", shards=10)
+    assert once.support.tolist() == [0, 1, 2, 3] or "--refine" in once.warnings[-1]
 
 
 @pytest.mark.parametrize("family", FAMILIES)

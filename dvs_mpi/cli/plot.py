@@ -15,7 +15,6 @@ from dvs_mpi.text import printable
 MOST_BARS = 40
 LONGEST_LABEL = 36
 Z_95 = 1.96
-UNBOUNDED_ERROR = 20.0  # a standard error this many times its coefficient marks separation
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -73,16 +72,13 @@ def _draw_values(axes: Any, result: Result) -> None:
     if len(values) > MOST_BARS:
         title += f": the largest {MOST_BARS} of {len(values):,}"
     values, places = values[shown], np.arange(len(shown))
-    errors = np.full(len(shown), np.nan) if result.std_errors is None else result.std_errors[shown]
-    separated = (errors > UNBOUNDED_ERROR * np.abs(values)) & any(
-        warning.startswith("separation") for warning in result.warnings
-    )
+    separated = np.isin(result.support[shown], result.separating)
     reach = np.abs(values[~separated]).max(initial=0) * 1.3 or np.inf
     lengths = np.where(separated, np.clip(values, -reach, reach), values)
     bars = axes.barh(places, lengths, color=np.where(values > 0, "C0", "C1"))
     note = "in each column's own units" if result.scores is None else ""
     if result.std_errors is not None:
-        sound = ~separated
+        sound, errors = ~separated, result.std_errors[shown]
         axes.errorbar(
             values[sound], places[sound], xerr=Z_95 * errors[sound], fmt="none", color="k"
         )

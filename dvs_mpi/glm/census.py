@@ -31,7 +31,7 @@ class Tally:
     count: float
     labels: tuple[Label, ...]  # binomial only
     total: float  # of the response, weighted
-    low: float
+    low: float  # of the response; a Gaussian one less its offset
     high: float
     exposure: float  # the weighted sum of exp(offset) for counts, else of the offset
     perfect_log_likelihood: float
@@ -88,7 +88,7 @@ def tally(shard: Shard, family: str) -> Tally:
     offset = np.zeros(shard.n_rows) if shard.offset is None else shard.offset
     binomial = family == "binomial"
     response = np.zeros(shard.n_rows) if binomial else shard.response
-    used = response[weights > 0]
+    used = (response - offset if family == "gaussian" else response)[weights > 0]
     return Tally(
         source=shard.source,
         n_rows=shard.n_rows,
@@ -123,7 +123,7 @@ def take_census(by_rank: Sequence[Sequence[Tally]], family: str, event: Any) -> 
     if family == "binomial":
         classes = agree_on_classes([label for t in filled for label in t.labels], event)
         total, low, high = classes[1].weight, 0.0, 1.0
-    elif low == high and not (first.has_offset and (low > 0 or family == "gaussian")):
+    elif low == high and not (first.has_offset and family == "poisson" and low > 0):
         raise InputError(f"{first.source}: the response is constant ({low:g} in every row)")
     exposure = math.fsum(t.exposure for t in filled)
     if family == "poisson":

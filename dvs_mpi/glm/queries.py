@@ -17,7 +17,7 @@ T = TypeVar("T")
 TABLE_ROWS = 4096
 # A row that is predicted perfectly keeps this much curvature, so that Newton's method stops
 # raising a separating column's coefficient once that no longer changes the loss.
-LEAST_CURVATURE = 1e-12
+LEAST_CURVATURE = 1e-20
 SMALLEST_VARIANCE = 1e-100  # keeps Pearson's statistic finite where a fitted mean underflows
 
 

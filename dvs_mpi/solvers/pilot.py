@@ -1,6 +1,7 @@
 """The default's pilot: a Lasso on rank 0's rows, whose leading columns are refitted."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -54,18 +55,22 @@ def column_scales(rows: Likelihood, task: Task) -> Floats:
 
 def fit_pilot(rows: Likelihood, task: Task, strength: float | None) -> tuple[Survey, float | None]:
     """What to ask of all rows, and the Lasso's lambda: `strength`, unless that is None."""
-    model, runners_up = task.null_model, NO_COLUMNS
+    partial = task.share_beyond(rows.count) > 0
+    # A few rows would overfit many kept columns. They are anchors anyway, so here they compete.
+    own = replace(task, fixed=task.fixed[task.fixed == INTERCEPT]) if partial else task
+    model, runners_up = own.null_model, NO_COLUMNS
     if informative(rows):
-        null = _refit(rows.table(task.fixed), model, task)[0]
-        lasso = Lasso(rows, null, column_scales(rows, task))
+        null = _refit(rows.table(own.fixed), model, own)[0]
+        lasso = Lasso(rows, null, column_scales(rows, own))
         strength = _run_lasso(lasso, strength)
-        fitted, gains = _refit_leading(rows, task, null, lasso.leading)
+        fitted, gains = _refit_leading(rows, own, null, lasso.leading)
         if np.any(fitted.columns != INTERCEPT):
             model = fitted
-        if task.share_beyond(rows.count):
+        if partial:
             runners_up = largest(gains, min(MOST_HEDGES, int((HEDGE_ROWS / rows.count) ** 2) - 1))
-    anchors = union(model.columns, runners_up)[: task.anchor_room]
-    return Survey(model, anchors, _ceiling(rows, model, task)), strength
+    ceiling = _ceiling(rows, model, task) if partial else math.inf
+    model = model.on(union(task.fixed, model.columns))
+    return Survey(model, union(model.columns, runners_up)[: task.anchor_room], ceiling), strength
 
 
 def _run_lasso(lasso: Lasso, given: float | None) -> float:
@@ -151,7 +156,7 @@ def _criterion(loss: float, k: int, count: float, task: Task) -> float:
 
 def _ceiling(rows: Likelihood, model: Model, task: Task) -> float:
     constant = np.all(model.columns == INTERCEPT)
-    if task.family.name != "poisson" or constant or not task.share_beyond(rows.count):
+    if task.family.name != "poisson" or constant:
         return math.inf
     table = rows.table(model.columns)
     return float(table.eta(model.coef)[table.weights > 0].max()) + CEILING_MARGIN

@@ -26,7 +26,9 @@ VARIANCE_RANGE = (0.5, 2.0)  # outside it, the paper's unit noise variance is pl
 def fit_pilot(rows: Likelihood, task: Task, strength: float | None) -> tuple[Model, float]:
     """The Lasso at `strength`, or at the lambda with the best BIC; and that lambda."""
     response, count = rows.shard.response, rows.count
-    if count < 2 or np.ptp(response) == 0:
+    if not count:
+        raise InputError("rank 0 has no rows, and the paper's pilot is fitted on rank 0's")
+    if np.ptp(response) == 0:
         raise InputError(
             f"{rows.shard.source}: the response is constant in the pilot's {count:g} rows, so the "
             "paper's pilot does not exist; shuffle the rows, or use refine in place of as_published"

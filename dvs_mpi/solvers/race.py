@@ -21,6 +21,7 @@ FINAL = 1e-10
 # and more where a few large values hold back the first steps.
 OPTIMISM = 4.0
 STEP_CUT = 0.25  # rounds are dear, so a failed step is cut hard
+UNFINISHED = 0.02  # of a fit's loss: what its next step would still gain
 WILD_MARGIN = 1e-9
 SURE_FACTOR = 2.0  # a model that wins at this many times its own penalty is not noise
 
@@ -118,7 +119,7 @@ class Race:
             for runner in [*self.champions.values(), *self.challengers]
             if runner is not best
             and not self.done(runner)
-            and self.criterion(runner, optimism) < to_beat
+            and (self.criterion(runner, optimism) < to_beat or self._may_lower_inflation(runner))
             and least <= self.size(runner.at.model) <= self.task.largest_choice
         ]
 
@@ -160,6 +161,11 @@ class Race:
         self.champions = dict(sorted(self.champions.items()))
         if self.inflation > 1:
             self._lower_inflation()
+
+    def _may_lower_inflation(self, runner: Runner) -> bool:
+        """What looks like overdispersion may be signal that an unfinished fit has yet to reach."""
+        champion = self.champions[self.size(runner.at.model)] is runner
+        return self.inflation > 1 and champion and runner.gain > UNFINISHED * runner.loss
 
     def _lower_inflation(self) -> None:
         """Overdispersion is measured on models that surely hold no noise, and never rises."""

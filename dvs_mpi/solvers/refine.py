@@ -115,7 +115,7 @@ class _Refinement:
         race, task, best = self._race, self._task, self._race.best
         model = best.at.model
         inverse = solve(best.at.hessian, np.eye(len(model.columns)))
-        separating = self._separating(model, inverse) if finished else ()
+        separating = self._separating(model, inverse)
         dispersion = 1.0
         if task.gaussian or race.inflation > 1:
             dispersion = best.at.totals.pearson / max(task.count - len(model.columns), 1)
@@ -139,6 +139,8 @@ class _Refinement:
 
     def _separating(self, model: Model, inverse: Floats) -> tuple[int, ...]:
         if self._task.gaussian or self._at_null is None:
+            return ()
+        if support_of(self._at_null.model) != support_of(model):  # cut short by the cap
             return ()
         usual = solve(self._at_null.hessian, np.eye(len(inverse))).diagonal()
         usual = Model(self._at_null.model.columns, usual).on(model.columns).coef

@@ -26,6 +26,7 @@ FEWEST_FOR_BULK = 100  # columns outside the working set, to measure their gradi
 # An answer counts as weak past these limits.
 WEAK_INFLATION = 2.0
 WEAK_MISFIT = 3.0  # the pilot's mean loss on all rows, against that on its own
+WEAK_DISPERSION = 1.5
 WEAK_BULK = 1.5
 WEAK_MARGIN = 0.6  # of the penalty, for a selected column's gain with all doubt counted
 
@@ -155,6 +156,10 @@ def _doubts(
         "the pilot's rows say nothing about the response": not informative(rows),
         "the pilot's rows differ from the other rows": noise.mismatch > MISMATCH or misfit,
         "the surrogate's error outweighs the response's noise": total > WEAK_INFLATION * dispersion,
+        "the response varies more than its family allows": not task.gaussian
+        and dispersion > WEAK_DISPERSION,
+        "the surrogate falls below zero, as no loss can": sizes.losses[best]
+        < -task.penalty * total,
         "many unselected columns still go with the response": noise.bulk > WEAK_BULK,
         f"{unsure} of the selected columns may only stand in for others": unsure > 0,
         "the next column is left out only for the surrogate's error": not task.exact_k

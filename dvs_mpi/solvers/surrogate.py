@@ -52,7 +52,7 @@ class StableSurrogate:
         )
         self.target = self.hessian @ self.pilot - self._gradient
         self._noise = survey.totals.score_noise if task.gaussian else 1.0
-        self.tolerance = TOLERANCE * self._noise
+        self.tolerance = TOLERANCE * self._noise + task.least_loss * task.gaussian
 
         self.absorb, given_fixed = self._regress_on_first(len(self.fixed))
         self.curvature = given_fixed.diagonal().copy()

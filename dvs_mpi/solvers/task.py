@@ -72,7 +72,7 @@ def make_task(census: Census, settings: Settings, kept: Indices) -> Task:
             largest_k = choice
         choice = min(largest_k, max(choice, int(census.count / ROWS_PER_COLUMN)))
     low, high = census.response_range
-    resolution = max(PERFECT_FIT[0] * (high - low), PERFECT_FIT[1] * max(-low, high)) or 1e-14
+    resolution = max(PERFECT_FIT[0] * (high - low), PERFECT_FIT[1] * max(-low, high))
     return Task(
         family=FAMILIES[settings.family],
         n_columns=census.n_columns,

@@ -96,8 +96,9 @@ def test_a_long_sum_goes_in_pieces(comm, monkeypatch):
 def test_only_the_last_rank_has_rows(comm):
     x, y, support = make_data("gaussian")
     rows = slice(None if comm.rank == comm.size - 1 else 0)
-    result = dvs_mpi.screen(x[rows] + 1e6, y[rows], comm=comm, refine=True)
-    assert result.support.tolist() == support.tolist()
+    names = [f"c{j}" for j in range(40)] if len(y[rows]) else None
+    result = dvs_mpi.screen(x[rows] + 1e6, y[rows], comm=comm, refine=True, names=names)
+    assert result.names == [f"c{j}" for j in support]
 
 
 @pytest.mark.parametrize("fault", ["nan", "length", "label", "family"])

@@ -104,12 +104,14 @@ def test_separation_gives_finite_coefficients_and_names_only_its_columns():
     result = refine(x, y, "binomial", shards=4, names=[f"w{j}" for j in range(30)])
     assert result.support.tolist() == sorted([1, *support])
     assert np.abs(result.coef).max() < 50
+    assert result.separating == (1,)
     assert [w for w in result.warnings if "separation: columns 1 ('w1') predict" in w]
 
 
 def test_complete_separation_stops_at_the_separating_column():
-    x = make_data("binomial", 300, 30)[0]
-    result = refine(x, x[:, 4] > 0, "binomial", shards=3)
+    x = make_data("binomial", 2000, 30)[0]
+    result = refine(x, x[:, 4] > 0.3, "binomial", shards=5)
+    assert result.rounds < 50
     assert result.support.tolist() == [4]
     assert result.converged
     assert np.isfinite(result.coef).all()
