@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dvs_mpi.arrays import Indices
+from dvs_mpi.arrays import Indices, union
 from dvs_mpi.glm.likelihood import INTERCEPT, Model
 from dvs_mpi.glm.shard import column_label
 from dvs_mpi.result import PathPoint, Result
@@ -58,7 +58,7 @@ def of_sweep(
     if data.origin is not None:
         contrast[order] = -data.origin[support]
     path = sweep.path[-1:] if task.exact_k else sweep.path
-    screened = np.union1d(support, _support(path[-1].model))
+    screened = np.sort(union(support, _support(path[-1].model)))
     warnings = _warnings(sweep, task, data, settings)
     return Result(
         **_common(data.dataset, data.census, settings, screened, progress, warnings),

@@ -5,14 +5,16 @@ it, and it must raise an error on every rank or on none: see `Team.together`.
 """
 
 import argparse
+import gc
 import os
 import signal
 import sys
 from collections.abc import Sequence
 from contextlib import redirect_stdout
-from functools import partial
+from functools import cache, partial
 from importlib import import_module
 from io import StringIO, TextIOWrapper
+from types import ModuleType
 from typing import NoReturn
 
 from dvs_mpi import __version__
@@ -77,11 +79,22 @@ def _run(words: list[str], team: Team) -> None:
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name == words[0]:
-            import_module(f"dvs_mpi.cli.{name}").add_arguments(command)
+            _load(name).add_arguments(command)
     with redirect_stdout(sys.stdout if team.rank == 0 else StringIO()):
         args = parser.parse_args(words)
-    import_module(f"dvs_mpi.cli.{args.command}").run(args, team)
+    _load(args.command).run(args, team)
     sys.stdout.flush()
+
+
+@cache
+def _load(command: str) -> ModuleType:
+    """Imports leave no garbage, so the collector skips them, now and at exit, on every rank."""
+    gc.disable()
+    try:
+        return import_module(f"dvs_mpi.cli.{command}")
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _status(error: Exception) -> int:

@@ -154,7 +154,7 @@ class Evaluation:
         return sum(_evaluated_size(len(model.columns)) for model in self.models)
 
     def add(self, shards: Sequence[Likelihood], buffer: Floats) -> None:
-        columns = np.unique(np.concatenate([model.columns for model in self.models]))
+        columns = np.sort(union(*(model.columns for model in self.models)))
         places = [np.searchsorted(columns, model.columns) for model in self.models]
         for shared in _tables(shards, columns):
             for model, place, parts in zip(self.models, places, self._parts(buffer), strict=True):

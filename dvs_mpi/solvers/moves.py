@@ -42,7 +42,10 @@ def propose(
         used = union(np.arange(n_fixed), used)
         columns = block.model.columns[used]
         starts = [Model(columns, solve(block.hessian[used][:, used], target[used]))]
-        if not task.gaussian:
+        added = np.count_nonzero(used >= n_members)
+        gain = -0.5 * float(block.gradient[used] @ (starts[0].coef - coef[used]))
+        modest = len(used) == n_members + added and gain < added * task.penalty
+        if not (task.gaussian or modest):
             starts.append(Model(columns, _cut(block, used, n_fixed)))
         yield starts
 

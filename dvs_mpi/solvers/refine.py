@@ -19,6 +19,7 @@ from dvs_mpi.solvers.scores import addition_gains
 from dvs_mpi.solvers.task import Task
 
 NEW_CANDIDATES = 80  # beside the model's own, and at least as many as the largest size
+SIZES_BEYOND = 3  # of the one-round path past its choice; the first cycle supplies larger ones
 NEAR = 3.0  # one more Newton step from within this of the optimum is close enough to survey
 INFLATION_CHANGE = 0.9  # a smaller fall in the overdispersion does not call for another cycle
 # A separating column's variance is this many times what the null model would give it, and its
@@ -77,7 +78,8 @@ class _Refinement:
         """Evaluate the one-round path, and the null model in case its coefficients are wild."""
         null = self._task.null_model
         models = [null, start.chosen, null.on(start.chosen.columns)]
-        models += [each.model for each in start.path if not self._task.exact_k]
+        near = [each.model for each in start.path if not self._task.exact_k]
+        models += [m for m in near if len(m.columns) <= len(start.chosen.columns) + SIZES_BEYOND]
         answers = self._ask(Evaluation(tuple(models)))
         # One round cannot always tell that columns are collinear. Such a model is dropped.
         sound = [a for a in answers if len(independent(a.hessian)) == len(a.model.columns)]
