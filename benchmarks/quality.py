@@ -22,7 +22,7 @@ from dvs_mpi.settings import BASELINES, DEFAULT_MAX_K  # noqa: E402
 from dvs_mpi.study import checkpoints  # noqa: E402
 from dvs_mpi.study.checkpoints import Record, Replication  # noqa: E402
 from dvs_mpi.study.methods import DVS_SETTINGS, METHODS  # noqa: E402
-from dvs_mpi.study.tables import markdown_table  # noqa: E402
+from dvs_mpi.tables import markdown_table  # noqa: E402
 
 ALL_METHODS = (*METHODS, "abess")
 

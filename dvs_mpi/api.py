@@ -118,6 +118,11 @@ def _shard(matrix: Any, vectors: dict[str, Any], source: str) -> Shard:
     for name, values in vectors.items():
         if values is None:
             continue
+        if _in_other_order(matrix, values):
+            raise InputError(
+                f"{source}: the {name} has the same index in another order; rows are paired by "
+                "position, so align it with `.loc[X.index]`, or pass `.to_numpy()`"
+            )
         array = as_array(values, f"{source}'s {name}")
         arrays[name] = array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
         if arrays[name].shape != (design.n_rows,):
@@ -125,6 +130,14 @@ def _shard(matrix: Any, vectors: dict[str, Any], source: str) -> Shard:
                 f"{source}: {design.n_rows} rows, but the {name} has the shape {array.shape}"
             )
     return Shard(design, source=source, **arrays)
+
+
+def _in_other_order(frame: Any, series: Any) -> bool:
+    """Whether two pandas objects label the same rows, but not in the same order."""
+    ours, theirs = (getattr(each, "index", None) for each in (frame, series))
+    if ours is None or theirs is None or callable(ours) or callable(theirs):
+        return False
+    return not ours.equals(theirs) and len(ours) == len(theirs) and set(ours) == set(theirs)
 
 
 def _names_of(matrix: Any) -> list[str] | None:

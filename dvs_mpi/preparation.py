@@ -1,8 +1,6 @@
 """What the ranks settle before the first round: the response's coding, the pilot and the origin."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral
 
 import numpy as np
 
@@ -57,7 +55,9 @@ def prepare(dataset: Dataset, census: Census, settings: Settings, team: Team) ->
 
     def measure() -> Floats | None:
         nonlocal pilot, kept
-        if team.rank == 0:
+        if team.rank == 0 and settings.keep:
+            from dvs_mpi.io.kept import find_columns
+
             kept = find_columns(settings.keep, dataset.names, census.n_columns)
         if team.rank != census.first_rank:
             return None
@@ -73,36 +73,6 @@ def prepare(dataset: Dataset, census: Census, settings: Settings, team: Team) ->
         pilot = Likelihood(pilot.shard, family, origin)
     shards = [Likelihood(shard, family, origin) for shard in dataset.shards if shard.n_rows]
     return Prepared(dataset, census, shards, pilot, origin, kept)
-
-
-def find_columns(
-    wanted: Sequence[int | str], names: Sequence[str] | None, n_columns: int
-) -> Indices:
-    """Sorted indices for columns given by name or by position. A name wins over a position."""
-    found: set[int] = set()
-    for column in wanted:
-        number = _position(column, names) if isinstance(column, str) else column
-        if (
-            isinstance(number, bool)
-            or not isinstance(number, Integral)
-            or not 0 <= int(number) < n_columns
-        ):
-            raise InputError(
-                f"keep: {column!r} is neither a predictor's name nor a position from 0 to "
-                f"{n_columns - 1}"
-            )
-        found.add(int(number))
-    return np.array(sorted(found), dtype=np.intp)
-
-
-def _position(column: str, names: Sequence[str] | None) -> int:
-    from dvs_mpi.io.names import matches
-
-    named = matches(names, column)
-    if len(named) > 1:
-        raise InputError(f"keep: {column!r} names the columns {named}; give a position")
-    digits = column.removeprefix("x") if names is None else column
-    return named[0] if named else int(digits) if digits.isdecimal() else -1
 
 
 def _pilot_rows(dataset: Dataset, settings: Settings) -> Shard:

@@ -57,13 +57,13 @@ class Settings:
 
     def _check_combinations(self) -> None:
         if self.k is not None and self.max_k is not None:
-            raise InputError("give k (one size) or max_k (a sweep), not both")
+            raise InputError("give --k (one size) or --max-k (a sweep), not both")
         if self.refine and self.as_published:
-            raise InputError("refine and as_published exclude each other")
+            raise InputError("--refine and --as-published exclude each other")
         if self.max_rounds is not None and not self.refine:
-            raise InputError("max_rounds needs refine: every other setting takes one round")
+            raise InputError("--max-rounds needs --refine: every other setting takes one round")
         if self.event is not None and self.family != "binomial":
-            raise InputError("event applies to the binomial family only")
+            raise InputError("--event applies to the binomial family only")
         beyond_paper = {"keep": bool(self.keep), "gamma": self.gamma != DEFAULT_GAMMA}
         if self.as_published:
             _refuse(beyond_paper, "as_published, which follows the paper to the letter")

@@ -1,12 +1,16 @@
 """Keeping text from data files, such as column names, inert wherever it is shown."""
 
+FIXED_SPACES = "\u00a0\u2009\u202f\u3000"  # harmless, though Python calls them unprintable
 MARKDOWN_SPECIAL = "\\`*_[]<>|&~$!#"
 FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def printable(text: str) -> str:
     """For a terminal or a plot: control characters become visible escapes."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    return "".join(
+        c if c.isprintable() or c in FIXED_SPACES else c.encode("unicode_escape").decode()
+        for c in text
+    )
 
 
 def for_markdown(text: str) -> str:

@@ -1,6 +1,7 @@
 """Kinds of input that break other programs, and input that must be refused."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import FAMILIES, make_data, reference_fit
 from scipy import sparse
@@ -43,7 +44,17 @@ def test_float32_columns_far_from_zero_and_of_wild_scales(refine):
 
 @pytest.mark.parametrize(
     ("no", "yes"),
-    [(0, 2), (-1, 1), (1, 2), (False, True), ("no", "yes"), ("Control", "Case"), ("9", "10")],
+    [
+        (0, 2),
+        (-1, 1),
+        (1, 2),
+        (False, True),
+        ("no", "yes"),
+        ("Controls", "Cases"),
+        ("no disease", "disease"),
+        ("-", "+"),
+        ("9", "10"),
+    ],
 )
 def test_any_two_labels_work_and_the_event_is_named(no, yes):
     x, y, _ = make_data("binomial")
@@ -114,6 +125,12 @@ def test_more_kept_columns_than_the_pilot_can_fit(refine, family):
     keep = np.setdiff1d(np.arange(100), support)[:60]
     result = dvs_mpi.screen(x, y, family, shards=10, keep=keep, refine=refine)
     assert np.setdiff1d(result.support, keep).tolist() == support.tolist()
+
+
+@pytest.mark.parametrize("weight", [1 / 600, 1500])
+def test_weights_that_cannot_be_counts_of_rows_get_a_warning(weight):
+    x, y, _ = make_data("gaussian")
+    assert "to average 1" in dvs_mpi.screen(x, y, weights=np.full(600, weight)).warnings[0]
 
 
 def test_kept_columns_and_a_pilot_without_weight():
@@ -209,6 +226,8 @@ REFUSED = [
     ({"offset": np.full(100, 365.0), "family": "poisson"}, "logarithm of the exposure"),
     ({"keep": [5]}, "position from 0 to 4"),
     ({"X": X * [1, 0, 1, 1, 1], "keep": [1]}, "column 1 is constant"),
+    ({"keep": ["a,heigt"], "names": ["a", "b", "c", "d", "height"]}, "did you mean 'height'"),
+    ({"X": pd.DataFrame(X), "y": pd.Series(Y).sort_values()}, "same index in another order"),
     ({"event": 7}, "not one of"),
     ({"family": "gamma"}, "family must be"),
     ({"k": 2, "max_k": 3}, "not both"),
@@ -216,7 +235,7 @@ REFUSED = [
     ({"shards": 0}, "whole number"),
     ({"gamma": -1}, "gamma"),
     ({"refine": True, "as_published": True}, "exclude"),
-    ({"max_rounds": 3}, "needs refine"),
+    ({"max_rounds": 3}, "needs --refine"),
     ({"method": "pearson", "refine": True}, "fits no model"),
 ]
 

@@ -33,6 +33,7 @@ COMMANDS = {
     "study": "regenerate the paper's tables",
     "scaling": "measure strong and weak scaling",
 }
+SHARED_COMMANDS = ("demo", "screen", "shard", "simulate", "study")  # these gain from more ranks
 EXPECTED = (InputError, OSError, MemoryError, RankError)
 EXIT_FAILURE = 1
 EXIT_BAD_INPUT = 2
@@ -40,6 +41,8 @@ EXIT_BAD_INPUT = 2
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if message.endswith("required: DATA"):
+            message += "; put it before any option that takes several values, such as --drop"
         raise InputError(f"{message} (see `{self.prog} --help`)")
 
 
@@ -50,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     team: Team | None = None
     try:
-        team = launch.join_world(on_stall=_abort)
+        team = launch.join_world(on_stall=_abort, advise=words[0] in SHARED_COMMANDS)
         _run(words, team)
         team.leave()
     except SystemExit:  # --help or --version

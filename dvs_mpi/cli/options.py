@@ -16,7 +16,9 @@ from dvs_mpi.settings import (
 
 def add_selection_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("selection").add_argument
-    add("--refine", action="store_true", help="take more rounds, to reach the pooled answer")
+    add(
+        "--refine", action="store_true", help="take more rounds, to search all rows and fit exactly"
+    )
     add("--as-published", action="store_true", help="follow the paper to the letter")
     add("--k", type=int, metavar="K", help="select exactly K columns")
     add("--max-k", type=int, metavar="K", help=f"choose among sizes up to K ({DEFAULT_MAX_K})")
@@ -32,10 +34,14 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="COLUMN",
-        help="predictors that are always in the model, outside k: names, or positions from 0",
+        help="predictors always in the model, outside k: names, or indices as in results",
     )
     add("--no-intercept", dest="intercept", action="store_false", help="fit no intercept")
-    add("--event", metavar="VALUE", help="binomial: the value to code as 1 (the larger one)")
+    add(
+        "--event",
+        metavar="VALUE",
+        help="binomial: the value to code as 1 (as a rule, the larger number or later word)",
+    )
     add(
         "--gamma",
         type=float,

@@ -52,7 +52,7 @@ def _draw_criterion(axes: Any, result: Result) -> None:
     chosen = len(result.support) - len(result.kept)
     axes.plot(sizes, values, "o-", markersize=4)
     if rough.any():
-        axes.plot(sizes[rough], values[rough], "oC0", markerfacecolor="w", label="not converged")
+        axes.plot(sizes[rough], values[rough], "oC0", markerfacecolor="w", label="fit not finished")
     axes.axvline(chosen, color="C3", linestyle="--", label=f"chosen: k = {chosen}")
     axes.set_yscale("symlog", linthresh=10)
     axes.set(title="Criterion", xlabel="k", ylabel="EBIC above its minimum", ylim=(-1, None))
@@ -96,7 +96,7 @@ def _draw_values(axes: Any, result: Result) -> None:
 def _label(result: Result, index: int) -> str:
     name = printable(result.name_of(index))
     if len(name) > LONGEST_LABEL:
-        name = name[: LONGEST_LABEL - 3] + "..."
+        name = f"{name[: LONGEST_LABEL // 2]}...{name[-LONGEST_LABEL // 3 :]}"
     return (
         name
         + f" [{index}]" * (result.column_names is not None)

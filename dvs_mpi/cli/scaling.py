@@ -8,7 +8,6 @@ from pathlib import Path
 from dvs_mpi.atomic import check_writable, write_atomically
 from dvs_mpi.errors import InputError
 from dvs_mpi.figures import new_figure, save_figure
-from dvs_mpi.glm.workers import usable_cores
 from dvs_mpi.parallel.team import Team
 from dvs_mpi.progress import Progress
 from dvs_mpi.scaling import report
@@ -16,7 +15,8 @@ from dvs_mpi.scaling.launches import DEFAULT_LAUNCHER, Launcher, Measurement
 from dvs_mpi.scaling.model import CostModel
 from dvs_mpi.settings import check_count
 from dvs_mpi.study.cases import CASES
-from dvs_mpi.study.tables import csv_text, markdown_table
+from dvs_mpi.tables import csv_text, markdown_table
+from dvs_mpi.workers import usable_cores
 
 SHOWN = ("kind", "ranks", "rows", "seconds", "speed_up", "efficiency", *report.PARTS, "private_mb")
 

@@ -1,14 +1,13 @@
 """`screen`: select the columns that explain a response."""
 
 import argparse
-import os
 from dataclasses import asdict, replace
 
 from dvs_mpi.atomic import check_writable
 from dvs_mpi.cli.inputs import add_input_arguments, input_options
 from dvs_mpi.cli.options import add_model_arguments, add_selection_arguments, settings_from
+from dvs_mpi.cli.output import refuse_input_as_output
 from dvs_mpi.cli.summary import publish
-from dvs_mpi.errors import InputError
 from dvs_mpi.io.loading import load_dataset
 from dvs_mpi.parallel.team import Team
 from dvs_mpi.progress import Progress
@@ -37,7 +36,7 @@ def run(args: argparse.Namespace, team: Team) -> None:
         loaded = load_dataset(
             options, team, seed=settings.seed, pilot_limit=settings.pilot_limit, progress=progress
         )
-    team.from_root(lambda: _refuse_input_as_output(args.out, loaded.files))
+    team.from_root(lambda: refuse_input_as_output(args.out, loaded.files))
     result = screen_dataset(loaded.dataset, settings, team, progress)
     fill_values = loaded.fill_values
     result = replace(
@@ -53,8 +52,3 @@ def run(args: argparse.Namespace, team: Team) -> None:
         },
     )
     team.from_root(lambda: publish(result, args.out))
-
-
-def _refuse_input_as_output(out: str | None, files: tuple[str, ...]) -> None:
-    if out is not None and os.path.exists(out) and any(os.path.samefile(out, f) for f in files):
-        raise InputError(f"{out}: --out would overwrite this input file")

@@ -1,7 +1,6 @@
 """A result as text for the terminal."""
 
-import sys
-
+from dvs_mpi.cli.output import print_warnings
 from dvs_mpi.result import Result
 from dvs_mpi.text import printable
 
@@ -15,8 +14,7 @@ def publish(result: Result, out: str | None) -> None:
             result.save(out)
     finally:
         print(summary(result), flush=True)
-        for warning in result.warnings:
-            print(f"dvs-mpi: warning: {printable(warning)}", file=sys.stderr, flush=True)
+        print_warnings(result.warnings)
 
 
 def summary(result: Result) -> str:

@@ -14,6 +14,7 @@ from dvs_mpi.glm.families import FAMILIES
 from dvs_mpi.glm.labels import Label, agree_on_classes, code_labels, find_labels
 from dvs_mpi.glm.shard import Shard
 
+USUAL_WEIGHT = 10.0  # a mean weight further than this from 1 may not be a count of rows
 LARGEST_COUNT = 1e30
 LARGEST_LOG_OFFSET = 80.0  # an offset past this is an exposure that lacks its logarithm
 
@@ -174,10 +175,10 @@ def _remarks(tallies: Sequence[Tally], n_rows: int, count: float) -> tuple[str, 
     remarks = []
     if any(t.fractional for t in tallies):
         remarks.append("the response has fractions, but the Poisson family is for counts")
-    if count < n_rows / 10:
+    if not 1 / USUAL_WEIGHT <= count / n_rows <= USUAL_WEIGHT:
         remarks.append(
             f"the weights add up to {count:g} over {n_rows} rows; a weight counts as that many "
-            "rows, so scale relative weights to average 1"
+            "rows, so scale survey or other relative weights to average 1"
         )
     return tuple(remarks)
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from dvs_mpi import workers
 from dvs_mpi.arrays import Floats
-from dvs_mpi.glm import workers
 
 # A tile is shifted and converted into scratch space once, then used several times from the L2
 # cache. It is long in the direction of memory, which suits the prefetcher.

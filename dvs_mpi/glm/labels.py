@@ -1,6 +1,7 @@
 """Any two values as a binomial response, coded alike on every rank."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,8 +15,8 @@ from dvs_mpi.glm.shard import Shard
 Key = float | str
 LABELS_SHOWN = 4  # enough to prove that there are too many
 MISSING_WORDS = frozenset({"", "nan", "<na>", "nat"})
-# The event is the larger number or the later word, but these words are never the event by default.
-NON_EVENTS = frozenset({"control", "ctrl", "healthy", "normal"})
+# The event is the larger number or the later word, but by default never a word like these.
+NON_EVENT = re.compile(r"controls?|ctrl|healthy|normal|unaffected|-|(no|not|non)[ _-].*")
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,8 @@ def code_labels(response: np.ndarray, event: Label) -> Floats:
 
 
 def _event_rank(key: Key, event: Any) -> tuple[bool, bool, bool, Key]:
-    return event is not None and key == key_of(event), key not in NON_EVENTS, type(key) is str, key
+    named = event is not None and key == key_of(event)
+    return named, not NON_EVENT.fullmatch(str(key)), isinstance(key, str), key
 
 
 def _merge(found: dict[Key, Label], label: Label) -> None:

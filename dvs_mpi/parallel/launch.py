@@ -48,10 +48,13 @@ def check_world_size(size: int) -> None:
         )
 
 
-def join_world(on_stall: Callable[[Exception], None]) -> Team:
-    """The team of all launched ranks, with the BLAS threads set. Call before NumPy loads."""
+def join_world(on_stall: Callable[[Exception], None], advise: bool = True) -> Team:
+    """The team of all launched ranks, with the BLAS threads set. Call before NumPy loads.
+
+    Without an MPI library an unlaunched process runs alone, and says so if `advise`.
+    """
     try:
-        team = _world(on_stall)
+        team = _world(on_stall, advise)
     except InputError:
         if launcher_rank() != 0:
             time.sleep(SPEAKER_SECONDS)
@@ -60,17 +63,16 @@ def join_world(on_stall: Callable[[Exception], None]) -> Team:
     return team
 
 
-def _world(on_stall: Callable[[Exception], None]) -> Team:
+def _world(on_stall: Callable[[Exception], None], advise: bool) -> Team:
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:  # RuntimeError: mpi4py found no library
         launched = launched_size()
         if launcher_rank() > 0 or (launched is not None and launched[1] > 1):
             raise InputError(f"no MPI library could be loaded; {INSTALL_ADVICE}") from error
-        print(
-            f"dvs-mpi: no MPI library, so this is one process. For more, {INSTALL_ADVICE}",
-            file=sys.stderr,
-        )
+        if advise:
+            note = f"no MPI library, so this is one process. For more, {INSTALL_ADVICE}"
+            print(f"dvs-mpi: {note}", file=sys.stderr)
         return Team()
     check_world_size(MPI.COMM_WORLD.Get_size())
     return MpiTeam(MPI.COMM_WORLD, on_stall) if MPI.COMM_WORLD.Get_size() > 1 else Team()

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 
-from dvs_mpi.glm import workers
+from dvs_mpi import workers
 from dvs_mpi.parallel.team import Team
 
 

@@ -7,10 +7,10 @@ from typing import Any
 from dvs_mpi.atomic import write_atomically
 from dvs_mpi.errors import InputError
 from dvs_mpi.study import checkpoints, real_data, simulation
+from dvs_mpi.study.cells import cells_of
 from dvs_mpi.study.methods import METHODS
 from dvs_mpi.study.real_data_report import real_data_report
 from dvs_mpi.study.simulation_report import simulation_report
-from dvs_mpi.study.tables import cells_of
 
 PAGE_FILE = "results.md"
 REPORTS = {simulation.KIND: simulation_report, real_data.KIND: real_data_report}

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from helpers import MPI_ENV, ROOT, launcher, make_data, run_cli, run_python
 
-from dvs_mpi.glm.workers import THREAD_VARIABLES, usable_cores
 from dvs_mpi.parallel.threads import fair_share
+from dvs_mpi.workers import THREAD_VARIABLES, usable_cores
 
 SMALL_DEMO = ("demo", "--rows", 600, "--columns", 50)
 

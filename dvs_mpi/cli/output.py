@@ -1,0 +1,18 @@
+"""What every command does alike with its warnings and its --out."""
+
+import os
+import sys
+from collections.abc import Iterable
+
+from dvs_mpi.errors import InputError
+from dvs_mpi.text import printable
+
+
+def print_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"dvs-mpi: warning: {printable(warning)}", file=sys.stderr, flush=True)
+
+
+def refuse_input_as_output(out: str | None, files: Iterable[str]) -> None:
+    if out is not None and os.path.exists(out) and any(os.path.samefile(out, f) for f in files):
+        raise InputError(f"{out}: --out would overwrite this input file")
