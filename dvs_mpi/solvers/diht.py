@@ -20,7 +20,7 @@ class Surrogate(Protocol):
     fixed: Indices  # never thresholded
     curvature: Floats  # the metric of a step, for each column; infinite bars a column
     absorb: Floats  # each column's slopes on the fixed ones, so that steps ignore its origin
-    floor: float  # a loss below this shows that there is no minimum
+    floor: float  # a loss below this shows that there is no minimum; -inf if there always is one
     tolerance: float  # a fall in the loss below this is no progress
 
     def on(self, columns: Indices) -> Smooth:
@@ -38,42 +38,54 @@ class Fit:
     trace: tuple[float, ...]  # the loss after each iteration
 
 
-def diht(surrogate: Surrogate, start: Model, k: int) -> Fit:
+def diht(surrogate: Surrogate, start: Model, k: int, plain_steps: int = 0) -> Fit:
     """Minimise the surrogate over models with at most k columns beside the fixed ones.
 
-    The start is thresholded first: from more than k columns no step need descend. Newton's
-    method finishes each support, which leaves the fixed points as they are.
+    The start is thresholded first: from more than k columns no step need descend. After
+    `plain_steps` of the paper's own, Newton's method finishes each support, which leaves the
+    fixed points as they are. Where it finds no minimum, the last step stands.
     """
     point = np.zeros(len(surrogate.curvature))
     point[start.columns] = start.coef
-    model = _threshold(surrogate, start, point, k)
-    trace = []
-    for _ in range(MAX_ITERATIONS):
-        smooth = surrogate.on(model.columns)
-        coef, loss, bounded = minimise(smooth, model.coef, surrogate.tolerance, surrogate.floor)
-        if loss < surrogate.floor:
-            break
-        model = Model(model.columns, coef)
-        trace.append(loss)
-        better = _step(surrogate, model, loss, k) if bounded else None
-        if better is None:
-            return Fit(model, loss, bounded, tuple(trace))
-        model = better
-    return Fit(model, surrogate.on(model.columns).loss(model.coef), False, tuple(trace))
+    model, parameter = _threshold(surrogate, start, point, k), FIRST_STEP_PARAMETER
+    loss = surrogate.on(model.columns).loss(model.coef)
+    trace = [loss]
+    for iteration in range(plain_steps + MAX_ITERATIONS):
+        polished = iteration >= plain_steps
+        if polished:
+            smooth = surrogate.on(model.columns)
+            coef, lower, settled = minimise(
+                smooth, model.coef, surrogate.tolerance, surrogate.floor
+            )
+            if settled or surrogate.floor == -np.inf:
+                model, loss = Model(model.columns, coef), lower
+                trace.append(loss)
+            if not settled:
+                break
+        step = _step(surrogate, model, loss, k, parameter, polished)
+        if step is None and polished:
+            return Fit(model, loss, True, tuple(trace))
+        if step is not None:
+            model, loss, needed = step
+            parameter = parameter if polished else needed
+            trace.append(loss)
+    return Fit(model, loss, False, tuple(trace))
 
 
-def _step(surrogate: Surrogate, model: Model, loss: float, k: int) -> Model | None:
-    """Double the step parameter until the loss falls; None once the support stays the same."""
+def _step(
+    surrogate: Surrogate, model: Model, loss: float, k: int, parameter: float, polished: bool
+) -> tuple[Model, float, float] | None:
+    """Double the step parameter until the loss falls. A polished model needs a new support."""
     direction = surrogate.gradient(model) / surrogate.curvature
-    parameter = FIRST_STEP_PARAMETER
     for _ in range(MAX_DOUBLINGS):
         point = -direction / parameter
         point[model.columns] += model.coef
         trial = _threshold(surrogate, model, point, k)
-        if set(trial.columns.tolist()) <= set(model.columns.tolist()):
+        if polished and set(trial.columns.tolist()) <= set(model.columns.tolist()):
             return None
-        if surrogate.on(trial.columns).loss(trial.coef) < loss - surrogate.tolerance:
-            return trial
+        trial_loss = surrogate.on(trial.columns).loss(trial.coef)
+        if trial_loss < loss - surrogate.tolerance:
+            return trial, trial_loss, parameter
         parameter *= 2
     return None
 

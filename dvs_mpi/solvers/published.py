@@ -18,6 +18,7 @@ LAMBDA_RATIO = 0.85
 PATH_TOLERANCE = 1e-3  # enough to compare lambdas; the chosen one is solved in full
 PATIENCE = 5  # lambdas tried past the best BIC
 MOST_PILOT_COLUMNS = 100
+PLAIN_STEPS = 10  # by then the step parameter and the support have as a rule settled
 TOLERANCE = 1e-10  # of the mean loss
 UNBOUNDED = 100.0  # no loss is negative; a surrogate this many times below zero has no minimum
 VARIANCE_RANGE = (0.5, 2.0)  # outside it, the paper's unit noise variance is plainly wrong
@@ -105,9 +106,9 @@ def sweep(rows: Likelihood, pilot: Model, loss: float, gradient: Floats, task: T
     largest = min(task.largest_k, usable)
     path = []
     for k in range(largest if task.exact_k else min(1, largest), largest + 1):
-        fit = diht(surrogate, pilot, k)
+        fit = diht(surrogate, pilot, k, PLAIN_STEPS)
         path.append(Candidate(fit.model, fit.loss, fit.loss + k * task.penalty, fit.converged))
-    chosen = min(path, key=lambda each: (not each.converged, each.criterion))
+    chosen = min(path, key=lambda each: each.criterion)
 
     warnings = []
     if usable < task.n_columns:

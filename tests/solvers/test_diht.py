@@ -34,12 +34,12 @@ def test_diht_never_raises_its_loss_and_stops_with_exactly_k_columns(family, kin
         rng = np.random.default_rng(seed)
         columns = np.append(surrogate.fixed, rng.choice(np.arange(1, 30), 9, replace=False))
         start, k = Model(columns, rng.normal(0, 0.1, 10)), seed % 4 + 1
-        fit = diht(surrogate, start, k)
+        fit = diht(surrogate, start, k, plain_steps=seed % 2 * 5)
         assert fit.converged
         assert len(fit.model.columns) == k + 1
-        assert np.all(np.diff(fit.trace) < 0)
+        assert np.all(np.diff(fit.trace) <= 0)
         assert fit.loss == pytest.approx(surrogate.on(fit.model.columns).loss(fit.model.coef))
-        steps += len(fit.trace) - 1
+        steps += len(fit.trace) - 2
     assert steps >= 8
 
 
