@@ -13,6 +13,7 @@ from dvs_mpi.glm.shard import own_shards, part, pilot_sample
 from dvs_mpi.io.catalog import Catalog
 from dvs_mpi.io.missing import Survey, survey
 from dvs_mpi.io.options import InputOptions
+from dvs_mpi.io.scratch import leftover_warnings
 from dvs_mpi.io.shard_folder import ShardWriter, new_shard_folder, shard_name, write_columns
 from dvs_mpi.parallel.team import Team
 from dvs_mpi.progress import Progress
@@ -54,7 +55,7 @@ def convert(
         team.together(lambda: _until_any_rank_fails(steps, folder, progress))
         means = found.means if catalog.fill_values is None else catalog.fill_values
         team.from_root(lambda: write_columns(folder, catalog.names, means))
-    notes = [*catalog.notes, *found.notes]
+    notes = [*catalog.notes, *found.notes, *team.from_root(lambda: leftover_warnings(out))]
     if n_shards < wanted:
         notes.append(f"{n_rows} rows make only {n_shards} shards, not {wanted}")
     return Conversion(n_rows, catalog.n_columns, n_shards, catalog.sparse, tuple(notes))

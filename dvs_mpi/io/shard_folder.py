@@ -17,6 +17,14 @@ from dvs_mpi.glm.shard import Shard
 from dvs_mpi.io import manifest
 from dvs_mpi.io.names import Names, quoted
 from dvs_mpi.io.paths import natural_key
+from dvs_mpi.io.scratch import (
+    abandon,
+    discard,
+    earlier_name,
+    new_name,
+    remove_discarded,
+    termination_as_interrupt,
+)
 from dvs_mpi.io.vectors import join
 from dvs_mpi.parallel.team import Team
 
@@ -38,11 +46,12 @@ def new_shard_folder(path: PathLike, team: Team, *, overwrite: bool = False) -> 
     shown = os.fspath(path)
     scratch = team.from_root(lambda: _begin(shown, overwrite))
     try:
-        yield scratch
-        team.together(lambda: None)  # every rank has finished writing
-        team.from_root(lambda: _commit(scratch, shown, overwrite))
+        with termination_as_interrupt():
+            yield scratch
+            team.together(lambda: None)  # every rank has finished writing
+            team.from_root(lambda: _commit(scratch, shown, overwrite))
     except BaseException as error:
-        _discard(scratch)
+        abandon(scratch)
         if isinstance(error, OSError) and error.errno is not None:
             raise OSError(error.errno, f"cannot write: {error.strerror}", shown) from error
         raise
@@ -145,10 +154,10 @@ def _save(path: str, array: np.ndarray) -> None:
 
 
 def _begin(shown: str, overwrite: bool) -> str:
-    parent, name = os.path.split(os.path.realpath(shown))
-    scratch = os.path.join(parent, f".{name[:100]}.{os.urandom(4).hex()}{manifest.UNFINISHED}")
+    scratch = new_name(shown)
     try:
         _check_target(shown, overwrite)
+        remove_discarded(shown)
         os.makedirs(scratch)
     except OSError as error:
         raise InputError(f"{shown}: cannot write: {error.strerror}") from error
@@ -178,21 +187,11 @@ def _check_target(shown: str, overwrite: bool) -> None:
             )
 
 
-def _discard(scratch: str) -> None:
-    """Renamed first, so that ranks that are still writing cannot add to it."""
-    with suppress(OSError):
-        os.rename(scratch, scratch + manifest.UNFINISHED)
-        shutil.rmtree(scratch + manifest.UNFINISHED, ignore_errors=True)
-
-
 def _commit(scratch: str, shown: str, overwrite: bool) -> None:
     _check_target(shown, overwrite)  # again: hours may have passed
     files = os.listdir(scratch)
     manifest.write_manifest(scratch, sorted(files, key=natural_key))
-    target, earlier = (
-        os.path.realpath(shown),
-        scratch.removesuffix(manifest.UNFINISHED) + ".earlier",
-    )
+    target, earlier = os.path.realpath(shown), earlier_name(scratch)
     try:
         if os.path.exists(target):
             shutil.copymode(target, scratch)
@@ -202,4 +201,4 @@ def _commit(scratch: str, shown: str, overwrite: bool) -> None:
         with suppress(OSError):
             os.rename(earlier, target)
         raise
-    _discard(earlier)
+    discard(earlier)

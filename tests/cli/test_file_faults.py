@@ -28,6 +28,25 @@ ShardWriter.append = append
 sys.exit(main(sys.argv[1:]))
 """
 
+# Every rank gets a signal while writing, and the first to start deleting is slow about it.
+SIGNAL_TO_ALL = """
+import os, signal, sys, time
+from mpi4py import MPI
+from dvs_mpi.cli.main import main
+from dvs_mpi.io.shard_folder import ShardWriter
+
+def close(self):
+    MPI.COMM_WORLD.Barrier()
+    signal.raise_signal(signal.{name})
+
+def rename(*paths, plain=os.rename):
+    plain(*paths)
+    time.sleep(1)
+
+ShardWriter.close, os.rename = close, rename
+sys.exit(main(sys.argv[1:]))
+"""
+
 
 @pytest.fixture(autouse=True)
 def shards(tmp_path, monkeypatch):
@@ -131,3 +150,22 @@ def test_a_failed_conversion_leaves_the_earlier_folder(fault, message, capsys):
     for folder in leftovers:
         assert main(["shard", str(folder), "--out", "again"]) == 2
         assert "did not finish" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_an_interrupted_job_leaves_nothing(name):
+    words = ["shard", "all.npz", "--out", "new"]
+    run = run_python("-c", SIGNAL_TO_ALL.format(name=name), *words, ranks=3, timeout=SECONDS)
+    assert run.returncode != 0
+    assert "Traceback" not in run.stderr
+    assert sorted(os.listdir()) == ["all.npz", "d"]
+
+
+def test_a_later_run_removes_or_names_leftovers(capsys):
+    kept = [".new.0123abcd.partial", ".other.0123abcd.partial.partial"]
+    for folder in (*kept, ".new.4567abcd.partial.partial"):
+        os.mkdir(folder)
+        Path(folder, "shard-000.X.npy").write_text("")
+    assert main(["shard", "all.npz", "--out", "new"]) == 0
+    assert sorted(map(str, Path().glob(".*"))) == kept
+    assert f"{kept[0]} is from another run" in capsys.readouterr().err
