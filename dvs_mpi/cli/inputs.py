@@ -19,7 +19,9 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True
         "Parquet, HDF5 or PLINK .bed",
     )
     add = parser.add_argument_group(
-        "data", "A COLUMN is a name, or a position from 0 (-1 is the last). FILE:COLUMN works too."
+        "data",
+        "A COLUMN is a name, or a position from 0 (-1 is the last). Where FILE is shown, "
+        "FILE:COLUMN works too.",
     ).add_argument
     if fitting:
         add("--response", metavar=WHERE, help="default: the column or array named y, or the like")

@@ -2,7 +2,6 @@
 
 import argparse
 import csv
-import os
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,6 +13,7 @@ import numpy as np
 from dvs_mpi.arrays import Floats, Indices
 from dvs_mpi.atomic import check_writable, write_atomically
 from dvs_mpi.cli.inputs import add_input_arguments, input_options
+from dvs_mpi.cli.output import print_warnings, refuse_input_as_output
 from dvs_mpi.errors import InputError
 from dvs_mpi.glm.design import BLOCK_VALUES, DenseDesign
 from dvs_mpi.glm.families import FAMILIES
@@ -69,8 +69,7 @@ def _predict(args: argparse.Namespace) -> None:
         writer.writerows(zip(rows.tolist(), *id_cells, *_outcomes(result, eta), strict=True))
 
     blank = [f"{n_blank:,} rows have missing values, and no prediction"] if n_blank else []
-    for warning in (*catalog.notes, *blank):
-        print(f"dvs-mpi: warning: {printable(warning)}", file=sys.stderr)
+    print_warnings([*catalog.notes, *blank])
     if args.out is None:
         sys.stdout.buffer.write(output.getvalue().encode())  # UTF-8 in any locale
     else:
@@ -84,20 +83,19 @@ def _open(args: argparse.Namespace, result: Result, progress: Progress) -> Catal
         raise InputError(f"{args.result}: it holds no column means; fit with --missing mean")
     if result.fill_values is not None and args.missing is None:
         options = replace(options, missing="mean")
-    by_name = result.column_names is not None and not args.by_position
     model = ModelColumns(
         result.support,
         result.n_columns,
-        result.names if by_name else None,
+        None if result.column_names is None else result.names,
         result.settings.get("input") or {},
         result.settings.get("offset"),
         args.id,
+        by_position=args.by_position,
+        known_names=frozenset((result.column_names or {}).values()),
+        has_means=result.fill_values is not None,
     )
     catalog = Catalog(options, Team(), progress, model.choose)
-    if args.out is not None and os.path.exists(args.out):
-        for path in (args.result, *catalog.files):
-            if os.path.samefile(path, args.out):
-                raise InputError(f"{args.out}: it is an input; name another file for --out")
+    refuse_input_as_output(args.out, (args.result, *catalog.files))
     return catalog
 
 

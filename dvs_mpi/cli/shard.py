@@ -1,13 +1,13 @@
 """`shard`: convert any input into memory-mappable shards."""
 
 import argparse
-import sys
 
 from dvs_mpi.cli.inputs import add_input_arguments, input_options
+from dvs_mpi.cli.output import print_warnings
 from dvs_mpi.io.convert import convert
 from dvs_mpi.parallel.team import Team
 from dvs_mpi.progress import Progress
-from dvs_mpi.settings import check_count
+from dvs_mpi.settings import FAMILY_NAMES, check_count
 from dvs_mpi.text import printable
 
 
@@ -15,6 +15,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder to create")
     parser.add_argument("--overwrite", action="store_true", help="replace the shards in DIR")
+    parser.add_argument(
+        "--family",
+        choices=FAMILY_NAMES,
+        help="for PLINK only: a phenotype of 0 among 1 and 2 is missing unless gaussian or poisson",
+    )
     order = parser.add_mutually_exclusive_group()
     order.add_argument("--seed", type=int, default=0, help="for spreading rows (default: 0)")
     order.add_argument(
@@ -35,8 +40,7 @@ def run(args: argparse.Namespace, team: Team) -> None:
         progress=Progress(show=team.rank == 0),
     )
     if team.rank == 0:
-        for warning in done.warnings:
-            print(f"dvs-mpi: warning: {printable(warning)}", file=sys.stderr)
+        print_warnings(done.warnings)
         kind = "sparse" if done.sparse else "dense"
         print(
             f"Wrote {done.n_rows:,} rows and {done.n_columns:,} columns to {printable(args.out)} "

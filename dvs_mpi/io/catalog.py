@@ -15,7 +15,8 @@ from dvs_mpi.io.names import Names, alignment, digest, listed, quoted, take
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.paths import list_files
 from dvs_mpi.io.roles import Roles, SideFile, assign_roles, what_it_has
-from dvs_mpi.io.side_files import read_side_file
+from dvs_mpi.io.row_order import RowOrder
+from dvs_mpi.io.side_files import open_side_table, read_side_file, side_column
 from dvs_mpi.io.source import Source
 from dvs_mpi.io.table import Table, check_length
 from dvs_mpi.io.vectors import Vector
@@ -43,6 +44,7 @@ class Entry:
     dtype: np.dtype
     sparse: bool
     always_filled: bool
+    has_side_file: bool
     files: tuple[str, ...]
     notes: tuple[str, ...]
 
@@ -58,12 +60,14 @@ class Catalog:
         self._progress = progress
         self._last: tuple[str, Source, Roles] | None = None
         self._sides: dict[SideFile, Vector] = {}
+        self._orders: dict[str, RowOrder | None] = {}
 
         paths, notes = team.from_root(lambda: list_files(options))
         if len(paths) > MANY_FILES:
             _allow_more_open_files()
         mine = own_shards(len(paths), team.size, team.rank)
         files = _everyones(team, lambda: [self._inspect(paths[at]) for at in mine])
+        team.together(lambda: options.refuse_unused({file.format for file in files}))
         if any(file.format == "libsvm" for file in files):
             files = reader("libsvm").with_common_columns(files)
         entries = _everyones(team, lambda: [self._describe(files[at]) for at in mine])
@@ -86,6 +90,10 @@ class Catalog:
         if len({entry.names_digest for entry in self.entries} - {None}) > 1:
             self.names = team.broadcast(self.names)
         self._check_agreement()
+        if any(entry.has_side_file or entry.alleles_digest for entry in self.entries):
+            mine = own_shards(len(self.entries), team.size, team.rank)
+            notes = _everyones(team, lambda: [n for at in mine for n in self._check_sides(at)])
+            self.notes += list(dict.fromkeys(notes))[:NOTES_KEPT]
 
     def table(self, at: int) -> Table:
         """File number `at`, with its predictors in the order of the first file."""
@@ -146,6 +154,7 @@ class Catalog:
             source.dtype,
             source.sparse,
             source.always_filled,
+            has_side_file=bool(sides),
             files=(*source.files, *sides),
             notes=tuple(source.notes[:NOTES_KEPT]),
         )
@@ -179,6 +188,34 @@ class Catalog:
             for role in sorted(entry.roles ^ first.roles):
                 lacks, has = (path, other) if role in first.roles else (other, path)
                 raise InputError(f"{lacks}: it has no {role}, but {has} has")
+
+    def _check_sides(self, at: int) -> list[str]:
+        """Whether the values from other files belong to the rows of file `at`. Gives warnings."""
+        table = self.table(at)
+        notes, span = list(table.notes), slice(self.starts[at], self.starts[at + 1])
+        sides = {role: o for role, o in table.origins.items() if isinstance(o, SideFile)}
+        if table.source.alleles is not None:  # PLINK's are matched by ID
+            return notes
+        for path in dict.fromkeys(side.path for side in sides.values()):
+            if path not in self._orders:
+                self._orders[path] = self._row_order(
+                    {r: s for r, s in sides.items() if s.path == path}
+                )
+            order = self._orders[path]
+            if order is not None:
+                notes += order.side.notes
+                if order.side.n_rows == self.n_rows:
+                    notes += order.check(table.source, table.predictors, span)
+        return notes
+
+    def _row_order(self, uses: dict[str, SideFile]) -> RowOrder | None:
+        """For one side file, given the roles that it supplies."""
+        first = next(iter(uses.values()))
+        source = open_side_table(first.path, first.column, self.options)
+        if source is None:
+            return None
+        used = {side_column(source, side.column, r) for r, side in uses.items() if r != "id"}
+        return RowOrder(source, used)
 
     def _side(self, side: SideFile, role: str, span: slice) -> Vector:
         """A side file holds the rows of all data files, one file after another."""

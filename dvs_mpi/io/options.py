@@ -9,6 +9,15 @@ from dvs_mpi.settings import check_count
 FORMATS = ("csv", "libsvm", "npy", "npz", "mat", "hdf5", "parquet", "plink")
 MISSING_POLICIES = ("refuse", "drop", "mean")
 ROLES = ("response", "weights", "offset", "exposure")
+# The options that only some formats have a use for.
+APPLIES_TO = {
+    "transpose": ("npy", "npz", "mat", "hdf5"),
+    "matrix": ("npz", "mat", "hdf5"),
+    "index_base": ("libsvm",),
+    "delimiter": ("csv",),
+    "header": ("csv",),
+    "skip_lines": ("csv", "libsvm"),
+}
 MAX_SHARDS = 100_000  # each costs a Python object, and in a folder several files
 
 
@@ -34,6 +43,7 @@ class InputOptions:
     header: bool | None = None
     skip_lines: int = 0
     index_base: int | None = None
+    family: str | None = None  # of the fit, if known: it decides what a PLINK phenotype of 0 means
 
     def __post_init__(self) -> None:
         if not self.data:
@@ -58,6 +68,16 @@ class InputOptions:
                 raise InputError(
                     f"--encoding {self.encoding} is unknown; examples are utf-8, cp1252 and gbk"
                 ) from error
+
+    def refuse_unused(self, formats: set[str]) -> None:
+        """Refuse an option that none of the data's `formats` would heed."""
+        for name, takers in APPLIES_TO.items():
+            if getattr(self, name) != getattr(InputOptions, name) and formats.isdisjoint(takers):
+                advice = "; save it with a row for each case" if name == "transpose" else ""
+                raise InputError(
+                    f"{self.data[0]}: --{name.replace('_', '-')} applies to {', '.join(takers)} "
+                    f"data, not to {', '.join(sorted(formats))}{advice}"
+                )
 
     @property
     def roles(self) -> dict[str, str]:

@@ -10,13 +10,13 @@ from dvs_mpi.arrays import Indices
 from dvs_mpi.errors import InputError
 from dvs_mpi.io import manifest
 from dvs_mpi.io.container import RESPONSE_NAMES, find_array
+from dvs_mpi.io.identifiers import likely_ids
 from dvs_mpi.io.names import FeatureNames, first_repeat, listed, matches, quoted, suggestion, take
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.side_files import locate
 from dvs_mpi.io.source import LABEL, Source
 
 POSITION = re.compile(r"-?[0-9]{1,18}")
-LOOKS_LIKE_ID = re.compile(r"((sample|subject|patient|row|record)[ _.]?)?id|index", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Roles:
     predictors: Indices
     origins: dict[str, Origin]
     unmatched: frozenset[str] = frozenset()  # the --drop names that this file lacks
+    has_means: bool = True  # whether --missing mean can be used
 
 
 def assign_roles(source: Source, options: InputOptions) -> Roles:
@@ -96,6 +97,12 @@ def resolve(source: Source, role: str, words: str) -> Origin:
     side = locate(words)
     if side is not None:
         return SideFile(*side)
+    stored = "offset" if role == "exposure" else role
+    if manifest.shard_stem(source.path) is not None and stored in source.defaults:
+        raise InputError(
+            f"--{role} {quoted(words)} is neither a file nor a column of {source.path}; a shard "
+            f"folder already holds its {stored}, so leave out --{role}"
+        )
     raise InputError(
         f"--{role} {quoted(words)} is neither a file nor a column of {source.path}; "
         + what_it_has(source, words)
@@ -110,7 +117,7 @@ def what_it_has(source: Source, wanted: str) -> str:
     advice = [suggestion(known, wanted)] if known else []
     if source.names is None:
         advice.append(f"its columns have no names, so give a position, 0 to {source.n_columns - 1}")
-    return "; ".join(advice)
+    return "; ".join(advice) + source.header_advice
 
 
 def _usual_response(source: Source, taken: set[Origin]) -> Origin:
@@ -138,12 +145,11 @@ def _add_notes(source: Source, predictors: Indices, origins: dict[str, Origin]) 
     repeat = first_repeat(names)
     if repeat is not None:
         source.notes.append(f"{source.path}: more than one column is named {quoted(repeat)}")
-    if names is not None and not isinstance(names, FeatureNames):
-        for name in filter(LOOKS_LIKE_ID.fullmatch, names):
-            source.notes.append(
-                f"{source.path}: column {quoted(name)} is used as a predictor; if it identifies "
-                "rows, leave it out with --drop"
-            )
+    for column in likely_ids(source, predictors):
+        source.notes.append(
+            f"{source.path}: {source.describe(column)} is used as a predictor; if it numbers or "
+            "identifies rows, leave it out with --drop"
+        )
     for role in ("weights", "offset", "exposure"):
         if role in source.variables and role not in (*origins, *origins.values()):
             source.notes.append(f"{source.path}: '{role}' is not used without --{role} {role}")

@@ -28,17 +28,46 @@ def read_side_file(
     path: str, column: str | None, role: str, options: InputOptions, n_rows: int
 ) -> Vector:
     """One value a row. `n_rows`, the data's, settles whether a first word is a header."""
-    own = InputOptions((path,), response=column, encoding=options.encoding, decimal=options.decimal)
-    usual = RESPONSE_NAMES if role == "response" else (role,)
+    own = _own_options(path, column, options)
     with reading(path):
         module = reader(detect(path, own))
         if hasattr(module, "open_container"):
-            return _from_arrays(module.open_container(path), column, usual)
-        vector = _from_table(inspect(path, own).open(own), column, usual)
+            return _from_arrays(module.open_container(path), column, _usual_names(role))
+        vector = _from_table(inspect(path, own).open(own), column, role)
         one_over = vector.row_word == "line" and len(vector.values) == n_rows + 1
         if one_over and _starts_with_header(vector.values):
             return vector.part(slice(1, None))
         return vector
+
+
+def open_side_table(path: str, column: str | None, options: InputOptions) -> Source | None:
+    """None for a file of arrays."""
+    own = _own_options(path, column, options)
+    with reading(path):
+        if hasattr(reader(detect(path, own)), "open_container"):
+            return None
+        return inspect(path, own).open(own)
+
+
+def side_column(source: Source, wanted: str | None, role: str) -> int:
+    names = source.names or [str(at) for at in range(source.n_columns)]
+    if wanted is not None:
+        found = matches(names, wanted)
+    else:
+        found = [at for at in range(source.n_columns) if at not in source.ignored]
+        if len(found) > 1:
+            found = [at for word in _usual_names(role) for at in matches(names, word)]
+    if len(found) != 1:
+        raise _which(source.path, list(names), wanted)
+    return found[0]
+
+
+def _own_options(path: str, column: str | None, options: InputOptions) -> InputOptions:
+    return InputOptions((path,), column, encoding=options.encoding, decimal=options.decimal)
+
+
+def _usual_names(role: str) -> tuple[str, ...]:
+    return RESPONSE_NAMES if role == "response" else (role,)
 
 
 def _starts_with_header(values: np.ndarray) -> bool:
@@ -60,24 +89,13 @@ def _from_arrays(container: Container, wanted: str | None, usual: tuple[str, ...
     return container.vector(name)
 
 
-def _from_table(source: Source, wanted: str | None, usual: tuple[str, ...]) -> Vector:
+def _from_table(source: Source, wanted: str | None, role: str) -> Vector:
     if source.n_rows == 0:
         return Vector(np.empty(0), source.path, range(0))
-    names = source.names or [str(at) for at in range(source.n_columns)]
-    if wanted is not None:
-        found = matches(names, wanted)
-    else:
-        found = [at for at in range(source.n_columns) if at not in source.ignored]
-        if len(found) > 1:
-            found = [at for word in usual for at in matches(names, word)]
-    if len(found) != 1:
-        raise _which(source.path, list(names), wanted)
-    key = source.row_name_column
-    if key is None and found != [0]:
-        key = 0  # most often an ID
-    piece = source.read(slice(0, source.n_rows), NO_COLUMNS, found + ([] if key is None else [key]))
-    row_names = None if key is None else piece.fields[key]
-    return Vector(piece.fields[found[0]], source.path, piece.row_ids, source.row_word, row_names)
+    column = side_column(source, wanted, role)
+    source.verbatim = [column] if role == "id" else []
+    piece = source.read(slice(0, source.n_rows), NO_COLUMNS, [column])
+    return Vector(piece.fields[column], source.path, piece.row_ids, source.row_word)
 
 
 def _which(path: str, names: list[str], wanted: str | None) -> InputError:

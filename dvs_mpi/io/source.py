@@ -51,6 +51,8 @@ class Source(ABC):
         self.defaults: dict[str, str] = {}  # the variable for each role that is not given
         self.fill_values: Floats | None = None  # the means that `shard` has filled in
         self.alleles: Sequence[str] | None = None  # genotypes: the one that each column counts
+        self.verbatim: Sequence[int] = ()  # fields wanted as they are written, not as numbers
+        self.header_advice = ""  # ends a message that a wrongly chosen header may explain
         self.files = [path]
         self.notes: list[str] = []
         self.progress = Progress()
@@ -101,4 +103,5 @@ class Source(ABC):
         return InputError(
             f"{place}: {self.describe(column)} holds {found}, but predictors must be numbers; "
             f"correct it, code categories as 0/1 columns, or leave it out with --drop {name}"
+            + self.header_advice
         )

@@ -38,6 +38,7 @@ class Table:
         self.origins = roles.origins
         self.names = take(source.names, roles.predictors)
         self.strict = strict
+        self._missing_advice = MISSING_ADVICE + (MEAN_ADVICE if roles.has_means else "")
         self._vectors: dict[str, Vector] = {}
         for role, origin in roles.origins.items():
             if isinstance(origin, str):
@@ -46,10 +47,8 @@ class Table:
             elif isinstance(origin, SideFile):
                 keyed = source.keyed_vector(origin.path, origin.column, role)
                 self._vectors[role] = keyed or side_vector(origin, role)
-        fields = {origin for origin in roles.origins.values() if isinstance(origin, int)}
-        named_rows = any(vector.row_names is not None for vector in self._vectors.values())
-        self._key = _key_column(source, roles) if named_rows else None
-        self._fields = sorted(fields if self._key is None else {*fields, self._key})
+        self._fields = sorted({at for at in roles.origins.values() if isinstance(at, int)})
+        self.notes = [f"{v.source}: {v.note}" for v in self._vectors.values() if v.note]
 
     def read(self, rows: Rows) -> Shard:
         """Rows to keep, for repeated passes."""
@@ -72,7 +71,7 @@ class Table:
             row, column, value = found
             where = f"{shard.place(row)}: {self.source.describe(int(self.predictors[column]))}"
             if np.isnan(value):
-                raise InputError(f"{where} is missing; {MISSING_ADVICE}{MEAN_ADVICE}")
+                raise InputError(f"{where} is missing; {self._missing_advice}")
             raise InputError(f"{where} is infinite")
 
     def _shard(self, piece: Piece, rows: Indices) -> Shard:
@@ -106,12 +105,11 @@ class Table:
         raw = piece.fields[origin] if isinstance(origin, int) else self._vectors[role].values[rows]
         if role == "id":
             return as_words(raw)
-        if vector is not None:
-            self._check_row_order(vector, piece, rows, bare)
         values = numbers_if_possible(raw)
         if self.strict:
             for at in np.flatnonzero(is_missing(values))[:1]:
-                raise fault(at, f"is missing; {MISSING_ADVICE}")
+                why = f" ({vector.note})" if vector and vector.note else ""
+                raise fault(at, f"is missing{why}; {MISSING_ADVICE}")
         if role == "response":
             return values
         if values.dtype.kind == "U":
@@ -121,31 +119,6 @@ class Table:
             for at in np.flatnonzero(values <= 0)[:1]:
                 raise fault(at, f"is {values[at]:g}, but an exposure must be above 0")
         return values.astype(np.float64)
-
-    def _check_row_order(self, vector: Vector, piece: Piece, rows: Indices, bare: Shard) -> None:
-        """Files are paired by position. Refuse where their row names show that to be wrong."""
-        if self._key is None or vector.row_names is None:
-            return
-        ours, theirs = as_words(piece.fields[self._key]), as_words(vector.row_names)
-        differ = np.flatnonzero(ours != theirs[rows])
-        if not len(differ):
-            return
-        position = {name: at for at, name in enumerate(theirs.tolist())}
-        places = np.array([position.get(name, -1) for name in ours.tolist()])
-        # Names that only count from another start, as R's and pandas' do, are still in order.
-        if len(position) == len(theirs) and places.min() >= 0 and np.any(np.diff(places) < 0):
-            raise InputError(
-                f"{bare.place(differ[0])} is row {quoted(ours[differ[0]])}, but "
-                f"{vector.place(rows[differ[0]])} is not; put both files in one order, or if "
-                "they are, remove the first column from one"
-            )
-
-
-def _key_column(source: Source, roles: Roles) -> int | None:
-    """The column that names the rows: a marked one, or else a dropped first column."""
-    if source.row_name_column is not None or not source.parsed:
-        return source.row_name_column
-    return None if 0 in roles.predictors or 0 in roles.origins.values() else 0
 
 
 def check_length(vector: Vector, n_rows: int, data: str, n_columns: int) -> None:

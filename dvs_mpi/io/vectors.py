@@ -8,8 +8,8 @@ import numpy as np
 from dvs_mpi.arrays import Mask
 from dvs_mpi.errors import InputError
 
-# As R, pandas, SAS, Stata, Weka, SQL and spreadsheets write them; compared in lower case.
-MISSING_WORDS = frozenset(
+# A file's cells, as R, pandas, SAS, Stata, Weka, SQL and spreadsheets write them; in lower case.
+MISSING_CELLS = frozenset(
     {"", "na", "n/a", "<na>", "nan", "-nan", "null", "\\n", ".", "?"}
     | {"#n/a", "#div/0!", "#num!", "#value!", "#ref!"}
 )
@@ -23,14 +23,13 @@ class Vector:
     source: str
     row_ids: range | np.ndarray  # the values' places there
     row_word: str = "row"
-    row_names: np.ndarray | None = None
+    note: str = ""  # a convention by which some values count as missing
 
     def place(self, row: int) -> str:
         return f"{self.source}: {self.row_word} {self.row_ids[row]}"
 
     def part(self, span: slice) -> "Vector":
-        names = None if self.row_names is None else self.row_names[span]
-        return replace(self, values=self.values[span], row_ids=self.row_ids[span], row_names=names)
+        return replace(self, values=self.values[span], row_ids=self.row_ids[span])
 
 
 def as_vector(array: np.ndarray, source: str) -> Vector:
@@ -50,7 +49,7 @@ def numbers_if_possible(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind != "U":
         return values
     words = np.char.strip(values).tolist()
-    words = ["" if word.lower() in MISSING_WORDS else word for word in words]
+    words = ["" if word.lower() in MISSING_CELLS else word for word in words]
     if all(map(is_number, filter(None, words))):
         return np.array([float(word or "nan") for word in words], dtype=np.float64)
     return np.array(words, dtype=str)

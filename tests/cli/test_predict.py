@@ -30,6 +30,7 @@ def predict(capsys):
         status = main(["predict", "r.json", *words])
         out, err = capsys.readouterr()
         assert status == (2 if fails else 0), err
+        predict.warnings = err
         return err if fails else pd.read_csv(StringIO(out), dtype={"id": str, "class": str})
 
     return predict
@@ -70,6 +71,38 @@ def test_columns_are_matched_by_position_without_names(model, predict):
     assert "4 predictors, but the model was fitted to 5" in predict("new.npy", fails=True)
 
 
+def test_names_on_one_side_only_are_reported(model, predict):
+    np.savez("a.npz", X=X, y=Y)
+    predict("a.npz")
+    assert "it has no column names, so columns are matched by position" in predict.warnings
+    result = fit("a.npz")
+    assert_allclose(predict("train.csv")["linear_predictor"], eta(result))
+    assert "the fit had no column names" in predict.warnings
+    for words in (["a.npz"], ["train.csv", "--by-position"]):
+        predict(*words)
+        assert predict.warnings == ""
+
+
+def test_another_letter_case_is_not_another_of_the_fits_columns(model, predict):
+    name, other = model.names[0], next(name for name in NAMES if name not in model.names)
+    FRAME.rename(columns={name: name.upper()}).to_csv("new.csv", index=False)
+    assert_allclose(predict("new.csv")["linear_predictor"], eta(model))
+    assert f"'{name.upper()}' is taken as the model's '{name}'" in predict.warnings
+    FRAME.rename(columns={other: name.upper()}).to_csv("train.csv", index=False)
+    fit("train.csv", "--keep", name, name.upper())
+    assert f"lacks the model's '{name}'" in predict("new.csv", fails=True)
+
+
+@pytest.mark.parametrize("style", [{}, {"sep": ";", "decimal": ","}])
+def test_ids_are_copied_as_written(model, predict, style):
+    ids = ["1,001", "1.002", "1 003", "1.50", "007"] * 40
+    FRAME.assign(who=ids).to_csv("new.csv", index=False, **style)
+    for words in (["new.csv", "--id", "who"], ["train.csv", "--id", "new.csv:who"]):
+        table = predict(*words)
+        assert table["id"].tolist() == ids
+        assert_allclose(table["linear_predictor"], eta(model))
+
+
 def test_a_response_at_a_position_may_be_there_or_not(predict):
     np.save("train.npy", np.column_stack([Y, X]))
     np.save("new.npy", X)
@@ -107,7 +140,9 @@ def test_the_offset_is_applied_or_asked_for(predict):
 def test_missing_values(model, predict):
     name = model.names[0]
     FRAME.assign(**{name: FRAME[name].mask(FRAME.index == 3)}).to_csv("new.csv", index=False)
-    assert f"line 5: column '{name}' is missing" in predict("new.csv", fails=True)
+    message = predict("new.csv", fails=True)
+    assert f"line 5: column '{name}' is missing; --missing drop" in message
+    assert "--missing mean" not in message
     assert "no column means" in predict("new.csv", "--missing", "mean", fails=True)
     table = predict("new.csv", "--missing", "drop")
     assert_allclose(table["linear_predictor"], np.where(FRAME.index == 3, np.nan, eta(model)))
@@ -137,7 +172,7 @@ def test_a_model_with_no_columns(model, predict, data):
 
 def test_refusals(model, predict):
     for path in ("train.csv", "r.json"):
-        assert "it is an input" in predict("train.csv", "--out", path, fails=True)
+        assert "would overwrite this input" in predict("train.csv", "--out", path, fails=True)
     assert "cannot write" in predict("absent.csv", "--out", "no/out.csv", fails=True)
     fit("train.csv", "--method", "pearson")
     assert "fits no model" in predict("train.csv", fails=True)

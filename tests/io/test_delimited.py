@@ -64,6 +64,9 @@ SAVED_FORMS = {
     "padded title, row names": lines("Trial 7,,,,", "Year,2024,,,") + NAMED_ROWS.to_csv(),
     "group names": lines("patient,,tumour,") + CLEAN,
     "totals": NAMED_ROWS.to_csv() + "Total,1,2,3,4\n",
+    "totals and means": NAMED_ROWS.to_csv() + "Total,1,2,3,4\n\nMean,1,2,3,4\nSD,1,2,3,4\n",
+    "pandas margins": NAMED_ROWS.to_csv() + "All,1,2,3,4\n",
+    "pandas describe": NAMED_ROWS.to_csv() + FRAME.describe().to_csv(header=False),
     "comments": lines("# exported", HEADER, *ROWS[:5], "# page 2", *ROWS[5:], "# end"),
     "savetxt": "# " + CLEAN,
     "savetxt, spaces": "# " + CLEAN.replace(",", " "),
@@ -104,10 +107,65 @@ def test_guesses_are_reported(load):
 
 
 def test_only_a_last_row_is_one_of_totals(load):
-    assert (
-        "line 4 is taken as a row of totals" in load(save(",a,y\np,1,2\nq,3,4\nSum,4,6")).warnings
-    )
+    assert "line 4 is taken as a summary" in load(save(",a,y\np,1,2\nq,3,4\nSum,4,6")).warnings
     assert len(load(save("y,a\npartial,1\ntotal,2\ntotal,3\n")).y) == 3
+
+
+@pytest.mark.parametrize(
+    ("labels", "warned"),
+    [(["Ann", "Bo", "Max"], True), (["ALL", "AML", "ALL"], False), (["a", "b", "Mean Joe"], False)],
+)
+def test_a_last_row_that_may_be_data_is_kept(load, labels, warned):
+    whole = load(save(FRAME[:3].set_axis(labels).to_csv()))
+    assert_array_equal(whole.y, Y[:3])
+    assert ("is read as data" in whole.warnings) == warned
+
+
+def test_dots_that_may_mark_thousands(load):
+    content = "a\ty\n2.453\t1\n812\t2\n"
+    assert "give --decimal , if dots mark thousands" in load(save(content)).warnings
+    for mark, first in {",": 2453, ".": 2.453}.items():
+        whole = load("data.csv", decimal=mark)
+        assert (whole.x[:, 0].tolist(), whole.warnings) == ([first, 812], "")
+    assert "thousands" in load(save("a\ty\n" + "812\t2\n" * 200 + "2.453\t1\n")).warnings
+    for ordinary in ("a\ty\n2.453\t31\n12.100\t45\n0\t7\n", content + "7\t2\n" * 200 + "0.5\t1\n"):
+        assert load(save(ordinary)).warnings == ""
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "warned"),
+    [
+        ("X", np.arange(1, 24), True),
+        ("X.1", np.arange(23, 0, -1), True),
+        ("patient", np.arange(23) // 2 + 100, True),
+        ("Subject", np.arange(23) * 7, True),
+        ("X", X[:, 0], False),
+        ("patient", np.arange(23) % 2, False),
+        ("age", np.arange(23) + 30, False),
+    ],
+)
+def test_row_numbers_among_the_predictors(load, name, values, warned):
+    whole = load(save(FRAME.assign(**{name: values}).to_csv(index=False)))
+    assert_array_equal(whole.x[:, -1], values)
+    assert (f"'{name}' is used as a predictor" in whole.warnings) == warned
+
+
+def test_a_header_of_two_rows(load):
+    save("g,g,g,g\n" + CLEAN)
+    with pytest.raises(InputError, match="if line 2 holds the columns' names, give --skip-lines 1"):
+        load("data.csv", response="y")
+    assert_array_equal(load("data.csv", skip_lines=1).x, X)
+
+
+@pytest.mark.parametrize("option", [{"transpose": True}, {"matrix": "X"}, {"index_base": 0}])
+def test_options_of_other_formats_are_refused(load, option):
+    with pytest.raises(InputError, match=r"applies to .* not to csv"):
+        load(save(CLEAN), ranks=2, **option)
+
+
+def test_no_empty_name_is_suggested(load):
+    with pytest.raises(InputError, match=r"which is the response.*it has 'âge'"):
+        load(save(FRAME[NAMES].to_csv()))
 
 
 def test_a_named_code_page(load):

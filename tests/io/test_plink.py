@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -36,6 +37,9 @@ def test_counts_names_and_the_mean_over_all_ranks(load, bed, small_blocks):
         ("FID IID age bmi\n", "f{0} s{0} 50 {1}\n", "p.txt:bmi"),
         ("#IID\tbmi\n", "s{0}\t{1}\n", "p.txt"),
         ("FID,IID,bmi\n", "f{0},s{0},{1}\n", "p.txt"),
+        (",FID,IID,bmi\n", "7{0},f{0},s{0},{1}\n", "p.txt"),
+        ("FID IID bmi\n", "7{0} f{0} s{0} {1}\n", "p.txt"),
+        ("bmi,IID\n", "{1},s{0}\n", "p.txt:bmi"),
     ],
 )
 def test_phenotypes_are_matched_by_id(load, bed, header, row, response):
@@ -50,6 +54,22 @@ def test_a_missing_phenotype(load, bed, gap):
         load(bed, response="p.txt")
     whole = load(bed, response="p.txt", missing="drop", ranks=2)
     assert_allclose(whole.x, np.nan_to_num(COUNTS[1:], nan=1))
+
+
+def test_parquet_phenotypes_are_matched_by_id(load, bed):
+    rows = [(f"f{i}", f"s{i}", 20.5 + i) for i in (4, 2, 0, 1, 3)]
+    pd.DataFrame(rows, columns=["FID", "IID", "bmi"]).to_parquet("p.parquet")
+    assert load(bed, response="p.parquet:bmi").y.tolist() == [20.5, 21.5, 22.5, 23.5, 24.5]
+
+
+def test_zero_is_missing_only_among_cases_and_controls(load, bed):
+    Path("p.txt").write_text("".join(f"f{i} s{i} {y}\n" for i, y in enumerate("01202")))
+    for family in ("gaussian", "poisson"):
+        assert load(bed, response="p.txt", family=family).y.tolist() == [0, 1, 2, 0, 2]
+    assert load(bed, response="p.txt", family="binomial", missing="drop").y.tolist() == [1, 2, 2]
+    assert "--family gaussian or poisson" in load(bed, response="p.txt", missing="drop").warnings
+    with pytest.raises(InputError, match="case/control coding"):
+        load(bed, response="p.txt")
 
 
 def test_files_must_count_the_same_alleles(load, bed):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.formats.lines import Record
-from dvs_mpi.io.vectors import MISSING_WORDS, is_number
+from dvs_mpi.io.vectors import MISSING_CELLS, is_number
 
 SPACES = " "  # as a delimiter: any run of white space
 SWAP_MARKS = str.maketrans(",.", ".,")
@@ -16,7 +16,9 @@ SWAP_MARKS = str.maketrans(",.", ".,")
 GROUPED = re.compile(
     r"[+-]?[1-9][0-9]{0,2}([,'\u2019 \u00a0\u202f])[0-9]{3}(\1[0-9]{3})*(\.[0-9]*)?"
 )
-WORD_VALUES = {"true": 1.0, "false": 0.0, **dict.fromkeys([*MISSING_WORDS, "none"], math.nan)}
+WORD_VALUES = {"true": 1.0, "false": 0.0, **dict.fromkeys([*MISSING_CELLS, "none"], math.nan)}
+DOTTED = re.compile(r"[+-]?[1-9][0-9]{0,2}\.[0-9]{3}")  # decimals, or thousands
+BELOW_THOUSAND = re.compile(r"[+-]?[1-9][0-9]{1,2}")
 VOTES_TO_WIN = 200  # for a decimal mark: enough to outvote a column of IDs such as 1.5
 PADDING = ' \t\n"\x1a\u00a0\ufeff'  # \x1a ends old DOS files
 
@@ -107,11 +109,14 @@ class DecimalPoll:
         self.cutter = cutter
         self.mark = given
         self.doubt: tuple[int, str] | None = None
+        self.notes: list[str] = []
+        self._sample: tuple[Record, ...] = ()
         self._hint = re.compile(r'\.|"[-+0-9]*,[0-9]' if cutter.delimiter == "," else "[.,]")
 
     def watch(self, *records: Record) -> None:
-        if self.mark is not None:
+        if self.mark is not None and not self.notes:
             return
+        self._sample = self._sample or records
         votes = {".": 0, ",": 0}
         marked = (
             (record.line, cell.strip())
@@ -128,10 +133,26 @@ class DecimalPoll:
                     break
             elif fits and self.doubt is None:
                 self.doubt = line, cell
-        if any(votes.values()):
+        if self.mark is not None:  # a guess, which a later value may confirm
+            self.notes = [] if votes["."] else self.notes
+        elif any(votes.values()):
             self.mark = max(votes, key=votes.__getitem__)
         elif self.doubt and "." in self.doubt[1] and self.cutter.delimiter != ";":
             self.mark = "."
+            self.notes = self._signs_of_thousands((*self._sample, *records))
+
+    def _signs_of_thousands(self, records: tuple[Record, ...]) -> list[str]:
+        """A column with 2.453 beside 812. Fixed decimals would give 812.000, and free ones 2.45."""
+        for column in zip(*(self.cutter.cells(record.text) for record in records), strict=False):
+            cells = [cell.strip() for cell in column]
+            dotted = next(filter(DOTTED.fullmatch, cells), None)
+            whole = next(filter(BELOW_THOUSAND.fullmatch, cells), None)
+            if dotted and whole:
+                return [
+                    f"{self.cutter.path}: '{dotted}' is read as a decimal, but its column also has "
+                    f"'{whole}'; give --decimal , if dots mark thousands, or else --decimal ."
+                ]
+        return []
 
     def result(self) -> str:
         if self.mark is None and self.doubt is not None:

@@ -1,6 +1,5 @@
 """CSV, TSV and other delimited text. NumPy's parser takes clean blocks, and `csv` the rest."""
 
-import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -16,17 +15,15 @@ from dvs_mpi.io.designs import as_indices
 from dvs_mpi.io.formats.cells import SPACES, SWAP_MARKS, DecimalPoll, cell_value, plain_number
 from dvs_mpi.io.formats.layout import Layout, find_layout, read_header
 from dvs_mpi.io.formats.lines import LineIndex, Record, Text, build_index, decoded
+from dvs_mpi.io.formats.summary_rows import SummaryRows
 from dvs_mpi.io.names import ROW_NAME_HEADER, clean, quoted
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Piece, Source
-from dvs_mpi.io.vectors import MISSING_WORDS
+from dvs_mpi.io.vectors import MISSING_CELLS
 
 Parsed = tuple[Floats, dict[int, list[str]]]  # the predictors, and each field's cells
 
-AS_NAN = {form: "nan" for word in MISSING_WORDS for form in (word, word.upper())}
-TOTALS_ROW = re.compile(
-    r'[\s",;|]*((grand )?totals?|totale|totaal|sum|summe|gesamt):?[\s",;|]', re.IGNORECASE
-)
+AS_NAN = {form: "nan" for word in MISSING_CELLS for form in (word, word.upper())}
 
 
 @dataclass(frozen=True)
@@ -42,22 +39,21 @@ def scan(path: str, options: InputOptions) -> Scan:
         cutter = read_header(text, layout)[1]
         poll = DecimalPoll(cutter, options.decimal)
         poll.watch(*first_rows)
-        last_line, totals_line = 0, None
+        summaries = SummaryRows(cutter)
 
         def watch(record: Record) -> None:
-            nonlocal last_line, totals_line
             poll.watch(record)
-            last_line = record.line
-            if totals_line is None and TOTALS_ROW.match(record.text):
-                totals_line = record.line
+            if layout.width > 1:
+                summaries.watch(record)
 
         split = partial(cutter.data_records, layout.width)
         index = build_index(text, layout.first_line, split, watch)
-        if totals_line == last_line and layout.width > 1:  # the last row, and no other
-            note = f"{path}: line {last_line} is taken as a row of totals, and left out"
-            layout = replace(layout, notes=(*layout.notes, note))
-            index = replace(index, n_rows=index.n_rows - 1)
-        return Scan(layout, index, poll.result())
+        left_out, notes = summaries.result()
+        return Scan(
+            replace(layout, notes=(*layout.notes, *notes, *poll.notes)),
+            replace(index, n_rows=index.n_rows - left_out),
+            poll.result(),
+        )
 
     return decoded(path, options.encoding, work)
 
@@ -73,6 +69,11 @@ class DelimitedSource(Source):
         self.index = scan.index
         self.decimal = scan.decimal
         self.notes += [*text.notes, *layout.notes]
+        if layout.second_header is not None:
+            self.header_advice = (
+                f" (if line {layout.second_header} holds the columns' names, give "
+                f"--skip-lines {layout.second_header - 1})"
+            )
         if names is not None:
             self._set_row_names_aside(names)
 
@@ -91,11 +92,13 @@ class DelimitedSource(Source):
             with reading(self.path):
                 parsed = self._parse_block(batch, predictors, fields)
                 values, cells = parsed or self._parse_rows(batch, predictors, fields)
-            texts = {field: np.array(list(map(self._field, cells[field]))) for field in fields}
+            texts = {field: self._field(field, cells[field]) for field in fields}
             yield Piece(DenseDesign(values), texts, np.array([record.line for record in batch]))
 
-    def _field(self, cell: str) -> str:
-        return plain_number(cell, self.decimal) or clean(cell)
+    def _field(self, column: int, cells: list[str]) -> np.ndarray:
+        if column in self.verbatim:
+            return np.array([cell.strip() for cell in cells])
+        return np.array([plain_number(cell, self.decimal) or clean(cell) for cell in cells])
 
     def _parse_block(
         self, batch: list[Record], predictors: Indices, fields: Sequence[int]

@@ -32,6 +32,7 @@ class Layout:
     first_line: int = 1  # of the data
     short_header: bool = False  # as R's write.table leaves it: no name above the row names
     notes: tuple[str, ...] = ()
+    second_header: int | None = None  # the line of a first row that looks like a header too
 
 
 def find_layout(text: Text, options: InputOptions) -> tuple[Layout, list[Record]]:
@@ -72,7 +73,9 @@ def find_layout(text: Text, options: InputOptions) -> tuple[Layout, list[Record]
         )
     if options.header is None and sum(map(holds_number, _edges(names))) > len(_edges(names)) / 2:
         notes.append(f"{place} is mostly numbers, but is taken as the header; see --no-header")
-    layout = Layout(delimiter, width, records[header].line, first_line, short, tuple(notes))
+    wordy = start < len(rows) - 1 and not any(map(holds_number, _edges(rows[start])))
+    second = first_line if wordy and any(map(holds_number, _edges(rows[-1]))) else None
+    layout = Layout(delimiter, width, records[header].line, first_line, short, tuple(notes), second)
     return layout, records[start:]
 
 

@@ -83,6 +83,8 @@ class ShardSource(MatrixSource):
         self.stem = stem
         if path.endswith(manifest.DENSE):
             design, files = ContainerSource(NpyFile(path), options).design, [path]
+        elif options.transpose:
+            raise InputError(f"{path}: --transpose does not apply to sparse shards")
         else:
             files = [stem + suffix for suffix in manifest.SPARSE]
             data, indices, indptr, shape = map(load, files)

@@ -60,7 +60,7 @@ class ParquetSource(Source):
                 values = np.empty((len(columns), len(index)))
                 for at, column in enumerate(columns):
                     values[at] = self._numbers(arrays[column])
-                by_field = {field: self._field(arrays[field]) for field in fields}
+                by_field = {field: self._field(field, arrays[field]) for field in fields}
                 yield Piece(DenseDesign(values.T), by_field, index)
 
     def _batches(
@@ -98,10 +98,10 @@ class ParquetSource(Source):
             array = array.cast(self.arrow.float64(), safe=False)
         return array.to_numpy(zero_copy_only=False)
 
-    def _field(self, array: Any) -> np.ndarray:
+    def _field(self, column: int, array: Any) -> np.ndarray:
         if self.arrow.types.is_integer(array.type) and not array.null_count:
             return array.to_numpy()  # long IDs would not survive as floats
-        if self._is_numeric(array.type):
+        if self._is_numeric(array.type) and column not in self.verbatim:
             return self._numbers(array)
         return np.array(array.cast(self.arrow.string()).fill_null("").to_pylist(), dtype=str)
 

@@ -1,33 +1,25 @@
-"""PLINK 1 genotypes (.bed, .bim, .fam), through bed-reader, and PLINK's phenotype files.
+"""PLINK 1 genotypes (.bed, .bim, .fam), through bed-reader.
 
 A predictor counts the .bim file's first allele, as PLINK's own --recode A does.
 """
 
 import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dvs_mpi.errors import InputError, require
-from dvs_mpi.io.checks import reading
 from dvs_mpi.io.container import Access, MatrixSource
 from dvs_mpi.io.designs import Store
-from dvs_mpi.io.formats import format_by_suffix
-from dvs_mpi.io.formats.cells import SPACES, Cutter
-from dvs_mpi.io.formats.lines import Text, decoded, lines_of
-from dvs_mpi.io.names import listed, matches, quoted, suggestion
+from dvs_mpi.io.formats.phenotypes import as_phenotypes, by_sample, read_rows
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Source
-from dvs_mpi.io.vectors import Vector, numbers_if_possible
+from dvs_mpi.io.vectors import Vector
 
 MAGIC = b"\x6c\x1b\x01"  # the last byte says that variants are stored one after another
 SAMPLES_PER_BYTE = 4
 FIELDS = 6  # in a line of a .fam or a .bim file
-MISSING_PHENOTYPE = -9
-
-Row = tuple[int, list[str]]  # a line's number and its cells
 
 
 class Genotypes:
@@ -59,10 +51,10 @@ class PlinkSource(MatrixSource):
     always_filled = True
 
     def __init__(self, path: str, options: InputOptions) -> None:
-        self.encoding = options.encoding
+        self.encoding, self.family = options.encoding, options.family
         self.fam, bim = (os.path.splitext(path)[0] + suffix for suffix in (".fam", ".bim"))
-        self.samples = self._rows(self.fam, FIELDS)
-        variants = self._rows(bim, FIELDS)
+        self.samples = read_rows(self.fam, FIELDS, self.encoding)
+        variants = read_rows(bim, FIELDS, self.encoding)
         names = [
             name if name != "." else f"{chromosome}:{position}:{second}:{first}"
             for _, (chromosome, name, _, position, first, second) in variants
@@ -77,85 +69,16 @@ class PlinkSource(MatrixSource):
     def variable(self, name: str) -> Vector:
         at = {"FID": 0, "IID": 1, "phenotype": 5}[name]
         values = np.array([cells[at] for _, cells in self.samples], dtype=str)
+        vector = Vector(values, self.fam, np.array([line for line, _ in self.samples]), "line")
         if name == "phenotype":
-            values = _phenotypes(values)
-            if values.dtype.kind == "f" and np.isnan(values).all():
+            vector = as_phenotypes(vector, self.family)
+            if vector.values.dtype.kind == "f" and np.isnan(vector.values).all():
                 raise InputError(f"{self.fam}: it has no phenotypes; name a file with --response")
-        return Vector(values, self.fam, np.array([line for line, _ in self.samples]), "line")
+        return vector
 
     def keyed_vector(self, path: str, column: str | None, role: str) -> Vector | None:
-        """From a file whose lines start with FID and IID, or with IID under that header."""
-        if format_by_suffix(path) not in (None, "csv"):
-            return None
-        rows = self._rows(path, None)
-        if not rows or len(rows[0][1]) == 1:
-            return None  # one value a line, in the order of the .fam file
-        header = [cell.lstrip("#") for cell in rows[0][1]]
-        keys = slice(1, 2) if header[0].upper() == "IID" else slice(0, 2)
-        n_keys = keys.stop - keys.start
-        if header[n_keys - 1].upper() == "IID":
-            rows = rows[1:]
-        else:
-            header = ["FID", "IID", *(f"PHENO{at}" for at in range(1, len(header) - 1))]
-        at = n_keys + _chosen(path, header[n_keys:], column)
-        by_id: dict[tuple[str, ...], Row] = {}
-        for line, cells in rows:
-            if by_id.setdefault(tuple(cells[:n_keys]), (line, cells))[0] != line:
-                sample = quoted(" ".join(cells[:n_keys]))
-                raise InputError(f"{path}: line {line}: sample {sample} is listed twice")
-        ids = [tuple(cells[keys]) for _, cells in self.samples]
-        if not any(key in by_id for key in ids):
-            raise InputError(
-                f"{path}: none of its samples is in {self.fam}; lines must start with FID and IID"
-            )
-        values = np.array([by_id[key][1][at] if key in by_id else "" for key in ids], dtype=str)
-        places = np.array([quoted(" ".join(key)) for key in ids])
-        return Vector(_phenotypes(values) if role == "response" else values, path, places, "sample")
-
-    def _rows(self, path: str, width: int | None) -> list[Row]:
-        """A table of `width` columns, or of as many as its first line has."""
-        with reading(path):
-            rows = decoded(path, self.encoding, lambda text: list(_cut(text, width is None)))
-        for line, cells in rows:
-            if len(cells) != (width or len(rows[0][1])):
-                expected = width or len(rows[0][1])
-                raise InputError(f"{path}: line {line}: {len(cells)} fields, not {expected}")
-        return rows
-
-
-def _cut(text: Text, any_delimiter: bool) -> Iterator[Row]:
-    cutter = None
-    with text.open() as stream:
-        for number, line in enumerate(lines_of(stream), 1):
-            if line.strip():
-                if cutter is None:
-                    marks = [mark for mark in "\t," if any_delimiter and mark in line]
-                    whole = marks and not (marks[0] == "\t" and " " in line.strip())
-                    cutter = Cutter(text.path, marks[0] if whole else SPACES)
-                yield number, [cell.strip() for cell in cutter.cells(line)]
-
-
-def _chosen(path: str, names: list[str], wanted: str | None) -> int:
-    if not names:
-        raise InputError(f"{path}: expected FID, IID and a value on each line")
-    if wanted is None and len(names) > 1:
-        raise InputError(f"{path}: it holds {listed(names)}; choose one as {path}:NAME")
-    found = [0] if wanted is None else matches(names, wanted)
-    if len(found) != 1:
-        raise InputError(f"{path}: no single column {quoted(str(wanted))}; {suggestion(names, '')}")
-    return found[0]
-
-
-def _phenotypes(texts: np.ndarray) -> np.ndarray:
-    """PLINK's conventions: -9 is missing, and so is 0 among controls (1) and cases (2)."""
-    values = numbers_if_possible(texts)
-    if values.dtype.kind == "U":
-        return np.where(values == str(MISSING_PHENOTYPE), "", values)
-    values[values == MISSING_PHENOTYPE] = np.nan
-    seen = set(values[~np.isnan(values)].tolist())
-    if seen <= {0, 1, 2} and seen != {0, 1}:  # 0 and 1 alone are PLINK's other coding, --1
-        values[values == 0] = np.nan
-    return values
+        vector = by_sample(path, column, self.samples, self.fam, self.encoding)
+        return as_phenotypes(vector, self.family) if vector and role == "response" else vector
 
 
 def open_source(path: str, options: InputOptions, scan: None) -> Source:
