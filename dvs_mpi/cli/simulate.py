@@ -6,7 +6,9 @@ import os
 
 from dvs_mpi import __version__
 from dvs_mpi.atomic import write_atomically
+from dvs_mpi.cli.output import print_warnings
 from dvs_mpi.glm.shard import own_shards
+from dvs_mpi.io.scratch import leftover_warnings
 from dvs_mpi.io.shard_folder import new_shard_folder, shard_name, write_shard
 from dvs_mpi.parallel.team import Team
 from dvs_mpi.progress import Progress
@@ -43,6 +45,8 @@ def run(args: argparse.Namespace, team: Team) -> None:
         if team.rank == 0:
             write_atomically(os.path.join(folder, TRUTH_FILE), _truth(args))
 
+    if team.rank == 0:
+        print_warnings(leftover_warnings(args.out))
     with new_shard_folder(args.out, team, overwrite=args.overwrite) as folder:
         team.together(lambda: write_own_shards(folder))
     if team.rank == 0:

@@ -144,7 +144,9 @@ def _source(args: argparse.Namespace) -> Source:
         return Simulation(rows, columns, args.seed)
     if args.family is None:
         raise InputError(f"DATA needs --family: one of {', '.join(FAMILY_NAMES)}")
-    options = InputOptions(tuple(args.data), args.response, drop=tuple(args.drop or ()))
+    options = InputOptions(
+        tuple(args.data), args.response, drop=tuple(args.drop or ()), family=args.family
+    )
     return real_data.load(options, args.family, args.hold_out, args.seed)
 
 

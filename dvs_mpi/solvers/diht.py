@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats, Indices, largest, union
+from dvs_mpi.arrays import Floats, Indices, largest, union, without
 from dvs_mpi.glm.likelihood import Model
 from dvs_mpi.solvers.newton import Smooth, minimise
 
@@ -76,7 +76,10 @@ def _step(
     surrogate: Surrogate, model: Model, loss: float, k: int, parameter: float, polished: bool
 ) -> tuple[Model, float, float] | None:
     """Double the step parameter until the loss falls. A polished model needs a new support."""
-    direction = surrogate.gradient(model) / surrogate.curvature
+    gradient, fixed = surrogate.gradient(model), surrogate.fixed
+    centred = gradient - gradient[fixed] @ surrogate.absorb
+    centred[fixed] = gradient[fixed]
+    direction = centred / surrogate.curvature
     for _ in range(MAX_DOUBLINGS):
         point = -direction / parameter
         point[model.columns] += model.coef
@@ -96,8 +99,10 @@ def _threshold(surrogate: Surrogate, origin: Model, point: Floats, k: int) -> Mo
     size = np.abs(point) * np.sqrt(np.where(allowed, surrogate.curvature, 0.0))
     size[surrogate.fixed] = 0
     free = np.sort(largest(size, k))
-    # What the fixed columns could express of eta stays as it was.
-    fixed = (
-        surrogate.absorb[:, origin.columns] @ origin.coef - surrogate.absorb[:, free] @ point[free]
+    # Beside their own step, the fixed columns absorb what they can of the others' change.
+    before = origin.on(without(origin.columns, surrogate.fixed))
+    change = (
+        surrogate.absorb[:, free] @ point[free] - surrogate.absorb[:, before.columns] @ before.coef
     )
+    fixed = point[surrogate.fixed] - change
     return Model(union(surrogate.fixed, free), np.concatenate([fixed, point[free]]))

@@ -84,7 +84,7 @@ class PaperSurrogate:
         variance = task.family.derivatives(table.y, table.eta(pilot.coef))[1].mean()
         scale = column_scales(rows, task)
         self.curvature = np.where(scale > 0, task.count * variance * scale**2, np.inf)
-        self.curvature[task.fixed] = np.inf
+        self.curvature[task.fixed] = task.count * variance
         self.absorb = np.tile(rows.moments[0], (len(task.fixed), 1))
         self.tolerance = TOLERANCE * (loss + task.least_loss)
         self.floor = -UNBOUNDED * (loss + task.count)
@@ -102,7 +102,7 @@ class PaperSurrogate:
 def sweep(rows: Likelihood, pilot: Model, loss: float, gradient: Floats, task: Task) -> Sweep:
     """DIHT from the pilot for each k from 1, and the k with the lowest EBIC."""
     surrogate = PaperSurrogate(rows, pilot, loss, gradient, task)
-    usable = int(np.isfinite(surrogate.curvature).sum())
+    usable = int(np.isfinite(surrogate.curvature).sum()) - len(task.fixed)
     largest = min(task.largest_k, usable)
     path = []
     for k in range(largest if task.exact_k else min(1, largest), largest + 1):
