@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -183,3 +186,16 @@ def test_the_pilot_takes_a_given_lambda_and_a_limit_on_its_rows():
     assert whole.pilot_lambda == 0.2
     assert whole.support.tolist() == limited.support.tolist() == support.tolist()
     assert limited.bytes > 3 * whole.bytes  # a small pilot hedges with more anchors
+
+
+@every_setting
+def test_the_data_is_let_go_without_waiting_for_the_collector(setting):
+    x, y, _ = make_data("binomial")
+    held = weakref.ref(x)
+    gc.disable()
+    try:
+        dvs_mpi.screen(x, y, "binomial", shards=3, **setting)
+        del x
+        assert held() is None
+    finally:
+        gc.enable()

@@ -4,6 +4,7 @@ A cycle surveys all columns at the best model, sums the exact Hessian of the mos
 ones, and races the models that this suggests. Only an exact, lower EBIC replaces the best.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -32,6 +33,20 @@ class _OutOfRounds(Exception):
     pass
 
 
+class _Budget:
+    """Passes queries on until the rounds are used up."""
+
+    def __init__(self, ask: Ask, rounds: int) -> None:
+        self._ask = ask
+        self._left = rounds
+
+    def __call__(self, query: Query[T], /) -> T:
+        if self._left <= 0:
+            raise _OutOfRounds
+        self._left -= 1
+        return self._ask(query)
+
+
 def refine(ask: Ask, start: Sweep, task: Task, rounds: int) -> Sweep:
     """Improve on `start` in at most `rounds` further rounds."""
     return _Refinement(ask, task, rounds).run(start)
@@ -39,9 +54,8 @@ def refine(ask: Ask, start: Sweep, task: Task, rounds: int) -> Sweep:
 
 class _Refinement:
     def __init__(self, ask: Ask, task: Task, rounds: int) -> None:
-        self._ask_all = ask
+        self._ask = _Budget(ask, rounds)
         self._task = task
-        self._rounds_left = rounds
         self._race = Race(self._ask, task)
         self._history: list[float] = []
         self._at_null: Evaluated | None = None  # the last cycle's support, at the null model
@@ -55,24 +69,22 @@ class _Refinement:
             while changed:
                 changed = self._cycle(thorough=True)
             while not race.done(race.best, FINAL):
-                race.advance()
+                self._advance()
             finished = True
         except _OutOfRounds:
             if not race.champions:
                 return replace(start, converged=False, doubts=())
-        self._record()
         return self._conclude(finished)
 
-    def _ask(self, query: Query[T], /) -> T:
-        if self._rounds_left <= 0:
-            raise _OutOfRounds
-        self._rounds_left -= 1
+    def _advance(
+        self, entrants: Sequence[Model] = (), extras: Sequence[Model] = ()
+    ) -> list[Evaluated]:
+        answers = self._race.advance(entrants, extras)
         self._record()
-        return self._ask_all(query)
+        return answers
 
     def _record(self) -> None:
-        if self._race.champions:
-            self._history.append(self._race.criterion(self._race.best))
+        self._history.append(self._race.criterion(self._race.best))
 
     def _enter(self, start: Sweep) -> None:
         """Evaluate the one-round path, and the null model in case its coefficients are wild."""
@@ -85,21 +97,23 @@ class _Refinement:
         sound = [a for a in answers if len(independent(a.hessian)) == len(a.model.columns)]
         self._race.null_loss = answers[0].totals.loss
         self._race.place(self._race.admitted([answers[0], *sound]))
+        self._record()
 
     def _cycle(self, thorough: bool) -> bool:
         """Returns whether the best model changed."""
         race, task = self._race, self._task
         while not (task.gaussian or race.done(race.best, NEAR)):
-            race.advance()
+            self._advance()
         before, inflation = race.best.support, race.inflation
         point = race.best.next_model
         survey = self._ask(Survey(point, point.columns[: task.anchor_room]))
         gains = addition_gains(survey, task.collinear)
         del survey
+        self._record()
         gains[point.columns] = 0
         others = np.sort(largest(gains, max(NEW_CANDIDATES, task.largest_k)))
         extras = point.on(union(point.columns, others)), task.null_model.on(point.columns)
-        block, self._at_null = race.advance(extras=extras)
+        block, self._at_null = self._advance(extras=extras)
 
         entrants = []
         self._tried.update(runner.support for runner in race.champions.values())
@@ -108,9 +122,9 @@ class _Refinement:
                 self._tried.add(support_of(starts[0]))
                 entrants += starts
         if entrants:
-            race.advance(entrants)
+            self._advance(entrants)
         while race.contenders():
-            race.advance()
+            self._advance()
         return race.best.support != before or race.inflation < INFLATION_CHANGE * inflation
 
     def _conclude(self, finished: bool) -> Sweep:
