@@ -9,17 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats, largest, union
+from dvs_mpi.arrays import Floats, Indices, largest, union
 from dvs_mpi.glm.likelihood import INTERCEPT, Model
 from dvs_mpi.glm.queries import Ask, Evaluated, Evaluation, Query, Survey, T
 from dvs_mpi.solvers.linear import independent, solve
 from dvs_mpi.solvers.moves import propose
 from dvs_mpi.solvers.path import Candidate, ExactFit, Sweep
 from dvs_mpi.solvers.race import FINAL, Race, support_of
-from dvs_mpi.solvers.scores import addition_gains
+from dvs_mpi.solvers.scores import addition_gains, exchange_shares
 from dvs_mpi.solvers.task import Task
 
 NEW_CANDIDATES = 80  # beside the model's own, and at least as many as the largest size
+EXCHANGE_CANDIDATES = 20
 SIZES_BEYOND = 3  # of the one-round path past its choice; the first cycle supplies larger ones
 NEAR = 3.0  # one more Newton step from within this of the optimum is close enough to survey
 INFLATION_CHANGE = 0.9  # a smaller fall in the overdispersion does not call for another cycle
@@ -106,12 +107,7 @@ class _Refinement:
             self._advance()
         before, inflation = race.best.support, race.inflation
         point = race.best.next_model
-        survey = self._ask(Survey(point, point.columns[: task.anchor_room]))
-        gains = addition_gains(survey, task.collinear)
-        del survey
-        self._record()
-        gains[point.columns] = 0
-        others = np.sort(largest(gains, max(NEW_CANDIDATES, task.largest_k)))
+        others = self._candidates(point)
         extras = point.on(union(point.columns, others)), task.null_model.on(point.columns)
         block, self._at_null = self._advance(extras=extras)
 
@@ -126,6 +122,17 @@ class _Refinement:
         while race.contenders():
             self._advance()
         return race.best.support != before or race.inflation < INFLATION_CHANGE * inflation
+
+    def _candidates(self, point: Model) -> Indices:
+        """One round: the columns most worth adding to `point`, or exchanging into it."""
+        task = self._task
+        survey = self._ask(Survey(point, point.columns[: task.anchor_room]))
+        self._record()
+        gains = addition_gains(survey, task.collinear)
+        shares = exchange_shares(survey, len(task.fixed), task.collinear)
+        gains[point.columns] = shares[point.columns] = 0
+        additions = largest(gains, max(NEW_CANDIDATES, task.largest_k))
+        return np.sort(union(additions, largest(shares, EXCHANGE_CANDIDATES)))
 
     def _conclude(self, finished: bool) -> Sweep:
         race, task, best = self._race, self._task, self._race.best

@@ -1,5 +1,7 @@
 """What a survey says about every column, given its anchors."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dvs_mpi.arrays import Floats
@@ -17,8 +19,7 @@ def partial_out(survey: Surveyed, tolerance: float) -> tuple[Floats, Floats]:
     whiten = whitener(survey.hessian_rows[:, survey.anchors], tolerance)
     refit = whiten @ survey.gradient[survey.anchors]
     gradient, curvature = survey.gradient.copy(), survey.diagonal.copy()
-    for start in range(0, len(gradient), STRIP_COLUMNS):
-        strip = slice(start, start + STRIP_COLUMNS)
+    for strip in _strips(survey):
         explained = whiten @ survey.hessian_rows[:, strip]
         gradient[strip] -= refit @ explained
         curvature[strip] -= np.einsum("ij,ij->j", explained, explained)
@@ -31,3 +32,29 @@ def addition_gains(survey: Surveyed, tolerance: float) -> Floats:
     """How far adding each column to the anchors lowers the loss's quadratic model."""
     gradient, curvature = partial_out(survey, tolerance)
     return 0.5 * (gradient / np.sqrt(curvature)) ** 2
+
+
+def exchange_shares(survey: Surveyed, n_fixed: int, tolerance: float) -> Floats:
+    """For each column, the largest share of a free anchor's worth that it has in its place.
+
+    A close relative of an anchor adds little beside it, yet may be the better of the two.
+    """
+    gradient, curvature = partial_out(survey, tolerance)
+    whiten = whitener(survey.hessian_rows[:, survey.anchors], tolerance)
+    inverse = (whiten.T @ whiten)[n_fixed:]
+    coef = (
+        survey.model.on(survey.anchors[n_fixed:]).coef - inverse @ survey.gradient[survey.anchors]
+    )
+    spread = inverse.diagonal(n_fixed)
+    usable = (spread > 0) & (coef != 0)
+    inverse, coef, spread = inverse[usable], coef[usable, None], spread[usable, None]
+    shares = np.zeros(len(gradient))
+    for strip in _strips(survey):
+        slopes = inverse @ survey.hessian_rows[:, strip]
+        freed = gradient[strip] * spread / coef - slopes
+        shares[strip] = (freed**2 / (curvature[strip] * spread + slopes**2)).max(axis=0, initial=0)
+    return shares
+
+
+def _strips(survey: Surveyed) -> Iterator[slice]:
+    return (slice(at, at + STRIP_COLUMNS) for at in range(0, len(survey.gradient), STRIP_COLUMNS))

@@ -2,9 +2,14 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from helpers import FAMILIES, make_data, reference_fit
+from helpers import FAMILIES, likelihood, make_data, reference_fit, task_for
 
 import dvs_mpi
+from dvs_mpi.glm.likelihood import Model
+from dvs_mpi.glm.queries import Survey, answer_locally
+from dvs_mpi.solvers.path import Sweep
+from dvs_mpi.solvers.refine import refine
+from dvs_mpi.solvers.scores import exchange_shares
 from dvs_mpi.solvers.shrinkage import RARELY_RELATED, shrink
 from dvs_mpi.solvers.subset import Subsets
 
@@ -58,3 +63,33 @@ def test_shrinkage_removes_noise_and_keeps_real_correlations():
     assert np.mean((mean - truth) ** 2) < 0.1 * np.mean((measured - truth) ** 2)
     assert mean[:100].mean() == pytest.approx(0.7, abs=0.04)
     assert variance[:100].mean() == pytest.approx(0.01, rel=0.1)
+
+
+def test_a_surveys_exchange_shares_agree_with_brute_force():
+    x, y, _ = make_data("gaussian", 200, 12, rho=0.8)
+    anchors = np.array([-1, 2, 7])
+    survey = answer_locally(
+        Survey(Model(anchors, np.ones(3)), anchors), likelihood("gaussian", x, y)
+    )
+
+    def loss(*columns):
+        return reference_fit("gaussian", x[:, columns], y).deviance
+
+    shares = exchange_shares(survey, 1, 1e-9)
+    for j in (0, 3, 8, 11):
+        each = [(loss(stays) - loss(stays, j)) / (loss(stays) - loss(2, 7)) for stays in (2, 7)]
+        assert shares[j] == pytest.approx(max(each))
+
+
+def test_refinement_exchanges_a_column_for_a_relative_that_adds_little_beside_it():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((400, 1500))
+    noise = rng.standard_normal(400)
+    x[:, 1] = x[:, 0] + 0.02 * x[:, 1]
+    y = x[:, 0] + noise
+    better = max((0, 1), key=lambda j: reference_fit("gaussian", x[:, j], y).llf)
+    rows = likelihood("gaussian", x, y)
+    worse = Model(np.array([-1, 1 - better]), np.array([0.0, 1.0]))
+    start = Sweep((), worse, 1.0, 1.0, True)
+    found = refine(lambda query: answer_locally(query, rows), start, task_for(rows), 50)
+    assert found.chosen.columns.tolist() == [-1, better]
