@@ -60,11 +60,21 @@ def ours(x, y, family, refine=False, shards=SHARDS):
     return dvs_mpi.screen(x, y, family, shards=shards, max_k=MAX_K, refine=refine)
 
 
-def against_peers(_):
-    """Seconds, and true columns found + others. Targets at 3,000 x 6,000: 10x and 5x."""
-    problems = {f"Case {name}": (partial(case_data, name), 3) for name in CASES}
-    problems["Case 2.2, 12,000 x 12,000"] = partial(case_data, "2.2", 12_000, 12_000), 1
-    problems["sparse, 20,000 x 20,000, 0.5%"] = partial(sparse_data, 20_000, 20_000, 2 * 10**6), 1
+def paper_size(_):
+    """Seconds, and true columns found + others, at 3,000 x 6,000. Targets: 10x and 5x."""
+    return against_peers({f"Case {name}": (partial(case_data, name), 3) for name in CASES})
+
+
+def larger(_):
+    """The same on a larger dense problem and a sparse one, where abess takes minutes."""
+    dense = partial(case_data, "2.2", 12_000, 12_000)
+    scattered = partial(sparse_data, 20_000, 20_000, 2 * 10**6)
+    return against_peers(
+        {"Case 2.2, 12,000 x 12,000": (dense, 1), "sparse, 20,000 x 20,000, 0.5%": (scattered, 1)}
+    )
+
+
+def against_peers(problems):
     for label, (make, repeats) in problems.items():
         x, y, family, true = make()
         by_column = x.tocsc() if sparse.issparse(x) else np.asfortranarray(x)
@@ -171,7 +181,8 @@ PARTS = {
     "disk": out_of_core,
     "pass": one_pass,
     "growth": growth,
-    "peers": against_peers,
+    "peers": paper_size,
+    "larger": larger,
 }
 
 
