@@ -105,7 +105,7 @@ def one_pass(_):
         for threads in (1, 2):
             ratios = []
             with threadpool_limits(threads), workers.limited_to(threads):
-                for _ in range(9):
+                for _ in range(7):
                     bare = timed(lambda x=x, y=y: y @ x)[0]
                     result = timed(partial(ours, x, y, family, shards=shards))[1]
                     ratios.append((result.timings["pass"] + result.timings["checks"]) / bare)

@@ -1,6 +1,7 @@
 """The hot loop: weighted sums of a block's columns and of their squares, in one pass."""
 
 import math
+import threading
 from itertools import pairwise
 from typing import Any
 
@@ -13,12 +14,14 @@ from dvs_mpi.arrays import Floats
 # cache. It is long in the direction of memory, which suits the prefetcher.
 TILE_BYTES = 780_000
 SHORT_SIDE = 16
-VALUES_PER_THREAD = 2**19  # less is not worth handing over
+VALUES_PER_THREAD = 2**21  # less is not worth handing over
 SINGLE_SUM_ROWS = 1024  # float32 sums span at most this many rows before they move to float64
 SMALL_PRODUCT = 10**6  # OpenBLAS multiplies without repacking up to this many multiplications
 SINGLE_RANGE = (1e-24, 1e30)  # sums of float32 squares outside this have lost digits
 ALIGNMENT = 64
 SHIFTED_VALUES = 2**20  # of a sparse block's shifted columns, this many are dense at a time
+
+_held = threading.local()
 
 
 def add_sums(
@@ -114,7 +117,7 @@ def _add_part(
     dtype, count = linear.dtype, len(linear)
     by_column = abs(block.strides[0]) < abs(block.strides[1])
     height, width = _tile_shape(block.shape, count, dtype, by_column)
-    scratch = _aligned(height * width, dtype)
+    scratch, *running = _scratch([height * width, *[len(out) * width] * 2], dtype)
     piece = max(ALIGNMENT, SMALL_PRODUCT // (count * height) // ALIGNMENT * ALIGNMENT)
     band = max(1, SINGLE_SUM_ROWS // height) * height if dtype == np.float32 else n_rows
     for left in range(0, n_columns, width):
@@ -122,7 +125,7 @@ def _add_part(
         wide = strip.shape[1]
         shift = None if origin is None else origin[left : left + width]
         shift = shift if shift is not None and shift.any() else None
-        sums, total = (_aligned(len(out) * wide, dtype).reshape(-1, wide) for _ in range(2))
+        sums, total = (each[: len(out) * wide].reshape(-1, wide) for each in running)
         for top in range(0, n_rows, height):
             rows = slice(top, top + height)
             source = strip[rows]
@@ -162,10 +165,13 @@ def _even_part(total: int, most: int) -> int:
     return math.ceil(total / math.ceil(total / most))
 
 
-def _aligned(size: int, dtype: np.dtype) -> np.ndarray:
-    raw = np.empty(size + ALIGNMENT, dtype)
-    skip = -raw.ctypes.data % ALIGNMENT // dtype.itemsize
-    return raw[skip : skip + size]
+def _scratch(sizes: list[int], dtype: np.dtype) -> list[np.ndarray]:
+    """Aligned work arrays. Each thread keeps its space, since fresh pages are slow."""
+    lengths = [math.ceil(size * dtype.itemsize / ALIGNMENT) * ALIGNMENT for size in sizes]
+    if len(getattr(_held, "space", ())) < sum(lengths) + ALIGNMENT:
+        _held.space = np.empty(sum(lengths) + ALIGNMENT, np.uint8)
+    ends = np.cumsum([-_held.space.ctypes.data % ALIGNMENT, *lengths]).tolist()
+    return [_held.space[start:stop].view(dtype) for start, stop in pairwise(ends)]
 
 
 def _add_sparse(

@@ -47,9 +47,10 @@ def sweep(rows: Likelihood, survey: Surveyed, task: Task) -> Sweep:
     surrogate, starts, noise = _settle_working_set(Evidence(rows, survey, task.collinear), task)
     fits: list[Fit] = []
     for k, start in enumerate(starts):
-        guesses = [start] + [fit.model.on(start.columns) for fit in fits[-1:]]
-        smooth = surrogate.on(start.columns)
-        fits.append(diht(surrogate, min(guesses, key=lambda guess: smooth.loss(guess.coef)), k))
+        if fits and not task.gaussian:  # the quadratic model's coefficients can be far off
+            smooth, warm = surrogate.on(start.columns), fits[-1].model.on(start.columns)
+            start = min(start, warm, key=lambda guess: smooth.loss(guess.coef))
+        fits.append(diht(surrogate, start, k))
     sizes = _rate(surrogate, [fit.model for fit in fits], [fit.loss for fit in fits], noise)
     best = fits[sizes.best]
     return Sweep(
