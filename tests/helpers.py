@@ -1,6 +1,7 @@
 """Shared by the tests: running the program, and small data sets."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -31,6 +32,8 @@ MPI_ENV = {
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
 }
+# Open MPI's launcher adds a framed notice of its own to any exit status but 0.
+LAUNCHER_NOTICE = re.compile(r"^-{70,}\n.*?^-{70,}\n", re.MULTILINE | re.DOTALL)
 
 
 def launcher(ranks):
@@ -58,7 +61,9 @@ def run_python(*args, ranks=None, timeout=90, env=None, cwd=None):
         except subprocess.TimeoutExpired:
             process.terminate()  # unlike a kill, this lets mpirun end its ranks
             raise
-    return subprocess.CompletedProcess(command, process.returncode, out, err)
+    return subprocess.CompletedProcess(
+        command, process.returncode, out, LAUNCHER_NOTICE.sub("", err)
+    )
 
 
 def run_cli(*args, **options):
