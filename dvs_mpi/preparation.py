@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats, Indices
+from dvs_mpi.arrays import NO_COLUMNS, Floats, Indices
 from dvs_mpi.errors import InputError
 from dvs_mpi.glm.census import Census, checked, coded, take_census, tally
 from dvs_mpi.glm.checks import check_moments
@@ -25,7 +25,6 @@ class Prepared:
     census: Census
     shards: list[Likelihood]
     pilot: Likelihood  # without rows, except on rank 0
-    origin: Floats | None
     kept: Indices  # known on rank 0 only
 
 
@@ -51,7 +50,7 @@ def prepare(dataset: Dataset, census: Census, settings: Settings, team: Team) ->
     """Collective. `dataset` and `census` come from `agree`."""
     family = FAMILIES[settings.family]
     pilot = Likelihood(_no_rows(census), family)
-    kept = np.empty(0, dtype=np.intp)
+    kept = NO_COLUMNS
 
     def measure() -> Floats | None:
         nonlocal pilot, kept
@@ -72,7 +71,7 @@ def prepare(dataset: Dataset, census: Census, settings: Settings, team: Team) ->
     if origin is not None:
         pilot = Likelihood(pilot.shard, family, origin)
     shards = [Likelihood(shard, family, origin) for shard in dataset.shards if shard.n_rows]
-    return Prepared(dataset, census, shards, pilot, origin, kept)
+    return Prepared(dataset, census, shards, pilot, kept)
 
 
 def _pilot_rows(dataset: Dataset, settings: Settings) -> Shard:

@@ -55,8 +55,8 @@ def of_sweep(
     support = model.columns[order]
     # The intercept in the data's units is this combination of the model's coefficients.
     contrast = (model.columns == INTERCEPT).astype(np.float64)
-    if data.origin is not None:
-        contrast[order] = -data.origin[support]
+    if (origin := data.pilot.origin) is not None:
+        contrast[order] = -origin[support]
     path = sweep.path[-1:] if task.exact_k else sweep.path
     screened = np.sort(union(support, _support(path[-1].model)))
     warnings = _warnings(sweep, task, data, settings)

@@ -8,9 +8,9 @@ from scipy import sparse
 
 import dvs_mpi
 from dvs_mpi.glm.shard import pilot_sample
+from dvs_mpi.study.methods import DVS_SETTINGS
 
-SETTINGS = {"default": {}, "published": {"as_published": True}, "refined": {"refine": True}}
-every_setting = pytest.mark.parametrize("setting", SETTINGS.values(), ids=SETTINGS)
+every_setting = pytest.mark.parametrize("setting", DVS_SETTINGS.values(), ids=DVS_SETTINGS)
 both_stable = pytest.mark.parametrize("refine", [False, True])
 
 

@@ -9,9 +9,9 @@ from scipy import sparse
 
 import dvs_mpi
 from dvs_mpi.study.cases import CASES, draw_response, make_shard
+from dvs_mpi.study.methods import DVS_SETTINGS
 
-SETTINGS = {"default": {}, "published": {"as_published": True}, "refined": {"refine": True}}
-every_setting = pytest.mark.parametrize("setting", SETTINGS.values(), ids=SETTINGS)
+every_setting = pytest.mark.parametrize("setting", DVS_SETTINGS.values(), ids=DVS_SETTINGS)
 every_family = pytest.mark.parametrize("family", FAMILIES)
 
 

@@ -16,7 +16,7 @@ from dvs_mpi.solvers.linear import independent, solve
 from dvs_mpi.solvers.moves import propose
 from dvs_mpi.solvers.path import Candidate, ExactFit, Sweep
 from dvs_mpi.solvers.race import FINAL, Race, support_of
-from dvs_mpi.solvers.scores import addition_gains, exchange_shares
+from dvs_mpi.solvers.scores import gains_and_shares
 from dvs_mpi.solvers.task import Task
 
 NEW_CANDIDATES = 80  # beside the model's own, and at least as many as the largest size
@@ -128,8 +128,7 @@ class _Refinement:
         task = self._task
         survey = self._ask(Survey(point, point.columns[: task.anchor_room]))
         self._record()
-        gains = addition_gains(survey, task.collinear)
-        shares = exchange_shares(survey, len(task.fixed), task.collinear)
+        gains, shares = gains_and_shares(survey, len(task.fixed), task.collinear)
         gains[point.columns] = shares[point.columns] = 0
         additions = largest(gains, max(NEW_CANDIDATES, task.largest_k))
         return np.sort(union(additions, largest(shares, EXCHANGE_CANDIDATES)))

@@ -30,12 +30,11 @@ def partial_out(survey: Surveyed, tolerance: float) -> tuple[Floats, Floats]:
 
 def addition_gains(survey: Surveyed, tolerance: float) -> Floats:
     """How far adding each column to the anchors lowers the loss's quadratic model."""
-    gradient, curvature = partial_out(survey, tolerance)
-    return 0.5 * (gradient / np.sqrt(curvature)) ** 2
+    return _gains(*partial_out(survey, tolerance))
 
 
-def exchange_shares(survey: Surveyed, n_fixed: int, tolerance: float) -> Floats:
-    """For each column, the largest share of a free anchor's worth that it has in its place.
+def gains_and_shares(survey: Surveyed, n_fixed: int, tolerance: float) -> tuple[Floats, Floats]:
+    """`addition_gains`, and the largest share of a free anchor's worth that each has in its place.
 
     A close relative of an anchor adds little beside it, yet may be the better of the two.
     """
@@ -53,7 +52,11 @@ def exchange_shares(survey: Surveyed, n_fixed: int, tolerance: float) -> Floats:
         slopes = inverse @ survey.hessian_rows[:, strip]
         freed = gradient[strip] * spread / coef - slopes
         shares[strip] = (freed**2 / (curvature[strip] * spread + slopes**2)).max(axis=0, initial=0)
-    return shares
+    return _gains(gradient, curvature), shares
+
+
+def _gains(gradient: Floats, curvature: Floats) -> Floats:
+    return 0.5 * (gradient / np.sqrt(curvature)) ** 2
 
 
 def _strips(survey: Surveyed) -> Iterator[slice]:

@@ -4,13 +4,15 @@ import numpy as np
 
 from dvs_mpi.arrays import Floats, Indices, Mask
 from dvs_mpi.errors import InputError
+from dvs_mpi.glm.families import FAMILIES
+from dvs_mpi.glm.likelihood import Table
+from dvs_mpi.solvers.linear import solve
+from dvs_mpi.solvers.newton import WithQuadratic, minimise
 
 # On the summed loss, for standardised columns: a prior with a standard deviation of 10 logits.
 # It keeps the refit finite where the classes separate, and barely moves any other.
 RIDGE = 0.01
-MAX_NEWTON_STEPS = 200  # a backstop: separated data takes some tens
-SHORTEST_STEP = 2.0**-30
-SETTLED = 1e-10  # a Newton step that promises less than this fall in the summed loss is the last
+SETTLED = 5e-11  # a Newton step that promises less than this fall in the summed loss is the last
 
 
 def split_rows(event: Mask, share: float, rng: np.random.Generator) -> tuple[Indices, Indices]:
@@ -36,26 +38,14 @@ def held_out_auc(x: Floats, event: Mask, training: Indices, held_out: Indices) -
 
 
 def fit_logistic(x: Floats, event: Mask) -> Floats:
-    """The intercept and then the coefficients, with `RIDGE` on the latter; damped Newton."""
-    signed = np.column_stack([np.ones(len(x)), x]) * np.where(event, 1.0, -1.0)[:, None]
-    ridge = np.concatenate([[0.0], np.full(x.shape[1], RIDGE)])
-
-    def loss(coef: Floats) -> float:
-        return float(np.logaddexp(0, -signed @ coef).sum() + ridge @ coef**2 / 2)
-
-    coef = np.zeros(len(ridge))
-    for _ in range(MAX_NEWTON_STEPS):
-        miss = np.exp(-np.logaddexp(0, signed @ coef))
-        descent = miss @ signed - ridge * coef
-        weighted = signed * np.sqrt(miss * (1 - miss))[:, None]
-        step = np.linalg.solve(weighted.T @ weighted + np.diag(ridge), descent)
-        if descent @ step < SETTLED:
-            return coef + step
-        length, before = 1.0, loss(coef)
-        while loss(coef + length * step) > before and length > SHORTEST_STEP:
-            length /= 2
-        coef = coef + length * step
-    return coef
+    """The intercept and then the coefficients, with `RIDGE` on the latter."""
+    ones, zero = np.ones(len(x)), np.zeros(x.shape[1] + 1)
+    design = np.column_stack([ones, x])
+    table = Table(design, event.astype(np.float64), ones, np.zeros(len(x)), FAMILIES["binomial"])
+    ridged = WithQuadratic(table, np.diag([0.0, *[RIDGE] * x.shape[1]]), zero, zero)
+    coef = minimise(ridged, zero, SETTLED)[0]
+    gradient, hessian = ridged.derivatives(coef)
+    return coef - solve(hessian, gradient)
 
 
 def auc(scores: Floats, event: Mask) -> float:

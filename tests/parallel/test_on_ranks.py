@@ -10,9 +10,9 @@ import dvs_mpi
 from dvs_mpi.errors import RankError
 from dvs_mpi.glm.shard import own_shards
 from dvs_mpi.parallel import mpi
+from dvs_mpi.study.methods import DVS_SETTINGS
 
 pytestmark = pytest.mark.mpi
-SETTINGS = {"default": {}, "published": {"as_published": True}, "refined": {"refine": True}}
 CUTS = [150, 170, 500, 501, 800]  # six unequal shards
 
 
@@ -46,7 +46,7 @@ class Counting:
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("setting", SETTINGS.values(), ids=SETTINGS)
+@pytest.mark.parametrize("setting", DVS_SETTINGS.values(), ids=DVS_SETTINGS)
 def test_the_same_shards_give_the_same_result_on_any_ranks(comm, family, setting):
     x, y, support = make_data(family, 1000, 120, rho=0.5)
     x[:, ::3] += 1e6

@@ -9,7 +9,7 @@ from dvs_mpi.glm.likelihood import Model
 from dvs_mpi.glm.queries import Survey, answer_locally
 from dvs_mpi.solvers.path import Sweep
 from dvs_mpi.solvers.refine import refine
-from dvs_mpi.solvers.scores import exchange_shares
+from dvs_mpi.solvers.scores import gains_and_shares
 from dvs_mpi.solvers.shrinkage import RARELY_RELATED, shrink
 from dvs_mpi.solvers.subset import Subsets
 
@@ -75,7 +75,7 @@ def test_a_surveys_exchange_shares_agree_with_brute_force():
     def loss(*columns):
         return reference_fit("gaussian", x[:, columns], y).deviance
 
-    shares = exchange_shares(survey, 1, 1e-9)
+    _, shares = gains_and_shares(survey, 1, 1e-9)
     for j in (0, 3, 8, 11):
         each = [(loss(stays) - loss(stays, j)) / (loss(stays) - loss(2, 7)) for stays in (2, 7)]
         assert shares[j] == pytest.approx(max(each))
