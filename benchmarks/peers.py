@@ -28,7 +28,7 @@ def abess_support(x, y, family: str, max_k: int, threads: int) -> list[int]:
 def skglm_support(x, y, family: str, max_k: int) -> list[int]:
     """Follow a Lasso path until it passes `max_k` columns; the EBIC picks a point on it."""
     skglm = require("skglm", "bench", "this benchmark")
-    from dvs_mpi.glm.families import FAMILIES
+    from dvs_mpi.families.base import FAMILIES
 
     if family == "gaussian":
         model = skglm.Lasso(warm_start=True)

@@ -11,18 +11,18 @@ from statistics import fmean, median
 
 from dvs_mpi.parallel.launch import abort, join_world
 
-TEAM = join_world(on_stall=lambda error: abort(1))  # sets the BLAS threads, so before NumPy
+COMM = join_world(on_stall=lambda error: abort(1))  # sets the BLAS threads, so before NumPy
 
 import numpy as np  # noqa: E402
 from designs import DESIGNS, make_data  # noqa: E402
 from peers import abess_support  # noqa: E402
 
 import dvs_mpi  # noqa: E402
+from dvs_mpi._util.tables import markdown_table  # noqa: E402
 from dvs_mpi.settings import BASELINES, DEFAULT_MAX_K  # noqa: E402
 from dvs_mpi.study import checkpoints  # noqa: E402
 from dvs_mpi.study.checkpoints import Record, Replication  # noqa: E402
 from dvs_mpi.study.methods import DVS_SETTINGS, METHODS  # noqa: E402
-from dvs_mpi.tables import markdown_table  # noqa: E402
 
 ALL_METHODS = (*METHODS, "abess")
 
@@ -39,7 +39,7 @@ def run_method(method, x, y, family, shards):
 def run(args):
     cells = [(name, family) for name in args.designs for family in DESIGNS[name].families]
     runs = [(cell, number) for number in range(args.replications) for cell in cells]
-    for (name, family), number in runs[TEAM.rank :: TEAM.size]:
+    for (name, family), number in runs[COMM.rank :: COMM.size]:
         replication = Replication(f"{name},{family}", args.shards, number)
         methods = [
             method
@@ -118,9 +118,9 @@ def main():
     args = parser.parse_args()
     study = {name: getattr(args, name) for name in ("rows", "columns", "shards", "seed")}
     tunings = {method: {} for method in args.methods}
-    TEAM.from_root(lambda: checkpoints.open_study(args.out, {"kind": "quality", **study}, tunings))
-    TEAM.together(lambda: run(args))
-    TEAM.from_root(lambda: report(args.out))
+    COMM.from_root(lambda: checkpoints.open_study(args.out, {"kind": "quality", **study}, tunings))
+    COMM.together(lambda: run(args))
+    COMM.from_root(lambda: report(args.out))
 
 
 if __name__ == "__main__":

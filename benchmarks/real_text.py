@@ -9,8 +9,8 @@ from peers import abess_support
 from scipy import io, sparse
 
 import dvs_mpi
+from dvs_mpi._util.tables import markdown_table
 from dvs_mpi.settings import DEFAULT_MAX_K
-from dvs_mpi.tables import markdown_table
 
 SHARDS = (1, 10, 20, 30)
 

@@ -13,10 +13,10 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 import dvs_mpi
-from dvs_mpi import workers
+from dvs_mpi._util import workers
+from dvs_mpi._util.tables import markdown_table
 from dvs_mpi.scaling.launches import Launcher
 from dvs_mpi.study.cases import CASES, draw_response, make_shard
-from dvs_mpi.tables import markdown_table
 
 MAX_K = 20
 SHARDS = 10

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from dvs_mpi._util.names import digest
+from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.design import as_array, as_design
-from dvs_mpi.glm.shard import Dataset, Shard, pilot_sample, split
-from dvs_mpi.io.names import digest
-from dvs_mpi.parallel.mpi import MpiTeam
-from dvs_mpi.parallel.team import Team
+from dvs_mpi.matrix import as_array, as_matrix
+from dvs_mpi.model.shard import Dataset, Shard, pilot_sample, split
+from dvs_mpi.parallel.communicator import Communicator
+from dvs_mpi.parallel.mpi import MpiCommunicator
 from dvs_mpi.parallel.threads import limited_threads
-from dvs_mpi.progress import Progress
+from dvs_mpi.pipeline import screen_dataset
 from dvs_mpi.result import Result
-from dvs_mpi.screening import screen_dataset
 from dvs_mpi.settings import DEFAULT_GAMMA, DEFAULT_NOISE_COLUMNS, Settings, check_count
 
 
@@ -56,8 +56,8 @@ def screen(
 
     The other options match the command line's; `docs/usage.md` describes them.
     """
-    team = Team() if comm is None else MpiTeam(comm)
-    reporter = Progress(show=progress and team.rank == 0)
+    world = Communicator() if comm is None else MpiCommunicator(comm)
+    reporter = Progress(show=progress and world.rank == 0)
 
     def check() -> tuple[Settings, Dataset]:
         settings = Settings(
@@ -77,15 +77,17 @@ def screen(
             noise_columns=noise_columns,
             seed=seed,
         )
-        source = "X" if comm is None else f"rank {team.rank}'s X"
+        source = "X" if comm is None else f"rank {world.rank}'s X"
         tables, found = _tables(X, {"response": y, "weights": weights, "offset": offset}, source)
-        return settings, _dataset(tables, found if names is None else names, shards, settings, team)
+        return settings, _dataset(
+            tables, found if names is None else names, shards, settings, world
+        )
 
-    settings, dataset = team.together(check)
-    if team.size > 1:
-        dataset = replace(dataset, names=_shared_names(dataset.names, team))
-    with limited_threads(team):
-        return screen_dataset(dataset, settings, team, reporter)
+    settings, dataset = world.together(check)
+    if world.size > 1:
+        dataset = replace(dataset, names=_shared_names(dataset.names, world))
+    with limited_threads(world):
+        return screen_dataset(dataset, settings, world, reporter)
 
 
 def _tables(
@@ -111,7 +113,7 @@ def _tables(
 
 
 def _shard(matrix: Any, vectors: dict[str, Any], source: str) -> Shard:
-    design = as_design(matrix, source)
+    design = as_matrix(matrix, source)
     if vectors["response"] is None:
         raise InputError(f"{source}: the response is missing")
     arrays: dict[str, Any] = {}
@@ -151,7 +153,7 @@ def _dataset(
     names: Sequence[str] | None,
     n_shards: int | None,
     settings: Settings,
-    team: Team,
+    comm: Communicator,
 ) -> Dataset:
     names = None if names is None else [str(name) for name in names]
     if names is not None and tables and len(names) != tables[0].design.n_columns:
@@ -159,8 +161,8 @@ def _dataset(
     if n_shards is None:
         return Dataset(tables, names=names)
     check_count("shards", n_shards, 1)
-    if team.size > 1 or len(tables) != 1:
-        if n_shards != team.size * len(tables):
+    if comm.size > 1 or len(tables) != 1:
+        if n_shards != comm.size * len(tables):
             raise InputError(
                 "shards cuts one table in one process; these rows are in shards already"
             )
@@ -173,13 +175,13 @@ def _dataset(
     return Dataset(split(table, n_shards, range(n_shards)), pilot, names)
 
 
-def _shared_names(names: Sequence[str] | None, team: Team) -> Sequence[str] | None:
+def _shared_names(names: Sequence[str] | None, comm: Communicator) -> Sequence[str] | None:
     """Ranks compare fingerprints. The names themselves travel only if rank 0 has none."""
-    digests = team.gather(digest(names))
+    digests = comm.gather(digest(names))
     named = [(rank, own) for rank, own in enumerate(digests) if own]
     for rank, own in named:
         if own != named[0][1]:
             raise InputError(
                 f"rank {rank}'s columns differ from rank {named[0][0]}'s, or their order"
             )
-    return team.broadcast(names, root=named[0][0]) if named and named[0][0] else names
+    return comm.broadcast(names, root=named[0][0]) if named and named[0][0] else names

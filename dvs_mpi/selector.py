@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from dvs_mpi._util.arrays import Mask
 from dvs_mpi.api import screen
-from dvs_mpi.arrays import Mask
 from dvs_mpi.settings import DEFAULT_GAMMA
 
 try:

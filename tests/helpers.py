@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dvs_mpi.arrays import NO_COLUMNS
-from dvs_mpi.glm import families
-from dvs_mpi.glm.census import take_census, tally
-from dvs_mpi.glm.design import as_design
-from dvs_mpi.glm.likelihood import Likelihood
-from dvs_mpi.glm.shard import Shard
+from dvs_mpi._util.arrays import NO_COLUMNS
+from dvs_mpi.families import base as families
+from dvs_mpi.matrix import as_matrix
+from dvs_mpi.model.likelihood import Likelihood
+from dvs_mpi.model.shard import Shard
+from dvs_mpi.model.summary import combine, summarise
 from dvs_mpi.settings import Settings
 from dvs_mpi.solvers.task import make_task
 from dvs_mpi.study.cases import correlate_neighbours, draw_response
@@ -83,13 +83,13 @@ def make_data(family, rows=600, columns=40, seed=0, rho=0.0):
 
 
 def likelihood(family, x, y, **vectors):
-    return Likelihood(Shard(as_design(x), y, **vectors), families.FAMILIES[family])
+    return Likelihood(Shard(as_matrix(x), y, **vectors), families.FAMILIES[family])
 
 
 def task_for(rows, **settings):
     name = rows.family.name
-    census = take_census([[tally(rows.shard, name)]], name, None)
-    return make_task(census, Settings(name, **settings), NO_COLUMNS)
+    summary = combine([[summarise(rows.shard, name)]], name, None)
+    return make_task(summary, Settings(name, **settings), NO_COLUMNS)
 
 
 def reference_fit(family, x, y, intercept=True, scale=None, **vectors):

@@ -7,7 +7,7 @@ from helpers import FAMILIES, make_data, reference_fit
 from scipy import sparse
 
 import dvs_mpi
-from dvs_mpi.glm.shard import pilot_sample
+from dvs_mpi.model.shard import pilot_sample
 from dvs_mpi.study.methods import DVS_SETTINGS
 
 every_setting = pytest.mark.parametrize("setting", DVS_SETTINGS.values(), ids=DVS_SETTINGS)

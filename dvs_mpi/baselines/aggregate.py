@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dvs_mpi.arrays import NO_COLUMNS, Floats, Indices
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices
 from dvs_mpi.baselines.blocks import check_finite, column_blocks
 from dvs_mpi.baselines.dcor import DCOR
 from dvs_mpi.baselines.kendall import KENDALL
@@ -13,8 +13,8 @@ from dvs_mpi.baselines.measure import Measure
 from dvs_mpi.baselines.pearson import PEARSON
 from dvs_mpi.baselines.sirs import SIRS
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.shard import Shard
-from dvs_mpi.parallel.team import Team
+from dvs_mpi.model.shard import Shard
+from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.settings import Settings
 
 MEASURES = {"pearson": PEARSON, "kendall": KENDALL, "sirs": SIRS, "dcor": DCOR}
@@ -44,7 +44,7 @@ class _ShardFacts:
 
 
 def select_columns(
-    shards: Sequence[Shard], n_columns: int, settings: Settings, team: Team
+    shards: Sequence[Shard], n_columns: int, settings: Settings, comm: Communicator
 ) -> Selection:
     """Score every column, and keep the top `settings.k` or those that reach the noise. Collective.
 
@@ -52,12 +52,12 @@ def select_columns(
     the order of the ranks.
     """
     measure = MEASURES[settings.method]
-    by_rank = team.gather([_facts(shard) for shard in shards])
+    by_rank = comm.gather([_facts(shard) for shard in shards])
     warnings = _check_shards([facts for held in by_rank for facts in held], settings.method)
-    first = sum(len(held) for held in by_rank[: team.rank])
+    first = sum(len(held) for held in by_rank[: comm.rank])
     sources = _noise_sources(n_columns, settings)
-    buffer = team.sum(
-        team.together(
+    buffer = comm.sum(
+        comm.together(
             lambda: _local_sums(measure, shards, first, n_columns, sources, settings.seed)
         )
     )

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats, Indices
+from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.baselines.measure import centre
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.design import BLOCK_VALUES
-from dvs_mpi.glm.shard import Shard
+from dvs_mpi.matrix import BLOCK_VALUES
+from dvs_mpi.model.shard import Shard
 
 CACHED_VALUES = 2**17  # a block that stays in a core's own cache while it is worked on: 1 MB
 

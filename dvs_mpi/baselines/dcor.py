@@ -7,7 +7,7 @@ Its first and last terms are linear, so they are summed as one component.
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats
+from dvs_mpi._util.arrays import Floats
 from dvs_mpi.baselines.measure import Measure, centre, sum_of_squares
 from dvs_mpi.baselines.pairs import rows_and_lower, sort_columns, sum_over_pairs
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats
+from dvs_mpi._util.arrays import Floats
 from dvs_mpi.baselines.measure import Measure
 from dvs_mpi.baselines.pairs import rows_and_lower, sort_columns, sum_over_pairs
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats
+from dvs_mpi._util.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats
+from dvs_mpi._util.arrays import Floats
 
 # Up to this many rows, visiting every pair in vector instructions is quicker than sorting.
 # At most 256, so that Kendall's counts for one row fit a byte.

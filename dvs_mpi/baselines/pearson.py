@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats
+from dvs_mpi._util.arrays import Floats
 from dvs_mpi.baselines import wide
 from dvs_mpi.baselines.measure import Measure, centre, sum_of_squares
 

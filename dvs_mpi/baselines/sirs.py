@@ -6,7 +6,7 @@ in it, `floor + weight (vertex - c)^2`, whose coefficients can be summed.
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats
+from dvs_mpi._util.arrays import Floats
 from dvs_mpi.baselines import wide
 from dvs_mpi.baselines.measure import Measure, centre
 from dvs_mpi.baselines.pearson import moment_sums

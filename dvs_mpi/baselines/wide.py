@@ -8,7 +8,7 @@ Heads of like size add without rounding, and heads of unlike size do not cancel.
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats
+from dvs_mpi._util.arrays import Floats
 
 SPLITTER = 2.0**27 + 1  # Veltkamp's constant: the product of two 26-bit heads is exact
 # Squared deviations below this share of the plain squares are rounding, with 9 bits to spare.

@@ -3,14 +3,14 @@
 import argparse
 from dataclasses import replace
 
-from dvs_mpi.atomic import check_writable
+from dvs_mpi._util.atomic import check_writable
+from dvs_mpi._util.progress import Progress
 from dvs_mpi.cli.options import add_selection_arguments, settings_from
 from dvs_mpi.cli.summary import publish
-from dvs_mpi.glm.shard import Dataset, own_shards
-from dvs_mpi.parallel.team import Team
-from dvs_mpi.progress import Progress
+from dvs_mpi.model.shard import Dataset, own_shards
+from dvs_mpi.parallel.communicator import Communicator
+from dvs_mpi.pipeline import screen_dataset
 from dvs_mpi.result import Result
-from dvs_mpi.screening import screen_dataset
 from dvs_mpi.settings import check_count
 from dvs_mpi.study.cases import CASES, PAPER_COLUMNS, PAPER_ROWS, Case, make_shard
 
@@ -24,25 +24,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_selection_arguments(parser)
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
-    progress = Progress(show=team.rank == 0)
+def run(args: argparse.Namespace, comm: Communicator) -> None:
+    progress = Progress(show=comm.rank == 0)
     case = CASES[args.case]
     settings = settings_from(args, case.family)
-    n_shards = team.size if args.shards is None else args.shards
+    n_shards = comm.size if args.shards is None else args.shards
     for name, value in (("shards", n_shards), ("rows", args.rows), ("columns", args.columns)):
         check_count(name, value, 1)
     if args.out is not None:
-        team.from_root(lambda: check_writable(args.out))
+        comm.from_root(lambda: check_writable(args.out))
     with progress.phase("simulate"):
-        shards = team.together(
+        shards = comm.together(
             lambda: [
                 make_shard(case, index, n_shards, args.rows, args.columns, args.seed)
-                for index in own_shards(n_shards, team.size, team.rank)
+                for index in own_shards(n_shards, comm.size, comm.rank)
             ]
         )
-    result = screen_dataset(Dataset(shards), settings, team, progress)
-    result = replace(result, settings={**result.settings, "ranks": team.size, "case": case.name})
-    team.from_root(lambda: _report(result, case, args.out))
+    result = screen_dataset(Dataset(shards), settings, comm, progress)
+    result = replace(result, settings={**result.settings, "ranks": comm.size, "case": case.name})
+    comm.from_root(lambda: _report(result, case, args.out))
 
 
 def _report(result: Result, case: Case, out: str | None) -> None:

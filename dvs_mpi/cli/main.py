@@ -1,7 +1,7 @@
 """Start-up, dispatch and exit status. Loads neither NumPy nor a command until it is needed.
 
-A command is a module here with `add_arguments(parser)` and `run(args, team)`. Every rank runs
-it, and it must raise an error on every rank or on none: see `Team.together`.
+A command is a module here with `add_arguments(parser)` and `run(args, comm)`. Every rank runs
+it, and it must raise an error on every rank or on none: see `Communicator.together`.
 """
 
 import argparse
@@ -18,10 +18,10 @@ from types import ModuleType
 from typing import NoReturn
 
 from dvs_mpi import __version__
+from dvs_mpi._util.text import printable
 from dvs_mpi.errors import InputError, RankError
 from dvs_mpi.parallel import launch
-from dvs_mpi.parallel.team import Team
-from dvs_mpi.text import printable
+from dvs_mpi.parallel.communicator import Communicator
 
 COMMANDS = {
     "demo": "screen the paper's Case 2.1, each rank making its own shard (the default)",
@@ -51,27 +51,27 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv) or ["demo"]
     if isinstance(sys.stdout, TextIOWrapper):  # a column's name may not fit the locale
         sys.stdout.reconfigure(errors="backslashreplace")
-    team: Team | None = None
+    comm: Communicator | None = None
     try:
-        team = launch.join_world(on_stall=_abort, advise=words[0] in SHARED_COMMANDS)
-        _run(words, team)
-        team.leave()
+        comm = launch.join_world(on_stall=_abort, advise=words[0] in SHARED_COMMANDS)
+        _run(words, comm)
+        comm.leave()
     except SystemExit:  # --help or --version
         return 0
     except KeyboardInterrupt:
-        _end_interrupted(team)
+        _end_interrupted(comm)
     except Exception as error:
-        if not isinstance(error, EXPECTED) and (team is None or error is not team.shared_error):
+        if not isinstance(error, EXPECTED) and (comm is None or error is not comm.shared_error):
             _abort(error)
-        if (launch.launcher_rank() if team is None else team.rank) == 0:
+        if (launch.launcher_rank() if comm is None else comm.rank) == 0:
             _report(error)
-        if team is not None:
-            team.leave(give_up=partial(_abort, error, report=team.rank != 0))
+        if comm is not None:
+            comm.leave(give_up=partial(_abort, error, report=comm.rank != 0))
         return _status(error)
     return 0
 
 
-def _run(words: list[str], team: Team) -> None:
+def _run(words: list[str], comm: Communicator) -> None:
     parser = _Parser(
         prog="dvs-mpi",
         description="Distributed variable screening for generalized linear models.",
@@ -83,9 +83,9 @@ def _run(words: list[str], team: Team) -> None:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name == words[0]:
             _load(name).add_arguments(command)
-    with redirect_stdout(sys.stdout if team.rank == 0 else StringIO()):
+    with redirect_stdout(sys.stdout if comm.rank == 0 else StringIO()):
         args = parser.parse_args(words)
-    _load(args.command).run(args, team)
+    _load(args.command).run(args, comm)
     sys.stdout.flush()
 
 
@@ -130,9 +130,9 @@ def _abort(error: Exception, report: bool = True) -> NoReturn:
     launch.abort(_status(error))
 
 
-def _end_interrupted(team: Team | None) -> NoReturn:
+def _end_interrupted(comm: Communicator | None) -> NoReturn:
     """Ctrl-C. Dying by the signal skips MPI's finalisation, and the launcher ends the rest."""
-    if team is None or team.rank == 0:
+    if comm is None or comm.rank == 0:
         print("dvs-mpi: interrupted", file=sys.stderr, flush=True)
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     signal.raise_signal(signal.SIGINT)

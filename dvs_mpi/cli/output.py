@@ -4,8 +4,8 @@ import os
 import sys
 from collections.abc import Iterable
 
+from dvs_mpi._util.text import printable
 from dvs_mpi.errors import InputError
-from dvs_mpi.text import printable
 
 
 def print_warnings(warnings: Iterable[str]) -> None:

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from dvs_mpi.atomic import check_writable
+from dvs_mpi._util.atomic import check_writable
+from dvs_mpi._util.figures import new_figure, save_figure
+from dvs_mpi._util.text import printable
 from dvs_mpi.cli.summary import setting_name
-from dvs_mpi.figures import new_figure, save_figure
-from dvs_mpi.parallel.team import Team
+from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.result import Result
-from dvs_mpi.text import printable
 
 MOST_BARS = 40
 LONGEST_LABEL = 36
@@ -22,13 +22,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="FILE", help="a .png, .pdf or .svg")
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
     def work() -> None:
         check_writable(args.out)
         save_figure(draw(Result.load(args.result)), args.out)
         print(f"Wrote {printable(args.out)}")
 
-    team.from_root(work)
+    comm.from_root(work)
 
 
 def draw(result: Result) -> Any:

@@ -10,23 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats, Indices
-from dvs_mpi.atomic import check_writable, write_atomically
+from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi._util.atomic import check_writable, write_atomically
+from dvs_mpi._util.progress import Progress
+from dvs_mpi._util.text import for_csv, printable
 from dvs_mpi.cli.inputs import add_input_arguments, input_options
 from dvs_mpi.cli.output import print_warnings, refuse_input_as_output
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.design import BLOCK_VALUES, DenseDesign
-from dvs_mpi.glm.families import FAMILIES
-from dvs_mpi.glm.shard import Shard
+from dvs_mpi.families.base import FAMILIES
 from dvs_mpi.io.catalog import Catalog
 from dvs_mpi.io.missing import filled
-from dvs_mpi.io.model_columns import ModelColumns
+from dvs_mpi.io.roles.model_columns import ModelColumns
 from dvs_mpi.io.table import Table
 from dvs_mpi.io.vectors import is_number
-from dvs_mpi.parallel.team import Team
-from dvs_mpi.progress import Progress
+from dvs_mpi.matrix import BLOCK_VALUES, DenseMatrix
+from dvs_mpi.model.shard import Shard
+from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.result import Result
-from dvs_mpi.text import for_csv, printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,9 +39,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
     """Only the selected columns are used, so one rank does it all."""
-    team.from_root(lambda: _predict(args))
+    comm.from_root(lambda: _predict(args))
 
 
 def _predict(args: argparse.Namespace) -> None:
@@ -94,7 +94,7 @@ def _open(args: argparse.Namespace, result: Result, progress: Progress) -> Catal
         known_names=frozenset((result.column_names or {}).values()),
         has_means=result.fill_values is not None,
     )
-    catalog = Catalog(options, Team(), progress, model.choose)
+    catalog = Catalog(options, Communicator(), progress, model.choose)
     refuse_input_as_output(args.out, (args.result, *catalog.files))
     return catalog
 
@@ -106,7 +106,7 @@ def _blocks(catalog: Catalog) -> Iterator[tuple[Table, Indices, Shard]]:
         for start in range(0, len(rows), step):
             span = slice(start, min(start + step, len(rows)))
             values = piece.design.columns(np.arange(catalog.n_columns), span)
-            yield table, rows[span], replace(piece.take_rows(span), design=DenseDesign(values))
+            yield table, rows[span], replace(piece.take_rows(span), design=DenseMatrix(values))
 
 
 def _linear_predictor(result: Result, table: Table, shard: Shard, policy: str | None) -> Floats:
@@ -118,7 +118,7 @@ def _linear_predictor(result: Result, table: Table, shard: Shard, policy: str | 
     for row in np.flatnonzero(np.isinf(offset))[:1]:
         raise InputError(f"{shard.place(row)}: the offset is infinite")
     usable = np.flatnonzero(table.strict | ~np.isnan(values).any(axis=1))
-    table.refuse_non_finite(replace(shard, design=DenseDesign(values)).take_rows(usable))
+    table.refuse_non_finite(replace(shard, design=DenseMatrix(values)).take_rows(usable))
     eta = np.full(shard.n_rows, np.nan)
     eta[usable] = result.intercept + values[usable] @ result.coef + offset[usable]
     return eta

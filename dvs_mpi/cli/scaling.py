@@ -5,18 +5,18 @@ import math
 import tempfile
 from pathlib import Path
 
-from dvs_mpi.atomic import check_writable, write_atomically
+from dvs_mpi._util.atomic import check_writable, write_atomically
+from dvs_mpi._util.figures import new_figure, save_figure
+from dvs_mpi._util.progress import Progress
+from dvs_mpi._util.tables import csv_text, markdown_table
+from dvs_mpi._util.workers import usable_cores
 from dvs_mpi.errors import InputError
-from dvs_mpi.figures import new_figure, save_figure
-from dvs_mpi.parallel.team import Team
-from dvs_mpi.progress import Progress
+from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.scaling import report
 from dvs_mpi.scaling.launches import DEFAULT_LAUNCHER, Launcher, Measurement
 from dvs_mpi.scaling.model import CostModel
 from dvs_mpi.settings import check_count
 from dvs_mpi.study.cases import CASES
-from dvs_mpi.tables import csv_text, markdown_table
-from dvs_mpi.workers import usable_cores
 
 SHOWN = ("kind", "ranks", "rows", "seconds", "speed_up", "efficiency", *report.PARTS, "private_mb")
 
@@ -45,8 +45,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--bandwidth", type=float, default=1.25, metavar="GB/S", help="default: 1.25 (10 Gbit/s)")
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
-    if team.size > 1:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
+    if comm.size > 1:
         raise InputError("scaling starts the ranks itself; run it without mpirun or srun")
     ranks, out = _checked_ranks(args), Path(args.out)
     launcher = Launcher(args.launcher, args.threads)

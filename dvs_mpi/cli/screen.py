@@ -3,15 +3,15 @@
 import argparse
 from dataclasses import asdict, replace
 
-from dvs_mpi.atomic import check_writable
+from dvs_mpi._util.atomic import check_writable
+from dvs_mpi._util.progress import Progress
 from dvs_mpi.cli.inputs import add_input_arguments, input_options
 from dvs_mpi.cli.options import add_model_arguments, add_selection_arguments, settings_from
 from dvs_mpi.cli.output import refuse_input_as_output
 from dvs_mpi.cli.summary import publish
 from dvs_mpi.io.loading import load_dataset
-from dvs_mpi.parallel.team import Team
-from dvs_mpi.progress import Progress
-from dvs_mpi.screening import screen_dataset
+from dvs_mpi.parallel.communicator import Communicator
+from dvs_mpi.pipeline import screen_dataset
 from dvs_mpi.settings import FAMILY_NAMES
 
 
@@ -27,17 +27,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
-    progress = Progress(show=team.rank == 0)
+def run(args: argparse.Namespace, comm: Communicator) -> None:
+    progress = Progress(show=comm.rank == 0)
     settings, options = settings_from(args, args.family), input_options(args)
     if args.out is not None:
-        team.from_root(lambda: check_writable(args.out))
+        comm.from_root(lambda: check_writable(args.out))
     with progress.phase("load"):
         loaded = load_dataset(
-            options, team, seed=settings.seed, pilot_limit=settings.pilot_limit, progress=progress
+            options, comm, seed=settings.seed, pilot_limit=settings.pilot_limit, progress=progress
         )
-    team.from_root(lambda: refuse_input_as_output(args.out, loaded.files))
-    result = screen_dataset(loaded.dataset, settings, team, progress)
+    comm.from_root(lambda: refuse_input_as_output(args.out, loaded.files))
+    result = screen_dataset(loaded.dataset, settings, comm, progress)
     fill_values = loaded.fill_values
     result = replace(
         result,
@@ -47,8 +47,8 @@ def run(args: argparse.Namespace, team: Team) -> None:
         settings={
             **result.settings,
             "shards": loaded.n_shards,
-            "ranks": team.size,
+            "ranks": comm.size,
             "input": asdict(options),
         },
     )
-    team.from_root(lambda: publish(result, args.out))
+    comm.from_root(lambda: publish(result, args.out))

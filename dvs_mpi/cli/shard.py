@@ -2,13 +2,13 @@
 
 import argparse
 
+from dvs_mpi._util.progress import Progress
+from dvs_mpi._util.text import printable
 from dvs_mpi.cli.inputs import add_input_arguments, input_options
 from dvs_mpi.cli.output import print_warnings
-from dvs_mpi.io.convert import convert
-from dvs_mpi.parallel.team import Team
-from dvs_mpi.progress import Progress
+from dvs_mpi.io.shards.convert import convert
+from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.settings import FAMILY_NAMES, check_count
-from dvs_mpi.text import printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,17 +29,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
     check_count("--seed", args.seed, 0)
     done = convert(
         input_options(args),
         args.out,
-        team,
+        comm,
         seed=None if args.keep_order else args.seed,
         overwrite=args.overwrite,
-        progress=Progress(show=team.rank == 0),
+        progress=Progress(show=comm.rank == 0),
     )
-    if team.rank == 0:
+    if comm.rank == 0:
         print_warnings(done.warnings)
         kind = "sparse" if done.sparse else "dense"
         print(

@@ -5,16 +5,16 @@ import json
 import os
 
 from dvs_mpi import __version__
-from dvs_mpi.atomic import write_atomically
+from dvs_mpi._util.atomic import write_atomically
+from dvs_mpi._util.progress import Progress
+from dvs_mpi._util.text import printable
 from dvs_mpi.cli.output import print_warnings
-from dvs_mpi.glm.shard import own_shards
-from dvs_mpi.io.scratch import leftover_warnings
-from dvs_mpi.io.shard_folder import new_shard_folder, shard_name, write_shard
-from dvs_mpi.parallel.team import Team
-from dvs_mpi.progress import Progress
+from dvs_mpi.io.shards.folder import new_shard_folder, shard_name, write_shard
+from dvs_mpi.io.shards.scratch import leftover_warnings
+from dvs_mpi.model.shard import own_shards
+from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.study.cases import CASES, PAPER_COLUMNS, PAPER_ROWS, make_shard
 from dvs_mpi.study.simulation import Simulation
-from dvs_mpi.text import printable
 
 TRUTH_FILE = "truth.json"
 TRUTH_VERSION = 1
@@ -31,25 +31,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace a folder of shards")
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
     case = CASES[args.case]
     Simulation(args.rows, args.columns, args.seed).check([(case.name, args.shards)])
-    progress = Progress(show=team.rank == 0)
+    progress = Progress(show=comm.rank == 0)
 
     def write_own_shards(folder: str) -> None:
-        mine = own_shards(args.shards, team.size, team.rank)
+        mine = own_shards(args.shards, comm.size, comm.rank)
         for done, index in enumerate(mine, 1):
             shard = make_shard(case, index, args.shards, args.rows, args.columns, args.seed)
             write_shard(folder, shard_name(index, args.shards), shard)
             progress.say(f"{done} of rank 0's {len(mine)} shards written")
-        if team.rank == 0:
+        if comm.rank == 0:
             write_atomically(os.path.join(folder, TRUTH_FILE), _truth(args))
 
-    if team.rank == 0:
+    if comm.rank == 0:
         print_warnings(leftover_warnings(args.out))
-    with new_shard_folder(args.out, team, overwrite=args.overwrite) as folder:
-        team.together(lambda: write_own_shards(folder))
-    if team.rank == 0:
+    with new_shard_folder(args.out, comm, overwrite=args.overwrite) as folder:
+        comm.together(lambda: write_own_shards(folder))
+    if comm.rank == 0:
         print(
             f"Case {case.name} ({case.family}): {args.rows} rows by {args.columns} columns, "
             f"as {args.shards} shards in {printable(args.out)}\n"

@@ -5,10 +5,10 @@ import itertools
 import re
 from pathlib import Path
 
+from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.options import InputOptions
-from dvs_mpi.parallel.team import Team
-from dvs_mpi.progress import Progress
+from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.settings import BASELINES, DEFAULT_MAX_K, FAMILY_NAMES, check_count
 from dvs_mpi.study import real_data
 from dvs_mpi.study.cases import CASES, PAPER_COLUMNS, PAPER_ROWS, PAPER_SHARDS
@@ -84,18 +84,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
     folder = Path(args.out)
     if not args.tables_only:
         _refuse_strays(args)
         plan = _plan(args)
-        source = team.together(lambda: _source(args))
-        run_study(source, plan, folder, team, Progress(show=team.rank == 0))
+        source = comm.together(lambda: _source(args))
+        run_study(source, plan, folder, comm, Progress(show=comm.rank == 0))
     if args.part is None:
-        text = team.from_root(lambda: write_report(folder))
+        text = comm.from_root(lambda: write_report(folder))
     else:
         text = f"Part {args.part} is done. After all parts, run `study --tables-only`.\n"
-    if team.rank == 0:
+    if comm.rank == 0:
         print(text, end="")
 
 

@@ -1,8 +1,8 @@
 """A result as text for the terminal."""
 
+from dvs_mpi._util.text import printable
 from dvs_mpi.cli.output import print_warnings
 from dvs_mpi.result import Result
-from dvs_mpi.text import printable
 
 MOST_ROWS = 100  # a baseline can select thousands of columns
 

@@ -7,22 +7,22 @@ from itertools import accumulate
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats, Indices
+from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi._util.names import Names, alignment, digest, listed, quoted, take
+from dvs_mpi._util.progress import Progress
+from dvs_mpi._util.text import printable
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.shard import Shard, own_shards
 from dvs_mpi.io.formats import File, inspect, reader
-from dvs_mpi.io.names import Names, alignment, digest, listed, quoted, take
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.paths import list_files
-from dvs_mpi.io.roles import Roles, SideFile, assign_roles, what_it_has
-from dvs_mpi.io.row_order import RowOrder
-from dvs_mpi.io.side_files import open_side_table, read_side_file, side_column
+from dvs_mpi.io.roles.assign import Roles, SideFile, assign_roles, what_it_has
+from dvs_mpi.io.roles.row_order import RowOrder
+from dvs_mpi.io.roles.side_files import open_side_table, read_side_file, side_column
 from dvs_mpi.io.source import Source
 from dvs_mpi.io.table import Table, check_length
 from dvs_mpi.io.vectors import Vector
-from dvs_mpi.parallel.team import Team
-from dvs_mpi.progress import Progress
-from dvs_mpi.text import printable
+from dvs_mpi.model.shard import Shard, own_shards
+from dvs_mpi.parallel.communicator import Communicator
 
 Chooser = Callable[[Source, InputOptions], Roles]
 
@@ -53,7 +53,11 @@ class Catalog:
     """Making one is collective; its methods are not. Files without rows are left out."""
 
     def __init__(
-        self, options: InputOptions, team: Team, progress: Progress, choose: Chooser = assign_roles
+        self,
+        options: InputOptions,
+        comm: Communicator,
+        progress: Progress,
+        choose: Chooser = assign_roles,
     ) -> None:
         self.options = options
         self._choose = choose
@@ -62,15 +66,15 @@ class Catalog:
         self._sides: dict[SideFile, Vector] = {}
         self._orders: dict[str, RowOrder | None] = {}
 
-        paths, notes = team.from_root(lambda: list_files(options))
+        paths, notes = comm.from_root(lambda: list_files(options))
         if len(paths) > MANY_FILES:
             _allow_more_open_files()
-        mine = own_shards(len(paths), team.size, team.rank)
-        files = _everyones(team, lambda: [self._inspect(paths[at]) for at in mine])
-        team.together(lambda: options.refuse_unused({file.format for file in files}))
+        mine = own_shards(len(paths), comm.size, comm.rank)
+        files = _everyones(comm, lambda: [self._inspect(paths[at]) for at in mine])
+        comm.together(lambda: options.refuse_unused({file.format for file in files}))
         if any(file.format == "libsvm" for file in files):
             files = reader("libsvm").with_common_columns(files)
-        entries = _everyones(team, lambda: [self._describe(files[at]) for at in mine])
+        entries = _everyones(comm, lambda: [self._describe(files[at]) for at in mine])
 
         self.n_files = len(entries)
         self.files = tuple(dict.fromkeys(path for entry in entries for path in entry.files))
@@ -86,13 +90,13 @@ class Catalog:
         # Rank 0 has both of these. The others get the names only if they must align by them.
         self.names: Names | None = None
         self.fill_values: Floats | None = None
-        team.from_root(self._read_reference)
+        comm.from_root(self._read_reference)
         if len({entry.names_digest for entry in self.entries} - {None}) > 1:
-            self.names = team.broadcast(self.names)
+            self.names = comm.broadcast(self.names)
         self._check_agreement()
         if any(entry.has_side_file or entry.alleles_digest for entry in self.entries):
-            mine = own_shards(len(self.entries), team.size, team.rank)
-            notes = _everyones(team, lambda: [n for at in mine for n in self._check_sides(at)])
+            mine = own_shards(len(self.entries), comm.size, comm.rank)
+            notes = _everyones(comm, lambda: [n for at in mine for n in self._check_sides(at)])
             self.notes += list(dict.fromkeys(notes))[:NOTES_KEPT]
 
     def table(self, at: int) -> Table:
@@ -226,9 +230,9 @@ class Catalog:
         return self._sides[side].part(span)
 
 
-def _everyones(team: Team, work: Callable[[], list]) -> list:
+def _everyones(comm: Communicator, work: Callable[[], list]) -> list:
     """The lists that the ranks make, joined in rank order."""
-    return [item for items in team.gather(team.together(work)) for item in items]
+    return [item for items in comm.gather(comm.together(work)) for item in items]
 
 
 def _alleles_digest(source: Source, predictors: Indices) -> bytes | None:

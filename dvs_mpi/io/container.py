@@ -8,15 +8,15 @@ from math import prod
 
 import numpy as np
 
-from dvs_mpi.arrays import Indices
+from dvs_mpi._util.arrays import Indices
+from dvs_mpi._util.names import Names, clean, listed, matches, quoted, suggestion
+from dvs_mpi._util.reading import check_size, reading
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.design import Design, Rows
-from dvs_mpi.io.checks import check_size, reading
-from dvs_mpi.io.designs import in_memory, is_whole, select_columns
-from dvs_mpi.io.names import Names, clean, listed, matches, quoted, suggestion
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Piece, Source
 from dvs_mpi.io.vectors import Vector, as_vector
+from dvs_mpi.matrix import Matrix, Rows
+from dvs_mpi.matrix.stored import in_memory, is_whole, select_columns
 
 MATRIX_NAMES = ("X", "data", "features", "fea")
 RESPONSE_NAMES = ("y", "response", "label", "labels", "target", "outcome", "class", "gnd")
@@ -42,7 +42,7 @@ class Container(ABC):
         """A small array, whole."""
 
     @abstractmethod
-    def matrix(self, name: str, transpose: bool) -> tuple[Design, Access]:
+    def matrix(self, name: str, transpose: bool) -> tuple[Matrix, Access]:
         """A two-dimensional array."""
 
     def vector(self, name: str) -> Vector:
@@ -68,7 +68,7 @@ class MatrixSource(Source):
 
     parsed = False
 
-    def __init__(self, path: str, design: Design, access: Access, names: Names | None) -> None:
+    def __init__(self, path: str, design: Matrix, access: Access, names: Names | None) -> None:
         super().__init__(path, design.n_rows, design.n_columns, names)
         self.design = design
         self.access = access

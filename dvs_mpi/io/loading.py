@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats
+from dvs_mpi._util.arrays import Floats
+from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.design import Rows
-from dvs_mpi.glm.shard import Dataset, Shard, own_shards, part, pilot_sample
 from dvs_mpi.io.catalog import Catalog
-from dvs_mpi.io.designs import in_memory, is_whole
-from dvs_mpi.io.missing import Survey, survey
+from dvs_mpi.io.missing import MissingSummary, summarise_missing
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.table import Table
-from dvs_mpi.parallel.team import Team
-from dvs_mpi.progress import Progress
+from dvs_mpi.matrix import Rows
+from dvs_mpi.matrix.stored import in_memory, is_whole
+from dvs_mpi.model.shard import Dataset, Shard, own_shards, part, pilot_sample
+from dvs_mpi.parallel.communicator import Communicator
 
 # The solvers pass over the pilot's rows many times. Up to this size, rows that would be decoded
 # anew at each pass are held in memory.
@@ -34,7 +34,7 @@ class Loaded:
 
 def load_dataset(
     options: InputOptions,
-    team: Team,
+    comm: Communicator,
     *,
     seed: int = 0,
     pilot_limit: int | None = None,
@@ -42,39 +42,44 @@ def load_dataset(
 ) -> Loaded:
     """Collective. One file is cut into shards; several files, or a folder, are one shard each."""
     progress = progress or Progress()
-    catalog = Catalog(options, team, progress)
-    is_folder = team.from_root(lambda: os.path.isdir(options.data[0]))
+    catalog = Catalog(options, comm, progress)
+    is_folder = comm.from_root(lambda: os.path.isdir(options.data[0]))
     one_file = catalog.n_files == 1 and not is_folder
     if not one_file and options.shards not in (None, catalog.n_files):
         raise InputError(
             f"--shards {options.shards} cuts one file, but these data are {catalog.n_files} "
             "shards already; the `shard` command can cut them anew"
         )
-    found = survey(catalog, team, progress)
+    found = summarise_missing(catalog, comm, progress)
     if one_file:
-        n_shards = options.shards or team.size
-        shards, pilot = team.together(
-            lambda: _cut_file(catalog, found, team, n_shards, seed, pilot_limit)
+        n_shards = options.shards or comm.size
+        shards, pilot = comm.together(
+            lambda: _cut_file(catalog, found, comm, n_shards, seed, pilot_limit)
         )
     else:
         lost = np.diff(np.searchsorted(found.dropped, catalog.starts))
         usable = np.flatnonzero(lost < np.diff(catalog.starts)).tolist()
         n_shards, pilot = len(usable), None
-        mine = [usable[at] for at in own_shards(n_shards, team.size, team.rank)]
-        shards = team.together(
+        mine = [usable[at] for at in own_shards(n_shards, comm.size, comm.rank)]
+        shards = comm.together(
             lambda: [_whole_file(catalog, found, at, at == usable[0], progress) for at in mine]
         )
     dataset = Dataset(shards, pilot, catalog.names, (*catalog.notes, *found.notes))
     means = found.means if catalog.fill_values is None else catalog.fill_values
-    fill_values = means if team.rank == 0 else None
+    fill_values = means if comm.rank == 0 else None
     return Loaded(dataset, n_shards, catalog.files, fill_values, found.rounds, found.bytes)
 
 
 def _cut_file(
-    catalog: Catalog, found: Survey, team: Team, n_shards: int, seed: int, limit: int | None
+    catalog: Catalog,
+    found: MissingSummary,
+    comm: Communicator,
+    n_shards: int,
+    seed: int,
+    limit: int | None,
 ) -> tuple[list[Shard], Shard | None]:
     n_rows = catalog.n_rows - len(found.dropped)
-    spans = [part(n_rows, n_shards, at) for at in own_shards(n_shards, team.size, team.rank)]
+    spans = [part(n_rows, n_shards, at) for at in own_shards(n_shards, comm.size, comm.rank)]
     spans = [span for span in spans if span.stop > span.start]
     if not spans:
         return [], None
@@ -82,7 +87,7 @@ def _cut_file(
     first, last = spans[0].start, spans[-1].stop
     mine = table.read(found.kept(slice(first, last)))
     shards = [found.fill(_rows_of(mine, slice(s.start - first, s.stop - first))) for s in spans]
-    if team.rank != 0:
+    if comm.rank != 0:
         return shards, None
     sample = pilot_sample(n_rows, n_shards, seed, limit)
     pilot = _rows_of(mine, sample) if last == n_rows else table.read(found.kept(sample))
@@ -94,7 +99,7 @@ def _rows_of(shard: Shard, rows: Rows) -> Shard:
 
 
 def _whole_file(
-    catalog: Catalog, found: Survey, at: int, is_pilot: bool, progress: Progress
+    catalog: Catalog, found: MissingSummary, at: int, is_pilot: bool, progress: Progress
 ) -> Shard:
     table = catalog.table(at)
     progress.say(f"reading shard {at + 1} of {len(catalog.entries)}")

@@ -4,19 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats, Indices, Mask
+from dvs_mpi._util.arrays import Floats, Indices, Mask
+from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.design import Block, Design, Rows
-from dvs_mpi.glm.shard import Shard, part
 from dvs_mpi.io.catalog import Catalog
-from dvs_mpi.io.designs import add_tile_sums, as_indices, tiles
 from dvs_mpi.io.vectors import is_missing
-from dvs_mpi.parallel.team import Team
-from dvs_mpi.progress import Progress
+from dvs_mpi.matrix import Block, Matrix, Rows
+from dvs_mpi.matrix.stored import add_tile_sums, as_indices, tiles
+from dvs_mpi.model.shard import Shard, part
+from dvs_mpi.parallel.communicator import Communicator
 
 
 @dataclass(frozen=True)
-class Survey:
+class MissingSummary:
     """The same on every rank."""
 
     dropped: Indices  # increasing row numbers
@@ -40,18 +40,18 @@ class Survey:
         return replace(shard, design=MeanFilled(shard.design, self.means))
 
 
-def survey(catalog: Catalog, team: Team, progress: Progress) -> Survey:
+def summarise_missing(catalog: Catalog, comm: Communicator, progress: Progress) -> MissingSummary:
     """Collective. One pass over the data, shared between the ranks, if the policy needs it."""
     policy = catalog.options.missing
     filling = policy == "mean" or any(entry.always_filled for entry in catalog.entries)
     if policy == "refuse" and not filling:
-        return Survey(np.arange(0))
+        return MissingSummary(np.arange(0))
     # For each column: the sum of its values, and how many are missing.
     totals = np.zeros((2, catalog.n_columns if filling else 0))
 
     def look() -> Indices:
         dropped = [np.arange(0)]
-        mine = as_indices(part(catalog.n_rows, team.size, team.rank))
+        mine = as_indices(part(catalog.n_rows, comm.size, comm.rank))
         for table, rows, shard in catalog.blocks(mine):
             progress.say(f"looking for missing values, at row {rows[0]:,} of {len(mine):,}")
             bad = lacks_role(shard)
@@ -64,7 +64,7 @@ def survey(catalog: Catalog, team: Team, progress: Progress) -> Survey:
                 _add_totals(totals, shard.design.take_rows(np.flatnonzero(~bad)))
         return np.concatenate(dropped)
 
-    dropped = np.concatenate(team.gather(team.together(look)))
+    dropped = np.concatenate(comm.gather(comm.together(look)))
     n_kept = catalog.n_rows - len(dropped)
     if n_kept == 0:
         advice = "; --drop the emptiest columns, or use --missing mean" * (policy == "drop")
@@ -74,8 +74,8 @@ def survey(catalog: Catalog, team: Team, progress: Progress) -> Survey:
         what = "a missing response, weight or offset" if filling else "missing values"
         notes.append(f"dropped {len(dropped):,} of {catalog.n_rows:,} rows for {what}")
     if not filling:
-        return Survey(dropped, notes=tuple(notes), bytes=dropped.nbytes)
-    sums, absent = team.sum(totals)
+        return MissingSummary(dropped, notes=tuple(notes), bytes=dropped.nbytes)
+    sums, absent = comm.sum(totals)
     if absent.any():
         notes.append(
             f"filled {int(absent.sum()):,} missing values, in {np.count_nonzero(absent):,} "
@@ -83,7 +83,7 @@ def survey(catalog: Catalog, team: Team, progress: Progress) -> Survey:
         )
     means = sums / np.maximum(n_kept - absent, 1)  # a column with no values becomes all zero
     sent = totals.nbytes + dropped.nbytes
-    return Survey(dropped, means, bool(absent.any()), tuple(notes), rounds=1, bytes=sent)
+    return MissingSummary(dropped, means, bool(absent.any()), tuple(notes), rounds=1, bytes=sent)
 
 
 def lacks_role(shard: Shard) -> Mask:
@@ -95,7 +95,7 @@ def lacks_role(shard: Shard) -> Mask:
     return bad
 
 
-def lacks_predictor(design: Design) -> Mask:
+def lacks_predictor(design: Matrix) -> Mask:
     bad = np.zeros(design.n_rows, dtype=bool)
     for rows, _, block in tiles(design):
         if isinstance(block, np.ndarray):
@@ -106,7 +106,7 @@ def lacks_predictor(design: Design) -> Mask:
     return bad
 
 
-def _add_totals(totals: Floats, design: Design) -> None:
+def _add_totals(totals: Floats, design: Matrix) -> None:
     """Infinities count as 0 here, so that the later check finds them and not a mean of them."""
     for _, columns, block in tiles(design):
         if isinstance(block, np.ndarray):
@@ -130,10 +130,10 @@ def filled(block: Block, means: Floats) -> Block:
     return block
 
 
-class MeanFilled(Design):
+class MeanFilled(Matrix):
     """Another design, with means filled in as it is read."""
 
-    def __init__(self, parent: Design, means: Floats) -> None:
+    def __init__(self, parent: Matrix, means: Floats) -> None:
         super().__init__(parent.n_rows, parent.n_columns)
         self.parent = parent
         self.means = means
@@ -158,5 +158,5 @@ class MeanFilled(Design):
         )
         add_tile_sums(parts, out, linear, square, origin)
 
-    def take_rows(self, rows: Rows) -> Design:
+    def take_rows(self, rows: Rows) -> Matrix:
         return MeanFilled(self.parent.take_rows(rows), self.means)

@@ -4,13 +4,13 @@ import os
 import re
 from collections.abc import Sequence
 
+from dvs_mpi._util.names import listed
+from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError
-from dvs_mpi.io import manifest
-from dvs_mpi.io.checks import reading
 from dvs_mpi.io.formats import format_by_suffix, suffix_of
-from dvs_mpi.io.names import listed
 from dvs_mpi.io.options import InputOptions
-from dvs_mpi.io.side_files import locate
+from dvs_mpi.io.roles.side_files import locate
+from dvs_mpi.io.shards import manifest
 
 PLAIN_SUFFIXES = ("", ".txt", ".dat", ".data")  # data only where a folder has nothing clearer
 # Such as ._a.csv, ~$a.csv, _SUCCESS and README.txt.

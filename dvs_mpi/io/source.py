@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats, Indices
+from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi._util.names import Names, quoted
+from dvs_mpi._util.progress import Progress
+from dvs_mpi._util.reading import check_size
+from dvs_mpi._util.text import printable
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.design import DenseDesign, Design, Rows, SparseDesign
-from dvs_mpi.io.checks import check_size
-from dvs_mpi.io.designs import as_indices, stack
-from dvs_mpi.io.names import Names, quoted
 from dvs_mpi.io.vectors import Vector, join
-from dvs_mpi.progress import Progress
-from dvs_mpi.text import printable
+from dvs_mpi.matrix import DenseMatrix, Matrix, Rows, SparseMatrix
+from dvs_mpi.matrix.stored import as_indices, stack
 
 LABEL = -1  # as a field: the label that starts a LIBSVM line, which is no column
 
@@ -23,7 +23,7 @@ LABEL = -1  # as a field: the label that starts a LIBSVM line, which is no colum
 class Piece:
     """Some rows of a file."""
 
-    design: Design
+    design: Matrix
     fields: dict[int, np.ndarray]  # the columns asked for one by one: numbers, or text
     row_ids: range | Indices
 
@@ -81,7 +81,7 @@ class Source(ABC):
                 parts[field].append(values)
         if done != len(row_ids):
             raise InputError(f"{self.path}: it holds fewer rows than it did, or than it states")
-        design = SparseDesign(stack(sparse)) if sparse else DenseDesign(dense)
+        design = SparseMatrix(stack(sparse)) if sparse else DenseMatrix(dense)
         return Piece(design, {field: join(parts[field]) for field in parts}, row_ids)
 
     def variable(self, name: str) -> Vector:

@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from dvs_mpi.arrays import Indices
+from dvs_mpi._util.arrays import Indices
+from dvs_mpi._util.names import quoted, take
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.design import Rows
-from dvs_mpi.glm.shard import Shard
-from dvs_mpi.io.designs import as_indices
-from dvs_mpi.io.names import quoted, take
-from dvs_mpi.io.roles import Roles, SideFile
+from dvs_mpi.io.roles.assign import Roles, SideFile
 from dvs_mpi.io.source import Piece, Source
 from dvs_mpi.io.vectors import Vector, as_words, is_missing, is_number, numbers_if_possible
+from dvs_mpi.matrix import Rows
+from dvs_mpi.matrix.stored import as_indices
+from dvs_mpi.model.shard import Shard
 
 MISSING_ADVICE = "--missing drop leaves such rows out"
 MEAN_ADVICE = ", and --missing mean fills in the column's mean"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dvs_mpi.arrays import Mask
+from dvs_mpi._util.arrays import Mask
 from dvs_mpi.errors import InputError
 
 # A file's cells, as R, pandas, SAS, Stata, Weka, SQL and spreadsheets write them; in lower case.

@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping
 from typing import NoReturn
 
 from dvs_mpi.errors import InputError
-from dvs_mpi.parallel.mpi import MpiTeam
-from dvs_mpi.parallel.team import Team
+from dvs_mpi.parallel.communicator import Communicator
+from dvs_mpi.parallel.mpi import MpiCommunicator
 from dvs_mpi.parallel.threads import set_threads_before_numpy
 
 # Not SLURM_NTASKS, which a plain `python` inside a batch script sees too.
@@ -48,22 +48,22 @@ def check_world_size(size: int) -> None:
         )
 
 
-def join_world(on_stall: Callable[[Exception], None], advise: bool = True) -> Team:
-    """The team of all launched ranks, with the BLAS threads set. Call before NumPy loads.
+def join_world(on_stall: Callable[[Exception], None], advise: bool = True) -> Communicator:
+    """All launched ranks, with the BLAS threads set. Call before NumPy loads.
 
     Without an MPI library an unlaunched process runs alone, and says so if `advise`.
     """
     try:
-        team = _world(on_stall, advise)
+        comm = _world(on_stall, advise)
     except InputError:
         if launcher_rank() != 0:
             time.sleep(SPEAKER_SECONDS)
         raise
-    set_threads_before_numpy(team)
-    return team
+    set_threads_before_numpy(comm)
+    return comm
 
 
-def _world(on_stall: Callable[[Exception], None], advise: bool) -> Team:
+def _world(on_stall: Callable[[Exception], None], advise: bool) -> Communicator:
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:  # RuntimeError: mpi4py found no library
@@ -73,9 +73,13 @@ def _world(on_stall: Callable[[Exception], None], advise: bool) -> Team:
         if advise:
             note = f"no MPI library, so this is one process. For more, {INSTALL_ADVICE}"
             print(f"dvs-mpi: {note}", file=sys.stderr)
-        return Team()
+        return Communicator()
     check_world_size(MPI.COMM_WORLD.Get_size())
-    return MpiTeam(MPI.COMM_WORLD, on_stall) if MPI.COMM_WORLD.Get_size() > 1 else Team()
+    return (
+        MpiCommunicator(MPI.COMM_WORLD, on_stall)
+        if MPI.COMM_WORLD.Get_size() > 1
+        else Communicator()
+    )
 
 
 def abort(status: int) -> NoReturn:

@@ -1,4 +1,4 @@
-"""The team of MPI ranks. Imports neither NumPy nor, until a team is made, MPI."""
+"""The communicator of MPI ranks. Imports neither NumPy nor, until one is made, MPI."""
 
 import math
 import pickle
@@ -9,10 +9,10 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from dvs_mpi.errors import InputError, RankError
-from dvs_mpi.parallel.team import Team
+from dvs_mpi.parallel.communicator import Communicator
 
 if TYPE_CHECKING:
-    from dvs_mpi.arrays import Floats
+    from dvs_mpi._util.arrays import Floats
 
 T = TypeVar("T")
 
@@ -28,8 +28,8 @@ PATIENCE_STAGGER = 1.0
 MESSAGE_VALUES = 2**30  # MPI-3 counts are 32-bit, so longer buffers go in pieces
 
 
-class MpiTeam(Team):
-    """See `Team`. `on_stall(error)` is called on a failed rank while the others are still busy."""
+class MpiCommunicator(Communicator):
+    """`on_stall(error)` is called on a failed rank while the others are still busy."""
 
     def __init__(self, comm: Any, on_stall: Callable[[Exception], None] | None = None) -> None:
         from mpi4py import MPI

@@ -6,12 +6,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats
-from dvs_mpi.glm.checks import check_sums
-from dvs_mpi.glm.likelihood import Likelihood
-from dvs_mpi.glm.queries import Query
-from dvs_mpi.parallel.team import Team
-from dvs_mpi.progress import Progress
+from dvs_mpi._util.arrays import Floats
+from dvs_mpi._util.progress import Progress
+from dvs_mpi.model.checks import check_sums
+from dvs_mpi.model.likelihood import Likelihood
+from dvs_mpi.model.queries import Query
+from dvs_mpi.parallel.communicator import Communicator
 
 T = TypeVar("T")
 
@@ -21,13 +21,13 @@ class Rounds:
 
     def __init__(
         self,
-        team: Team,
+        comm: Communicator,
         shards: Sequence[Likelihood],
         n_columns: int,
         names: Sequence[str] | None,
         progress: Progress,
     ) -> None:
-        self._team = team
+        self._team = comm
         self._shards = shards
         self._n_columns = n_columns
         self._names = names

@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 
-from dvs_mpi import workers
-from dvs_mpi.parallel.team import Team
+from dvs_mpi._util import workers
+from dvs_mpi.parallel.communicator import Communicator
 
 
 def fair_share(mine: frozenset[int], on_node: Sequence[frozenset[int]], quota: float) -> int:
@@ -17,10 +17,10 @@ def fair_share(mine: frozenset[int], on_node: Sequence[frozenset[int]], quota: f
     return max(1, math.floor(share + 1e-9))
 
 
-def threads_for_rank(team: Team) -> int | None:
+def threads_for_rank(comm: Communicator) -> int | None:
     """This rank's share of its node, or None where the user has set a number. Collective."""
     node, mine = os.uname().nodename, workers.usable_cores()
-    everyone = team.gather((node, mine))
+    everyone = comm.gather((node, mine))
     if workers.requested() is not None:
         return None
     return fair_share(
@@ -28,16 +28,16 @@ def threads_for_rank(team: Team) -> int | None:
     )
 
 
-def set_threads_before_numpy(team: Team) -> None:
-    threads = threads_for_rank(team)
+def set_threads_before_numpy(comm: Communicator) -> None:
+    threads = threads_for_rank(comm)
     if threads is not None:
         os.environ.update(dict.fromkeys(workers.THREAD_VARIABLES, str(threads)))
 
 
 @contextmanager
-def limited_threads(team: Team) -> Iterator[None]:
+def limited_threads(comm: Communicator) -> Iterator[None]:
     """The same limit for a program that has loaded NumPy already. BLAS needs threadpoolctl."""
-    threads = threads_for_rank(team) if team.size > 1 else None
+    threads = threads_for_rank(comm) if comm.size > 1 else None
     with ExitStack() as stack:
         if threads is not None:
             stack.enter_context(workers.limited_to(threads))

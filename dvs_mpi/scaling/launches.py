@@ -13,10 +13,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from dvs_mpi._util.workers import THREAD_VARIABLES
 from dvs_mpi.errors import InputError
 from dvs_mpi.parallel.launch import INSTALL_ADVICE
 from dvs_mpi.result import Result
-from dvs_mpi.workers import THREAD_VARIABLES
 
 DEFAULT_LAUNCHER = "mpirun -n {ranks}"
 ERROR_PREFIX = "dvs-mpi: error: "

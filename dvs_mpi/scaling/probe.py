@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 
-from dvs_mpi.workers import usable_cores
+from dvs_mpi._util.workers import usable_cores
 
 SAMPLE_SECONDS = 0.01
 KIB = 1024

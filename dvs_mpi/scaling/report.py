@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from dvs_mpi.figures import new_figure
+from dvs_mpi._util.figures import new_figure
 from dvs_mpi.scaling.launches import Measurement
 from dvs_mpi.scaling.model import SERIAL_PHASES, SHARED_PHASES, CostModel
 

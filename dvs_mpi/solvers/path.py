@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from dvs_mpi.arrays import Floats
-from dvs_mpi.glm.likelihood import Model
+from dvs_mpi._util.arrays import Floats
+from dvs_mpi.model.likelihood import Model
 
 
 @dataclass(frozen=True)
-class Candidate:
+class PathFit:
     """One size's model. `loss` and `criterion` are summed over rows."""
 
     model: Model
@@ -28,8 +28,8 @@ class ExactFit:
 
 
 @dataclass(frozen=True)
-class Sweep:
-    path: tuple[Candidate, ...]  # by increasing size
+class Path:
+    path: tuple[PathFit, ...]  # by increasing size
     chosen: Model
     dispersion: float
     penalty_scale: float

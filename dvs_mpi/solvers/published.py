@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats, Indices
+from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.likelihood import Likelihood, Model
-from dvs_mpi.solvers.diht import diht
-from dvs_mpi.solvers.lasso import Lasso
-from dvs_mpi.solvers.newton import WithQuadratic
-from dvs_mpi.solvers.path import Candidate, Sweep
-from dvs_mpi.solvers.pilot import column_scales
+from dvs_mpi.model.likelihood import Likelihood, Model
+from dvs_mpi.solvers.numerics.diht import diht
+from dvs_mpi.solvers.numerics.lasso import Lasso
+from dvs_mpi.solvers.numerics.newton import WithQuadratic
+from dvs_mpi.solvers.one_round.pilot import column_scales
+from dvs_mpi.solvers.path import Path, PathFit
 from dvs_mpi.solvers.task import Task
 
 LAMBDA_RATIO = 0.85
@@ -99,7 +99,7 @@ class PaperSurrogate:
         return self._share * self._rows.sums(residual[None])[0] + self._correction
 
 
-def sweep(rows: Likelihood, pilot: Model, loss: float, gradient: Floats, task: Task) -> Sweep:
+def sweep(rows: Likelihood, pilot: Model, loss: float, gradient: Floats, task: Task) -> Path:
     """DIHT from the pilot for each k from 1, and the k with the lowest EBIC."""
     surrogate = PaperSurrogate(rows, pilot, loss, gradient, task)
     usable = int(np.isfinite(surrogate.curvature).sum()) - len(task.fixed)
@@ -107,7 +107,7 @@ def sweep(rows: Likelihood, pilot: Model, loss: float, gradient: Floats, task: T
     path = []
     for k in range(largest if task.exact_k else min(1, largest), largest + 1):
         fit = diht(surrogate, pilot, k, PLAIN_STEPS)
-        path.append(Candidate(fit.model, fit.loss, fit.loss + k * task.penalty, fit.converged))
+        path.append(PathFit(fit.model, fit.loss, fit.loss + k * task.penalty, fit.converged))
     chosen = min(path, key=lambda each: each.criterion)
 
     warnings = []
@@ -124,4 +124,4 @@ def sweep(rows: Likelihood, pilot: Model, loss: float, gradient: Floats, task: T
             "the paper's EBIC takes the noise variance as 1, but the pilot's residuals have "
             f"variance {variance:.3g}; the default setting estimates it"
         )
-    return Sweep(tuple(path), chosen.model, 1.0, 1.0, chosen.converged, warnings=tuple(warnings))
+    return Path(tuple(path), chosen.model, 1.0, 1.0, chosen.converged, warnings=tuple(warnings))

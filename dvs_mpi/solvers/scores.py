@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats
-from dvs_mpi.glm.queries import Surveyed
-from dvs_mpi.solvers.linear import whitener
+from dvs_mpi._util.arrays import Floats
+from dvs_mpi.model.queries import Scores
+from dvs_mpi.solvers.numerics.linear import whitener
 
 STRIP_COLUMNS = 2**15  # keeps the scratch space small beside the survey itself
 
 
-def partial_out(survey: Surveyed, tolerance: float) -> tuple[Floats, Floats]:
+def partial_out(survey: Scores, tolerance: float) -> tuple[Floats, Floats]:
     """Each column's gradient and curvature once the anchors are refitted.
 
     The curvature is infinite for a column that the anchors explain, such as a constant one.
@@ -28,12 +28,12 @@ def partial_out(survey: Surveyed, tolerance: float) -> tuple[Floats, Floats]:
     return gradient, curvature
 
 
-def addition_gains(survey: Surveyed, tolerance: float) -> Floats:
+def addition_gains(survey: Scores, tolerance: float) -> Floats:
     """How far adding each column to the anchors lowers the loss's quadratic model."""
     return _gains(*partial_out(survey, tolerance))
 
 
-def gains_and_shares(survey: Surveyed, n_fixed: int, tolerance: float) -> tuple[Floats, Floats]:
+def gains_and_shares(survey: Scores, n_fixed: int, tolerance: float) -> tuple[Floats, Floats]:
     """`addition_gains`, and the largest share of a free anchor's worth that each has in its place.
 
     A close relative of an anchor adds little beside it, yet may be the better of the two.
@@ -59,5 +59,5 @@ def _gains(gradient: Floats, curvature: Floats) -> Floats:
     return 0.5 * (gradient / np.sqrt(curvature)) ** 2
 
 
-def _strips(survey: Surveyed) -> Iterator[slice]:
+def _strips(survey: Scores) -> Iterator[slice]:
     return (slice(at, at + STRIP_COLUMNS) for at in range(0, len(survey.gradient), STRIP_COLUMNS))

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dvs_mpi.arrays import Indices
+from dvs_mpi._util.arrays import Indices
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.census import Census
-from dvs_mpi.glm.families import FAMILIES, Family
-from dvs_mpi.glm.likelihood import INTERCEPT, Model
-from dvs_mpi.glm.queries import Surveyed
-from dvs_mpi.glm.shard import column_label
+from dvs_mpi.families.base import FAMILIES, Family
+from dvs_mpi.model.likelihood import INTERCEPT, Model
+from dvs_mpi.model.queries import Scores
+from dvs_mpi.model.shard import column_label
+from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.settings import Settings
-from dvs_mpi.solvers.linear import COLLINEAR, independent
+from dvs_mpi.solvers.numerics.linear import COLLINEAR, independent
 
 ANCHOR_VALUES = 2**23  # the anchors' Hessian rows take at most 64 MB of a round's buffer
 SINGLE_COLLINEAR = 1e-5  # float32 sums cannot resolve less
@@ -60,31 +60,31 @@ class Task:
         return 0.0 if math.isclose(count, self.count, rel_tol=1e-12) else 1 - count / self.count
 
 
-def make_task(census: Census, settings: Settings, kept: Indices) -> Task:
+def make_task(summary: DataSummary, settings: Settings, kept: Indices) -> Task:
     fixed = np.concatenate([np.full(int(settings.intercept), INTERCEPT), kept])
-    if len(kept) and len(fixed) >= census.n_rows:
-        raise InputError(f"{len(kept)} kept columns are too many for {census.n_rows} rows")
-    room = max(0, min(census.n_columns - len(kept), census.n_rows - len(fixed) - 1))
+    if len(kept) and len(fixed) >= summary.n_rows:
+        raise InputError(f"{len(kept)} kept columns are too many for {summary.n_rows} rows")
+    room = max(0, min(summary.n_columns - len(kept), summary.n_rows - len(fixed) - 1))
     largest_k = choice = min(settings.largest_k, room)
     if settings.k is None and not settings.as_published:
-        choice = min(choice, supportable_size(census.count, census.n_columns))
+        choice = min(choice, supportable_size(summary.count, summary.n_columns))
         if settings.max_k is None:
             largest_k = choice
-        choice = min(largest_k, max(choice, int(census.count / ROWS_PER_COLUMN)))
-    low, high = census.response_range
+        choice = min(largest_k, max(choice, int(summary.count / ROWS_PER_COLUMN)))
+    low, high = summary.response_range
     resolution = max(PERFECT_FIT[0] * (high - low), PERFECT_FIT[1] * max(-low, high))
     return Task(
         family=FAMILIES[settings.family],
-        n_columns=census.n_columns,
-        count=census.count,
+        n_columns=summary.n_columns,
+        count=summary.count,
         fixed=fixed,
-        null_eta=census.null_eta,
+        null_eta=summary.null_eta,
         gamma=settings.gamma,
         largest_k=largest_k,
         largest_choice=choice,
         exact_k=settings.k is not None,
-        least_loss=0.5 * census.count * resolution**2,
-        collinear=SINGLE_COLLINEAR if census.single else COLLINEAR,
+        least_loss=0.5 * summary.count * resolution**2,
+        collinear=SINGLE_COLLINEAR if summary.single else COLLINEAR,
     )
 
 
@@ -94,7 +94,7 @@ def supportable_size(count: float, n_columns: int) -> int:
     return max(1, int(count / rate))
 
 
-def check_kept(survey: Surveyed, task: Task, names: Sequence[str] | None) -> None:
+def check_kept(survey: Scores, task: Task, names: Sequence[str] | None) -> None:
     """Refuse a kept column whose coefficient the data cannot determine."""
     usable = independent(survey.hessian_rows[: len(task.fixed), task.fixed], task.collinear)
     for column in np.delete(task.fixed, usable).tolist():

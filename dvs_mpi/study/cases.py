@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats, Indices
+from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.design import DenseDesign
-from dvs_mpi.glm.shard import Shard, part
+from dvs_mpi.matrix import DenseMatrix
+from dvs_mpi.model.shard import Shard, part
 
 PAPER_ROWS = 3000
 PAPER_COLUMNS = 6000
@@ -66,7 +66,7 @@ def make_shard(
         factors += rng.standard_normal(factors.shape)
         factors /= np.sqrt(2)
     response = draw_response(case.family, x[:, :leading] @ case.leading_coef, rng)
-    return Shard(DenseDesign(x), response, source=f"case {case.name}, shard {index}")
+    return Shard(DenseMatrix(x), response, source=f"case {case.name}, shard {index}")
 
 
 def correlate_neighbours(x: Floats, rho: float) -> None:

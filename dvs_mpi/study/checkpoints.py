@@ -12,7 +12,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from dvs_mpi.atomic import write_atomically
+from dvs_mpi._util.atomic import write_atomically
 from dvs_mpi.errors import InputError
 
 FORMAT_VERSION = 1

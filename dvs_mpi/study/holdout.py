@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats, Indices, Mask
+from dvs_mpi._util.arrays import Floats, Indices, Mask
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.families import FAMILIES
-from dvs_mpi.glm.likelihood import Table
-from dvs_mpi.solvers.linear import solve
-from dvs_mpi.solvers.newton import WithQuadratic, minimise
+from dvs_mpi.families.base import FAMILIES
+from dvs_mpi.model.likelihood import Table
+from dvs_mpi.solvers.numerics.linear import solve
+from dvs_mpi.solvers.numerics.newton import WithQuadratic, minimise
 
 # On the summed loss, for standardised columns: a prior with a standard deviation of 10 logits.
 # It keeps the refit finite where the classes separate, and barely moves any other.

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from dvs_mpi.arrays import Indices
+from dvs_mpi._util.arrays import Indices
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.design import as_design
-from dvs_mpi.glm.shard import Dataset, Shard, part
-from dvs_mpi.io.designs import in_memory, stack
 from dvs_mpi.io.loading import load_dataset
 from dvs_mpi.io.options import InputOptions
-from dvs_mpi.parallel.team import Team
-from dvs_mpi.preparation import agree
+from dvs_mpi.matrix import as_matrix
+from dvs_mpi.matrix.stored import in_memory, stack
+from dvs_mpi.model.preparation import agree
+from dvs_mpi.model.shard import Dataset, Shard, part
+from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.result import Result
 from dvs_mpi.settings import Settings, check_count
 from dvs_mpi.study.checkpoints import Replication
@@ -83,9 +83,9 @@ def load(options: InputOptions, family: str, hold_out: float | None, seed: int) 
         raise InputError("--hold-out reports an AUC, so it needs --family binomial")
     if hold_out is not None and not 0 < hold_out < 1:
         raise InputError(f"--hold-out must be between 0 and 1, such as 0.2, not {hold_out:g}")
-    alone = Team()
-    dataset, census = agree(load_dataset(options, alone).dataset, Settings(family), alone)
-    if census.weighted or census.has_offset:
+    alone = Communicator()
+    dataset, summary = agree(load_dataset(options, alone).dataset, Settings(family), alone)
+    if summary.weighted or summary.has_offset:
         raise InputError(f"{options.data[0]}: the study takes no weights or offset")
     table = _one_table(dataset.shards, options.data[0])
     return RealData(table, dataset.names, family, hold_out, seed)
@@ -98,7 +98,7 @@ def _one_table(shards: Sequence[Shard], source: str) -> Shard:
     blocks = [shard.design.read(slice(0, shard.n_rows)) for shard in shards]
     dense = all(isinstance(block, np.ndarray) for block in blocks)
     response = np.concatenate([shard.response for shard in shards])
-    return Shard(as_design(np.vstack(blocks) if dense else stack(blocks)), response, source=source)
+    return Shard(as_matrix(np.vstack(blocks) if dense else stack(blocks)), response, source=source)
 
 
 def _checksum(table: Shard) -> str:

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from statistics import median
 from typing import Any
 
+from dvs_mpi._util.tables import Row, csv_text, markdown_table
+from dvs_mpi._util.text import for_csv, for_markdown
 from dvs_mpi.study.cells import Cell, estimate_fields, with_error
 from dvs_mpi.study.metrics import Estimate, estimate
-from dvs_mpi.tables import Row, csv_text, markdown_table
-from dvs_mpi.text import for_csv, for_markdown
 
 LISTED_COLUMNS = 20  # on the page, for each method; the CSV file has them all
 FREQUENCY_HEADER = ("shards", "method", "index", "name", "times", "share")

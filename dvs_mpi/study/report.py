@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from dvs_mpi.atomic import write_atomically
+from dvs_mpi._util.atomic import write_atomically
 from dvs_mpi.errors import InputError
 from dvs_mpi.study import checkpoints, real_data, simulation
 from dvs_mpi.study.cells import cells_of

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
-from dvs_mpi.parallel.team import Team
-from dvs_mpi.progress import Progress
-from dvs_mpi.screening import screen_dataset
+from dvs_mpi.parallel.communicator import Communicator
+from dvs_mpi.pipeline import screen_dataset
 from dvs_mpi.study import checkpoints
 from dvs_mpi.study.checkpoints import Record, Replication
 from dvs_mpi.study.methods import settings_for, tuning_of
@@ -30,21 +30,23 @@ class Plan:
 Task = tuple[Replication, list[str]]  # and the methods that it still lacks
 
 
-def run_study(source: Source, plan: Plan, folder: Path, team: Team, progress: Progress) -> None:
+def run_study(
+    source: Source, plan: Plan, folder: Path, comm: Communicator, progress: Progress
+) -> None:
     """Add the plan's missing records to `folder`. Collective; each run uses one process."""
-    tasks = team.from_root(lambda: _prepare(source, plan, folder))
+    tasks = comm.from_root(lambda: _prepare(source, plan, folder))
     # Dealt in the order of the cells, for even loads; run in the order of the replications, so
     # that an unfinished study covers every cell.
-    mine = sorted(tasks[team.rank :: team.size], key=lambda task: task[0].number)
+    mine = sorted(tasks[comm.rank :: comm.size], key=lambda task: task[0].number)
 
     def work() -> None:
         for done, (replication, methods) in enumerate(mine, 1):
             trial = source.trial(replication)
             for method in methods:
                 checkpoints.save_record(folder, _run(trial, replication, method, plan.max_k))
-            progress.say(_status(done, len(mine), team.size, progress.elapsed))
+            progress.say(_status(done, len(mine), comm.size, progress.elapsed))
 
-    team.together(work)
+    comm.together(work)
 
 
 def missing_tasks(plan: Plan, folder: Path) -> list[Task]:
@@ -83,7 +85,7 @@ def _run(trial: Trial, replication: Replication, method: str, max_k: int | None)
     start = time.perf_counter()
     try:
         settings = settings_for(method, trial.family, max_k, trial.seed)
-        result = screen_dataset(trial.dataset, settings, Team())
+        result = screen_dataset(trial.dataset, settings, Communicator())
     except InputError as error:
         raise InputError(
             f"{method} on {replication.shards} shards, replication {replication.number}: {error}"

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from dvs_mpi.glm.shard import Dataset
+from dvs_mpi.model.shard import Dataset
 from dvs_mpi.settings import check_count
 from dvs_mpi.study.cases import CASES, make_shard
 from dvs_mpi.study.checkpoints import Replication

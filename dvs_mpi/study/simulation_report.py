@@ -6,12 +6,12 @@ from itertools import groupby
 from statistics import fmean, median
 from typing import Any
 
+from dvs_mpi._util.tables import Row, csv_text, markdown_table
 from dvs_mpi.study.cases import CASES, PAPER_COLUMNS, PAPER_ROWS
 from dvs_mpi.study.cells import Cell, estimate_fields, with_error
 from dvs_mpi.study.methods import DEFAULT, METHODS
 from dvs_mpi.study.metrics import CRITERIA, Estimate, average, criteria, estimate
 from dvs_mpi.study.published import CREDIT, Figures, impossible, published
-from dvs_mpi.tables import Row, csv_text, markdown_table
 
 HEADLINE = ("sc", "cf")
 LEGEND = (

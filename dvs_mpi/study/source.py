@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.shard import Dataset
+from dvs_mpi.model.shard import Dataset
 from dvs_mpi.result import Result
 from dvs_mpi.settings import check_count
 from dvs_mpi.study.checkpoints import Replication

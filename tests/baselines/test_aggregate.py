@@ -10,18 +10,18 @@ from helpers import FAMILIES, make_data, run_python
 
 from dvs_mpi.baselines.aggregate import select_columns
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.design import as_design
-from dvs_mpi.glm.shard import Shard, split
-from dvs_mpi.parallel.team import Team
+from dvs_mpi.matrix import as_matrix
+from dvs_mpi.model.shard import Shard, split
+from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.settings import BASELINES, Settings
 
 each_method = pytest.mark.parametrize("method", BASELINES)
 
 
-def select(method, x, y, n_shards=4, team=None, **options):
-    shards = split(Shard(as_design(x), y, source="data"), n_shards, range(n_shards))
+def select(method, x, y, n_shards=4, comm=None, **options):
+    shards = split(Shard(as_matrix(x), y, source="data"), n_shards, range(n_shards))
     return select_columns(
-        shards, x.shape[1], Settings("gaussian", method, **options), team or Team()
+        shards, x.shape[1], Settings("gaussian", method, **options), comm or Communicator()
     )
 
 
@@ -110,7 +110,7 @@ def test_shards_that_say_nothing_are_reported():
 
 @each_method
 def test_there_is_one_sum_and_bytes_is_its_size(method):
-    class Counting(Team):
+    class Counting(Communicator):
         sizes = ()
 
         def sum(self, buffer):
@@ -118,17 +118,17 @@ def test_there_is_one_sum_and_bytes_is_its_size(method):
             return buffer
 
     x, y, _ = make_data("gaussian", rows=40)
-    team = Counting()
-    found = select(method, x, y, team=team)
-    assert team.sizes == (found.bytes,)
+    comm = Counting()
+    found = select(method, x, y, comm=comm)
+    assert comm.sizes == (found.bytes,)
 
 
 def test_the_seed_sets_the_threshold_and_the_data_is_untouched():
     x, y, _ = make_data("gaussian", rows=40)
     x.flags.writeable = y.flags.writeable = False
-    shards, settings = [Shard(as_design(x), y)], Settings("gaussian", "dcor", noise_columns=50)
+    shards, settings = [Shard(as_matrix(x), y)], Settings("gaussian", "dcor", noise_columns=50)
     first, same, other = (
-        select_columns(shards, 40, replace(settings, seed=seed), Team()).threshold
+        select_columns(shards, 40, replace(settings, seed=seed), Communicator()).threshold
         for seed in (1, 1, 2)
     )
     assert first == same != other
@@ -139,26 +139,26 @@ import json
 from mpi4py import MPI
 from dvs_mpi import InputError
 from dvs_mpi.baselines.aggregate import select_columns
-from dvs_mpi.glm.shard import own_shards
-from dvs_mpi.parallel.mpi import MpiTeam
+from dvs_mpi.model.shard import own_shards
+from dvs_mpi.parallel.mpi import MpiCommunicator
 from dvs_mpi.settings import BASELINES, Settings
 from dvs_mpi.study.cases import CASES, make_shard
 
-team = MpiTeam(MPI.COMM_WORLD)
-shards = [make_shard(CASES["3.1"], i, 3, 500, 80) for i in own_shards(3, team.size, team.rank)]
+comm = MpiCommunicator(MPI.COMM_WORLD)
+shards = [make_shard(CASES["3.1"], i, 3, 500, 80) for i in own_shards(3, comm.size, comm.rank)]
 for shard in shards:
     shard.design.matrix += 1e6
 settings = [Settings("poisson", method, noise_columns=9) for method in BASELINES]
-found = [select_columns(shards, 80, each, team) for each in settings]
+found = [select_columns(shards, 80, each, comm) for each in settings]
 mine = [each.support.tolist() for each in found], [each.threshold for each in found]
 for shard in shards:
     if shard.source.endswith("2"):
         shard.design.matrix[4, 7] = float("nan")
 try:
-    select_columns(shards, 80, Settings("poisson", "kendall"), team)
+    select_columns(shards, 80, Settings("poisson", "kendall"), comm)
 except InputError as error:
-    everyone = team.gather((*mine, str(error)))
-if team.rank == 0:
+    everyone = comm.gather((*mine, str(error)))
+if comm.rank == 0:
     print(json.dumps(everyone))
 """
 

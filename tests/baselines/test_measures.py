@@ -8,9 +8,9 @@ from helpers import FAMILIES
 
 from dvs_mpi.baselines import blocks, pairs
 from dvs_mpi.baselines.aggregate import select_columns
-from dvs_mpi.glm.design import as_design
-from dvs_mpi.glm.shard import Shard
-from dvs_mpi.parallel.team import Team
+from dvs_mpi.matrix import as_matrix
+from dvs_mpi.model.shard import Shard
+from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.settings import BASELINES, Settings
 from dvs_mpi.study.cases import draw_response
 
@@ -20,11 +20,13 @@ LEAST_ROWS = {"pearson": 1, "kendall": 2, "sirs": 3, "dcor": 3}
 
 def scores_of(method, x, y, sizes):
     ends = np.cumsum(sizes)
-    table = Shard(as_design(x), y)
+    table = Shard(as_matrix(x), y)
     shards = [
         table.take_rows(slice(int(a), int(b))) for a, b in zip(ends - sizes, ends, strict=True)
     ]
-    return select_columns(shards, x.shape[1], Settings("gaussian", method, k=1), Team()).scores
+    return select_columns(
+        shards, x.shape[1], Settings("gaussian", method, k=1), Communicator()
+    ).scores
 
 
 def pair_mean(values):

@@ -17,7 +17,7 @@ SECONDS = 30  # far more than any of these takes, on a busy machine too
 FAULT_WHILE_WRITING = """
 import os, resource, signal, sys
 from dvs_mpi.cli.main import main
-from dvs_mpi.io.shard_folder import ShardWriter
+from dvs_mpi.io.shards.folder import ShardWriter
 
 def append(self, *args, plain=ShardWriter.append):
     if self.stem.endswith("001"):
@@ -33,7 +33,7 @@ SIGNAL_TO_ALL = """
 import os, signal, sys, time
 from mpi4py import MPI
 from dvs_mpi.cli.main import main
-from dvs_mpi.io.shard_folder import ShardWriter
+from dvs_mpi.io.shards.folder import ShardWriter
 
 def close(self):
     MPI.COMM_WORLD.Barrier()

@@ -18,11 +18,11 @@ from sklearn.datasets import dump_svmlight_file
 import dvs_mpi
 from dvs_mpi.cli.main import main
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.design import to_dense
-from dvs_mpi.glm.shard import pilot_sample
 from dvs_mpi.io.loading import load_dataset
 from dvs_mpi.io.options import InputOptions
-from dvs_mpi.parallel.team import Team
+from dvs_mpi.matrix import to_dense
+from dvs_mpi.model.shard import pilot_sample
+from dvs_mpi.parallel.communicator import Communicator
 
 SHARDS, SEED, TRUE = 3, 5, [2, 11, 19]
 RNG = np.random.default_rng(3)
@@ -110,7 +110,7 @@ def arguments(name):
 def load(path, like, **options):
     response = "y.npy" if like in NEED_RESPONSE else None
     options = InputOptions((str(path),), response=response, **options)
-    return load_dataset(options, Team(), seed=SEED, pilot_limit=150).dataset
+    return load_dataset(options, Communicator(), seed=SEED, pilot_limit=150).dataset
 
 
 def values(*shards):

@@ -3,8 +3,8 @@ import pytest
 from helpers import make_data, run_cli
 
 import dvs_mpi
+from dvs_mpi._util.figures import save_figure
 from dvs_mpi.cli.plot import draw
-from dvs_mpi.figures import save_figure
 
 X, Y, SUPPORT = make_data("binomial")
 

@@ -11,10 +11,10 @@ from scipy import sparse
 
 from dvs_mpi import Result
 from dvs_mpi.cli.main import main
-from dvs_mpi.glm.shard import pilot_sample
 from dvs_mpi.io.loading import load_dataset
 from dvs_mpi.io.options import InputOptions
-from dvs_mpi.parallel.team import Team
+from dvs_mpi.model.shard import pilot_sample
+from dvs_mpi.parallel.communicator import Communicator
 
 X, Y, TRUE = make_data("binomial", rows=400, columns=6)
 X, Y = X[np.argsort(Y, kind="stable")], np.sort(Y)
@@ -40,7 +40,7 @@ def contents(folder):
 
 
 def load(path):
-    return load_dataset(InputOptions((path,)), Team())
+    return load_dataset(InputOptions((path,)), Communicator())
 
 
 def test_rows_are_spread_and_the_first_shard_is_the_pilots_sample():
@@ -133,7 +133,7 @@ def test_nothing_is_overwritten_unasked(capsys):
 
 @pytest.mark.parametrize("name", ["big.csv", "big.npz"])
 def test_memory_does_not_grow_with_the_matrix(name, monkeypatch):
-    for module in ("glm.design", "io.designs", "io.formats.delimited"):
+    for module in ("matrix.base", "matrix.stored", "io.formats.delimited"):
         monkeypatch.setattr(f"dvs_mpi.{module}.BLOCK_VALUES", 2**15)
     big = np.random.default_rng(0).integers(0, 9, (3000, 500)).astype(float)
     if name == "big.csv":

@@ -8,7 +8,7 @@ from helpers import run_cli
 
 from dvs_mpi.io.loading import load_dataset
 from dvs_mpi.io.options import InputOptions
-from dvs_mpi.parallel.team import Team
+from dvs_mpi.parallel.communicator import Communicator
 
 SMALL = ("simulate", "--case", "1.1", "--shards", "3", "--rows", "3001", "--columns", "8")
 
@@ -24,7 +24,7 @@ def test_shards_load_and_follow_the_recorded_truth(tmp_path):
     truth = json.loads((tmp_path / "data" / "truth.json").read_text())
     assert (truth["family"], truth["support"]) == ("gaussian", [0, 1, 2, 3, 4])
     assert truth["coef"] == [2, 4, 6, 8, 10]
-    dataset = load_dataset(InputOptions((str(tmp_path / "data"),)), Team()).dataset
+    dataset = load_dataset(InputOptions((str(tmp_path / "data"),)), Communicator()).dataset
     assert [shard.n_rows for shard in dataset.shards] == [1001, 1000, 1000]
     assert not dataset.warnings
     x = np.vstack([shard.design.columns(np.arange(8)) for shard in dataset.shards])

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from dvs_mpi.glm.design import to_dense
 from dvs_mpi.io.loading import Loaded, load_dataset
 from dvs_mpi.io.options import InputOptions
-from dvs_mpi.parallel.team import Team
+from dvs_mpi.matrix import to_dense
+from dvs_mpi.parallel.communicator import Communicator
 
 
-class ThreadTeam(Team):
+class ThreadCommunicator(Communicator):
     def __init__(self, rank, slots, barrier):
         self.rank, self.size, self.slots, self.barrier = rank, len(slots), slots, barrier
 
@@ -78,8 +78,8 @@ def load(tmp_path, monkeypatch):
         slots, barrier = [None] * ranks, threading.Barrier(ranks, timeout=30)
 
         def run(rank):
-            team = ThreadTeam(rank, slots, barrier)
-            return load_dataset(options, team, seed=seed, pilot_limit=pilot_limit)
+            comm = ThreadCommunicator(rank, slots, barrier)
+            return load_dataset(options, comm, seed=seed, pilot_limit=pilot_limit)
 
         with ThreadPoolExecutor(ranks) as pool:
             return Whole(list(pool.map(run, range(ranks))))
@@ -90,11 +90,11 @@ def load(tmp_path, monkeypatch):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Makes small files cross the boundaries that large ones do."""
-    monkeypatch.setattr("dvs_mpi.glm.design.BLOCK_VALUES", 20)
-    monkeypatch.setattr("dvs_mpi.io.designs.BLOCK_VALUES", 20)
-    monkeypatch.setattr("dvs_mpi.io.designs.GAP_VALUES", 8)
-    monkeypatch.setattr("dvs_mpi.io.formats.lines.MARK_CHARACTERS", 30)
-    monkeypatch.setattr("dvs_mpi.io.formats.lines.MOST_MARKS", 6)
-    monkeypatch.setattr("dvs_mpi.io.formats.lines.BATCH_CHARACTERS", 50)
+    monkeypatch.setattr("dvs_mpi.matrix.base.BLOCK_VALUES", 20)
+    monkeypatch.setattr("dvs_mpi.matrix.stored.BLOCK_VALUES", 20)
+    monkeypatch.setattr("dvs_mpi.matrix.stored.GAP_VALUES", 8)
+    monkeypatch.setattr("dvs_mpi.io.text.lines.MARK_CHARACTERS", 30)
+    monkeypatch.setattr("dvs_mpi.io.text.lines.MOST_MARKS", 6)
+    monkeypatch.setattr("dvs_mpi.io.text.lines.BATCH_CHARACTERS", 50)
     monkeypatch.setattr("dvs_mpi.io.formats.parquet.BLOCK_VALUES", 1)
     monkeypatch.setattr("dvs_mpi.io.formats.parquet.LEAST_BATCH_ROWS", 3)

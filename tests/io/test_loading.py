@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.shard import part, pilot_sample
+from dvs_mpi.model.shard import part, pilot_sample
 
 X = np.random.default_rng(1).integers(1, 99, (20, 3)).astype(float)
 Y = np.arange(20.0)

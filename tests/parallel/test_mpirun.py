@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from helpers import MPI_ENV, ROOT, launcher, make_data, run_cli, run_python
 
+from dvs_mpi._util.workers import THREAD_VARIABLES, usable_cores
 from dvs_mpi.parallel.threads import fair_share
-from dvs_mpi.workers import THREAD_VARIABLES, usable_cores
 
 SMALL_DEMO = ("demo", "--rows", 600, "--columns", 50)
 
@@ -159,7 +159,7 @@ def test_an_unwritable_out_fails_before_the_data_is_read(tmp_path):
 
 
 def test_progress_is_plain_and_comes_from_rank_0_alone(tmp_path):
-    sabotage = "from dvs_mpi import progress\nprogress.QUIET_SECONDS = 0"
+    sabotage = "from dvs_mpi._util import progress\nprogress.QUIET_SECONDS = 0"
     out = tmp_path / "r.json"
     done = run_python(*sabotaged(sabotage, *SMALL_DEMO, "--refine", "--out", out), ranks=3)
     assert done.stderr.count("] round ") == json.loads(out.read_text())["rounds"]

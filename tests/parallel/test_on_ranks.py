@@ -8,7 +8,7 @@ from helpers import FAMILIES, make_data
 
 import dvs_mpi
 from dvs_mpi.errors import RankError
-from dvs_mpi.glm.shard import own_shards
+from dvs_mpi.model.shard import own_shards
 from dvs_mpi.parallel import mpi
 from dvs_mpi.study.methods import DVS_SETTINGS
 
@@ -89,7 +89,7 @@ def test_a_refined_run_counts_its_rounds_truly(comm):
 
 def test_a_long_sum_goes_in_pieces(comm, monkeypatch):
     monkeypatch.setattr(mpi, "MESSAGE_VALUES", 3)
-    total = mpi.MpiTeam(comm).sum(np.arange(10.0).reshape(2, 5))
+    total = mpi.MpiCommunicator(comm).sum(np.arange(10.0).reshape(2, 5))
     np.testing.assert_array_equal(total.ravel(), comm.size * np.arange(10.0))
 
 
@@ -127,7 +127,7 @@ def test_ranks_that_disagree_are_refused(comm):
 
 
 def test_a_bug_in_rank_0s_solver_reaches_every_rank(comm, monkeypatch):
-    monkeypatch.setattr("dvs_mpi.solvers.stable.sweep", lambda *_: 1 / 0)
+    monkeypatch.setattr("dvs_mpi.solvers.one_round.search.sweep", lambda *_: 1 / 0)
     with pytest.raises(RankError if comm.rank else ZeroDivisionError, match="division by zero"):
         dvs_mpi.screen(*make_data("gaussian")[:2], comm=comm)
 
@@ -136,8 +136,8 @@ def test_a_bug_in_rank_0s_solver_reaches_every_rank(comm, monkeypatch):
 def test_waiting_ranks_sleep(comm, monkeypatch):
     naps, sleep = [], time.sleep
     monkeypatch.setattr(time, "sleep", lambda seconds: (naps.append(seconds), sleep(seconds)))
-    team = mpi.MpiTeam(comm)
-    team.leave()
+    world = mpi.MpiCommunicator(comm)
+    world.leave()
     naps.clear()
-    team.from_root(lambda: sleep(1))
+    world.from_root(lambda: sleep(1))
     assert comm.rank == 0 or max(naps) > 10 * mpi.SHORTEST_SLEEP

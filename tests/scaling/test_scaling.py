@@ -3,8 +3,8 @@ import csv
 import pytest
 from helpers import run_cli
 
+from dvs_mpi._util.workers import usable_cores
 from dvs_mpi.scaling.model import CostModel
-from dvs_mpi.workers import usable_cores
 
 
 def test_the_cost_model_follows_its_stated_formula():

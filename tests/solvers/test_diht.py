@@ -3,13 +3,13 @@ import pytest
 from helpers import FAMILIES, likelihood, make_data, task_for
 
 import dvs_mpi
-from dvs_mpi.arrays import largest
-from dvs_mpi.glm.likelihood import Model
-from dvs_mpi.glm.queries import Gradient, Survey, answer_locally
+from dvs_mpi._util.arrays import largest
+from dvs_mpi.model.likelihood import Model
+from dvs_mpi.model.queries import Gradient, ScorePass, answer_locally
 from dvs_mpi.solvers import published
-from dvs_mpi.solvers.curvature import Evidence
-from dvs_mpi.solvers.diht import diht
-from dvs_mpi.solvers.surrogate import StableSurrogate
+from dvs_mpi.solvers.numerics.diht import diht
+from dvs_mpi.solvers.one_round.hessian import HessianEstimate
+from dvs_mpi.solvers.one_round.surrogate import StableSurrogate
 
 
 def surrogates(family, seed, n=150):
@@ -19,7 +19,9 @@ def surrogates(family, seed, n=150):
     task = task_for(whole)
     pilot = published.fit_pilot(rows, task, 0.05)[0]
     paper = published.PaperSurrogate(rows, pilot, *answer_locally(Gradient(pilot), whole), task)
-    evidence = Evidence(rows, answer_locally(Survey(pilot, pilot.columns), whole), task.collinear)
+    evidence = HessianEstimate(
+        rows, answer_locally(ScorePass(pilot, pilot.columns), whole), task.collinear
+    )
     columns = np.concatenate([pilot.columns, np.setdiff1d(np.arange(30), pilot.columns)])
     stable = StableSurrogate(evidence, task, columns, np.zeros(31))
     return {"paper": paper, "stable": stable}, whole, rows, pilot

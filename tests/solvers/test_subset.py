@@ -5,13 +5,13 @@ import pytest
 from helpers import FAMILIES, likelihood, make_data, reference_fit, task_for
 
 import dvs_mpi
-from dvs_mpi.glm.likelihood import Model
-from dvs_mpi.glm.queries import Survey, answer_locally
-from dvs_mpi.solvers.path import Sweep
-from dvs_mpi.solvers.refine import refine
+from dvs_mpi.model.likelihood import Model
+from dvs_mpi.model.queries import ScorePass, answer_locally
+from dvs_mpi.solvers.numerics.shrinkage import RARELY_RELATED, shrink
+from dvs_mpi.solvers.numerics.subset import Subsets
+from dvs_mpi.solvers.path import Path
+from dvs_mpi.solvers.refine.search import refine
 from dvs_mpi.solvers.scores import gains_and_shares
-from dvs_mpi.solvers.shrinkage import RARELY_RELATED, shrink
-from dvs_mpi.solvers.subset import Subsets
 
 
 def gain(gram, target, columns):
@@ -69,7 +69,7 @@ def test_a_surveys_exchange_shares_agree_with_brute_force():
     x, y, _ = make_data("gaussian", 200, 12, rho=0.8)
     anchors = np.array([-1, 2, 7])
     survey = answer_locally(
-        Survey(Model(anchors, np.ones(3)), anchors), likelihood("gaussian", x, y)
+        ScorePass(Model(anchors, np.ones(3)), anchors), likelihood("gaussian", x, y)
     )
 
     def loss(*columns):
@@ -90,6 +90,6 @@ def test_refinement_exchanges_a_column_for_a_relative_that_adds_little_beside_it
     better = max((0, 1), key=lambda j: reference_fit("gaussian", x[:, j], y).llf)
     rows = likelihood("gaussian", x, y)
     worse = Model(np.array([-1, 1 - better]), np.array([0.0, 1.0]))
-    start = Sweep((), worse, 1.0, 1.0, True)
+    start = Path((), worse, 1.0, 1.0, True)
     found = refine(lambda query: answer_locally(query, rows), start, task_for(rows), 50)
     assert found.chosen.columns.tolist() == [-1, better]

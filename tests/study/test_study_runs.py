@@ -13,14 +13,14 @@ from helpers import launcher, make_data, run_cli
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 
-from dvs_mpi import progress
+from dvs_mpi._util import progress
 from dvs_mpi.cli import study
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.design import as_design
-from dvs_mpi.glm.shard import Shard
 from dvs_mpi.io.options import InputOptions
-from dvs_mpi.io.shard_folder import write_shard
-from dvs_mpi.parallel.team import Team
+from dvs_mpi.io.shards.folder import write_shard
+from dvs_mpi.matrix import as_matrix
+from dvs_mpi.model.shard import Shard
+from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.study import checkpoints, real_data
 from dvs_mpi.study.checkpoints import Replication
 from dvs_mpi.study.methods import METHODS
@@ -35,7 +35,7 @@ def run(*words):
     """The command, in this process."""
     parser = argparse.ArgumentParser()
     study.add_arguments(parser)
-    study.run(parser.parse_args(map(str, words)), Team())
+    study.run(parser.parse_args(map(str, words)), Communicator())
 
 
 def tables(folder):
@@ -207,7 +207,7 @@ def test_a_folder_of_shards_is_one_table(tmp_path, sparse):
     x, y, _ = make_data("poisson", rows=30, columns=5)
     for name, rows in (("a", slice(0, 10)), ("b", slice(10, 30))):
         matrix = x[rows]
-        design = as_design(scipy.sparse.csr_array(matrix) if sparse else matrix)
+        design = as_matrix(scipy.sparse.csr_array(matrix) if sparse else matrix)
         write_shard(tmp_path, name, Shard(design, y[rows]))
     table = real_data.load(InputOptions((str(tmp_path),)), "poisson", None, 0).table
     np.testing.assert_array_equal(table.design.columns(np.arange(5)), x)

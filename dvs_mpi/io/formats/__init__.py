@@ -13,8 +13,8 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
+from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.checks import reading
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Source
 

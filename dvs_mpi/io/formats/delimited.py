@@ -7,19 +7,19 @@ from functools import partial
 
 import numpy as np
 
-from dvs_mpi.arrays import Floats, Indices
+from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi._util.names import ROW_NAME_HEADER, clean, quoted
+from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.design import BLOCK_VALUES, DenseDesign, Rows
-from dvs_mpi.io.checks import reading
-from dvs_mpi.io.designs import as_indices
-from dvs_mpi.io.formats.cells import SPACES, SWAP_MARKS, DecimalPoll, cell_value, plain_number
-from dvs_mpi.io.formats.layout import Layout, find_layout, read_header
-from dvs_mpi.io.formats.lines import LineIndex, Record, Text, build_index, decoded
-from dvs_mpi.io.formats.summary_rows import SummaryRows
-from dvs_mpi.io.names import ROW_NAME_HEADER, clean, quoted
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Piece, Source
+from dvs_mpi.io.text.cells import SPACES, SWAP_MARKS, DecimalPoll, cell_value, plain_number
+from dvs_mpi.io.text.layout import Layout, find_layout, read_header
+from dvs_mpi.io.text.lines import LineIndex, Record, Text, build_index, decoded
+from dvs_mpi.io.text.summary_rows import SummaryRows
 from dvs_mpi.io.vectors import MISSING_CELLS
+from dvs_mpi.matrix import BLOCK_VALUES, DenseMatrix, Rows
+from dvs_mpi.matrix.stored import as_indices
 
 Parsed = tuple[Floats, dict[int, list[str]]]  # the predictors, and each field's cells
 
@@ -93,7 +93,7 @@ class DelimitedSource(Source):
                 parsed = self._parse_block(batch, predictors, fields)
                 values, cells = parsed or self._parse_rows(batch, predictors, fields)
             texts = {field: self._field(field, cells[field]) for field in fields}
-            yield Piece(DenseDesign(values), texts, np.array([record.line for record in batch]))
+            yield Piece(DenseMatrix(values), texts, np.array([record.line for record in batch]))
 
     def _field(self, column: int, cells: list[str]) -> np.ndarray:
         if column in self.verbatim:

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from dvs_mpi._util.names import quoted
 from dvs_mpi.errors import InputError, require
-from dvs_mpi.glm.design import Design, as_design
 from dvs_mpi.io.container import Access, Container, ContainerSource
-from dvs_mpi.io.designs import Store, StoredRows, sparse_matrix
-from dvs_mpi.io.names import quoted
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Source
+from dvs_mpi.matrix import Matrix, as_matrix
+from dvs_mpi.matrix.stored import Store, StoredRows, sparse_matrix
 
 CHUNK_CACHE_BYTES = 2**26  # so that a chunk that straddles two blocks is decompressed once
 
@@ -69,25 +69,25 @@ class Hdf5File(Container):
             return np.array(list(map(str, cells)), dtype=str).reshape(values.shape)
         return values
 
-    def matrix(self, name: str, transpose: bool) -> tuple[Design, Access]:
+    def matrix(self, name: str, transpose: bool) -> tuple[Matrix, Access]:
         item = self.file[name]
         if isinstance(item, self.h5py.Dataset):
             kind = self._checked_class(item)
             if kind in ("char", "cell"):
                 raise InputError(f"{self.path}: {quoted(name)} is a {kind} array, not numbers")
             if item.attrs.get("MATLAB_empty"):
-                return as_design(np.empty((0, 0))), Access.MAPPED
+                return as_matrix(np.empty((0, 0))), Access.MAPPED
             transposed = transpose != bool(kind)
             mapped = self._mapped(item)
             if mapped is None:
                 return Store(self.path, item, by_column=transposed).design(), Access.ON_DEMAND
-            return as_design(mapped.T if transposed else mapped, self.path), Access.MAPPED
+            return as_matrix(mapped.T if transposed else mapped, self.path), Access.MAPPED
         if "indptr" in item and self._layout(name) == ("csc" if transpose else "csr"):
             shape = self.shapes[name][:: -1 if transpose else 1]
             rows = StoredRows(self.path, item["data"], item["indices"], item["indptr"][()], shape)
             return rows, Access.COPIED
         whole = self._sparse(name)
-        return as_design(whole.T if transpose else whole, self.path), Access.COPIED
+        return as_matrix(whole.T if transpose else whole, self.path), Access.COPIED
 
     def _mapped(self, dataset: Any) -> np.ndarray | None:
         """A dataset that is one plain run of numbers in this file can be memory-mapped."""

@@ -9,16 +9,16 @@ from types import ModuleType
 
 import numpy as np
 
-from dvs_mpi.arrays import Indices
+from dvs_mpi._util.arrays import Indices
+from dvs_mpi._util.names import FeatureNames, is_everything
+from dvs_mpi._util.reading import MAX_COLUMNS
 from dvs_mpi.errors import InputError, require
-from dvs_mpi.glm.design import BLOCK_VALUES, Block, Rows, SparseDesign
-from dvs_mpi.io.checks import MAX_COLUMNS
-from dvs_mpi.io.designs import as_indices
 from dvs_mpi.io.formats import File
-from dvs_mpi.io.formats.lines import LineIndex, Record, Text, build_index, decoded, lines_of, skip
-from dvs_mpi.io.names import FeatureNames, is_everything
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import LABEL, Piece, Source
+from dvs_mpi.io.text.lines import LineIndex, Record, Text, build_index, decoded, lines_of, skip
+from dvs_mpi.matrix import BLOCK_VALUES, Block, Rows, SparseMatrix
+from dvs_mpi.matrix.stored import as_indices
 
 PAIR = re.compile(r"(?:^|\s)([0-9]+):")
 WHOLE_LINE = re.compile(r"([^\s:]+\s+)?(qid:\S+\s+)?[0-9]+:[^\s:,;]+(\s+[0-9]+:|$)")
@@ -121,7 +121,7 @@ class LibsvmSource(Source):
                 field: np.array(labels) if field == LABEL else matrix[:, [field]].toarray()[:, 0]
                 for field in fields
             }
-            design = SparseDesign(matrix if everything else matrix[:, predictors])
+            design = SparseMatrix(matrix if everything else matrix[:, predictors])
             yield Piece(design, values, np.array([record.line for record in batch]))
 
     def _parse(self, pairs: Sequence[str]) -> Block:

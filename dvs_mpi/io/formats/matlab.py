@@ -8,12 +8,12 @@ from typing import IO, Any
 import numpy as np
 from scipy.io import loadmat, whosmat
 
+from dvs_mpi._util.names import quoted
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.design import Design, as_design
 from dvs_mpi.io.container import Access, Container, ContainerSource
-from dvs_mpi.io.names import quoted
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Source
+from dvs_mpi.matrix import Matrix, as_matrix
 
 EXPORT_ADVICE = "save plain arrays (table2array, double) and cell arrays of text (cellstr)"
 HEADER_BYTES = 128  # of a level 5 file; its last two bytes give the byte order
@@ -47,11 +47,11 @@ class MatFile(Container):
         words = [str(cell.item()) if cell.size else "" for cell in cells]
         return np.array(words, dtype=str).reshape(value.shape)
 
-    def matrix(self, name: str, transpose: bool) -> tuple[Design, Access]:
+    def matrix(self, name: str, transpose: bool) -> tuple[Matrix, Access]:
         value = self._load(name)
         if value.dtype == object:
             raise InputError(f"{self.path}: {quoted(name)} is a cell array; {EXPORT_ADVICE}")
-        return as_design(value.T if transpose else value, self.path), Access.COPIED
+        return as_matrix(value.T if transpose else value, self.path), Access.COPIED
 
     def _load(self, name: str) -> Any:
         with warnings.catch_warnings():

@@ -8,15 +8,15 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy_format
 
+from dvs_mpi._util.reading import check_size, reading
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.design import Design, SparseDesign, as_design
-from dvs_mpi.io import manifest
-from dvs_mpi.io.checks import check_size, reading
 from dvs_mpi.io.container import Access, Container, ContainerSource, MatrixSource
-from dvs_mpi.io.designs import sparse_matrix
 from dvs_mpi.io.options import InputOptions
+from dvs_mpi.io.shards import manifest
 from dvs_mpi.io.source import Source
 from dvs_mpi.io.vectors import Vector, as_vector
+from dvs_mpi.matrix import Matrix, SparseMatrix, as_matrix
+from dvs_mpi.matrix.stored import sparse_matrix
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,8 @@ class NpyFile(Container):
     def vector(self, name: str) -> Vector:
         return as_vector(self.content, self.path)
 
-    def matrix(self, name: str, transpose: bool) -> tuple[Design, Access]:
-        return as_design(self.content.T if transpose else self.content, self.path), Access.MAPPED
+    def matrix(self, name: str, transpose: bool) -> tuple[Matrix, Access]:
+        return as_matrix(self.content.T if transpose else self.content, self.path), Access.MAPPED
 
 
 class ShardSource(MatrixSource):
@@ -89,7 +89,7 @@ class ShardSource(MatrixSource):
             files = [stem + suffix for suffix in manifest.SPARSE]
             data, indices, indptr, shape = map(load, files)
             check_size(path, *shape.tolist())
-            design = SparseDesign(sparse_matrix(data, indices, indptr, shape))
+            design = SparseMatrix(sparse_matrix(data, indices, indptr, shape))
         names = manifest.read_names(folder, design.n_columns, path)
         super().__init__(path, design, Access.MAPPED, names)
         self.variables = [name for name in manifest.VECTORS if os.path.lexists(self._file(name))]

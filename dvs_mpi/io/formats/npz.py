@@ -6,15 +6,15 @@ from typing import IO, Any
 
 import numpy as np
 
+from dvs_mpi._util.names import quoted
+from dvs_mpi._util.reading import check_size
 from dvs_mpi.errors import InputError
-from dvs_mpi.glm.design import Design, as_design
-from dvs_mpi.io.checks import check_size
 from dvs_mpi.io.container import Access, Container, ContainerSource
-from dvs_mpi.io.designs import Store, StoredRows, sparse_matrix
 from dvs_mpi.io.formats.npy import Header, read_header
-from dvs_mpi.io.names import quoted
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Source
+from dvs_mpi.matrix import Matrix, as_matrix
+from dvs_mpi.matrix.stored import Store, StoredRows, sparse_matrix
 
 SPARSE_MEMBERS = {"format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets"}
 SKIP_BYTES = 2**22
@@ -67,15 +67,15 @@ class NpzFile(Container):
         with self.archive.open(f"{name}.npy") as stream:
             return np.lib.format.read_array(stream, allow_pickle=False)
 
-    def matrix(self, name: str, transpose: bool) -> tuple[Design, Access]:
+    def matrix(self, name: str, transpose: bool) -> tuple[Matrix, Access]:
         if self.sparse and name == "X":
             return self._sparse_matrix(transpose), Access.COPIED
         if not transpose and not self._header(name).fortran_order:
             return Store(self.path, self._member(name), by_column=False).design(), Access.COPIED
         whole = self.array(name)
-        return as_design(whole.T if transpose else whole, self.path), Access.COPIED
+        return as_matrix(whole.T if transpose else whole, self.path), Access.COPIED
 
-    def _sparse_matrix(self, transpose: bool) -> Design:
+    def _sparse_matrix(self, transpose: bool) -> Matrix:
         layout, shape = self.array("format").astype(str).item(), self.shapes["X"]
         check_size(self.path, *shape)
         if layout == ("csc" if transpose else "csr"):
@@ -91,7 +91,7 @@ class NpzFile(Container):
             matrix = load_npz(self.path)
             if layout == "bsr":
                 matrix.check_format(full_check=True)
-        return as_design(matrix.T if transpose else matrix, self.path)
+        return as_matrix(matrix.T if transpose else matrix, self.path)
 
     def _member(self, name: str) -> Member:
         return Member(self.archive, name, self._header(name))

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from dvs_mpi.arrays import Indices
+from dvs_mpi._util.arrays import Indices
+from dvs_mpi._util.names import ROW_NAME_HEADER, clean, first_repeat, quoted
+from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError, require
-from dvs_mpi.glm.design import BLOCK_VALUES, DenseDesign, Rows
-from dvs_mpi.io.checks import reading
-from dvs_mpi.io.designs import as_indices
-from dvs_mpi.io.names import ROW_NAME_HEADER, clean, first_repeat, quoted
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Piece, Source
+from dvs_mpi.matrix import BLOCK_VALUES, DenseMatrix, Rows
+from dvs_mpi.matrix.stored import as_indices
 
 LEAST_BATCH_ROWS = 256  # each batch costs a few calls a column, however few its rows
 BUFFER_BYTES = 2**16  # for each column; without one, PyArrow loads a row group's columns whole
@@ -61,7 +61,7 @@ class ParquetSource(Source):
                 for at, column in enumerate(columns):
                     values[at] = self._numbers(arrays[column])
                 by_field = {field: self._field(field, arrays[field]) for field in fields}
-                yield Piece(DenseDesign(values.T), by_field, index)
+                yield Piece(DenseMatrix(values.T), by_field, index)
 
     def _batches(
         self, rows: Indices, wanted: list[int]

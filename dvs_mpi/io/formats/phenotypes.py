@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from dvs_mpi.arrays import NO_COLUMNS
+from dvs_mpi._util.arrays import NO_COLUMNS
+from dvs_mpi._util.names import ROW_NAME_HEADER, listed, matches, quoted, suggestion
+from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.checks import reading
 from dvs_mpi.io.formats import detect, inspect
-from dvs_mpi.io.formats.cells import SPACES, Cutter
-from dvs_mpi.io.formats.lines import Text, decoded, lines_of
-from dvs_mpi.io.names import ROW_NAME_HEADER, listed, matches, quoted, suggestion
 from dvs_mpi.io.options import InputOptions
+from dvs_mpi.io.text.cells import SPACES, Cutter
+from dvs_mpi.io.text.lines import Text, decoded, lines_of
 from dvs_mpi.io.vectors import Vector, as_words, numbers_if_possible
 
 MISSING_PHENOTYPE = -9

@@ -11,11 +11,11 @@ import numpy as np
 
 from dvs_mpi.errors import InputError, require
 from dvs_mpi.io.container import Access, MatrixSource
-from dvs_mpi.io.designs import Store
 from dvs_mpi.io.formats.phenotypes import as_phenotypes, by_sample, read_rows
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Source
 from dvs_mpi.io.vectors import Vector
+from dvs_mpi.matrix.stored import Store
 
 MAGIC = b"\x6c\x1b\x01"  # the last byte says that variants are stored one after another
 SAMPLES_PER_BYTE = 4

@@ -1,1 +1,0 @@
-"""Families, the design matrix and sums over rows. No MPI, no files."""

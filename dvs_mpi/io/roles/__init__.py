@@ -1,0 +1,1 @@
+"""Choosing each column's role, and finding values that other files hold."""

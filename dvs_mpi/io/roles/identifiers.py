@@ -1,0 +1,59 @@
+"""Recognising columns that identify rows, which are easily left among the predictors."""
+
+import re
+from contextlib import suppress
+
+import numpy as np
+
+from dvs_mpi._util.arrays import NO_COLUMNS, Indices
+from dvs_mpi._util.names import FeatureNames
+from dvs_mpi.errors import InputError
+from dvs_mpi.io.source import Source
+from dvs_mpi.io.vectors import numbers_if_possible
+
+UNIT = "(sample|subject|patient|participant|person|individual|case|row|record|obs|observation)"
+ID_NAME = re.compile(rf"({UNIT}[ _.]?)?id|index|{UNIT}[ _.]?(no|nr|num|number)\.?", re.IGNORECASE)
+# These may as well name a measurement or a 0/1 column, so their values decide.
+UNIT_NAME = re.compile(rf"{UNIT}|.+[ _.]id|[efips]id", re.IGNORECASE)
+# What R, readr and pandas call row numbers that were saved without a name and read again.
+RESAVED_NAME = re.compile(r"X(\.\d+)?|\.\.\.\d+|Unnamed: [\d.]+|level_0")
+MOST_RESAVED = 5  # more such names are a scheme for naming measurements
+ROWS_EXAMINED = 30
+LEAST_ROWS = 10  # fewer values show no pattern
+
+
+def named_as_id(name: str) -> bool:
+    return bool(ID_NAME.fullmatch(name) or UNIT_NAME.fullmatch(name))
+
+
+def counts_rows(values: np.ndarray) -> bool:
+    """Whether they run 0, 1, 2 or 1, 2, 3."""
+    return values.dtype.kind != "U" and values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
+
+
+def likely_ids(source: Source, predictors: Indices) -> list[int]:
+    """The predictors that look like IDs or row numbers, by their names and first values."""
+    if isinstance(source.names, FeatureNames):
+        return []
+    names = {} if source.names is None else {at: source.names[at] for at in predictors.tolist()}
+    found = {at for at, name in names.items() if ID_NAME.fullmatch(name)}
+    if source.parsed and source.n_rows >= LEAST_ROWS:
+        units = {at for at, name in names.items() if UNIT_NAME.fullmatch(name)}
+        resaved = {at for at, name in names.items() if RESAVED_NAME.fullmatch(name)}
+        if len(resaved) > MOST_RESAVED:
+            resaved = set()
+        columns = sorted({int(predictors[0]), *units, *resaved})
+        with suppress(InputError):  # a bad row is reported when the data are read
+            rows = slice(0, min(source.n_rows, ROWS_EXAMINED))
+            for at, cells in source.read(rows, NO_COLUMNS, columns).fields.items():
+                values = numbers_if_possible(cells)
+                if values.dtype.kind == "U" or np.any(values != np.round(values.astype(float))):
+                    continue
+                distinct = len(np.unique(values))
+                if (
+                    counts_rows(values)
+                    or (at in units and distinct > 2)
+                    or (at in resaved and distinct == len(values))
+                ):
+                    found.add(at)
+    return sorted(found)

@@ -1,0 +1,168 @@
+"""Finding a fitted model's columns, and its offset, in new data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Indices
+from dvs_mpi._util.names import feature_number, listed, matches, quoted, suggestion
+from dvs_mpi.errors import InputError
+from dvs_mpi.io.container import RESPONSE_NAMES, find_array
+from dvs_mpi.io.formats.libsvm import LibsvmSource
+from dvs_mpi.io.options import ROLES, InputOptions
+from dvs_mpi.io.roles.assign import (
+    Origin,
+    Roles,
+    find_columns,
+    find_dropped,
+    remaining_columns,
+    resolve,
+)
+from dvs_mpi.io.roles.side_files import locate
+from dvs_mpi.io.source import Source
+
+OFFSET_ROLES = ("offset", "exposure")
+
+
+@dataclass(frozen=True)
+class ModelColumns:
+    """What a model needs of the data."""
+
+    support: Indices
+    n_columns: int  # in the data that it was fitted to
+    names: list[str] | None  # of the support; None if the fit had none
+    fitted_with: dict[str, Any]  # that run's InputOptions; empty after the Python call
+    had_offset: bool | None  # None if the result does not say
+    id_column: str | None = None
+    by_position: bool = False  # as the user asked
+    known_names: frozenset[str] = frozenset()  # of the fit's predictors, as far as recorded
+    has_means: bool = False
+
+    def choose(self, source: Source, options: InputOptions) -> Roles:
+        """The model's columns as the predictors, in its order."""
+        dropped, unmatched = find_dropped(source, options.drop)
+        same_layout = False
+        if isinstance(source, LibsvmSource):
+            predictors = self._features(source)
+        elif self.names is not None and source.names is not None and not self.by_position:
+            predictors = self._by_name(source, self.names)
+        else:
+            predictors, same_layout = self._by_position(source, options, dropped)
+            if (self.names is None) != (source.names is None):
+                self._note_position(source)
+        origins = self._offset(source, options, same_layout)
+        if self.id_column is not None:
+            origins["id"] = resolve(source, "id", self.id_column)
+            column = origins["id"]
+            if isinstance(column, int) and list(origins.values()).count(column) == 1:
+                source.verbatim = [column]
+        if source.alleles is not None and not self._same_data(options):
+            counted = (f"{(source.names or ())[at]} {source.alleles[at]}" for at in predictors)
+            source.notes.append(
+                f"{source.path}: each variant's first allele must be the one that the fit counted; "
+                f"here they are {listed(counted)}"
+            )
+        return Roles(predictors, origins, unmatched, self.has_means)
+
+    def _note_position(self, source: Source) -> None:
+        if not self.by_position:
+            lacking = "the fit had" if self.names is None else "it has"
+            source.notes.append(
+                f"{source.path}: {lacking} no column names, so columns are matched by position; "
+                "they must be in the order of the fit (--by-position confirms it)"
+            )
+
+    def _matches(self, source: Source, name: str) -> list[int]:
+        """Another letter case will do, unless the fit knew that spelling as another column."""
+        others = self.known_names - {name}
+        return [at for at in matches(source.names, name) if (source.names or ())[at] not in others]
+
+    def _same_data(self, options: InputOptions) -> bool:
+        return list(options.data) == list(self.fitted_with.get("data", ()))
+
+    def _by_name(self, source: Source, names: list[str]) -> Indices:
+        found = [self._matches(source, name) for name in names]
+        absent = [name for name, places in zip(names, found, strict=True) if not places]
+        if absent:
+            raise InputError(
+                f"{source.path}: it lacks the model's {listed(absent)}; "
+                f"{suggestion(source.names or (), absent[0])} (--by-position ignores names)"
+            )
+        for name, places in zip(names, found, strict=True):
+            if len(places) > 1 or names.count(name) > 1:
+                raise InputError(
+                    f"{source.path}: more than one column is named {quoted(name)}; if the columns "
+                    "are in the order of the fit, add --by-position"
+                )
+            if (source.names or ())[places[0]] != name:
+                source.notes.append(
+                    f"{source.path}: {source.describe(places[0])} is taken as the model's "
+                    f"{quoted(name)}"
+                )
+        return np.array([places[0] for places in found], dtype=np.intp)
+
+    def _by_position(
+        self, source: Source, options: InputOptions, dropped: list[int]
+    ) -> tuple[Indices, bool]:
+        """Also whether the file still has the columns that the fit named by their positions."""
+        given = [at for words in options.roles.values() for at in find_columns(source, words)]
+        earlier = [self.fitted_with[role] for role in ROLES if self.fitted_with.get(role)]
+        earlier += self.fitted_with.get("drop", ())
+        named = [at for words in earlier for at in matches(source.names, words)]
+        usual = [at for word in RESPONSE_NAMES for at in matches(source.names, word)]
+        ids = find_columns(source, self.id_column) if self.id_column else []
+        guesses: list[list[int]] = [[], ids, usual, ids + usual, find_dropped(source, earlier)[0]]
+        for guess in guesses:
+            predictors = remaining_columns(source, [*dropped, *given, *named, *guess])
+            if len(predictors) == self.n_columns:
+                return predictors[self.support], guess is guesses[-1]
+        count = len(remaining_columns(source, [*dropped, *given, *named]))
+        advice = "; leave out the others with --drop" if count > self.n_columns else ""
+        raise InputError(
+            f"{source.path}: it has {count} predictors, but the model was fitted to "
+            f"{self.n_columns}, and there are no names to match them by{advice}"
+        )
+
+    def _features(self, source: LibsvmSource) -> Indices:
+        """A feature that a LIBSVM file never mentions is zero there."""
+        numbers = [feature_number(name) for name in self.names or ()]
+        if self.names is not None and None not in numbers and not self.by_position:
+            wanted = np.array(numbers, dtype=np.intp)
+            source.cover(range(max(source.features.stop, int(wanted.max(initial=0)) + 1)))
+            return wanted
+        if source.n_columns > self.n_columns:
+            raise InputError(
+                f"{source.path}: it has {source.n_columns} features, but the model was fitted to "
+                f"{self.n_columns} columns"
+            )
+        if self.names is not None:
+            self._note_position(source)
+        first = source.features.start
+        if source.n_columns < self.n_columns and first == 1 and not source.base_given:
+            source.notes.append(f"{source.path}: indices are taken to start at 1; see --index-base")
+        source.cover(range(first, first + self.n_columns))
+        return self.support
+
+    def _offset(
+        self, source: Source, options: InputOptions, same_layout: bool
+    ) -> dict[str, Origin]:
+        for role in OFFSET_ROLES:
+            if role in options.roles:
+                return {role: resolve(source, role, options.roles[role])}
+        earlier = {role: self.fitted_with.get(role) for role in OFFSET_ROLES}
+        for role, words in earlier.items():
+            if words is None:
+                continue
+            named = self._matches(source, words) or find_array(source.variables, words)
+            # A file of offsets belongs to the rows of the fit, and a position to its layout.
+            if named or self._same_data(options) or (same_layout and not locate(words)):
+                return {role: resolve(source, role, words)}
+        if "offset" in source.defaults and self.had_offset is not False:
+            return {"offset": source.defaults["offset"]}
+        if self.had_offset or any(earlier.values()):
+            raise InputError(
+                f"{source.path}: the model was fitted with an offset; name these rows' with "
+                "--offset or --exposure"
+            )
+        return {}

@@ -1,0 +1,1 @@
+"""Shard folders: their layout, and writing them."""

@@ -1,0 +1,123 @@
+"""Converting any input into a folder of memory-mappable shards, a block at a time."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dvs_mpi._util.progress import Progress
+from dvs_mpi.errors import InputError
+from dvs_mpi.io.catalog import Catalog
+from dvs_mpi.io.missing import MissingSummary, summarise_missing
+from dvs_mpi.io.options import InputOptions
+from dvs_mpi.io.shards.folder import ShardWriter, new_shard_folder, shard_name, write_columns
+from dvs_mpi.io.shards.scratch import leftover_warnings
+from dvs_mpi.matrix import as_matrix
+from dvs_mpi.model.shard import own_shards, part, pilot_sample
+from dvs_mpi.parallel.communicator import Communicator
+
+FAILURE_FLAG = "failed"  # a file by which one rank tells the others to stop
+
+
+@dataclass(frozen=True)
+class Conversion:
+    n_rows: int
+    n_columns: int
+    n_shards: int
+    sparse: bool
+    warnings: tuple[str, ...]
+
+
+def convert(
+    options: InputOptions,
+    out: str,
+    comm: Communicator,
+    *,
+    seed: int | None,
+    overwrite: bool,
+    progress: Progress,
+) -> Conversion:
+    """Collective: each rank writes its own shards. Without a `seed`, rows keep their order."""
+    with new_shard_folder(out, comm, overwrite=overwrite) as folder:
+        catalog = Catalog(options, comm, progress)
+        comm.from_root(lambda: _refuse_replacing_input(out, catalog.files))
+        found = summarise_missing(catalog, comm, progress)
+        n_rows = catalog.n_rows - len(found.dropped)
+        wanted = options.shards or max(comm.size, len(catalog.entries))
+        n_shards = min(wanted, n_rows)
+        mine = own_shards(n_shards, comm.size, comm.rank)
+        homes = np.full(catalog.n_rows, -1, dtype=np.int32)
+        homes[found.kept(slice(0, n_rows))] = assign_rows(n_rows, n_shards, seed)
+        names = {at: shard_name(at, n_shards) for at in mine}
+        steps = _write(catalog, found, homes, names, folder)
+        comm.together(lambda: _until_any_rank_fails(steps, folder, progress))
+        means = found.means if catalog.fill_values is None else catalog.fill_values
+        comm.from_root(lambda: write_columns(folder, catalog.names, means))
+    notes = [*catalog.notes, *found.notes, *comm.from_root(lambda: leftover_warnings(out))]
+    if n_shards < wanted:
+        notes.append(f"{n_rows} rows make only {n_shards} shards, not {wanted}")
+    return Conversion(n_rows, catalog.n_columns, n_shards, catalog.sparse, tuple(notes))
+
+
+def assign_rows(n_rows: int, n_shards: int, seed: int | None) -> np.ndarray:
+    """Each row's shard: at random, with the first shard being `screen`'s pilot sample."""
+    sizes = [len(range(n_rows)[part(n_rows, n_shards, at)]) for at in range(n_shards)]
+    in_order = np.repeat(np.arange(n_shards, dtype=np.int32), sizes)
+    if seed is None:
+        return in_order
+    homes = np.ones_like(in_order)
+    homes[pilot_sample(n_rows, n_shards, seed, None)] = 0
+    homes[homes > 0] = np.random.default_rng([seed, 1]).permutation(in_order[sizes[0] :])
+    return homes
+
+
+def _write(
+    catalog: Catalog,
+    found: MissingSummary,
+    homes: np.ndarray,
+    names: dict[int, str],
+    folder: str,
+) -> Iterator[float]:
+    """One pass over the rows of the shards in `names`; after each block, the share that is done."""
+    writers = {
+        at: ShardWriter(folder, name, catalog.n_columns, catalog.dtype, catalog.sparse)
+        for at, name in names.items()
+    }
+    rows = np.flatnonzero(np.isin(homes, list(names)))
+    done = 0
+    for table, numbers, piece in catalog.blocks(rows):
+        piece = found.fill(piece)
+        for span in piece.design.row_ranges():
+            block = replace(piece.take_rows(span), design=as_matrix(piece.design.read(span)))
+            table.refuse_non_finite(block)
+            here = numbers[span]
+            for home in np.unique(homes[here]).tolist():
+                which = np.flatnonzero(homes[here] == home)
+                writers[home].append(block.take_rows(which), here[which])
+            done += len(here)
+            yield done / len(rows)
+    for writer in writers.values():
+        writer.close()
+
+
+def _until_any_rank_fails(steps: Iterator[float], folder: str, progress: Progress) -> None:
+    """Busy ranks would be aborted with a failed one, and leave the unfinished folder behind."""
+    flag = os.path.join(folder, FAILURE_FLAG)
+    try:
+        for share in steps:
+            progress.say(f"writing shards: {share:.0%}")
+            if os.path.exists(flag):
+                return
+    except Exception:
+        with suppress(OSError):
+            open(flag, "w").close()
+        raise
+
+
+def _refuse_replacing_input(out: str, inputs: tuple[str, ...]) -> None:
+    target = os.path.realpath(out)
+    for path in inputs:
+        if os.path.dirname(os.path.realpath(path)) == target:
+            raise InputError(f"{out}: it holds the input {path}; name another folder")

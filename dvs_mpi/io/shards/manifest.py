@@ -1,0 +1,97 @@
+"""The layout of a shard folder: its file names, its manifest and its column names."""
+
+import json
+import os
+from typing import Any
+
+from dvs_mpi._util.names import FeatureNames, Names, clean
+from dvs_mpi._util.reading import reading
+from dvs_mpi.errors import InputError
+
+FORMAT_VERSION = 1
+MANIFEST = "shards.json"
+COLUMNS = "columns.json"
+MEANS = "fill_values.npy"
+UNFINISHED = ".partial"  # ends the hidden name of a folder that is being written
+FOLDER_FILES = (MANIFEST, COLUMNS, MEANS)
+
+DENSE = ".X.npy"
+SPARSE = (".X.data.npy", ".X.indices.npy", ".X.indptr.npy", ".X.shape.npy")  # CSR
+# NAME.KEY.npy, and the role that it has unless the command line says otherwise.
+VECTORS = {"y": "response", "weights": "weights", "offset": "offset", "input_row": None}
+COMPANIONS = (*SPARSE[1:], *(f".{name}.npy" for name in VECTORS))
+
+
+def shard_stem(path: str) -> str | None:
+    """NAME, if `path` is the file that stands for a shard."""
+    return _stem(path, (DENSE, SPARSE[0]))
+
+
+def companion_stem(path: str) -> str | None:
+    """NAME, if `path` is one of a shard's other files."""
+    return _stem(path, COMPANIONS)
+
+
+def _stem(path: str, suffixes: tuple[str, ...]) -> str | None:
+    return next((path.removesuffix(end) for end in suffixes if path.endswith(end)), None)
+
+
+def refuse_unfinished(folder: str) -> None:
+    name = os.path.basename(os.path.realpath(folder))
+    if name.startswith(".") and name.endswith(UNFINISHED):
+        raise InputError(f"{folder}: the command that wrote it did not finish; run it again")
+
+
+def write_manifest(folder: str, files: list[str]) -> None:
+    """List the folder's files, so that a lost one is noticed."""
+    _write(os.path.join(folder, MANIFEST), {"format_version": FORMAT_VERSION, "files": files})
+
+
+def read_manifest(folder: str) -> list[str] | None:
+    """The files that the folder should hold, or None if it has no manifest."""
+    path = os.path.join(folder, MANIFEST)
+    if not os.path.lexists(path):
+        return None
+    with reading(path):
+        content = _read(path)
+        if content["format_version"] != FORMAT_VERSION:
+            raise InputError(
+                f"{path}: format version {content['format_version']}, but this dvs_mpi reads "
+                f"version {FORMAT_VERSION}; upgrade it"
+            )
+        return [os.path.basename(name) for name in content["files"]]
+
+
+def write_names(folder: str, names: Names) -> None:
+    numbers = names.numbers if isinstance(names, FeatureNames) else None
+    content = {"first_feature": numbers.start} if isinstance(numbers, range) else list(names)
+    _write(os.path.join(folder, COLUMNS), content)
+
+
+def read_names(folder: str, n_columns: int, shard: str) -> Names | None:
+    path = os.path.join(folder, COLUMNS)
+    if not os.path.lexists(path):
+        return None
+    with reading(path):
+        content = _read(path)
+        if isinstance(content, dict):
+            first = content["first_feature"]
+            return FeatureNames(range(first, first + n_columns))
+        if len(content) != n_columns:
+            raise InputError(
+                f"{shard}: it has {n_columns} columns, but {path} names {len(content)}"
+            )
+        return [clean(str(name)) for name in content]
+
+
+def _read(path: str) -> Any:
+    with open(path, "rb") as file:
+        return json.load(file)
+
+
+def _write(path: str, content: Any) -> None:
+    with open(path, "w", encoding="ascii") as file:
+        json.dump(content, file, indent=1)
+        file.write("\n")
+        file.flush()
+        os.fsync(file.fileno())

@@ -1,0 +1,1 @@
+"""Delimited text: its lines, cells and layout."""

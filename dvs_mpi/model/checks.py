@@ -1,0 +1,43 @@
+"""Finding bad columns at no cost: they show in the sums that a pass makes anyway."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats
+from dvs_mpi.errors import InputError
+from dvs_mpi.model.shard import Shard, column_label
+
+LARGEST_VALUE = 1e60  # products of two sums of squares must stay finite
+LARGEST_SUM = LARGEST_VALUE**2
+
+
+def check_moments(
+    moments: tuple[Floats, Floats], shard: Shard, names: Sequence[str] | None
+) -> None:
+    """From each column's mean and mean square in one shard."""
+    mean, square = moments
+    check_sums(square, [shard], names)
+    for column in np.flatnonzero((mean != 0) & (square < 1 / LARGEST_SUM))[:1].tolist():
+        raise InputError(
+            f"{shard.source}, column {column_label(column, names)}: the values are too small to "
+            f"square, below {1 / LARGEST_VALUE:g}; rescale the column"
+        )
+
+
+def check_sums(sums: Floats, shards: Sequence[Shard], names: Sequence[str] | None) -> None:
+    """If the sums over these shards are out of range, look for the value to blame."""
+    if sums.min(initial=0) > -LARGEST_SUM and sums.max(initial=0) < LARGEST_SUM:
+        return
+    for shard in shards:
+        found = shard.design.first_non_finite(beyond=LARGEST_VALUE)
+        if found is None:
+            continue
+        row, column, value = found
+        if np.isnan(value):
+            cause = "a missing value (NaN); drop such rows or fill them, as --missing does"
+        else:
+            cause = f"{value:g} is out of range; values must be finite and below {LARGEST_VALUE:g}"
+        raise InputError(f"{shard.place(row)}, column {column_label(column, names)}: {cause}")
+    if not np.isfinite(sums).all():
+        raise InputError(f"{shards[0].source}: the sums overflow; rescale the data or the weights")

@@ -1,0 +1,145 @@
+"""One shard's likelihood, in the coordinates that all ranks share.
+
+The intercept is one more column, of ones, with index -1: vectors over columns have p + 1
+entries, and the last is the intercept's. Columns are measured from a common origin.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi.families.base import Family
+from dvs_mpi.model.shard import Shard
+
+INTERCEPT = -1
+# Rows are handled in runs, which bounds the scratch vectors of a tall shard and lets a run that
+# was paged in for a few columns serve the pass over all of them.
+RUN_ROWS = (256, 2**15)
+RUN_VALUES = 2**25
+# A column whose mean is this many standard deviations from zero is shifted before it is squared.
+FAR_FROM_ZERO = 8.0
+
+
+@dataclass(frozen=True)
+class Model:
+    """Coefficients for a few columns; all others are zero."""
+
+    columns: Indices
+    coef: Floats
+
+    def on(self, columns: Indices) -> "Model":
+        """The same coefficients over other columns: zero for new ones, lost for absent ones."""
+        known = dict(zip(self.columns.tolist(), self.coef.tolist(), strict=True))
+        return Model(columns, np.array([known.get(j, 0.0) for j in columns.tolist()]))
+
+
+@dataclass(frozen=True)
+class Table:
+    """A few dense columns of some rows, with what it takes to fit them. Sums are weighted."""
+
+    x: Floats
+    y: Floats
+    weights: Floats
+    offset: Floats
+    family: Family
+
+    @staticmethod
+    def stack(tables: Sequence["Table"]) -> "Table":
+        if len(tables) == 1:
+            return tables[0]
+        y, weights, offset = np.hstack([(t.y, t.weights, t.offset) for t in tables])
+        return Table(np.hstack([t.x.T for t in tables]).T, y, weights, offset, tables[0].family)
+
+    def with_columns(self, x: Floats) -> "Table":
+        return Table(x, self.y, self.weights, self.offset, self.family)
+
+    def eta(self, coef: Floats) -> Floats:
+        return self.x @ coef + self.offset
+
+    def loss(self, coef: Floats) -> float:
+        return float(self.weights @ self.family.loss(self.y, self.eta(coef)))
+
+    def residual(self, coef: Floats) -> Floats:
+        """The loss's derivative in each row's eta."""
+        return self.weights * self.family.derivatives(self.y, self.eta(coef))[0]
+
+    def derivatives(self, coef: Floats) -> tuple[Floats, Floats]:
+        """The gradient and the Hessian."""
+        residual, variance = self.family.derivatives(self.y, self.eta(coef))
+        return (self.weights * residual) @ self.x, gram(self.x, self.weights * variance)
+
+
+def gram(x: Floats, weights: Floats) -> Floats:
+    """`x.T @ diag(weights) @ x`, exactly symmetric."""
+    rooted = x * np.sqrt(weights)[:, None]
+    return rooted.T @ rooted
+
+
+class Likelihood:
+    """A shard whose response is coded, with its family and the columns' origin."""
+
+    def __init__(self, shard: Shard, family: Family, origin: Floats | None = None) -> None:
+        self.shard = shard
+        self.family = family
+        self.origin = origin
+        self.n_columns = shard.design.n_columns
+        self.count = shard.count
+        self.weights = _or_constant(shard.weights, 1.0, shard.n_rows)
+        self.offset = _or_constant(shard.offset, 0.0, shard.n_rows)
+
+    def table(self, columns: Indices) -> Table:
+        real = columns != INTERCEPT
+        x = np.ones((self.shard.n_rows, len(columns)), order="F")
+        picked = self.shard.design.columns(columns[real])
+        x[:, real] = picked if self.origin is None else picked - self.origin[columns[real]]
+        weights, offset = np.ascontiguousarray(self.weights), np.ascontiguousarray(self.offset)
+        return Table(x, self.shard.response, weights, offset, self.family)
+
+    def add_sums(self, out: Floats, linear: Floats, square: Floats | None = None) -> None:
+        """`Matrix.add_sums`, with the intercept's column after the others."""
+        self.shard.design.add_sums(out[:, :-1], linear, square, self.origin)
+        out[: len(linear), -1] += linear.sum(axis=1)
+        if square is not None:
+            out[-1, -1] += square.sum()
+
+    def sums(self, linear: Floats, square: Floats | None = None) -> Floats:
+        out = np.zeros((len(linear) + (square is not None), self.n_columns + 1))
+        self.add_sums(out, linear, square)
+        return out
+
+    def runs(self, step: int | None = None) -> Iterator["Likelihood"]:
+        """The shard in consecutive parts, of `step` rows or else of a size that suits a pass."""
+        if step is None:
+            fitting = int(RUN_VALUES / max(self.shard.design.values_per_row, 1))
+            step = min(max(fitting, RUN_ROWS[0]), RUN_ROWS[1])
+        if 0 < self.shard.n_rows <= step:
+            yield self
+            return
+        for start in range(0, self.shard.n_rows, step):
+            rows = slice(start, min(start + step, self.shard.n_rows))
+            yield Likelihood(self.shard.take_rows(rows), self.family, self.origin)
+
+    @cached_property
+    def moments(self) -> tuple[Floats, Floats]:
+        """Each column's mean and mean square, about the origin."""
+        share = self.weights / self.count
+        mean, square = self.sums(share[None], share)
+        return mean, square
+
+
+def choose_origin(rows: Likelihood, single: bool) -> Floats | None:
+    """The mean of each column that lies far from zero, 0 for the rest; None if none does."""
+    mean, square = (moment[:-1] for moment in rows.moments)
+    with np.errstate(over="ignore", invalid="ignore"):
+        far = (square - mean**2) * FAR_FROM_ZERO**2 < mean**2
+        if single:  # so that float32 data can be shifted in float32
+            rounded = mean.astype(np.float32)
+            mean = np.where(np.isfinite(rounded), rounded, mean)
+    return np.where(far, mean, 0.0) if far.any() else None
+
+
+def _or_constant(values: Floats | None, constant: float, size: int) -> Floats:
+    return np.broadcast_to(constant, size) if values is None else values

@@ -1,0 +1,96 @@
+"""Shards of rows, and what one rank holds of a data set."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi.matrix import Matrix, Rows
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Some rows of the data. The response holds numbers or labels until it has been coded."""
+
+    design: Matrix
+    response: np.ndarray
+    weights: Floats | None = None
+    offset: Floats | None = None
+    source: str = "X"  # the file, for messages
+    row_ids: range | Indices | None = None  # the rows' numbers there; default 0, 1, ...
+    row_word: str = "row"  # "line" where row_ids are a text file's line numbers
+
+    @property
+    def n_rows(self) -> int:
+        return self.design.n_rows
+
+    @property
+    def count(self) -> float:
+        """The number of rows, each counted as often as its weight says."""
+        return float(self.n_rows if self.weights is None else self.weights.sum())
+
+    def place(self, row: int) -> str:
+        """Where a row came from, as the start of an error message."""
+        return (
+            f"{self.source}: {self.row_word} {row if self.row_ids is None else self.row_ids[row]}"
+        )
+
+    def take_rows(self, rows: Rows) -> "Shard":
+        """Some rows (a slice, or increasing indices); the design is not copied."""
+        ids = range(self.n_rows) if self.row_ids is None else self.row_ids
+        if isinstance(rows, slice):
+            ids = ids[rows]
+        else:
+            ids = ids.start + rows * ids.step if isinstance(ids, range) else ids[rows]
+        return replace(
+            self,
+            design=self.design.take_rows(rows),
+            response=self.response[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            offset=None if self.offset is None else self.offset[rows],
+            row_ids=ids,
+        )
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """One rank's view of the data: its own shards, which may be none."""
+
+    shards: Sequence[Shard]
+    # Rank 0 only: the pilot's rows, which the shards hold as well. Default: its first shard.
+    pilot: Shard | None = None
+    names: Sequence[str] | None = None  # of the predictors; needed on rank 0
+    warnings: Sequence[str] = field(default_factory=tuple)  # from reading; rank 0's are reported
+
+
+def column_label(index: int, names: Sequence[str] | None) -> str:
+    """A column as messages show it."""
+    return str(index) if names is None else f"{index} ({names[index]!r})"
+
+
+def part(total: int, parts: int, index: int) -> slice:
+    """The `index`-th of `parts` near-equal ranges of `total`; the larger ones come first."""
+    size, extra = divmod(total, parts)
+    start = index * size + min(index, extra)
+    return slice(start, start + size + (index < extra))
+
+
+def own_shards(n_shards: int, n_ranks: int, rank: int) -> range:
+    """The shards that a rank holds. Rank 0 always holds shard 0."""
+    return range(n_shards)[part(n_shards, n_ranks, rank)]
+
+
+def pilot_sample(n_rows: int, n_shards: int, seed: int, limit: int | None) -> Rows:
+    """The pilot's rows in a table that is split: one shard's worth, at most `limit`, at random."""
+    size = part(n_rows, n_shards, 0).stop
+    if limit is not None:
+        size = min(size, limit)
+    if size == n_rows:
+        return slice(0, n_rows)
+    return np.sort(np.random.default_rng(seed).choice(n_rows, size, replace=False))
+
+
+def split(table: Shard, n_shards: int, which: range) -> list[Shard]:
+    """The shards numbered `which`, of a table cut into `n_shards` consecutive parts."""
+    return [table.take_rows(part(table.n_rows, n_shards, index)) for index in which]

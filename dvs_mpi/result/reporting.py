@@ -1,0 +1,187 @@
+"""From what the solvers found to a `Result`: the data's own units, names and warnings."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Indices, union
+from dvs_mpi.model.likelihood import INTERCEPT, Model
+from dvs_mpi.model.shard import column_label
+from dvs_mpi.result import PathPoint, Result
+
+if TYPE_CHECKING:
+    from dvs_mpi._util.progress import Progress
+    from dvs_mpi.baselines.aggregate import Selection
+    from dvs_mpi.model.preparation import Prepared
+    from dvs_mpi.model.shard import Dataset
+    from dvs_mpi.model.summary import DataSummary
+    from dvs_mpi.settings import Settings
+    from dvs_mpi.solvers.path import Path
+    from dvs_mpi.solvers.task import Task
+
+FEW_EVENTS = 10  # a common rule of thumb asks for this many for each column
+
+
+def of_baseline(
+    selection: Selection,
+    dataset: Dataset,
+    summary: DataSummary,
+    settings: Settings,
+    progress: Progress,
+) -> Result:
+    support = selection.support
+    return Result(
+        **_common(dataset, summary, settings, support, progress, list(selection.warnings)),
+        support=support,
+        coef=np.full(len(support), np.nan),
+        intercept=np.nan,
+        scores=selection.scores[support],
+        threshold=selection.threshold,
+        rounds=1,
+        bytes=selection.bytes,
+    )
+
+
+def of_sweep(
+    sweep: Path,
+    task: Task,
+    data: Prepared,
+    settings: Settings,
+    strength: float | None,
+    traffic: tuple[int, int],
+    progress: Progress,
+) -> Result:
+    model = sweep.chosen
+    order = np.argsort(model.columns)[int(settings.intercept) :]
+    support = model.columns[order]
+    # The intercept in the data's units is this combination of the model's coefficients.
+    contrast = (model.columns == INTERCEPT).astype(np.float64)
+    if (origin := data.pilot.origin) is not None:
+        contrast[order] = -origin[support]
+    path = sweep.path[-1:] if task.exact_k else sweep.path
+    screened = np.sort(union(support, _support(path[-1].model)))
+    warnings = _warnings(sweep, task, data, settings)
+    return Result(
+        **_common(data.dataset, data.summary, settings, screened, progress, warnings),
+        **_exact_figures(
+            sweep, task, data.summary, order, contrast if settings.intercept else None
+        ),
+        support=support,
+        coef=model.coef[order],
+        intercept=float(contrast @ model.coef),
+        kept=tuple(data.kept.tolist()),
+        path=tuple(
+            PathPoint(
+                k=len(each.model.columns) - len(task.fixed),
+                support=tuple(_support(each.model).tolist()),
+                loss=each.loss / task.count,
+                criterion=(each.criterion + _constant(sweep, data.summary)) / task.count,
+                converged=bool(each.converged),
+            )
+            for each in path
+        ),
+        rounds=traffic[0],
+        bytes=traffic[1],
+        dispersion=float(sweep.dispersion),
+        penalty_scale=float(sweep.penalty_scale),
+        pilot_lambda=strength,
+        converged=bool(sweep.converged),
+    )
+
+
+def _support(model: Model) -> Indices:
+    return np.sort(model.columns[model.columns != INTERCEPT])
+
+
+def _common(
+    dataset: Dataset,
+    summary: DataSummary,
+    settings: Settings,
+    screened: Indices,
+    progress: Progress,
+    warnings: list[str],
+) -> dict[str, Any]:
+    names, classes = dataset.names, summary.classes
+    return {
+        "family": settings.family,
+        "n_rows": summary.n_rows,
+        "n_columns": summary.n_columns,
+        "n_effective": summary.count,
+        "screened": screened,
+        "column_names": None if names is None else {j: names[j] for j in screened.tolist()},
+        "classes": classes and (classes[0].value, classes[1].value),
+        "settings": {
+            **asdict(settings),
+            "keep": list(settings.keep),
+            "shards": summary.n_shards,
+            "weights": summary.weighted,
+            "offset": summary.has_offset,
+        },
+        "timings": {**progress.timings, "total": progress.elapsed},
+        "warnings": (*dataset.warnings, *summary.warnings, *warnings),
+    }
+
+
+def _constant(sweep: Path, summary: DataSummary) -> float:
+    """What turns a refined criterion, which is in terms of the loss, into the EBIC."""
+    return -summary.perfect_log_likelihood if sweep.exact else 0.0
+
+
+def _exact_figures(
+    sweep: Path, task: Task, summary: DataSummary, order: Indices, contrast: np.ndarray | None
+) -> dict[str, Any]:
+    if (exact := sweep.exact) is None:
+        return {}
+    constant = _constant(sweep, summary)
+    error = (
+        None if contrast is None else float(np.sqrt(abs(contrast @ exact.covariance @ contrast)))
+    )
+    return {
+        "std_errors": np.sqrt(np.abs(exact.covariance.diagonal()[order])),
+        "intercept_std_error": error,
+        "log_likelihood": -(exact.misfit + constant),
+        "separating": exact.separating,
+        "deviance": 2 * exact.loss,
+        "ebic": exact.history[-1] + constant,
+        "ebic_history": tuple(value + constant for value in exact.history),
+    }
+
+
+def _warnings(sweep: Path, task: Task, data: Prepared, settings: Settings) -> list[str]:
+    warnings = [*sweep.warnings, *_size_warnings(sweep, task, len(data.kept), settings)]
+    rarer = min((label.weight for label in data.summary.classes or ()), default=np.inf)
+    if rarer < FEW_EVENTS:
+        warnings.append(f"the rarer class has only {rarer:g} rows, too few to select columns by")
+    if sweep.doubts:
+        warnings.append(f"this one-round answer is weak: {'; '.join(sweep.doubts)}. Try --refine")
+    if sweep.exact and sweep.exact.separating:
+        columns = ", ".join(column_label(j, data.dataset.names) for j in sweep.exact.separating)
+        warnings.append(
+            f"separation: columns {columns} predict some rows perfectly, so the likelihood has no "
+            "finite maximum; their coefficients and standard errors are arbitrary in size"
+        )
+    if task.family.name == "poisson" and sweep.exact and sweep.penalty_scale > 1:
+        warnings.append(
+            f"the counts are overdispersed: the penalty is scaled by {sweep.penalty_scale:.3g}, "
+            f"and standard errors by the root of Pearson's dispersion, {sweep.dispersion:.3g}"
+        )
+    if not sweep.converged and settings.refine:
+        warnings.append("refinement reached --max-rounds; this is the best model so far")
+    elif not sweep.converged:
+        warnings.append("the fit at the chosen size did not converge")
+    return warnings
+
+
+def _size_warnings(sweep: Path, task: Task, n_kept: int, settings: Settings) -> list[str]:
+    size = len(sweep.chosen.columns) - len(task.fixed)
+    if task.exact_k:
+        short = f"k is {settings.k}, but these rows and columns allow only {size}"
+        return [short] if size < settings.largest_k else []
+    if size == settings.largest_k:
+        return [f"the chosen k, {size}, is at --max-k; raise it to see whether more columns belong"]
+    if size == task.largest_choice < task.n_columns - n_kept:
+        return [f"the chosen k, {size}, is the most that a sweep over {task.count:g} rows allows"]
+    return []

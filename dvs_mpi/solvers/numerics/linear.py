@@ -1,0 +1,50 @@
+"""Small positive semi-definite systems, whatever the columns' units, and singular or not."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats, Indices
+
+# A column counts as a combination of others when they leave less than this share of its square.
+COLLINEAR = 1e-9
+DAMPING = 1e-13  # on a unit diagonal: enough to solve a singular system, too little to bias one
+
+
+def unit_diagonal(matrix: Floats) -> tuple[Floats, Floats]:
+    """The matrix scaled to a unit diagonal (zero rows stay zero), and the scales."""
+    scale = np.sqrt(np.maximum(matrix.diagonal(), 0))
+    scale[scale == 0] = 1
+    return matrix / scale / scale[:, None], scale
+
+
+def solve(matrix: Floats, right: Floats) -> Floats:
+    """`inverse(matrix) @ right`."""
+    unit, scale = unit_diagonal(matrix)
+    unit.flat[:: len(unit) + 1] = 1 + DAMPING
+    return (np.linalg.solve(unit, (right.T / scale).T).T / scale).T
+
+
+def whitener(matrix: Floats, tolerance: float, diagonal: Floats | None = None) -> Floats:
+    """W such that `W.T @ W` inverts the matrix, leaving out the directions it barely has.
+
+    A matrix that is a difference should be judged against the `diagonal` it was taken from.
+    """
+    scale = unit_diagonal(matrix if diagonal is None else np.diag(diagonal))[1]
+    values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
+    present = values > tolerance
+    return (vectors[:, present] / np.sqrt(values[present])).T / scale
+
+
+def independent(matrix: Floats, tolerance: float = COLLINEAR) -> Indices:
+    """The columns of a Gram matrix that are not combinations of earlier ones."""
+    rest = unit_diagonal(matrix)[0]
+    with suppress(np.linalg.LinAlgError):
+        if np.all(np.linalg.cholesky(rest).diagonal() ** 2 > tolerance):
+            return np.arange(len(rest))
+    found = []
+    for j in range(len(rest)):
+        if rest[j, j] > tolerance:
+            found.append(j)
+            rest[j:, j:] -= np.outer(rest[j:, j], rest[j, j:] / rest[j, j])
+    return np.array(found, dtype=np.intp)

@@ -1,0 +1,1 @@
+"""The default: a pilot before the round, and a search on a surrogate after it."""

@@ -1,0 +1,1 @@
+"""More rounds, to the best subset of all rows."""

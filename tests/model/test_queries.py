@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from helpers import FAMILIES as NAMES
+from helpers import likelihood, make_data, reference_family
+
+from dvs_mpi.model import likelihood as likelihood_module
+from dvs_mpi.model import queries
+from dvs_mpi.model.likelihood import Likelihood, Model
+from dvs_mpi.model.queries import Evaluation, Gradient, ScorePass, answer_locally
+
+MODEL = Model(np.array([-1, 2, 7]), np.array([0.2, 0.4, -0.3]))
+
+
+@pytest.fixture(params=NAMES)
+def problem(request, monkeypatch):
+    """Unequal shards with weights and an offset, and statsmodels' view of the pooled rows."""
+    monkeypatch.setattr(likelihood_module, "RUN_ROWS", (16, 16))
+    monkeypatch.setattr(queries, "TABLE_ROWS", 30)
+    x, y, _ = make_data(request.param, 150, 9)
+    rng = np.random.default_rng(3)
+    weights, offset = rng.integers(1, 4, 150) * 1.0, rng.normal(0, 0.3, 150)
+    pooled = likelihood(request.param, x, y, weights=weights, offset=offset)
+    cuts = [slice(0, 7), slice(7, 100), slice(100, 150)]
+    shards = [Likelihood(pooled.shard.take_rows(rows), pooled.family) for rows in cuts]
+    design = np.column_stack([x, np.ones(150)])
+    reference = sm.GLM(
+        y, design, reference_family(request.param), offset=offset, freq_weights=weights
+    )
+    coef = np.zeros(10)
+    coef[MODEL.columns] = MODEL.coef
+
+    def summed(query):
+        buffer = np.zeros(query.size(9))
+        query.add(shards, buffer)
+        return query.read(buffer)
+
+    return summed, -reference.score(coef, scale=1), -reference.hessian(coef, scale=1)
+
+
+def test_the_summed_gradient_is_the_pooled_one(problem):
+    summed, gradient, _ = problem
+    np.testing.assert_allclose(summed(Gradient(MODEL))[1], gradient)
+
+
+def test_the_gradient_agrees_with_finite_differences(problem):
+    summed, h = problem[0], 1e-5
+    full = MODEL.on(np.arange(-1, 9))
+    losses = [
+        [summed(Gradient(Model(full.columns, full.coef + s * h * e)))[0] for e in np.eye(10)]
+        for s in (1, -1)
+    ]
+    slopes = np.subtract(*losses) / (2 * h)
+    np.testing.assert_allclose(summed(Gradient(MODEL))[1][full.columns], slopes, rtol=1e-6)
+
+
+def test_a_survey_holds_the_pooled_hessians_diagonal_and_anchor_rows(problem):
+    summed, gradient, hessian = problem
+    anchors = np.array([-1, 2, 5])
+    survey = summed(ScorePass(MODEL, anchors))
+    np.testing.assert_allclose(survey.gradient, gradient)
+    np.testing.assert_allclose(survey.hessian_rows, hessian[anchors])
+    np.testing.assert_allclose(survey.diagonal, hessian.diagonal())
+
+
+def test_an_evaluation_holds_each_models_own_block(problem):
+    summed, gradient, hessian = problem
+    wider = MODEL.on(np.array([-1, 7, 0, 2]))
+    for answer in summed(Evaluation((MODEL, wider))):
+        columns = answer.model.columns
+        np.testing.assert_allclose(answer.gradient, gradient[columns])
+        np.testing.assert_allclose(answer.hessian, hessian[np.ix_(columns, columns)])
+
+
+def test_above_the_ceiling_the_loss_goes_on_as_a_parabola():
+    rows = likelihood("poisson", np.array([[50.0]]), np.array([3.0]))
+    survey = answer_locally(ScorePass(Model(np.array([0]), np.ones(1)), np.array([0]), 2.0), rows)
+    assert survey.gradient[-1] == pytest.approx(np.exp(2) - 3 + np.exp(2) * 48)
+    assert survey.diagonal[-1] == pytest.approx(np.exp(2))
