@@ -28,8 +28,9 @@ def abess_support(x, y, family: str, max_k: int, threads: int) -> list[int]:
 def skglm_support(x, y, family: str, max_k: int) -> list[int]:
     """Follow a Lasso path until it passes `max_k` columns; the EBIC picks a point on it."""
     skglm = require("skglm", "bench", "this benchmark")
-    from dvs_mpi.families.base import FAMILIES
+    from dvs_mpi.families import FAMILIES, Response
 
+    response = Response(y, np.ones(len(y)), np.zeros(len(y)))
     if family == "gaussian":
         model = skglm.Lasso(warm_start=True)
     else:
@@ -42,7 +43,7 @@ def skglm_support(x, y, family: str, max_k: int) -> list[int]:
         support = np.flatnonzero(coef)
         if len(support) > max_k:
             break
-        loss = FAMILIES[family].loss(y, x[:, support] @ coef[support] + model.intercept_).sum()
+        loss = FAMILIES[family].loss(response, x[:, support] @ coef[support] + model.intercept_)
         misfit = len(y) / 2 * math.log(loss) if family == "gaussian" else loss
         best = min(best, (misfit + len(support) * penalty, support.tolist()))
     return best[1]

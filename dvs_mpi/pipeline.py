@@ -39,7 +39,7 @@ def _on_root(data: Prepared, settings: Settings, rounds: Rounds, progress: Progr
     from dvs_mpi.solvers.refine import search as refine
     from dvs_mpi.solvers.task import check_kept, make_task
 
-    rows, task = data.pilot, make_task(data.summary, settings, data.kept)
+    rows, task = data.pilot, make_task(data.summary, settings, data.terms)
     strength = settings.lasso_lambda
     if settings.as_published:
         with progress.phase("pilot"):
@@ -51,7 +51,7 @@ def _on_root(data: Prepared, settings: Settings, rounds: Rounds, progress: Progr
         with progress.phase("pilot"):
             query, strength = pilot.fit_pilot(rows, task, strength)
         survey = rounds.ask(query)
-        check_kept(survey, task, data.dataset.names)
+        check_kept(survey, task)
         with progress.phase("sweep"):
             sweep = stable.sweep(rows, survey, task)
         del survey  # it can be large, and refinement makes its own

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 
 from dvs_mpi.errors import InputError
+from dvs_mpi.families import FAMILIES
 
-FAMILY_NAMES = ("gaussian", "binomial", "poisson")
+FAMILY_NAMES = tuple(FAMILIES)
 BASELINES = ("pearson", "kendall", "sirs", "dcor")
 METHODS = ("dvs", *BASELINES)
 
@@ -38,7 +39,7 @@ class Settings:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        for name, choices in (("family", FAMILY_NAMES), ("method", METHODS)):
+        for name, choices in (("family", tuple(FAMILIES)), ("method", METHODS)):
             if getattr(self, name) not in choices:
                 raise InputError(
                     f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}"
@@ -62,7 +63,7 @@ class Settings:
             raise InputError("--refine and --as-published exclude each other")
         if self.max_rounds is not None and not self.refine:
             raise InputError("--max-rounds needs --refine: every other setting takes one round")
-        if self.event is not None and self.family != "binomial":
+        if self.event is not None and not FAMILIES[self.family].labelled:
             raise InputError("--event applies to the binomial family only")
         beyond_paper = {"keep": bool(self.keep), "gamma": self.gamma != DEFAULT_GAMMA}
         if self.as_published:

@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dvs_mpi._util.arrays import NO_COLUMNS
-from dvs_mpi.families import base as families
+from dvs_mpi import families
 from dvs_mpi.matrix import as_matrix
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.shard import Shard
 from dvs_mpi.model.summary import combine, summarise
+from dvs_mpi.model.terms import Terms
 from dvs_mpi.settings import Settings
 from dvs_mpi.solvers.task import make_task
 from dvs_mpi.study.cases import correlate_neighbours, draw_response
@@ -88,8 +88,9 @@ def likelihood(family, x, y, **vectors):
 
 def task_for(rows, **settings):
     name = rows.family.name
-    summary = combine([[summarise(rows.shard, name)]], name, None)
-    return make_task(summary, Settings(name, **settings), NO_COLUMNS)
+    summary = combine([[summarise(rows.shard, rows.family)]], rows.family, None)
+    terms = Terms(rows.n_columns, settings.get("intercept", True))
+    return make_task(summary, Settings(name, **settings), terms)
 
 
 def reference_fit(family, x, y, intercept=True, scale=None, **vectors):

@@ -1,5 +1,5 @@
 import json
-from dataclasses import fields
+from dataclasses import MISSING, fields
 
 import numpy as np
 import pytest
@@ -44,6 +44,17 @@ def test_a_file_of_format_version_1_opens():
     assert (result.support.tolist(), result.names, result.event) == ([1, 3], ["b", "d"], "yes")
     assert result.std_errors.tolist() == [entry["std_error"] for entry in stored["selected"]]
     assert [point.k for point in result.path] == [0, 1, 2, 3]
+
+
+def test_a_file_may_lack_every_field_that_has_a_default(tmp_path):
+    whole, document = Result.load(VERSION_1), json.loads(VERSION_1.read_text())
+    optional = [f.name for f in fields(Result) if (f.default, f.default_factory) != (MISSING,) * 2]
+    for key in [*optional, "screened_names", "column_fields", "event", "std_errors_note"]:
+        document.pop(key, None)
+        (tmp_path / "r.json").write_text(json.dumps(document))
+        loaded = Result.load(tmp_path / "r.json")
+        np.testing.assert_equal([loaded.coef, loaded.std_errors], [whole.coef, whole.std_errors])
+    assert (loaded.path, loaded.ebic, loaded.names) == ((), None, ["x1", "x3"])
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from dvs_mpi._util.text import for_csv, printable
 from dvs_mpi.cli.inputs import add_input_arguments, input_options
 from dvs_mpi.cli.output import print_warnings, refuse_input_as_output
 from dvs_mpi.errors import InputError
-from dvs_mpi.families.base import FAMILIES
+from dvs_mpi.families import FAMILIES
 from dvs_mpi.io.catalog import Catalog
 from dvs_mpi.io.missing import filled
 from dvs_mpi.io.roles.model_columns import ModelColumns
@@ -58,7 +58,7 @@ def _predict(args: argparse.Namespace) -> None:
     output = StringIO()
     writer = csv.writer(output, lineterminator="\n")
     ids = [] if args.id is None else ["id"]
-    outcomes = ["probability", "class"] if result.family == "binomial" else ["mean"]
+    outcomes = ["probability", "class"] if FAMILIES[result.family].labelled else ["mean"]
     writer.writerow(["row", *ids, "linear_predictor", *outcomes])
     n_blank = 0
     for table, rows, shard in _blocks(catalog):
@@ -128,7 +128,7 @@ def _outcomes(result: Result, eta: Floats) -> list[np.ndarray]:
     """The output's columns, with None for an empty cell."""
     with np.errstate(over="ignore", invalid="ignore"):
         columns: list[np.ndarray] = [eta, FAMILIES[result.family].mean(eta)]
-    if result.family == "binomial":
+    if FAMILIES[result.family].labelled:
         classes = np.array([_cell(label) for label in result.classes or (0, 1)])
         columns.append(classes[(eta > 0).astype(int)])
     return [np.where(np.isnan(eta), np.array(None), column) for column in columns]

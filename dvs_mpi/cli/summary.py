@@ -2,6 +2,7 @@
 
 from dvs_mpi._util.text import printable
 from dvs_mpi.cli.output import print_warnings
+from dvs_mpi.families import FAMILIES
 from dvs_mpi.result import Result
 
 MOST_ROWS = 100  # a baseline can select thousands of columns
@@ -37,7 +38,7 @@ def summary(result: Result) -> str:
             f"Log-likelihood {result.log_likelihood:.2f}, deviance {result.deviance:.6g}, "
             f"EBIC {result.ebic:.2f}"
         )
-    if result.family == "gaussian" and result.dispersion and not settings["as_published"]:
+    if FAMILIES[result.family].has_scale and result.dispersion and not settings["as_published"]:
         lines.append(f"Noise variance {result.dispersion:.4g}")
     phases = [
         f"{name} {seconds:.2f}" for name, seconds in result.timings.items() if name != "total"

@@ -1,99 +1,159 @@
-"""Response families with their canonical links, as functions of (y, eta) for each row."""
+"""What the rest of the program may ask of a response family."""
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats
+from dvs_mpi.errors import InputError
+from dvs_mpi.families.labels import Label
+from dvs_mpi.families.values import Origin, as_numbers
 
-LARGEST_LOG_MEAN = 100.0  # far past any count, and small enough that sums of squares stay finite
+SMALLEST_VARIANCE = 1e-100  # keeps Pearson's statistic finite where a fitted mean underflows
+
+
+@dataclass(frozen=True)
+class Response:
+    """Some rows' response, with their weights and offsets. All are (n,)."""
+
+    values: np.ndarray  # as the data has them until `Family.code`, and then float64
+    weights: Floats
+    offset: Floats
+
+
+@dataclass(frozen=True)
+class ResponseSummary:
+    """One shard's response in a few numbers."""
+
+    null_sums: tuple[float, ...]  # see `Family.null_sums`
+    low: float
+    high: float
+    perfect_log_likelihood: float = 0.0
+    labels: tuple[Label, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class NullFit:
+    """What all ranks agree on about the response."""
+
+    eta: float  # the best constant predictor
+    low: float
+    high: float
+    perfect_log_likelihood: float
+    warnings: tuple[str, ...]
+    classes: tuple[Label, Label] | None = None  # the labels coded 0 and 1
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Weighted sums over rows, at one model."""
+
+    loss: float
+    squared_residuals: float
+    variance: float
+    squared_variance: float
+    pearson: float
+
+    COUNT: ClassVar[int] = 5
+
+    @property
+    def score_noise(self) -> float:
+        """How much more an irrelevant column's gradient varies than the Hessian implies."""
+        return self.squared_residuals / self.variance if self.variance > 0 else 1.0
 
 
 class Family(ABC):
-    name: str
+    """A loss of a shard's whole linear predictor, and what it takes to judge that loss.
+
+    Wherever `eta` is passed, it includes the offset, and is (n,) or, for m models, (m, n).
+    """
+
+    name: ClassVar[str]
+    # The values that the dispersion may take. One that may fall below 1 is a parameter of the
+    # likelihood. There is no default, since a wrong range silently misprices every column.
+    dispersion_range: ClassVar[tuple[float, float]]
+    quadratic: ClassVar[bool] = False  # the loss is its own second-order expansion
+    labelled: ClassVar[bool] = False  # the response names classes, and `event` picks one
+    # Beyond the largest eta that the pilot saw, the loss is trusted this far; see `ScorePass`.
+    trusted_margin: ClassVar[float] = math.inf
 
     @abstractmethod
     def mean(self, eta: Floats) -> Floats:
         """The inverse link."""
 
     @abstractmethod
-    def loss(self, y: Floats, eta: Floats) -> Floats:
-        """Half the unit deviance: the negative log-likelihood, less its value at a perfect fit."""
+    def loss(self, response: Response, eta: Floats) -> Any:
+        """Half the deviance, summed with the weights: a number, or (m,)."""
 
     @abstractmethod
-    def derivatives(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        """The loss's first and second derivatives in eta: mean - y, and the variance."""
+    def derivatives(self, response: Response, eta: Floats) -> tuple[Floats, Floats]:
+        """The loss's gradient and curvature in each row's eta, for each unit of its weight."""
 
     @abstractmethod
-    def null_eta(self, total: float, count: float) -> float:
-        """A finite constant predictor for `count` rows whose responses add up to `total`."""
+    def null_sums(self, response: Response) -> tuple[float, ...]:
+        """Sums that add up over shards, and then determine `null_eta`."""
 
-    def perfect_log_likelihood(self, y: Floats, weights: Floats) -> float:
-        """The log-likelihood where the loss is zero, for families without a dispersion."""
-        return 0.0
+    @abstractmethod
+    def null_eta(self, *sums: float) -> float:
+        """The best constant predictor, kept finite."""
 
+    @abstractmethod
+    def perfect_log_likelihood(self, response: Response) -> float:
+        """The log-likelihood where the loss is zero, at a dispersion of 1."""
 
-class Gaussian(Family):
-    name = "gaussian"
+    @property
+    def has_scale(self) -> bool:
+        """Whether the likelihood has a dispersion to estimate."""
+        return self.dispersion_range[0] < 1
 
-    def mean(self, eta: Floats) -> Floats:
-        return eta
+    def overdispersion(self, totals: Totals) -> float:
+        """The factor by which scores vary more than the likelihood allows, if they clearly do."""
+        return 1.0
 
-    def loss(self, y: Floats, eta: Floats) -> Floats:
-        return 0.5 * (eta - y) ** 2
+    def totals(self, response: Response, loss: Any, residual: Floats, variance: Floats) -> Floats:
+        """The fields of `Totals`, along the last axis."""
+        squared = residual**2
+        pearson = squared / np.maximum(variance, SMALLEST_VARIANCE)
+        sums = [each @ response.weights for each in (squared, variance, variance**2, pearson)]
+        return np.array([loss, *sums]).T
 
-    def derivatives(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        return eta - y, np.ones_like(eta)
+    def checked(self, values: np.ndarray, offset: Floats | None, origin: Origin) -> np.ndarray:
+        """One shard's response, or an error that names the row at fault."""
+        return as_numbers(values, "response", origin)
 
-    def null_eta(self, total: float, count: float) -> float:
-        return total / count
+    def summarise(self, response: Response, origin: Origin) -> ResponseSummary:
+        """Of a `checked` response."""
+        used = self.variation(response)[response.weights > 0]
+        return ResponseSummary(
+            self.null_sums(response),
+            float(used.min(initial=math.inf)),
+            float(used.max(initial=-math.inf)),
+            self.perfect_log_likelihood(response),
+        )
 
+    def variation(self, response: Response) -> Floats:
+        """Values that are all equal if there is nothing to explain."""
+        return response.values
 
-class Binomial(Family):
-    name = "binomial"
+    def fit_null(self, parts: Sequence[ResponseSummary], event: Any, source: str) -> NullFit:
+        """From every shard's summary, in the shards' order."""
+        low, high = min(part.low for part in parts), max(part.high for part in parts)
+        if low == high:
+            raise InputError(f"{source}: the response is constant ({low:g} in every row)")
+        sums = map(math.fsum, zip(*(part.null_sums for part in parts), strict=True))
+        return NullFit(
+            self.null_eta(*sums),
+            low,
+            high,
+            math.fsum(part.perfect_log_likelihood for part in parts),
+            tuple(dict.fromkeys(warning for part in parts for warning in part.warnings)),
+        )
 
-    def mean(self, eta: Floats) -> Floats:
-        tail = np.exp(-np.abs(eta))
-        return np.where(eta >= 0, 1.0, tail) / (1 + tail)
-
-    def loss(self, y: Floats, eta: Floats) -> Floats:
-        return np.log1p(np.exp(-np.abs(eta))) + (np.maximum(eta, 0) - y * eta)
-
-    def derivatives(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        tail = np.exp(-np.abs(eta))
-        rarer = tail / (1 + tail)  # the less likely class's probability, exact when it is tiny
-        return np.where(eta >= 0, (1 - y) - rarer, rarer - y), rarer * (1 - rarer)
-
-    def null_eta(self, total: float, count: float) -> float:
-        return math.log((total or 0.5) / (count - total if count > total else 0.5))
-
-
-class Poisson(Family):
-    name = "poisson"
-
-    def mean(self, eta: Floats) -> Floats:
-        return np.exp(np.minimum(eta, LARGEST_LOG_MEAN))
-
-    def loss(self, y: Floats, eta: Floats) -> Floats:
-        # In terms of log(mean / y), so that counts near 1e9 do not cancel each other's digits.
-        seen = y > 0
-        gap = np.minimum(eta, LARGEST_LOG_MEAN) - np.log(np.where(seen, y, 1.0))
-        return np.where(seen, y * (np.expm1(gap) - gap), np.exp(gap))
-
-    def derivatives(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        mean = self.mean(eta)
-        return mean - y, mean
-
-    def null_eta(self, total: float, count: float) -> float:
-        return math.log((total or 0.5) / count)
-
-    def perfect_log_likelihood(self, y: Floats, weights: Floats) -> float:
-        counts, where = np.unique(y, return_inverse=True)
-        each = [c * math.log(c) - c - math.lgamma(c + 1) if c else 0.0 for c in counts.tolist()]
-        return float(np.bincount(where, weights, len(counts)) @ np.array(each))
-
-
-FAMILIES: dict[str, Family] = {
-    family.name: family for family in (Gaussian(), Binomial(), Poisson())
-}
+    def code(self, values: np.ndarray, null: NullFit) -> Floats:
+        """A `checked` response as the loss takes it."""
+        return values

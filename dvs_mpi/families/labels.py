@@ -10,7 +10,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi.errors import InputError
-from dvs_mpi.model.shard import Shard
+from dvs_mpi.families.values import Origin
 
 Key = float | str
 LABELS_SHOWN = 4  # enough to prove that there are too many
@@ -37,15 +37,15 @@ def key_of(value: Any) -> Key:
     return number if math.isfinite(number) else "nan"
 
 
-def find_labels(shard: Shard, weights: Floats) -> tuple[Label, ...]:
-    """The shard's first few distinct labels."""
-    if shard.response.dtype.kind not in "biufOUS":
-        raise InputError(f"{shard.source}: a response of type {shard.response.dtype} has no labels")
-    values, first, where = _distinct(shard.response)
+def find_labels(response: np.ndarray, weights: Floats, origin: Origin) -> tuple[Label, ...]:
+    """A shard's first few distinct labels."""
+    if response.dtype.kind not in "biufOUS":
+        raise InputError(f"{origin.source}: a response of type {response.dtype} has no labels")
+    values, first, where = _distinct(response)
     totals = np.bincount(where, weights, len(values))
     found: dict[Key, Label] = {}
     for i in np.argsort(first):
-        key, place = key_of(values[i]), shard.place(int(first[i]))
+        key, place = key_of(values[i]), origin.place(int(first[i]))
         if key in MISSING_WORDS:
             raise InputError(f"{place}: the response is missing or not finite ({values[i]!r})")
         if key not in found and len(found) == LABELS_SHOWN:

@@ -6,9 +6,10 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi.errors import InputError
-from dvs_mpi.model.shard import Shard, column_label
+from dvs_mpi.families.values import LARGEST_VALUE
+from dvs_mpi.model.shard import Shard
+from dvs_mpi.model.terms import column_label
 
-LARGEST_VALUE = 1e60  # products of two sums of squares must stay finite
 LARGEST_SUM = LARGEST_VALUE**2
 
 

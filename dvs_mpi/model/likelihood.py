@@ -1,8 +1,4 @@
-"""One shard's likelihood, in the coordinates that all ranks share.
-
-The intercept is one more column, of ones, with index -1: vectors over columns have p + 1
-entries, and the last is the intercept's. Columns are measured from a common origin.
-"""
+"""One shard's likelihood, with its columns measured from an origin that all ranks share."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
-from dvs_mpi.families.base import Family
+from dvs_mpi.families import Family, Response
 from dvs_mpi.model.shard import Shard
+from dvs_mpi.model.terms import stored
 
-INTERCEPT = -1
 # Rows are handled in runs, which bounds the scratch vectors of a tall shard and lets a run that
 # was paged in for a few columns serve the pass over all of them.
 RUN_ROWS = (256, 2**15)
@@ -24,51 +20,45 @@ FAR_FROM_ZERO = 8.0
 
 
 @dataclass(frozen=True)
-class Model:
-    """Coefficients for a few columns; all others are zero."""
-
-    columns: Indices
-    coef: Floats
-
-    def on(self, columns: Indices) -> "Model":
-        """The same coefficients over other columns: zero for new ones, lost for absent ones."""
-        known = dict(zip(self.columns.tolist(), self.coef.tolist(), strict=True))
-        return Model(columns, np.array([known.get(j, 0.0) for j in columns.tolist()]))
-
-
-@dataclass(frozen=True)
 class Table:
     """A few dense columns of some rows, with what it takes to fit them. Sums are weighted."""
 
     x: Floats
-    y: Floats
-    weights: Floats
-    offset: Floats
+    response: Response
     family: Family
 
     @staticmethod
     def stack(tables: Sequence["Table"]) -> "Table":
         if len(tables) == 1:
             return tables[0]
-        y, weights, offset = np.hstack([(t.y, t.weights, t.offset) for t in tables])
-        return Table(np.hstack([t.x.T for t in tables]).T, y, weights, offset, tables[0].family)
+        vectors = np.hstack([(t.response.values, t.weights, t.response.offset) for t in tables])
+        return Table(np.hstack([t.x.T for t in tables]).T, Response(*vectors), tables[0].family)
+
+    @property
+    def weights(self) -> Floats:
+        return self.response.weights
 
     def with_columns(self, x: Floats) -> "Table":
-        return Table(x, self.y, self.weights, self.offset, self.family)
+        return Table(x, self.response, self.family)
 
     def eta(self, coef: Floats) -> Floats:
-        return self.x @ coef + self.offset
+        """(n,), or (m, n) for the (m, columns) coefficients of m models."""
+        return coef @ self.x.T + self.response.offset
 
     def loss(self, coef: Floats) -> float:
-        return float(self.weights @ self.family.loss(self.y, self.eta(coef)))
+        return float(self.family.loss(self.response, self.eta(coef)))
+
+    def by_row(self, coef: Floats) -> tuple[Floats, Floats]:
+        """`Family.derivatives`, which are for each unit of weight."""
+        return self.family.derivatives(self.response, self.eta(coef))
 
     def residual(self, coef: Floats) -> Floats:
         """The loss's derivative in each row's eta."""
-        return self.weights * self.family.derivatives(self.y, self.eta(coef))[0]
+        return self.weights * self.by_row(coef)[0]
 
     def derivatives(self, coef: Floats) -> tuple[Floats, Floats]:
         """The gradient and the Hessian."""
-        residual, variance = self.family.derivatives(self.y, self.eta(coef))
+        residual, variance = self.by_row(coef)
         return (self.weights * residual) @ self.x, gram(self.x, self.weights * variance)
 
 
@@ -87,16 +77,17 @@ class Likelihood:
         self.origin = origin
         self.n_columns = shard.design.n_columns
         self.count = shard.count
-        self.weights = _or_constant(shard.weights, 1.0, shard.n_rows)
-        self.offset = _or_constant(shard.offset, 0.0, shard.n_rows)
+
+    @cached_property
+    def response(self) -> Response:
+        return self.shard.whole_response
 
     def table(self, columns: Indices) -> Table:
-        real = columns != INTERCEPT
+        real = stored(columns)
         x = np.ones((self.shard.n_rows, len(columns)), order="F")
         picked = self.shard.design.columns(columns[real])
         x[:, real] = picked if self.origin is None else picked - self.origin[columns[real]]
-        weights, offset = np.ascontiguousarray(self.weights), np.ascontiguousarray(self.offset)
-        return Table(x, self.shard.response, weights, offset, self.family)
+        return Table(x, self.response, self.family)
 
     def add_sums(self, out: Floats, linear: Floats, square: Floats | None = None) -> None:
         """`Matrix.add_sums`, with the intercept's column after the others."""
@@ -125,7 +116,7 @@ class Likelihood:
     @cached_property
     def moments(self) -> tuple[Floats, Floats]:
         """Each column's mean and mean square, about the origin."""
-        share = self.weights / self.count
+        share = self.response.weights / self.count
         mean, square = self.sums(share[None], share)
         return mean, square
 
@@ -139,7 +130,3 @@ def choose_origin(rows: Likelihood, single: bool) -> Floats | None:
             rounded = mean.astype(np.float32)
             mean = np.where(np.isfinite(rounded), rounded, mean)
     return np.where(far, mean, 0.0) if far.any() else None
-
-
-def _or_constant(values: Floats | None, constant: float, size: int) -> Floats:
-    return np.broadcast_to(constant, size) if values is None else values

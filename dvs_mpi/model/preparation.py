@@ -4,14 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats
 from dvs_mpi.errors import InputError
-from dvs_mpi.families.base import FAMILIES
-from dvs_mpi.matrix import DenseMatrix, RowSubset, as_matrix
+from dvs_mpi.families import FAMILIES
+from dvs_mpi.matrix import DenseMatrix, as_matrix
 from dvs_mpi.model.checks import check_moments
 from dvs_mpi.model.likelihood import Likelihood, choose_origin
 from dvs_mpi.model.shard import Dataset, Shard, pilot_sample
 from dvs_mpi.model.summary import DataSummary, checked, coded, combine, summarise
+from dvs_mpi.model.terms import Terms, find_columns
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.settings import Settings
 
@@ -25,12 +26,12 @@ class Prepared:
     summary: DataSummary
     shards: list[Likelihood]
     pilot: Likelihood  # without rows, except on rank 0
-    kept: Indices  # known on rank 0 only
+    terms: Terms  # with the kept columns and the names on rank 0 only
 
 
 def agree(dataset: Dataset, settings: Settings, comm: Communicator) -> tuple[Dataset, DataSummary]:
     """Check every shard, and code the response alike on all ranks. Only small messages travel."""
-    family = settings.family
+    family = FAMILIES[settings.family]
     shards = comm.together(lambda: [checked(shard, family) for shard in dataset.shards])
     everyone = comm.gather(
         (settings, comm.together(lambda: [summarise(s, family) for s in shards]))
@@ -44,10 +45,9 @@ def agree(dataset: Dataset, settings: Settings, comm: Communicator) -> tuple[Dat
     ):
         setting = "as_published" if settings.as_published else f"method {settings.method}"
         raise InputError(f"weights and offsets do not go with {setting}")
-    pilot = dataset.pilot and coded(checked(dataset.pilot, family), summary)
-    return replace(
-        dataset, shards=[coded(shard, summary) for shard in shards], pilot=pilot
-    ), summary
+    pilot = dataset.pilot and coded(checked(dataset.pilot, family), family, summary)
+    shards = [coded(shard, family, summary) for shard in shards]
+    return replace(dataset, shards=shards, pilot=pilot), summary
 
 
 def prepare(
@@ -61,8 +61,6 @@ def prepare(
     def measure() -> Floats | None:
         nonlocal pilot, kept
         if comm.rank == 0 and settings.keep:
-            from dvs_mpi.model.terms import find_columns
-
             kept = find_columns(settings.keep, dataset.names, summary.n_columns)
         if comm.rank != summary.first_rank:
             return None
@@ -77,7 +75,8 @@ def prepare(
     if origin is not None:
         pilot = Likelihood(pilot.shard, family, origin)
     shards = [Likelihood(shard, family, origin) for shard in dataset.shards if shard.n_rows]
-    return Prepared(dataset, summary, shards, pilot, kept)
+    terms = Terms(summary.n_columns, settings.intercept, kept, dataset.names)
+    return Prepared(dataset, summary, shards, pilot, terms)
 
 
 def _pilot_rows(dataset: Dataset, settings: Settings) -> Shard:
@@ -86,7 +85,7 @@ def _pilot_rows(dataset: Dataset, settings: Settings) -> Shard:
     if not isinstance(sample, slice):
         pilot = pilot.take_rows(sample)
     design = pilot.design
-    if isinstance(design, RowSubset) and design.n_rows * design.values_per_row <= GATHERED_VALUES:
+    if design.n_rows * design.values_per_row <= GATHERED_VALUES:
         pilot = replace(pilot, design=as_matrix(design.read(slice(0, design.n_rows))))
     return pilot
 

@@ -10,7 +10,9 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, union
-from dvs_mpi.model.likelihood import Likelihood, Model, Table, gram
+from dvs_mpi.families import Totals
+from dvs_mpi.model.likelihood import Likelihood, Table, gram
+from dvs_mpi.model.terms import Model
 
 Answer = TypeVar("Answer", covariant=True)
 T = TypeVar("T")
@@ -18,7 +20,6 @@ TABLE_ROWS = 4096
 # A row that is predicted perfectly keeps this much curvature, so that Newton's method stops
 # raising a separating column's coefficient once that no longer changes the loss.
 LEAST_CURVATURE = 1e-20
-SMALLEST_VARIANCE = 1e-100  # keeps Pearson's statistic finite where a fitted mean underflows
 
 
 class Query(Protocol[Answer]):
@@ -31,30 +32,6 @@ class Ask(Protocol):
     """Answers a query over all rows: one round."""
 
     def __call__(self, query: Query[T], /) -> T: ...
-
-
-@dataclass(frozen=True)
-class Totals:
-    """Weighted sums over rows, at one model."""
-
-    loss: float
-    squared_residuals: float
-    variance: float
-    squared_variance: float
-    pearson: float
-
-    COUNT = 5
-
-    @property
-    def score_noise(self) -> float:
-        """How much more an irrelevant column's gradient varies than the Hessian implies."""
-        return self.squared_residuals / self.variance if self.variance > 0 else 1.0
-
-
-def _totals(table: Table, loss: Floats, residual: Floats, variance: Floats) -> list[float]:
-    squared = residual**2
-    pearson = squared / np.maximum(variance, SMALLEST_VARIANCE)
-    return [float(table.weights @ each) for each in (loss, squared, variance, variance**2, pearson)]
 
 
 @dataclass(frozen=True)
@@ -89,7 +66,7 @@ class ScorePass:
         for run in _runs(shards):
             table = run.table(model.columns)
             loss, residual, variance = _capped_terms(table, model.coef, self.ceiling)
-            buffer[: Totals.COUNT] += _totals(table, loss, residual, variance)
+            buffer[: Totals.COUNT] += table.family.totals(table.response, loss, residual, variance)
             curvature = table.weights * variance
             linear = np.empty((len(self.anchors) + 1, len(curvature)))
             np.multiply(table.weights, residual, out=linear[0])
@@ -105,13 +82,14 @@ class ScorePass:
         return buffer[Totals.COUNT :].reshape(len(self.anchors) + 2, -1)
 
 
-def _capped_terms(table: Table, coef: Floats, ceiling: float) -> tuple[Floats, Floats, Floats]:
-    """Each row's loss and its two derivatives; see `ScorePass` for the ceiling."""
+def _capped_terms(table: Table, coef: Floats, ceiling: float) -> tuple[float, Floats, Floats]:
+    """The loss, and its two derivatives in each row; see `ScorePass` for the ceiling."""
     eta = table.eta(coef)
     capped = np.minimum(eta, ceiling)
     excess = eta - capped
-    residual, variance = table.family.derivatives(table.y, capped)
-    loss = table.family.loss(table.y, capped) + excess * (residual + 0.5 * variance * excess)
+    residual, variance = table.family.derivatives(table.response, capped)
+    loss = table.family.loss(table.response, capped)
+    loss += table.weights @ (excess * (residual + 0.5 * variance * excess))
     return loss, residual + variance * excess, variance
 
 
@@ -161,8 +139,10 @@ class Evaluation:
                 totals, gradient, hessian = parts
                 table = shared.with_columns(shared.x[:, place])
                 eta = table.eta(model.coef)
-                residual, variance = table.family.derivatives(table.y, eta)
-                totals += _totals(table, table.family.loss(table.y, eta), residual, variance)
+                residual, variance = table.family.derivatives(table.response, eta)
+                totals += table.family.totals(
+                    table.response, table.family.loss(table.response, eta), residual, variance
+                )
                 gradient += (table.weights * residual) @ table.x
                 hessian += gram(table.x, table.weights * np.maximum(variance, LEAST_CURVATURE))
 
@@ -192,7 +172,7 @@ def _tables(shards: Sequence[Likelihood], columns: Indices) -> Iterator[Table]:
     for shard in shards:
         for run in shard.runs(TABLE_ROWS):
             waiting.append(run.table(columns))
-            if sum(len(table.y) for table in waiting) >= TABLE_ROWS:
+            if sum(len(table.x) for table in waiting) >= TABLE_ROWS:
                 yield Table.stack(waiting)
                 waiting = []
     if waiting:

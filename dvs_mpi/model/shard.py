@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi.families import Response
 from dvs_mpi.matrix import Matrix, Rows
 
 
@@ -29,6 +30,13 @@ class Shard:
     def count(self) -> float:
         """The number of rows, each counted as often as its weight says."""
         return float(self.n_rows if self.weights is None else self.weights.sum())
+
+    @property
+    def whole_response(self) -> Response:
+        """With weights of 1 and an offset of 0 where the shard has none."""
+        weights = np.ones(self.n_rows) if self.weights is None else self.weights
+        offset = np.zeros(self.n_rows) if self.offset is None else self.offset
+        return Response(self.response, weights, offset)
 
     def place(self, row: int) -> str:
         """Where a row came from, as the start of an error message."""
@@ -62,11 +70,6 @@ class Dataset:
     pilot: Shard | None = None
     names: Sequence[str] | None = None  # of the predictors; needed on rank 0
     warnings: Sequence[str] = field(default_factory=tuple)  # from reading; rank 0's are reported
-
-
-def column_label(index: int, names: Sequence[str] | None) -> str:
-    """A column as messages show it."""
-    return str(index) if names is None else f"{index} ({names[index]!r})"
 
 
 def part(total: int, parts: int, index: int) -> slice:

@@ -1,13 +1,79 @@
-"""Finding the predictors that a user wants in every model."""
+"""The model's terms: which coefficients there are, what they cost, and what they are called.
+
+A coefficient is named by its column's index. The intercept is one more column, of ones, with
+index -1: vectors over columns have p + 1 entries, and the last is the intercept's.
+"""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from numbers import Integral
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Indices
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, Mask
 from dvs_mpi._util.names import matches, suggestion
 from dvs_mpi.errors import InputError
+
+_INTERCEPT = -1
+
+
+@dataclass(frozen=True)
+class Model:
+    """Coefficients for a few columns; all others are zero."""
+
+    columns: Indices
+    coef: Floats
+
+    def on(self, columns: Indices) -> "Model":
+        """The same coefficients over other columns: zero for new ones, lost for absent ones."""
+        known = dict(zip(self.columns.tolist(), self.coef.tolist(), strict=True))
+        return Model(columns, np.array([known.get(j, 0.0) for j in columns.tolist()]))
+
+    @cached_property
+    def support(self) -> frozenset[int]:
+        return frozenset(self.columns.tolist())
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Each column is a term with one degree of freedom. A model lists the fixed ones first."""
+
+    n_columns: int
+    intercept: bool = True
+    kept: Indices = field(default_factory=lambda: NO_COLUMNS)
+    names: Sequence[str] | None = None
+
+    @cached_property
+    def fixed(self) -> Indices:
+        """In every model, unpenalised and outside k: the intercept, then the kept columns."""
+        return np.concatenate([np.full(int(self.intercept), _INTERCEPT), self.kept])
+
+    @property
+    def n_free(self) -> int:
+        """How many terms compete."""
+        return self.n_columns - len(self.kept)
+
+    def degrees(self, model: Model) -> int:
+        """The degrees of freedom that a model pays for: its k."""
+        return len(model.columns) - len(self.fixed)
+
+    def constant(self, eta: float) -> Model:
+        """The fixed terms alone, predicting `eta` if there is an intercept to do so."""
+        return Model(self.fixed, np.where(stored(self.fixed), 0.0, eta))
+
+    def label(self, index: int) -> str:
+        return column_label(index, self.names)
+
+
+def stored(columns: Indices) -> Mask:
+    """Which of these the design matrix holds."""
+    return columns != _INTERCEPT
+
+
+def column_label(index: int, names: Sequence[str] | None) -> str:
+    """A column as messages show it."""
+    return str(index) if names is None else f"{index} ({names[index]!r})"
 
 
 def find_columns(

@@ -27,7 +27,7 @@ class Rounds:
         names: Sequence[str] | None,
         progress: Progress,
     ) -> None:
-        self._team = comm
+        self._comm = comm
         self._shards = shards
         self._n_columns = n_columns
         self._names = names
@@ -37,30 +37,30 @@ class Rounds:
 
     def lead(self, work: Callable[[], T]) -> T:
         """Run `work`, which may `ask`, on rank 0. Every rank gets its value or its error."""
-        if self._team.rank != 0:
-            while (query := self._team.broadcast(None)) is not None:
+        if self._comm.rank != 0:
+            while (query := self._comm.broadcast(None)) is not None:
                 self._sum(query)
-            return self._team.from_root(work)
+            return self._comm.from_root(work)
         try:
             outcome = partial(_return, work())
         except Exception as error:
-            if error is self._team.shared_error:  # the other ranks have raised it too
+            if error is self._comm.shared_error:  # the other ranks have raised it too
                 raise
             outcome = partial(_raise, error)
-        self._team.broadcast(None)
-        return self._team.from_root(outcome)
+        self._comm.broadcast(None)
+        return self._comm.from_root(outcome)
 
     def ask(self, query: Query[T], /) -> T:
         """One round. For rank 0, inside `lead`."""
         self._progress.say(f"round {self.count + 1}")
         with self._progress.phase("communication"):
-            self._team.broadcast(query)
+            self._comm.broadcast(query)
         return query.read(self._sum(query))
 
     def _sum(self, query: Query[Any]) -> Floats:
         with self._progress.phase("communication"):
-            buffer = self._team.together(lambda: self._add_up(query))
-            self._team.sum(buffer)
+            buffer = self._comm.together(lambda: self._add_up(query))
+            self._comm.sum(buffer)
         self.count += 1
         self.bytes += buffer.nbytes
         return buffer

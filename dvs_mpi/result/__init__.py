@@ -6,6 +6,7 @@ from typing import Any
 from dvs_mpi import __version__
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi._util.atomic import PathLike
+from dvs_mpi.result import file
 
 
 @dataclass(frozen=True)
@@ -74,13 +75,11 @@ class Result:
 
     def save(self, path: PathLike) -> None:
         """Write the result file, atomically."""
-        from dvs_mpi.result.file import save
-
-        save(self, path)
+        file.save(self, path)
 
     @staticmethod
     def load(path: PathLike) -> "Result":
         """Read a result file."""
-        from dvs_mpi.result.file import load
-
-        return load(path)
+        fields = file.load(path)
+        points = tuple(PathPoint(**point) for point in fields.pop("path", ()))
+        return Result(**fields, path=points)

@@ -1,7 +1,11 @@
-"""The result file: strict JSON, described in `docs/results.md`."""
+"""The result file: strict JSON, described in `docs/results.md`.
+
+A file may lack any field that a `Result` has a default for, so that fields can be added.
+"""
 
 import json
 import math
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
@@ -9,22 +13,19 @@ import numpy as np
 
 from dvs_mpi._util.atomic import PathLike, write_atomically
 from dvs_mpi.errors import InputError
-from dvs_mpi.result import PathPoint, Result
-from dvs_mpi.settings import FAMILY_NAMES
+from dvs_mpi.families import FAMILIES
 
 FORMAT_VERSION = 1
 # Fields that the file holds under their own names, and what each must be.
 REQUIRED = {
-    "version": str,
     "family": str,
     "n_rows": int,
     "n_columns": int,
     "rounds": int,
     "bytes": int,
-    "converged": bool,
-    "timings": dict,
     "settings": dict,
 }
+OPTIONAL = {"version": str, "converged": bool, "timings": dict}
 OPTIONAL_NUMBERS = (
     "n_effective",
     "dispersion",
@@ -41,7 +42,7 @@ PER_COLUMN = {"std_errors": "std_error", "scores": "score", "fill_values": "fill
 STD_ERRORS_NOTE = "not adjusted for selection"
 
 
-def to_document(result: Result) -> dict[str, Any]:
+def to_document(result: Any) -> dict[str, Any]:
     selected = []
     for at, index in enumerate(result.support.tolist()):
         entry = {"index": index, "name": result.name_of(index), "coef": result.coef[at]}
@@ -60,7 +61,7 @@ def to_document(result: Result) -> dict[str, Any]:
         "event": result.event,
         "warnings": result.warnings,
         "std_errors_note": None if result.std_errors is None else STD_ERRORS_NOTE,
-        **{name: getattr(result, name) for name in (*OPTIONAL_NUMBERS, *REQUIRED)},
+        **{name: getattr(result, name) for name in (*OPTIONAL_NUMBERS, *REQUIRED, *OPTIONAL)},
         "column_fields": [
             k for field, k in PER_COLUMN.items() if getattr(result, field) is not None
         ],
@@ -72,11 +73,12 @@ def to_document(result: Result) -> dict[str, Any]:
     return _plain(document)
 
 
-def save(result: Result, path: PathLike) -> None:
+def save(result: Any, path: PathLike) -> None:
     write_atomically(path, json.dumps(to_document(result), indent=1, allow_nan=False) + "\n")
 
 
-def load(path: PathLike) -> Result:
+def load(path: PathLike) -> dict[str, Any]:
+    """The fields of a `Result`, with each point of its path as a dict."""
     try:
         with open(path, "rb") as file:
             document = json.load(file)
@@ -100,48 +102,46 @@ def load(path: PathLike) -> Result:
         raise InputError(f"{path}: damaged result file: {error}") from error
 
 
-def _from_document(document: dict[str, Any]) -> Result:
-    for name, kind in REQUIRED.items():
+def _from_document(document: dict[str, Any]) -> dict[str, Any]:
+    present = {key: value for key, value in document.items() if value is not None}
+    kinds = REQUIRED | {name: kind for name, kind in OPTIONAL.items() if name in present}
+    for name, kind in kinds.items():
         if not isinstance(document[name], kind):
             raise ValueError(f"{name} should be of type {kind.__name__}")
-    if document["family"] not in FAMILY_NAMES:
+    if document["family"] not in FAMILIES:
         raise ValueError(f"unknown family {document['family']!r}")
-    selected, names, classes = (document[key] for key in ("selected", "screened_names", "classes"))
-    screened = _indices(document["screened"], document["n_columns"])
-    if classes is not None and len(classes) != 2:
-        raise ValueError("classes should hold two values")
+    selected, n_columns = document["selected"], document["n_columns"]
 
     def numbers(key: str) -> np.ndarray:
         return np.array([_number(entry[key]) for entry in selected], dtype=np.float64)
 
-    fields = {name: document[name] for name in REQUIRED}
-    fields |= {n: float(document[n]) for n in OPTIONAL_NUMBERS if document[n] is not None}
-    fields |= {f: numbers(key) for f, key in PER_COLUMN.items() if key in document["column_fields"]}
-    if names is not None:
-        fields["column_names"] = dict(zip(screened.tolist(), map(str, names), strict=True))
-        fields["column_names"] |= {entry["index"]: str(entry["name"]) for entry in selected}
-    return Result(
-        **fields,
-        support=_indices([entry["index"] for entry in selected], document["n_columns"]),
-        coef=numbers("coef"),
-        intercept=_number(document["intercept"]),
-        screened=screened,
-        kept=tuple(document["kept"]),
-        separating=tuple(document["separating"]),
-        classes=classes and tuple(classes),
-        warnings=tuple(map(str, document["warnings"])),
-        ebic_history=tuple(map(_number, document["ebic_history"])),
-        path=tuple(
-            PathPoint(
-                int(point["k"]),
-                tuple(point["support"]),
-                _number(point["loss"]),
-                _number(point["criterion"]),
-                bool(point["converged"]),
-            )
-            for point in document["path"]
-        ),
-    )
+    fields = {name: document[name] for name in kinds}
+    fields |= {name: float(present[name]) for name in OPTIONAL_NUMBERS if name in present}
+    fields |= {n: tuple(map(read, present[n])) for n, read in _SEQUENCES.items() if n in present}
+    column_fields = present.get("column_fields", selected[0] if selected else ())
+    fields |= {field: numbers(key) for field, key in PER_COLUMN.items() if key in column_fields}
+    fields |= {
+        "support": _indices([entry["index"] for entry in selected], n_columns),
+        "coef": numbers("coef"),
+        "intercept": _number(document["intercept"]),
+        "screened": _indices(document["screened"], n_columns),
+    }
+    if "classes" in fields and len(fields["classes"]) != 2:
+        raise ValueError("classes should hold two values")
+    if "screened_names" in present:
+        names = dict(zip(document["screened"], map(str, present["screened_names"]), strict=True))
+        fields["column_names"] = names | {entry["index"]: str(entry["name"]) for entry in selected}
+    return fields
+
+
+def _path_point(point: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "k": int(point["k"]),
+        "support": tuple(point["support"]),
+        "loss": _number(point["loss"]),
+        "criterion": _number(point["criterion"]),
+        "converged": bool(point["converged"]),
+    }
 
 
 def _indices(values: list[Any], n_columns: int) -> np.ndarray:
@@ -164,3 +164,14 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(each) for each in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+# Fields that are tuples, and how to read each of their items.
+_SEQUENCES: dict[str, Callable[[Any], Any]] = {
+    "kept": int,
+    "separating": int,
+    "classes": _plain,
+    "warnings": str,
+    "ebic_history": _number,
+    "path": _path_point,
+}

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dvs_mpi._util.arrays import Indices, union
-from dvs_mpi.model.likelihood import INTERCEPT, Model
-from dvs_mpi.model.shard import column_label
+from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.result import PathPoint, Result
 
 if TYPE_CHECKING:
@@ -21,8 +20,6 @@ if TYPE_CHECKING:
     from dvs_mpi.settings import Settings
     from dvs_mpi.solvers.path import Path
     from dvs_mpi.solvers.task import Task
-
-FEW_EVENTS = 10  # a common rule of thumb asks for this many for each column
 
 
 def of_baseline(
@@ -58,27 +55,25 @@ def of_sweep(
     order = np.argsort(model.columns)[int(settings.intercept) :]
     support = model.columns[order]
     # The intercept in the data's units is this combination of the model's coefficients.
-    contrast = (model.columns == INTERCEPT).astype(np.float64)
+    contrast = (~stored(model.columns)).astype(np.float64)
     if (origin := data.pilot.origin) is not None:
         contrast[order] = -origin[support]
     path = sweep.path[-1:] if task.exact_k else sweep.path
     screened = np.sort(union(support, _support(path[-1].model)))
-    warnings = _warnings(sweep, task, data, settings)
+    warnings = _warnings(sweep, task, settings)
     return Result(
         **_common(data.dataset, data.summary, settings, screened, progress, warnings),
-        **_exact_figures(
-            sweep, task, data.summary, order, contrast if settings.intercept else None
-        ),
+        **_exact_figures(sweep, order, contrast if settings.intercept else None),
         support=support,
         coef=model.coef[order],
         intercept=float(contrast @ model.coef),
-        kept=tuple(data.kept.tolist()),
+        kept=tuple(task.terms.kept.tolist()),
         path=tuple(
             PathPoint(
-                k=len(each.model.columns) - len(task.fixed),
+                k=task.terms.degrees(each.model),
                 support=tuple(_support(each.model).tolist()),
                 loss=each.loss / task.count,
-                criterion=(each.criterion + _constant(sweep, data.summary)) / task.count,
+                criterion=each.criterion / task.count,
                 converged=bool(each.converged),
             )
             for each in path
@@ -93,7 +88,7 @@ def of_sweep(
 
 
 def _support(model: Model) -> Indices:
-    return np.sort(model.columns[model.columns != INTERCEPT])
+    return np.sort(model.columns[stored(model.columns)])
 
 
 def _common(
@@ -104,7 +99,7 @@ def _common(
     progress: Progress,
     warnings: list[str],
 ) -> dict[str, Any]:
-    names, classes = dataset.names, summary.classes
+    names, classes = dataset.names, summary.null.classes
     return {
         "family": settings.family,
         "n_rows": summary.n_rows,
@@ -125,45 +120,36 @@ def _common(
     }
 
 
-def _constant(sweep: Path, summary: DataSummary) -> float:
-    """What turns a refined criterion, which is in terms of the loss, into the EBIC."""
-    return -summary.perfect_log_likelihood if sweep.exact else 0.0
-
-
-def _exact_figures(
-    sweep: Path, task: Task, summary: DataSummary, order: Indices, contrast: np.ndarray | None
-) -> dict[str, Any]:
+def _exact_figures(sweep: Path, order: Indices, contrast: np.ndarray | None) -> dict[str, Any]:
     if (exact := sweep.exact) is None:
         return {}
-    constant = _constant(sweep, summary)
     error = (
         None if contrast is None else float(np.sqrt(abs(contrast @ exact.covariance @ contrast)))
     )
     return {
         "std_errors": np.sqrt(np.abs(exact.covariance.diagonal()[order])),
         "intercept_std_error": error,
-        "log_likelihood": -(exact.misfit + constant),
+        "log_likelihood": -exact.misfit,
         "separating": exact.separating,
         "deviance": 2 * exact.loss,
-        "ebic": exact.history[-1] + constant,
-        "ebic_history": tuple(value + constant for value in exact.history),
+        "ebic": exact.history[-1],
+        "ebic_history": exact.history,
     }
 
 
-def _warnings(sweep: Path, task: Task, data: Prepared, settings: Settings) -> list[str]:
-    warnings = [*sweep.warnings, *_size_warnings(sweep, task, len(data.kept), settings)]
-    rarer = min((label.weight for label in data.summary.classes or ()), default=np.inf)
-    if rarer < FEW_EVENTS:
-        warnings.append(f"the rarer class has only {rarer:g} rows, too few to select columns by")
-    if sweep.doubts:
-        warnings.append(f"this one-round answer is weak: {'; '.join(sweep.doubts)}. Try --refine")
+def _warnings(sweep: Path, task: Task, settings: Settings) -> list[str]:
+    warnings = [*sweep.warnings, *_size_warnings(sweep, task, settings)]
+    if sweep.diagnostics:
+        warnings.append(
+            f"this one-round answer is weak: {'; '.join(sweep.diagnostics)}. Try --refine"
+        )
     if sweep.exact and sweep.exact.separating:
-        columns = ", ".join(column_label(j, data.dataset.names) for j in sweep.exact.separating)
+        columns = ", ".join(task.terms.label(j) for j in sweep.exact.separating)
         warnings.append(
             f"separation: columns {columns} predict some rows perfectly, so the likelihood has no "
             "finite maximum; their coefficients and standard errors are arbitrary in size"
         )
-    if task.family.name == "poisson" and sweep.exact and sweep.penalty_scale > 1:
+    if sweep.exact and sweep.penalty_scale > 1:
         warnings.append(
             f"the counts are overdispersed: the penalty is scaled by {sweep.penalty_scale:.3g}, "
             f"and standard errors by the root of Pearson's dispersion, {sweep.dispersion:.3g}"
@@ -175,13 +161,13 @@ def _warnings(sweep: Path, task: Task, data: Prepared, settings: Settings) -> li
     return warnings
 
 
-def _size_warnings(sweep: Path, task: Task, n_kept: int, settings: Settings) -> list[str]:
-    size = len(sweep.chosen.columns) - len(task.fixed)
+def _size_warnings(sweep: Path, task: Task, settings: Settings) -> list[str]:
+    size = task.terms.degrees(sweep.chosen)
     if task.exact_k:
         short = f"k is {settings.k}, but these rows and columns allow only {size}"
         return [short] if size < settings.largest_k else []
     if size == settings.largest_k:
         return [f"the chosen k, {size}, is at --max-k; raise it to see whether more columns belong"]
-    if size == task.largest_choice < task.n_columns - n_kept:
+    if size == task.largest_choice < task.terms.n_free:
         return [f"the chosen k, {size}, is the most that a sweep over {task.count:g} rows allows"]
     return []

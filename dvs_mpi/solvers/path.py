@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dvs_mpi._util.arrays import Floats
-from dvs_mpi.model.likelihood import Model
+from dvs_mpi.model.terms import Model
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class ExactFit:
     """What refinement knows of the chosen model, over all rows."""
 
     loss: float
-    misfit: float  # the negative log-likelihood; for counts, up to a constant
+    misfit: float  # the negative log-likelihood
     covariance: Floats
     history: tuple[float, ...]  # the criterion after each round
     separating: tuple[int, ...]  # columns whose coefficients have no finite best value
@@ -34,6 +34,6 @@ class Path:
     dispersion: float
     penalty_scale: float
     converged: bool
-    doubts: tuple[str, ...] = ()  # why one round may not have been enough
+    diagnostics: tuple[str, ...] = ()  # why one round may not have been enough
     warnings: tuple[str, ...] = ()
     exact: ExactFit | None = None

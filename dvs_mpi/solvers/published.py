@@ -6,7 +6,9 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.errors import InputError
-from dvs_mpi.model.likelihood import Likelihood, Model
+from dvs_mpi.model.likelihood import Likelihood
+from dvs_mpi.model.terms import Model
+from dvs_mpi.solvers.criterion import Criterion
 from dvs_mpi.solvers.numerics.diht import diht
 from dvs_mpi.solvers.numerics.lasso import Lasso
 from dvs_mpi.solvers.numerics.newton import WithQuadratic
@@ -34,7 +36,7 @@ def fit_pilot(rows: Likelihood, task: Task, strength: float | None) -> tuple[Mod
             f"{rows.shard.source}: the response is constant in the pilot's {count:g} rows, so the "
             "paper's pilot does not exist; shuffle the rows, or use refine in place of as_published"
         )
-    null = Model(task.fixed, np.full(len(task.fixed), task.family.null_eta(response.sum(), count)))
+    null = task.terms.constant(task.family.null_eta(*task.family.null_sums(rows.response)))
     scale = column_scales(rows, task)
     lasso = Lasso(rows, null, scale)
     if strength is None:
@@ -49,12 +51,13 @@ def fit_pilot(rows: Likelihood, task: Task, strength: float | None) -> tuple[Mod
 
 
 def _best_bic(lasso: Lasso, count: float) -> tuple[float, Model]:
-    best, chosen, misses = lasso.loss, (lasso.largest_lambda, lasso.model), 0
+    bic = Criterion(count, 0.5 * math.log(count))
+    best, chosen, misses = bic.value(lasso.loss, 0), (lasso.largest_lambda, lasso.model), 0
     for strength in lasso.path(LAMBDA_RATIO, tolerance=PATH_TOLERANCE):
         size = len(lasso.leading)
         if size > min(count / 2, MOST_PILOT_COLUMNS):
             break
-        value = lasso.loss + 0.5 * size * math.log(count)
+        value = bic.value(lasso.loss, size)
         if value < best:
             best, chosen, misses = value, (strength, lasso.model), 0
         elif (misses := misses + 1) > PATIENCE:
@@ -81,7 +84,7 @@ class PaperSurrogate:
             - self._share * table.loss(pilot.coef)
             - float(self._correction[pilot.columns] @ pilot.coef)
         )
-        variance = task.family.derivatives(table.y, table.eta(pilot.coef))[1].mean()
+        variance = table.by_row(pilot.coef)[1].mean()
         scale = column_scales(rows, task)
         self.curvature = np.where(scale > 0, task.count * variance * scale**2, np.inf)
         self.curvature[task.fixed] = task.count * variance
@@ -107,19 +110,19 @@ def sweep(rows: Likelihood, pilot: Model, loss: float, gradient: Floats, task: T
     path = []
     for k in range(largest if task.exact_k else min(1, largest), largest + 1):
         fit = diht(surrogate, pilot, k, PLAIN_STEPS)
-        path.append(PathFit(fit.model, fit.loss, fit.loss + k * task.penalty, fit.converged))
+        path.append(PathFit(fit.model, fit.loss, task.criterion.value(fit.loss, k), fit.converged))
     chosen = min(path, key=lambda each: each.criterion)
 
     warnings = []
-    if usable < task.n_columns:
+    if usable < task.terms.n_columns:
         warnings.append(
-            f"{task.n_columns - usable} columns are constant in the pilot's rows, and the "
+            f"{task.terms.n_columns - usable} columns are constant in the pilot's rows, and the "
             "paper's surrogate cannot select them"
         )
     if failed := sum(not each.converged for each in path):
         warnings.append(f"the paper's surrogate has no minimum at {failed} of {len(path)} sizes")
     variance = 2 * loss / task.count
-    if task.gaussian and not VARIANCE_RANGE[0] < variance < VARIANCE_RANGE[1]:
+    if task.family.has_scale and not VARIANCE_RANGE[0] < variance < VARIANCE_RANGE[1]:
         warnings.append(
             "the paper's EBIC takes the noise variance as 1, but the pilot's residuals have "
             f"variance {variance:.3g}; the default setting estimates it"

@@ -1,4 +1,4 @@
-"""What a survey says about every column, given its anchors."""
+"""What a scores says about every column, given its anchors."""
 
 from collections.abc import Iterator
 
@@ -8,48 +8,48 @@ from dvs_mpi._util.arrays import Floats
 from dvs_mpi.model.queries import Scores
 from dvs_mpi.solvers.numerics.linear import whitener
 
-STRIP_COLUMNS = 2**15  # keeps the scratch space small beside the survey itself
+STRIP_COLUMNS = 2**15  # keeps the scratch space small beside the scores itself
 
 
-def partial_out(survey: Scores, tolerance: float) -> tuple[Floats, Floats]:
+def partial_out(scores: Scores, tolerance: float) -> tuple[Floats, Floats]:
     """Each column's gradient and curvature once the anchors are refitted.
 
     The curvature is infinite for a column that the anchors explain, such as a constant one.
     """
-    whiten = whitener(survey.hessian_rows[:, survey.anchors], tolerance)
-    refit = whiten @ survey.gradient[survey.anchors]
-    gradient, curvature = survey.gradient.copy(), survey.diagonal.copy()
-    for strip in _strips(survey):
-        explained = whiten @ survey.hessian_rows[:, strip]
+    whiten = whitener(scores.hessian_rows[:, scores.anchors], tolerance)
+    refit = whiten @ scores.gradient[scores.anchors]
+    gradient, curvature = scores.gradient.copy(), scores.diagonal.copy()
+    for strip in _strips(scores):
+        explained = whiten @ scores.hessian_rows[:, strip]
         gradient[strip] -= refit @ explained
         curvature[strip] -= np.einsum("ij,ij->j", explained, explained)
-    curvature[curvature <= tolerance * survey.diagonal] = np.inf
-    curvature[survey.anchors] = curvature[-1] = np.inf
+    curvature[curvature <= tolerance * scores.diagonal] = np.inf
+    curvature[scores.anchors] = curvature[-1] = np.inf
     return gradient, curvature
 
 
-def addition_gains(survey: Scores, tolerance: float) -> Floats:
+def addition_gains(scores: Scores, tolerance: float) -> Floats:
     """How far adding each column to the anchors lowers the loss's quadratic model."""
-    return _gains(*partial_out(survey, tolerance))
+    return _gains(*partial_out(scores, tolerance))
 
 
-def gains_and_shares(survey: Scores, n_fixed: int, tolerance: float) -> tuple[Floats, Floats]:
+def gains_and_shares(scores: Scores, n_fixed: int, tolerance: float) -> tuple[Floats, Floats]:
     """`addition_gains`, and the largest share of a free anchor's worth that each has in its place.
 
     A close relative of an anchor adds little beside it, yet may be the better of the two.
     """
-    gradient, curvature = partial_out(survey, tolerance)
-    whiten = whitener(survey.hessian_rows[:, survey.anchors], tolerance)
+    gradient, curvature = partial_out(scores, tolerance)
+    whiten = whitener(scores.hessian_rows[:, scores.anchors], tolerance)
     inverse = (whiten.T @ whiten)[n_fixed:]
     coef = (
-        survey.model.on(survey.anchors[n_fixed:]).coef - inverse @ survey.gradient[survey.anchors]
+        scores.model.on(scores.anchors[n_fixed:]).coef - inverse @ scores.gradient[scores.anchors]
     )
     spread = inverse.diagonal(n_fixed)
     usable = (spread > 0) & (coef != 0)
     inverse, coef, spread = inverse[usable], coef[usable, None], spread[usable, None]
     shares = np.zeros(len(gradient))
-    for strip in _strips(survey):
-        slopes = inverse @ survey.hessian_rows[:, strip]
+    for strip in _strips(scores):
+        slopes = inverse @ scores.hessian_rows[:, strip]
         freed = gradient[strip] * spread / coef - slopes
         shares[strip] = (freed**2 / (curvature[strip] * spread + slopes**2)).max(axis=0, initial=0)
     return _gains(gradient, curvature), shares
@@ -59,5 +59,5 @@ def _gains(gradient: Floats, curvature: Floats) -> Floats:
     return 0.5 * (gradient / np.sqrt(curvature)) ** 2
 
 
-def _strips(survey: Scores) -> Iterator[slice]:
-    return (slice(at, at + STRIP_COLUMNS) for at in range(0, len(survey.gradient), STRIP_COLUMNS))
+def _strips(scores: Scores) -> Iterator[slice]:
+    return (slice(at, at + STRIP_COLUMNS) for at in range(0, len(scores.gradient), STRIP_COLUMNS))

@@ -1,19 +1,18 @@
 """What to fit, and the little that is known of all rows before the first round."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Indices
 from dvs_mpi.errors import InputError
-from dvs_mpi.families.base import FAMILIES, Family
-from dvs_mpi.model.likelihood import INTERCEPT, Model
+from dvs_mpi.families import FAMILIES, Family
 from dvs_mpi.model.queries import Scores
-from dvs_mpi.model.shard import column_label
 from dvs_mpi.model.summary import DataSummary
+from dvs_mpi.model.terms import Model, Terms
 from dvs_mpi.settings import Settings
+from dvs_mpi.solvers.criterion import Criterion
 from dvs_mpi.solvers.numerics.linear import COLLINEAR, independent
 
 ANCHOR_VALUES = 2**23  # the anchors' Hessian rows take at most 64 MB of a round's buffer
@@ -26,60 +25,61 @@ ROWS_PER_COLUMN = 5  # a sweep that the user has widened still chooses no more t
 @dataclass(frozen=True)
 class Task:
     family: Family
-    n_columns: int
-    count: float  # N: the sum of the weights
-    fixed: Indices  # in every model and outside k: the intercept, then the kept columns
+    terms: Terms
+    criterion: Criterion
     null_eta: float  # the best constant predictor for all rows
-    gamma: float
     largest_k: int  # the path ends here
     largest_choice: int  # the EBIC chooses among sizes up to this
     exact_k: bool  # take largest_k itself
-    least_loss: float  # a summed Gaussian loss below this is rounding
+    least_loss: float  # a summed loss below this is rounding
     collinear: float  # see `linear.COLLINEAR`
 
     @property
-    def gaussian(self) -> bool:
-        return self.family.name == "gaussian"
+    def count(self) -> float:
+        return self.criterion.count
 
     @property
-    def penalty(self) -> float:
-        """What each column costs, in units of the summed loss: ln N + gamma ln p."""
-        return math.log(max(self.count, 1.0)) + self.gamma * math.log(self.n_columns)
+    def fixed(self) -> Indices:
+        return self.terms.fixed
 
     @property
     def null_model(self) -> Model:
-        return Model(self.fixed, np.where(self.fixed == INTERCEPT, self.null_eta, 0.0))
+        return self.terms.constant(self.null_eta)
 
     @property
     def anchor_room(self) -> int:
-        """How many anchors a survey may have."""
-        return max(len(self.fixed) + 1, ANCHOR_VALUES // self.n_columns)
+        """How many anchors a score pass may have."""
+        return max(len(self.fixed) + 1, ANCHOR_VALUES // self.terms.n_columns)
 
     def share_beyond(self, count: float) -> float:
         """The share of all rows outside `count` of them; exactly 0 where those are all."""
         return 0.0 if math.isclose(count, self.count, rel_tol=1e-12) else 1 - count / self.count
 
 
-def make_task(summary: DataSummary, settings: Settings, kept: Indices) -> Task:
-    fixed = np.concatenate([np.full(int(settings.intercept), INTERCEPT), kept])
-    if len(kept) and len(fixed) >= summary.n_rows:
-        raise InputError(f"{len(kept)} kept columns are too many for {summary.n_rows} rows")
-    room = max(0, min(summary.n_columns - len(kept), summary.n_rows - len(fixed) - 1))
+def make_task(summary: DataSummary, settings: Settings, terms: Terms) -> Task:
+    family, null, n_fixed = FAMILIES[settings.family], summary.null, len(terms.fixed)
+    if len(terms.kept) and n_fixed >= summary.n_rows:
+        raise InputError(f"{len(terms.kept)} kept columns are too many for {summary.n_rows} rows")
+    room = max(0, min(terms.n_free, summary.n_rows - n_fixed - 1))
     largest_k = choice = min(settings.largest_k, room)
     if settings.k is None and not settings.as_published:
         choice = min(choice, supportable_size(summary.count, summary.n_columns))
         if settings.max_k is None:
             largest_k = choice
         choice = min(largest_k, max(choice, int(summary.count / ROWS_PER_COLUMN)))
-    low, high = summary.response_range
-    resolution = max(PERFECT_FIT[0] * (high - low), PERFECT_FIT[1] * max(-low, high))
+    resolution = max(
+        PERFECT_FIT[0] * (null.high - null.low), PERFECT_FIT[1] * max(-null.low, null.high)
+    )
+    criterion = Criterion.extended(summary.count, summary.n_columns, settings.gamma)
+    if not settings.as_published:
+        criterion = replace(criterion, perfect=null.perfect_log_likelihood)
+        if family.has_scale:
+            criterion = replace(criterion, dispersions=(resolution**2, math.inf))
     return Task(
-        family=FAMILIES[settings.family],
-        n_columns=summary.n_columns,
-        count=summary.count,
-        fixed=fixed,
-        null_eta=summary.null_eta,
-        gamma=settings.gamma,
+        family=family,
+        terms=terms,
+        criterion=criterion,
+        null_eta=null.eta,
         largest_k=largest_k,
         largest_choice=choice,
         exact_k=settings.k is not None,
@@ -94,11 +94,11 @@ def supportable_size(count: float, n_columns: int) -> int:
     return max(1, int(count / rate))
 
 
-def check_kept(survey: Scores, task: Task, names: Sequence[str] | None) -> None:
+def check_kept(scores: Scores, task: Task) -> None:
     """Refuse a kept column whose coefficient the data cannot determine."""
-    usable = independent(survey.hessian_rows[: len(task.fixed), task.fixed], task.collinear)
+    usable = independent(scores.hessian_rows[: len(task.fixed), task.fixed], task.collinear)
     for column in np.delete(task.fixed, usable).tolist():
         raise InputError(
-            f"keep: column {column_label(column, names)} is constant, or a combination of the "
+            f"keep: column {task.terms.label(column)} is constant, or a combination of the "
             "other kept columns; leave it out"
         )

@@ -4,7 +4,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, Mask
 from dvs_mpi.errors import InputError
-from dvs_mpi.families.base import FAMILIES
+from dvs_mpi.families import FAMILIES, Response
 from dvs_mpi.model.likelihood import Table
 from dvs_mpi.solvers.numerics.linear import solve
 from dvs_mpi.solvers.numerics.newton import WithQuadratic, minimise
@@ -41,7 +41,8 @@ def fit_logistic(x: Floats, event: Mask) -> Floats:
     """The intercept and then the coefficients, with `RIDGE` on the latter."""
     ones, zero = np.ones(len(x)), np.zeros(x.shape[1] + 1)
     design = np.column_stack([ones, x])
-    table = Table(design, event.astype(np.float64), ones, np.zeros(len(x)), FAMILIES["binomial"])
+    response = Response(event.astype(np.float64), ones, np.zeros(len(x)))
+    table = Table(design, response, FAMILIES["binomial"])
     ridged = WithQuadratic(table, np.diag([0.0, *[RIDGE] * x.shape[1]]), zero, zero)
     coef = minimise(ridged, zero, SETTLED)[0]
     gradient, hessian = ridged.derivatives(coef)

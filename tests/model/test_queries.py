@@ -6,8 +6,9 @@ from helpers import likelihood, make_data, reference_family
 
 from dvs_mpi.model import likelihood as likelihood_module
 from dvs_mpi.model import queries
-from dvs_mpi.model.likelihood import Likelihood, Model
+from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.queries import Evaluation, Gradient, ScorePass, answer_locally
+from dvs_mpi.model.terms import Model
 
 MODEL = Model(np.array([-1, 2, 7]), np.array([0.2, 0.4, -0.3]))
 

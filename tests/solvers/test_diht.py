@@ -4,8 +4,8 @@ from helpers import FAMILIES, likelihood, make_data, task_for
 
 import dvs_mpi
 from dvs_mpi._util.arrays import largest
-from dvs_mpi.model.likelihood import Model
 from dvs_mpi.model.queries import Gradient, ScorePass, answer_locally
+from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers import published
 from dvs_mpi.solvers.numerics.diht import diht
 from dvs_mpi.solvers.one_round.hessian import HessianEstimate

@@ -5,8 +5,8 @@ import pytest
 from helpers import FAMILIES, likelihood, make_data, reference_fit, task_for
 
 import dvs_mpi
-from dvs_mpi.model.likelihood import Model
 from dvs_mpi.model.queries import ScorePass, answer_locally
+from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.numerics.shrinkage import RARELY_RELATED, shrink
 from dvs_mpi.solvers.numerics.subset import Subsets
 from dvs_mpi.solvers.path import Path
@@ -68,14 +68,14 @@ def test_shrinkage_removes_noise_and_keeps_real_correlations():
 def test_a_surveys_exchange_shares_agree_with_brute_force():
     x, y, _ = make_data("gaussian", 200, 12, rho=0.8)
     anchors = np.array([-1, 2, 7])
-    survey = answer_locally(
+    scores = answer_locally(
         ScorePass(Model(anchors, np.ones(3)), anchors), likelihood("gaussian", x, y)
     )
 
     def loss(*columns):
         return reference_fit("gaussian", x[:, columns], y).deviance
 
-    _, shares = gains_and_shares(survey, 1, 1e-9)
+    _, shares = gains_and_shares(scores, 1, 1e-9)
     for j in (0, 3, 8, 11):
         each = [(loss(stays) - loss(stays, j)) / (loss(stays) - loss(2, 7)) for stays in (2, 7)]
         assert shares[j] == pytest.approx(max(each))

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, largest, union, without
-from dvs_mpi.model.likelihood import Model
+from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.numerics.newton import Smooth, minimise
 
 MAX_ITERATIONS = 100

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, largest, union
-from dvs_mpi.model.likelihood import Likelihood, Model, Table
+from dvs_mpi.model.likelihood import Likelihood, Table
+from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.numerics.linear import solve
 from dvs_mpi.solvers.numerics.newton import MAX_HALVINGS
 

@@ -6,7 +6,7 @@ Goodnight's sweep operator keeps the effect of every addition, removal and excha
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
-from dvs_mpi.model.likelihood import Model
+from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.numerics.linear import COLLINEAR, unit_diagonal
 
 TIE = 1e-9  # moves whose gains differ by less than this share are tied; the earlier column wins

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, Mask
-from dvs_mpi.model.likelihood import INTERCEPT, Likelihood, gram
+from dvs_mpi.model.likelihood import Likelihood, gram
 from dvs_mpi.model.queries import Scores
+from dvs_mpi.model.terms import stored
 from dvs_mpi.solvers.numerics.linear import unit_diagonal, whitener
 from dvs_mpi.solvers.numerics.shrinkage import LIKELY_RELATED, RARELY_RELATED, shrink
 
@@ -43,30 +44,31 @@ class Scan:
 
 
 class HessianEstimate:
-    """What rank 0 knows after the round: its own rows, and the survey of all rows."""
+    """What rank 0 knows after the round: its own rows, and the scores of all rows."""
 
-    def __init__(self, rows: Likelihood, survey: Scores, collinear: float) -> None:
+    def __init__(self, rows: Likelihood, scores: Scores, collinear: float) -> None:
         self.rows = rows
-        self.survey = survey
+        self.scores = scores
         self._collinear = collinear
-        table = rows.table(survey.model.columns)
-        self._variance = rows.family.derivatives(table.y, table.eta(survey.model.coef))[1]
+        self._centred = not stored(scores.anchors).all()
+        table = rows.table(scores.model.columns)
+        self._variance = table.by_row(scores.model.coef)[1]
         self._weights = table.weights * self._variance
         total = float(self._weights.sum())
-        self._share = total / survey.totals.variance
+        self._share = total / scores.totals.variance
         # The sampling variance of a correlation between well-behaved columns: about 1 / n.
         self._least_noise = float(self._weights @ self._variance) / total**2 if total else 1.0
-        self._whiten = whitener(survey.hessian_rows[:, survey.anchors], collinear)
+        self._whiten = whitener(scores.hessian_rows[:, scores.anchors], collinear)
 
     def curvature(self, x: Floats, columns: Indices, signs: Floats) -> Curvature:
         """`x` holds the pilot's rows of `columns`; `signs` has a notable gradient's, else 0."""
-        survey, first = self.survey, len(self.survey.anchors)
+        scores, first = self.scores, len(self.scores.anchors)
         own = gram(x, self._weights)
-        known = survey.hessian_rows[:, columns] - own[:first]
-        whiten = whitener(known[:, :first], self._collinear, survey.diagonal[survey.anchors])
+        known = scores.hessian_rows[:, columns] - own[:first]
+        whiten = whitener(known[:, :first], self._collinear, scores.diagonal[scores.anchors])
         explained = whiten @ known
         matrix = explained.T @ explained
-        left = np.maximum(survey.diagonal[columns] - own.diagonal() - matrix.diagonal(), 0)[first:]
+        left = np.maximum(scores.diagonal[columns] - own.diagonal() - matrix.diagonal(), 0)[first:]
         correlation, unsure = self._correlations(x, columns, signs[first:])
         product = left * left[:, None]
         matrix[first:, first:] += correlation * np.sqrt(product)
@@ -79,7 +81,7 @@ class HessianEstimate:
 
         `spread` is each column's curvature over all rows, given the anchors.
         """
-        first, weights = len(self.survey.anchors), self._weights
+        first, weights = len(self.scores.anchors), self._weights
         basis = x[:, :first] @ whitener(gram(x[:, :first], weights), self._collinear).T
         signal = x[:, first:] @ coef[first:]
         whole = float(weights @ signal**2)
@@ -96,7 +98,7 @@ class HessianEstimate:
         if not seen.any():
             return Scan(correlation, 0.0, 1.0)
         scale = np.maximum(left[seen], LEAST_SPREAD**2 * self._share * spread[seen])
-        centre = total / weights.sum() * (INTERCEPT in self.survey.anchors)
+        centre = total / weights.sum() * self._centred
         leverage = weights * self._variance * signal**2
         linear, quadratic = self.rows.sums(leverage[None], leverage)
         noise = (quadratic - 2 * centre * linear + centre**2 * leverage.sum())[seen] / scale
@@ -106,21 +108,21 @@ class HessianEstimate:
         return Scan(correlation, float(doubt.mean()), self._mismatch(centre, np.isfinite(spread)))
 
     def _mismatch(self, centre: Floats, varies: Mask) -> float:
-        survey = self.survey
-        if INTERCEPT not in survey.anchors:
+        scores = self.scores
+        if not self._centred:
             return 1.0
-        mean = survey.hessian_rows[0, varies] / survey.totals.variance
-        variance = survey.diagonal[varies] / survey.totals.variance - mean**2
+        mean = scores.hessian_rows[0, varies] / scores.totals.variance
+        variance = scores.diagonal[varies] / scores.totals.variance - mean**2
         return float(np.mean((centre[varies] - mean) ** 2 / variance)) / self._least_noise
 
     def _correlations(self, x: Floats, columns: Indices, signs: Floats) -> tuple[Floats, Floats]:
-        survey, first, size = self.survey, len(self.survey.anchors), len(signs)
+        scores, first, size = self.scores, len(self.scores.anchors), len(signs)
         mean, doubt = np.zeros((size, size)), np.zeros((size, size))
         if size < 2 or not self._share:
             return np.eye(size), doubt
-        explained = self._whiten @ survey.hessian_rows[:, columns[first:]]
+        explained = self._whiten @ scores.hessian_rows[:, columns[first:]]
         residuals = x[:, first:] - x[:, :first] @ (self._whiten.T @ explained)
-        expected = self._share * (survey.diagonal[columns[first:]] - (explained**2).sum(axis=0))
+        expected = self._share * (scores.diagonal[columns[first:]] - (explained**2).sum(axis=0))
         square = np.maximum(self._weights @ residuals**2, LEAST_SPREAD**2 * expected)
         residuals /= np.sqrt(np.where(square > 0, square, 1.0))
         measured = gram(residuals, self._weights)

@@ -4,8 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from dvs_mpi.model.queries import Totals
-from dvs_mpi.solvers.criterion import count_inflation, gaussian_misfit
+from dvs_mpi.families import Totals
 from dvs_mpi.solvers.task import Task
 
 MISMATCH = 3.0  # the pilot's column means are off by this many sampling variances, on average
@@ -28,22 +27,19 @@ class Noise:
     def dispersion(self, loss: float) -> float:
         """The response's own noise, around a model with this summed loss."""
         totals, task = self.totals, self.task
+        if not self.other_share:
+            return task.criterion.noise(loss, task.family.overdispersion(totals))
         left = totals.score_noise + 2 * (loss - totals.loss) / task.count
-        if task.gaussian:
-            if self.other_share:
-                return max(left, task.collinear * totals.score_noise, self._least)
-            return max(2 * loss / task.count, self._least)
-        if self.other_share:
-            return max(1.0, min(left, totals.score_noise))
-        if task.family.name == "binomial":
-            return 1.0
-        return count_inflation(totals)
+        least = task.criterion.dispersions[0]
+        if task.family.has_scale:
+            return max(left, task.collinear * totals.score_noise, least)
+        return max(least, min(left, totals.score_noise))
 
     def total(self, loss: float, unanchored: float) -> float:
         """With the surrogate's error, which grows with the model's unanchored part."""
         unknown = self.other_share * unanchored
         # A surrogate can overshoot below zero, which a residual sum of squares cannot.
-        loss = max(loss, 0.0) if self.task.gaussian else loss
+        loss = max(loss, 0.0) if self.task.family.has_scale else loss
         return self.dispersion(loss + 0.5 * unknown) + unknown * self.doubt
 
     def measured(
@@ -58,23 +54,16 @@ class Noise:
         excess /= self.other_share * unanchored
         return replace(noise, doubt=noise.doubt + excess, bulk=variance / predicted)
 
-    @property
-    def _least(self) -> float:
-        return 2 * self.task.least_loss / self.task.count
 
-
-def criteria(
-    losses: Sequence[float], noises: Sequence[float], doubts: Sequence[float], task: Task
+def evidence(
+    losses: Sequence[float], noises: Sequence[float], doubts: Sequence[float], price: float
 ) -> list[float]:
-    """The EBIC for sizes 0, 1, ..., with each column's gain divided by the noise where it enters.
+    """What sizes 0, 1, ... gain over the first, with each step in units of the noise there.
 
     Between two sizes the noise is their logarithmic mean; for an exact Gaussian loss, that gives
     the usual N/2 ln(RSS). `doubts` holds the doubt about each size's weakest column.
     """
-    if task.gaussian:
-        values = [gaussian_misfit(0.5 * task.count * noises[0], task.count)]
-    else:
-        values = [losses[0] / noises[0]]
+    gained = [0.0]
     for k in range(1, len(losses)):
         before, after = noises[k - 1], noises[k]
         if math.isclose(before, after, rel_tol=1e-6):
@@ -82,8 +71,6 @@ def criteria(
         else:
             noise = (before - after) / math.log(before / after)
         if doubts[k]:
-            noise = max(
-                noise, (noise + doubts[k]) * STAND_IN_PRICE / max(task.penalty, STAND_IN_PRICE)
-            )
-        values.append(values[-1] + (losses[k] - losses[k - 1]) / noise + task.penalty)
-    return values
+            noise = max(noise, (noise + doubts[k]) * STAND_IN_PRICE / max(price, STAND_IN_PRICE))
+        gained.append(gained[-1] + (losses[k - 1] - losses[k]) / noise)
+    return gained

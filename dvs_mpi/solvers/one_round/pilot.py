@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, largest, union
-from dvs_mpi.model.likelihood import INTERCEPT, Likelihood, Model, Table, gram
+from dvs_mpi.model.likelihood import Likelihood, Table, gram
 from dvs_mpi.model.queries import ScorePass, answer_locally
-from dvs_mpi.solvers.criterion import gaussian_misfit
+from dvs_mpi.model.terms import Model, stored
+from dvs_mpi.solvers.criterion import Criterion
 from dvs_mpi.solvers.numerics.lasso import Lasso
 from dvs_mpi.solvers.numerics.linear import COLLINEAR, solve
 from dvs_mpi.solvers.numerics.newton import WithQuadratic, minimise
@@ -31,7 +32,6 @@ REFIT_TOLERANCE = 1e-3
 # The refit is pulled toward the null model as if by this much Hessian, spread over its rows.
 # That keeps it finite, and modest, where a few rows are separated.
 PRIOR_INFORMATION = 1.0
-CEILING_MARGIN = 2.0  # of eta, above the largest that the pilot saw; see `ScorePass`
 # Small pilots miss strong columns, so the round also anchors (HEDGE_ROWS / n)^2 - 1 runners-up.
 # Each anchor adds about a fifth of a bare pass to the round, so large pilots have none.
 HEDGE_ROWS = 360
@@ -39,18 +39,18 @@ MOST_HEDGES = 32
 
 
 def informative(rows: Likelihood) -> bool:
-    used = rows.weights > 0
-    varies = (np.ptp(each[used]) > 0 for each in (rows.shard.response, rows.offset))
+    response = rows.response
+    varies = (np.ptp(each[response.weights > 0]) > 0 for each in (response.values, response.offset))
     return rows.count >= FEWEST_ROWS and any(varies)
 
 
 def column_scales(rows: Likelihood, task: Task) -> Floats:
     """Standard deviations, or root mean squares without an intercept; 0 for constant columns."""
     mean, square = rows.moments
-    spread = square - mean**2 if INTERCEPT in task.fixed else square
-    scale = np.sqrt(np.where(spread > task.collinear * square, spread, 0.0))
-    scale[INTERCEPT] = 0
-    return scale
+    spread = square - mean**2 if task.terms.intercept else square
+    usable = spread > task.collinear * square
+    usable[task.terms.n_columns :] = False
+    return np.sqrt(np.where(usable, spread, 0.0))
 
 
 def fit_pilot(
@@ -59,14 +59,15 @@ def fit_pilot(
     """What to ask of all rows, and the Lasso's lambda: `strength`, unless that is None."""
     partial = task.share_beyond(rows.count) > 0
     # A few rows would overfit many kept columns. They are anchors anyway, so here they compete.
-    own = replace(task, fixed=task.fixed[task.fixed == INTERCEPT]) if partial else task
+    terms = replace(task.terms, kept=NO_COLUMNS) if partial else task.terms
+    own = replace(task, terms=terms, criterion=_local_criterion(rows.count, task))
     model, runners_up = own.null_model, NO_COLUMNS
     if informative(rows):
         null = _refit(rows.table(own.fixed), model, own)[0]
         lasso = Lasso(rows, null, column_scales(rows, own))
         strength = _run_lasso(lasso, strength)
         fitted, gains = _refit_leading(rows, own, null, lasso.leading)
-        if np.any(fitted.columns != INTERCEPT):
+        if stored(fitted.columns).any():
             model = fitted
         if partial:
             runners_up = largest(gains, min(MOST_HEDGES, int((HEDGE_ROWS / rows.count) ** 2) - 1))
@@ -92,7 +93,7 @@ def _refit_leading(
     """
     count = rows.count
     most = min(task.largest_k, int(count / math.log(count)), task.anchor_room - len(task.fixed))
-    value = _criterion(rows.table(model.columns).loss(model.coef), 0, count, task)
+    value = task.criterion.value(rows.table(model.columns).loss(model.coef), 0)
     for cycle in range(MAX_CYCLES):
         if cycle or not len(leading):
             gains = addition_gains(
@@ -100,7 +101,7 @@ def _refit_leading(
             )
             leading = union(leading, largest(gains, NEW_CANDIDATES))
         start = model.on(union(model.columns, np.sort(leading)))
-        size = len(model.columns) - len(task.fixed)
+        size = task.terms.degrees(model)
         better = _best_size(rows.table(start.columns), start, size, most, value, task)
         if cycle == MAX_CYCLES - 1 or (better is None and cycle):
             break
@@ -113,7 +114,7 @@ def _best_size(
     table: Table, start: Model, size: int, most: int, to_beat: float, task: Task
 ) -> tuple[Model, float] | None:
     """Refit the quadratic model's best subsets, near `size` and upward, while the EBIC falls."""
-    n_fixed, count = len(task.fixed), float(table.weights.sum())
+    n_fixed = len(task.fixed)
     gradient, hessian = table.derivatives(start.coef)
     subsets = Subsets(hessian, hessian @ start.coef - gradient, n_fixed, COLLINEAR)
     subsets.include(np.arange(n_fixed, n_fixed + size))
@@ -126,7 +127,7 @@ def _best_size(
         narrow = table.with_columns(table.x[:, used])
         guess = min(proposal.coef, start.coef[used], key=narrow.loss)
         model, loss = _refit(narrow, Model(start.columns[used], guess), task)
-        value = _criterion(loss, k, count, task)
+        value = task.criterion.value(loss, k)
         if value < to_beat - REFIT_TOLERANCE:
             best, to_beat, misses = (model, value), value, 0
         elif k > size and (misses := misses + 1) > PATIENCE:
@@ -135,7 +136,7 @@ def _best_size(
 
 
 def _refit(table: Table, start: Model, task: Task) -> tuple[Model, float]:
-    if task.gaussian:
+    if task.family.quadratic:
         gradient, hessian = table.derivatives(start.coef)
         coef = start.coef - solve(hessian, gradient)
     else:
@@ -146,19 +147,15 @@ def _refit(table: Table, start: Model, task: Task) -> tuple[Model, float]:
     return Model(start.columns, coef), table.loss(coef)
 
 
-def _criterion(loss: float, k: int, count: float, task: Task) -> float:
-    """A local EBIC that is strict about p. Counts that deviate too much get a dispersion."""
-    if task.gaussian:
-        loss = gaussian_misfit(max(loss, task.least_loss), count)
-    elif task.family.name == "poisson" and 2 * loss > count:
-        loss = 0.5 * count * (1 + math.log(2 * loss / count))
-    caution = CAUTION if task.share_beyond(count) and not task.gaussian else 0.0
-    return loss + k * (0.5 * math.log(count) + math.log(task.n_columns) + caution)
+def _local_criterion(count: float, task: Task) -> Criterion:
+    """For the pilot's rows: strict about p, and with any dispersion that the family can have."""
+    caution = CAUTION if task.share_beyond(count) and not task.family.quadratic else 0.0
+    price = 0.5 * math.log(max(count, 1.0)) + math.log(task.terms.n_columns) + caution
+    return Criterion(count, price, (task.criterion.dispersions[0], task.family.dispersion_range[1]))
 
 
 def _ceiling(rows: Likelihood, model: Model, task: Task) -> float:
-    constant = np.all(model.columns == INTERCEPT)
-    if task.family.name != "poisson" or constant:
+    if not stored(model.columns).any():
         return math.inf
     table = rows.table(model.columns)
-    return float(table.eta(model.coef)[table.weights > 0].max()) + CEILING_MARGIN
+    return float(table.eta(model.coef)[table.weights > 0].max()) + task.family.trusted_margin

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, largest, union
-from dvs_mpi.model.likelihood import Likelihood, Model
+from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.queries import Scores
+from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.numerics.diht import Fit, diht
 from dvs_mpi.solvers.numerics.subset import Subsets
 from dvs_mpi.solvers.one_round.hessian import HessianEstimate
-from dvs_mpi.solvers.one_round.noise import MISMATCH, Noise, criteria
+from dvs_mpi.solvers.one_round.noise import MISMATCH, Noise
+from dvs_mpi.solvers.one_round.noise import evidence as evidence_of
 from dvs_mpi.solvers.one_round.pilot import informative
 from dvs_mpi.solvers.one_round.surrogate import StableSurrogate
 from dvs_mpi.solvers.path import Path, PathFit
@@ -40,6 +42,7 @@ class _Sizes:
     noises: list[float]
     criteria: list[float]
     best: int
+    scale: float  # of the price, at the best
 
 
 def sweep(rows: Likelihood, survey: Scores, task: Task) -> Path:
@@ -49,7 +52,7 @@ def sweep(rows: Likelihood, survey: Scores, task: Task) -> Path:
     )
     fits: list[Fit] = []
     for k, start in enumerate(starts):
-        if fits and not task.gaussian:  # the quadratic model's coefficients can be far off
+        if fits and not task.family.quadratic:  # the quadratic model's coefficients can be far off
             smooth, warm = surrogate.on(start.columns), fits[-1].model.on(start.columns)
             start = min(start, warm, key=lambda guess: smooth.loss(guess.coef))
         fits.append(diht(surrogate, start, k))
@@ -62,9 +65,9 @@ def sweep(rows: Likelihood, survey: Scores, task: Task) -> Path:
         ),
         chosen=surrogate.in_data(surrogate.finish(best.model)),
         dispersion=noise.dispersion(best.loss),
-        penalty_scale=sizes.noises[sizes.best],
+        penalty_scale=sizes.scale,
         converged=best.converged,
-        doubts=_doubts(rows, surrogate, sizes, noise) if noise.other_share else (),
+        diagnostics=_doubts(rows, surrogate, sizes, noise) if noise.other_share else (),
     )
 
 
@@ -72,7 +75,7 @@ def _settle_working_set(
     evidence: HessianEstimate, task: Task
 ) -> tuple[StableSurrogate, list[Model], Noise]:
     """Grow the working set until no other column would matter to the model chosen on it."""
-    survey = evidence.survey
+    survey = evidence.scores
     gradient, curvature = partial_out(survey, task.collinear)
     scores = gradient / np.sqrt(curvature)
     signs = np.sign(scores) * (scores**2 > NOTABLE_Z**2 * survey.totals.score_noise)
@@ -96,7 +99,7 @@ def _settle_working_set(
             variance = squares.sum() / outside.sum() if outside.sum() >= FEWEST_FOR_BULK else 0.0
             loss = sizes.losses[sizes.best]
             noise = noise.measured(loss, unanchored, scan.doubt, float(variance), scan.mismatch)
-        enough = 2 * WORTH_A_PLACE * task.penalty * sizes.noises[sizes.best]
+        enough = 2 * WORTH_A_PLACE * task.criterion.price * sizes.noises[sizes.best]
         entrants = largest(squares * (squares > enough), NEW_COLUMNS)
         if not len(entrants):
             break
@@ -134,13 +137,13 @@ def _rate(
         noises.append(noise.total(loss, surrogate.unanchored(surrogate.spread(model))))
         costs, doubt = surrogate.members(model)
         doubts.append(float(doubt[np.argmin(costs)]) if len(costs) else 0.0)
-    values = criteria(losses, noises, doubts, noise.task)
-    best = (
-        len(models) - 1
-        if noise.task.exact_k
-        else int(np.argmin(values[: noise.task.largest_choice + 1]))
-    )
-    return _Sizes(models, losses, noises, values, best)
+    task, criterion, sizes = noise.task, noise.task.criterion, range(len(models))
+    gained = evidence_of(losses, noises, doubts, criterion.price)
+    values = criterion.along(losses[0], gained, sizes, 1.0)
+    best = sizes[-1] if task.exact_k else int(np.argmin(values[: task.largest_choice + 1]))
+    scale = noises[best] / (noise.dispersion(losses[best]) if task.family.has_scale else 1.0)
+    values = criterion.along(losses[0], gained, sizes, scale)
+    return _Sizes(models, losses, noises, values, best, scale)
 
 
 def _doubts(
@@ -150,8 +153,8 @@ def _doubts(
     task, best = noise.task, sizes.best
     total, dispersion = sizes.noises[best], noise.dispersion(sizes.losses[best])
     costs, doubt = surrogate.members(sizes.models[best])
-    clear = costs > task.penalty * total
-    unsure = int(np.sum(clear & (costs < WEAK_MARGIN * task.penalty * (total + doubt))))
+    clear = costs > task.criterion.price * total
+    unsure = int(np.sum(clear & (costs < WEAK_MARGIN * task.criterion.price * (total + doubt))))
     gains = -np.diff(sizes.losses[best : best + 2])
     own = surrogate.table.loss(surrogate.pilot) + rows.count / task.count * task.least_loss
     misfit = informative(rows) and noise.totals.loss * rows.count > WEAK_MISFIT * own * task.count
@@ -159,13 +162,13 @@ def _doubts(
         "the pilot's rows say nothing about the response": not informative(rows),
         "the pilot's rows differ from the other rows": noise.mismatch > MISMATCH or misfit,
         "the surrogate's error outweighs the response's noise": total > WEAK_INFLATION * dispersion,
-        "the response varies more than its family allows": not task.gaussian
+        "the response varies more than its family allows": not task.family.has_scale
         and dispersion > WEAK_DISPERSION,
         "the surrogate falls below zero, as no loss can": sizes.losses[best]
-        < -task.penalty * total,
+        < -task.criterion.price * total,
         "many unselected columns still go with the response": noise.bulk > WEAK_BULK,
         f"{unsure} of the selected columns may only stand in for others": unsure > 0,
         "the next column is left out only for the surrogate's error": not task.exact_k
-        and bool(np.any(gains > task.penalty * dispersion)),
+        and bool(np.any(gains > task.criterion.price * dispersion)),
     }
     return tuple(reason for reason, holds in reasons.items() if holds)

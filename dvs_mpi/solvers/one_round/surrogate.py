@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, union
-from dvs_mpi.model.likelihood import Model
+from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.numerics.linear import solve, whitener
 from dvs_mpi.solvers.numerics.newton import WithQuadratic, minimise
 from dvs_mpi.solvers.one_round.hessian import Curvature, HessianEstimate
@@ -29,12 +29,12 @@ class StableSurrogate:
     def __init__(
         self, evidence: HessianEstimate, task: Task, columns: Indices, signs: Floats
     ) -> None:
-        survey = evidence.survey
+        scores = evidence.scores
         self.columns = columns
-        self.n_anchors = len(survey.anchors)
+        self.n_anchors = len(scores.anchors)
         self.fixed = np.arange(len(task.fixed))
         self.table = evidence.rows.table(columns)
-        self.pilot = survey.model.on(columns).coef
+        self.pilot = scores.model.on(columns).coef
         self._task = task
         self._other_share = task.share_beyond(evidence.rows.count)
         own_gradient, self._own_hessian = self.table.derivatives(self.pilot)
@@ -43,7 +43,7 @@ class StableSurrogate:
         self.others = Curvature(np.zeros_like(self._own_hessian), np.zeros_like(self._own_hessian))
         if self._other_share:
             self.others = evidence.curvature(self.table.x, columns, signs)
-            self._loss, self._gradient = survey.totals.loss, survey.gradient[columns]
+            self._loss, self._gradient = scores.totals.loss, scores.gradient[columns]
         self.hessian = self._own_hessian + self.others.matrix
         self._whole = WithQuadratic(
             self.table,
@@ -53,8 +53,8 @@ class StableSurrogate:
             self._loss - self._own_loss,
         )
         self.target = self.hessian @ self.pilot - self._gradient
-        self._noise = survey.totals.score_noise if task.gaussian else 1.0
-        self.tolerance = TOLERANCE * self._noise + task.least_loss * task.gaussian
+        self._noise = scores.totals.score_noise if task.family.has_scale else 1.0
+        self.tolerance = TOLERANCE * self._noise + task.least_loss * task.family.has_scale
 
         self.absorb, given_fixed = self._regress_on_first(len(self.fixed))
         self.curvature = given_fixed.diagonal().copy()
@@ -109,7 +109,7 @@ class StableSurrogate:
         being stretched to have all rows' Hessian.
         """
         surrogate = self._whole
-        if 0 < self._other_share < 1 and not self._task.gaussian and len(model.columns):
+        if 0 < self._other_share < 1 and not self._task.family.quadratic and len(model.columns):
             surrogate = self._stand_in(union(model.columns, np.flatnonzero(self.pilot)))
         smooth = surrogate.on(model.columns)
         return Model(model.columns, minimise(smooth, model.coef, FINAL_TOLERANCE * self._noise)[0])
@@ -123,7 +123,8 @@ class StableSurrogate:
         stretch = np.zeros_like(self.hessian)
         stretch[block] = whiten.T @ (axes * factors) @ axes.T @ whiten @ self.hessian[block]
         x = self.table.x @ stretch
-        table = replace(self.table, x=x, offset=self.table.eta(self.pilot) - x @ self.pilot)
+        response = replace(self.table.response, offset=self.table.eta(self.pilot) - x @ self.pilot)
+        table = replace(self.table, x=x, response=response)
         share *= STAND_IN_SHARE
         gradient, hessian = table.derivatives(self.pilot)
         return WithQuadratic(

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats
-from dvs_mpi.model.likelihood import Model
 from dvs_mpi.model.queries import Ask, Evaluated, Evaluation
-from dvs_mpi.solvers.criterion import count_inflation, gaussian_misfit
+from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.numerics.linear import solve
 from dvs_mpi.solvers.numerics.newton import ROUNDING
 from dvs_mpi.solvers.task import Task
@@ -76,7 +75,7 @@ class BatchedNewton:
         self.champions: dict[int, Candidate] = {}
         self.challengers: list[Candidate] = []
         self.null_loss = math.inf
-        self.inflation = math.inf if task.family.name == "poisson" else 1.0
+        self.inflation = 1.0 if task.family.has_scale else task.family.dispersion_range[1]
 
     @property
     def best(self) -> Candidate:
@@ -88,18 +87,13 @@ class BatchedNewton:
     @property
     def noise(self) -> float:
         """The unit in which the best model's loss is judged."""
-        if self.task.gaussian:
-            return 2 * max(self.best.loss, self.task.least_loss) / self.task.count
-        return self.inflation
+        return self.task.criterion.noise(self.best.loss, self.inflation)
 
     def size(self, model: Model) -> int:
-        return len(model.columns) - len(self.task.fixed)
+        return self.task.terms.degrees(model)
 
     def value(self, loss: float, size: int) -> float:
-        """The EBIC of a summed loss; for counts, up to a constant."""
-        if self.task.gaussian:
-            loss = gaussian_misfit(max(loss, self.task.least_loss), self.task.count)
-        return loss + self.inflation * size * self.task.penalty
+        return self.task.criterion.value(loss, size, self.inflation)
 
     def criterion(self, runner: Candidate, optimism: float = 0.0) -> float:
         loss = max(runner.loss - optimism * runner.gain, 0.0)
@@ -113,7 +107,7 @@ class BatchedNewton:
         best = self.best
         to_beat = self.criterion(best)
         least = max(self.champions) if self.task.exact_k else 0
-        optimism = 1.0 if self.task.gaussian else OPTIMISM
+        optimism = 1.0 if self.task.family.quadratic else OPTIMISM
         return [
             runner
             for runner in [*self.champions.values(), *self.challengers]
@@ -173,9 +167,9 @@ class BatchedNewton:
         for size, runner in self.champions.items():
             if size > self.task.largest_choice:
                 break
-            own = count_inflation(runner.at.totals)
-            price = SURE_FACTOR * own * self.task.penalty
+            own = self.task.family.overdispersion(runner.at.totals)
+            price = SURE_FACTOR * own * self.task.criterion.price
             if all(runner.loss + price * (size - k) < loss for k, loss in smaller):
                 self.inflation = min(self.inflation, own)
             smaller.append((size, runner.loss))
-        self.inflation = min(self.inflation, count_inflation(self.best.at.totals))
+        self.inflation = min(self.inflation, self.task.family.overdispersion(self.best.at.totals))

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, largest, union
-from dvs_mpi.model.likelihood import Model
 from dvs_mpi.model.queries import Evaluated
+from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.numerics.linear import solve
 from dvs_mpi.solvers.numerics.subset import Subsets
 from dvs_mpi.solvers.task import Task
@@ -34,7 +34,9 @@ def propose(
     subsets = Subsets(block.hessian, target, n_fixed)
     subsets.include(np.arange(n_fixed, n_members))
     supports = (
-        [] if task.gaussian else list(_single_moves(subsets, noise * task.penalty, task, thorough))
+        []
+        if task.family.quadratic
+        else list(_single_moves(subsets, noise * task.criterion.price, task, thorough))
     )
     path = subsets.path(task.largest_k)
     supports += [model.columns for model in (path[-1:] if task.exact_k else path)]
@@ -44,8 +46,8 @@ def propose(
         starts = [Model(columns, solve(block.hessian[used][:, used], target[used]))]
         added = np.count_nonzero(used >= n_members)
         gain = -0.5 * float(block.gradient[used] @ (starts[0].coef - coef[used]))
-        modest = len(used) == n_members + added and gain < added * task.penalty
-        if not (task.gaussian or modest):
+        modest = len(used) == n_members + added and gain < added * task.criterion.price
+        if not (task.family.quadratic or modest):
             starts.append(Model(columns, _cut(block, used, n_fixed)))
         yield starts
 

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, largest, union
-from dvs_mpi.model.likelihood import INTERCEPT, Model
 from dvs_mpi.model.queries import Ask, Evaluated, Evaluation, Query, ScorePass, T
+from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.solvers.numerics.linear import independent, solve
 from dvs_mpi.solvers.path import ExactFit, Path, PathFit
 from dvs_mpi.solvers.refine.batched_newton import FINAL, BatchedNewton, support_of
@@ -74,7 +74,7 @@ class _Refinement:
             finished = True
         except _OutOfRounds:
             if not race.champions:
-                return replace(start, converged=False, doubts=())
+                return replace(start, converged=False, diagnostics=())
         return self._conclude(finished)
 
     def _advance(
@@ -103,7 +103,7 @@ class _Refinement:
     def _cycle(self, thorough: bool) -> bool:
         """Returns whether the best model changed."""
         race, task = self._race, self._task
-        while not (task.gaussian or race.done(race.best, NEAR)):
+        while not (task.family.quadratic or race.done(race.best, NEAR)):
             self._advance()
         before, inflation = race.best.support, race.inflation
         point = race.best.next_model
@@ -138,9 +138,9 @@ class _Refinement:
         model = best.at.model
         inverse = solve(best.at.hessian, np.eye(len(model.columns)))
         separating = self._separating(model, inverse)
-        dispersion = 1.0
-        if task.gaussian or race.inflation > 1:
-            dispersion = best.at.totals.pearson / max(task.count - len(model.columns), 1)
+        dispersion = task.criterion.reported_dispersion(
+            task.family, best.at.totals, len(model.columns), race.inflation
+        )
         return Path(
             path=tuple(
                 PathFit(runner.at.model, runner.loss, race.criterion(runner), race.done(runner))
@@ -160,7 +160,7 @@ class _Refinement:
         )
 
     def _separating(self, model: Model, inverse: Floats) -> tuple[int, ...]:
-        if self._task.gaussian or self._at_null is None:
+        if self._task.family.quadratic or self._at_null is None:
             return ()
         if support_of(self._at_null.model) != support_of(model):  # cut short by the cap
             return ()
@@ -170,4 +170,4 @@ class _Refinement:
         loose = (variance > SEPARATED_VARIANCE * usual) & (
             model.coef**2 < SEPARATED_Z**2 * variance
         )
-        return tuple(sorted(set(model.columns[loose].tolist()) - {INTERCEPT}))
+        return tuple(sorted(model.columns[loose & stored(model.columns)].tolist()))

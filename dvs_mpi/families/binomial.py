@@ -1,0 +1,68 @@
+"""A response with two values, with the logit link."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats
+from dvs_mpi.families.base import Family, NullFit, Response, ResponseSummary
+from dvs_mpi.families.labels import agree_on_classes, code_labels, find_labels
+from dvs_mpi.families.values import Origin
+
+FEW_EVENTS = 10  # a common rule of thumb asks for this many for each column
+
+
+class Binomial(Family):
+    name = "binomial"
+    dispersion_range = (1.0, 1.0)
+    labelled = True
+
+    def mean(self, eta: Floats) -> Floats:
+        tail = np.exp(-np.abs(eta))
+        return np.where(eta >= 0, 1.0, tail) / (1 + tail)
+
+    def loss(self, response: Response, eta: Floats) -> Any:
+        each = np.log1p(np.exp(-np.abs(eta))) + (np.maximum(eta, 0) - response.values * eta)
+        return each @ response.weights
+
+    def derivatives(self, response: Response, eta: Floats) -> tuple[Floats, Floats]:
+        tail = np.exp(-np.abs(eta))
+        rarer = tail / (1 + tail)  # the less likely class's probability, exact when it is tiny
+        residual = (~np.signbit(eta) - response.values) - np.copysign(rarer, eta)
+        return residual, rarer * (1 - rarer)
+
+    def null_sums(self, response: Response) -> tuple[float, ...]:
+        events, offsets = (response.weights @ each for each in (response.values, response.offset))
+        return float(events), float(response.weights.sum()), float(offsets)
+
+    def null_eta(self, *sums: float) -> float:
+        events, count, offsets = sums
+        odds = (events or 0.5) / (count - events if count > events else 0.5)
+        return math.log(odds) - offsets / count
+
+    def perfect_log_likelihood(self, response: Response) -> float:
+        return 0.0
+
+    def checked(self, values: np.ndarray, offset: Floats | None, origin: Origin) -> np.ndarray:
+        return values  # labels can be judged only beside the other shards'
+
+    def summarise(self, response: Response, origin: Origin) -> ResponseSummary:
+        """The events are left out of the sums, since no rank knows yet which label they are."""
+        sums = self.null_sums(replace(response, values=np.zeros(len(response.values))))
+        labels = find_labels(response.values, response.weights, origin)
+        return ResponseSummary(sums, 0.0, 1.0, labels=labels)
+
+    def fit_null(self, parts: Sequence[ResponseSummary], event: Any, source: str) -> NullFit:
+        classes = agree_on_classes([label for part in parts for label in part.labels], event)
+        rarer = min(label.weight for label in classes)
+        few = f"the rarer class has only {rarer:g} rows, too few to select columns by"
+        warnings = (few,) if rarer < FEW_EVENTS else ()
+        events = ResponseSummary((classes[1].weight, 0.0, 0.0), 0.0, 1.0, warnings=warnings)
+        return replace(super().fit_null([*parts, events], event, source), classes=classes)
+
+    def code(self, values: np.ndarray, null: NullFit) -> Floats:
+        assert null.classes is not None
+        return code_labels(values, null.classes[1])

@@ -1,0 +1,72 @@
+"""Counts, with the log link."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats
+from dvs_mpi.families.base import Family, Response, ResponseSummary, Totals
+from dvs_mpi.families.values import Origin, refuse
+
+LARGEST_LOG_MEAN = 100.0  # far past any count, and small enough that sums of squares stay finite
+LARGEST_COUNT = 1e30  # well within that
+LARGEST_LOG_OFFSET = 80.0  # an offset past this is an exposure that lacks its logarithm
+OVERDISPERSION_Z = 4.0  # standard errors of excess variance; Poisson noise has it 1 time in 30,000
+
+
+class Poisson(Family):
+    name = "poisson"
+    dispersion_range = (1.0, math.inf)
+    trusted_margin = 2.0  # a mean seven times the pilot's largest is more likely its error
+
+    def mean(self, eta: Floats) -> Floats:
+        return np.exp(np.minimum(eta, LARGEST_LOG_MEAN))
+
+    def loss(self, response: Response, eta: Floats) -> Any:
+        # In terms of log(mean / y), so that counts near 1e9 do not cancel each other's digits.
+        y = response.values
+        seen = y > 0
+        gap = np.minimum(eta, LARGEST_LOG_MEAN) - np.log(np.where(seen, y, 1.0))
+        return np.where(seen, y * (np.expm1(gap) - gap), np.exp(gap)) @ response.weights
+
+    def derivatives(self, response: Response, eta: Floats) -> tuple[Floats, Floats]:
+        mean = self.mean(eta)
+        return mean - response.values, mean
+
+    def null_sums(self, response: Response) -> tuple[float, ...]:
+        weights = response.weights
+        return float(weights @ response.values), float(weights @ np.exp(response.offset))
+
+    def null_eta(self, *sums: float) -> float:
+        total, exposure = sums
+        return math.log((total or 0.5) / exposure)
+
+    def perfect_log_likelihood(self, response: Response) -> float:
+        counts, where = np.unique(response.values, return_inverse=True)
+        each = [c * math.log(c) - c - math.lgamma(c + 1) if c else 0.0 for c in counts.tolist()]
+        return float(np.bincount(where, response.weights, len(counts)) @ np.array(each))
+
+    def overdispersion(self, totals: Totals) -> float:
+        chance = OVERDISPERSION_Z * math.sqrt(2 * totals.squared_variance + totals.variance)
+        return totals.score_noise if totals.squared_residuals > totals.variance + chance else 1.0
+
+    def checked(self, values: np.ndarray, offset: Floats | None, origin: Origin) -> np.ndarray:
+        counts = super().checked(values, offset, origin)
+        refuse(counts, counts < 0, "response cannot be a negative count", origin)
+        refuse(counts, counts > LARGEST_COUNT, "response is too large for a count", origin)
+        if offset is not None:
+            far = np.abs(offset) > LARGEST_LOG_OFFSET
+            refuse(offset, far, "offset must be the logarithm of the exposure", origin)
+        return counts
+
+    def summarise(self, response: Response, origin: Origin) -> ResponseSummary:
+        summary = super().summarise(response, origin)
+        if response.offset.any():  # equal counts over unequal exposures are not constant
+            summary = replace(summary, low=min(summary.low, 0.0))
+        counts = response.values[response.weights > 0]
+        if np.any(counts != np.rint(counts)):
+            fractions = "the response has fractions, but the Poisson family is for counts"
+            summary = replace(summary, warnings=(fractions,))
+        return summary
