@@ -6,7 +6,13 @@ VENV := $(if $(filter mpich,$(MPI)),.venv,.venv-$(MPI))
 BIN := $(VENV)/bin
 MPIRUN := $(BIN)/mpirun $(if $(filter openmpi,$(MPI)),--oversubscribe --allow-run-as-root)
 
-.PHONY: demo test test-openmpi test-slurm test-install lint bench quality study compiled clean
+KERNEL_SOURCES := setup.py $(wildcard dvs_mpi/matrix/*.[ch])
+# A Python expression, for the environment's own interpreter to print.
+ask = $$($(BIN)/python -c 'import sysconfig; print($(1))')
+KERNEL = _kernel$(call ask,sysconfig.get_config_var("EXT_SUFFIX"))
+SANITIZED := build/sanitized
+
+.PHONY: demo test test-openmpi test-slurm test-install test-sanitized lint bench quality study compiled clean
 
 demo: compiled
 	$(MPIRUN) -n $(RANKS) $(BIN)/python -m dvs_mpi
@@ -23,12 +29,22 @@ test-slurm: $(VENV)/has-test
 test-install: $(VENV)/has-$(MPI)
 	PYTHON=$(BIN)/python bash .ci/installs
 
+# The kernel's tests, on a copy of the package whose C checks addresses and undefined behaviour.
+test-sanitized: $(VENV)/has-test
+	rm -rf $(SANITIZED) && mkdir -p $(SANITIZED) && cp -r dvs_mpi $(SANITIZED)
+	$(CC) -shared -fPIC -O1 -g -Wall -Werror -fsanitize=address,undefined -fno-sanitize-recover=all \
+		-I"$(call ask,sysconfig.get_path("include"))" dvs_mpi/matrix/_kernel.c \
+		-o $(SANITIZED)/dvs_mpi/matrix/$(KERNEL)
+	cd $(SANITIZED) && ASAN_OPTIONS=detect_leaks=0 DVS_MPI_KERNEL=portable \
+		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)" \
+		$(CURDIR)/$(BIN)/python -m pytest --capture=sys $(CURDIR)/tests/matrix/test_kernels.py
+
 lint: $(VENV)/has-lint $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/has-bench compiled
+bench: $(VENV)/has-bench .venv-adelie/has-adelie compiled
 	$(BIN)/python benchmarks/speed.py $(PARTS)
 
 quality: $(VENV)/has-bench
@@ -42,11 +58,20 @@ compiled: $(VENV)/has-$(MPI)
 	$(BIN)/python -m compileall -q dvs_mpi
 
 clean:
-	rm -rf .venv .venv-openmpi build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache
+	rm -rf .venv .venv-openmpi .venv-adelie build dist *.egg-info dvs_mpi/matrix/*.so
+	rm -rf .mypy_cache .pytest_cache .ruff_cache
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/has-%: pyproject.toml | $(BIN)/python
+# adelie, a peer in the benchmarks, needs NumPy 1.
+.venv-adelie/has-adelie:
+	$(PYTHON) -m venv .venv-adelie
+	.venv-adelie/bin/python -m pip install --quiet adelie==1.1.52 "numpy<2"
+	touch $@
+
+# Installing compiles the kernel. The old one goes first, or it would hide a failed build.
+$(VENV)/has-%: pyproject.toml $(KERNEL_SOURCES) | $(BIN)/python
+	rm -f dvs_mpi/matrix/$(KERNEL)
 	$(BIN)/python -m pip install --quiet --editable ".[$(MPI),$*]"
 	touch $@

@@ -33,7 +33,7 @@ def column_blocks(
 def _reader(shard: Shard) -> tuple[Callable[[Indices], Floats], Indices]:
     """A function that reads columns, and the columns that may hold anything but zeros."""
     design = shard.design
-    if isinstance(design.read(slice(0, 0)), np.ndarray):
+    if not design.sparse:
         return design.columns, np.arange(design.n_columns)
     by_column = design.read(slice(0, design.n_rows)).tocsc()
 

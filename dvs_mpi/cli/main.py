@@ -46,6 +46,14 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see `{self.prog} --help`)")
 
 
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> NoReturn:
+        from dvs_mpi.matrix import KERNEL
+
+        print(f"dvs_mpi {__version__} (kernel: {KERNEL})")
+        parser.exit()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command; returns the exit status."""
     words = list(sys.argv[1:] if argv is None else argv) or ["demo"]
@@ -77,7 +85,7 @@ def _run(words: list[str], comm: Communicator) -> None:
         description="Distributed variable screening for generalized linear models.",
         epilog="Run on several ranks with: mpirun -n 8 python -m dvs_mpi COMMAND ...",
     )
-    parser.add_argument("--version", action="version", version=f"dvs_mpi {__version__}")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and kernel")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)

@@ -19,7 +19,6 @@ from dvs_mpi.cli.output import print_warnings, refuse_input_as_output
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES
 from dvs_mpi.io.catalog import Catalog
-from dvs_mpi.io.missing import filled
 from dvs_mpi.io.roles.model_columns import ModelColumns
 from dvs_mpi.io.table import Table
 from dvs_mpi.io.vectors import is_number
@@ -111,9 +110,10 @@ def _blocks(catalog: Catalog) -> Iterator[tuple[Table, Indices, Shard]]:
 
 def _linear_predictor(result: Result, table: Table, shard: Shard, policy: str | None) -> Floats:
     """NaN for a row that has a missing value and is to be dropped."""
-    values = shard.design.read(slice(0, shard.n_rows))
+    design = shard.design
     if result.fill_values is not None and (policy in (None, "mean") or table.source.always_filled):
-        values = filled(values, result.fill_values)
+        design = design.filled(result.fill_values)
+    values = design.read(slice(0, shard.n_rows))
     offset = np.zeros(shard.n_rows) if shard.offset is None else shard.offset
     for row in np.flatnonzero(np.isinf(offset))[:1]:
         raise InputError(f"{shard.place(row)}: the offset is infinite")

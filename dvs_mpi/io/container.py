@@ -16,7 +16,6 @@ from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Piece, Source
 from dvs_mpi.io.vectors import Vector, as_vector
 from dvs_mpi.matrix import Matrix, Rows
-from dvs_mpi.matrix.stored import in_memory, is_whole, select_columns
 
 MATRIX_NAMES = ("X", "data", "features", "fea")
 RESPONSE_NAMES = ("y", "response", "label", "labels", "target", "outcome", "class", "gnd")
@@ -73,20 +72,19 @@ class MatrixSource(Source):
         self.design = design
         self.access = access
         self.on_demand = access is Access.ON_DEMAND
-        empty = design.read(slice(0, 0))
-        self.sparse, self.dtype = not isinstance(empty, np.ndarray), empty.dtype
+        self.sparse, self.dtype = design.sparse, design.dtype
 
     def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Piece]:
-        design = self.design if is_whole(rows, self.n_rows) else self.design.take_rows(rows)
+        design = self.design.take_rows(rows)
         values = design.columns(np.array(fields, dtype=np.intp)).T.copy() if fields else ()
         row_ids = range(rows.start, rows.stop) if isinstance(rows, slice) else rows
         by_field = dict(zip(fields, values, strict=True))
-        yield Piece(select_columns(design, predictors), by_field, row_ids)
+        yield Piece(design.take_columns(predictors), by_field, row_ids)
 
     def read(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Piece:
         piece = next(self.blocks(rows, predictors, fields))
         if self.access is Access.COPIED:
-            return replace(piece, design=in_memory(piece.design))
+            return replace(piece, design=piece.design.in_memory())
         return piece
 
 

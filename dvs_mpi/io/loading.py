@@ -12,8 +12,6 @@ from dvs_mpi.io.catalog import Catalog
 from dvs_mpi.io.missing import MissingSummary, summarise_missing
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.table import Table
-from dvs_mpi.matrix import Rows
-from dvs_mpi.matrix.stored import in_memory, is_whole
 from dvs_mpi.model.shard import Dataset, Shard, own_shards, part, pilot_sample
 from dvs_mpi.parallel.communicator import Communicator
 
@@ -86,16 +84,12 @@ def _cut_file(
     table = catalog.table(0)
     first, last = spans[0].start, spans[-1].stop
     mine = table.read(found.kept(slice(first, last)))
-    shards = [found.fill(_rows_of(mine, slice(s.start - first, s.stop - first))) for s in spans]
+    shards = [found.fill(mine.take_rows(slice(s.start - first, s.stop - first))) for s in spans]
     if comm.rank != 0:
         return shards, None
     sample = pilot_sample(n_rows, n_shards, seed, limit)
-    pilot = _rows_of(mine, sample) if last == n_rows else table.read(found.kept(sample))
+    pilot = mine.take_rows(sample) if last == n_rows else table.read(found.kept(sample))
     return shards, found.fill(_held(pilot, table))
-
-
-def _rows_of(shard: Shard, rows: Rows) -> Shard:
-    return shard if is_whole(rows, shard.n_rows) else shard.take_rows(rows)
 
 
 def _whole_file(
@@ -109,7 +103,9 @@ def _whole_file(
 
 
 def _held(pilot: Shard, table: Table) -> Shard:
-    size = pilot.n_rows * pilot.design.values_per_row * table.source.dtype.itemsize
-    if table.source.on_demand and size <= PILOT_HELD_BYTES:
-        return replace(pilot, design=in_memory(pilot.design))
+    """A pass over a few scattered rows of packed genotypes costs as much as one over all."""
+    source = table.source
+    scattered = source.alleles is not None and 2 * pilot.n_rows <= source.n_rows
+    if (source.on_demand or scattered) and pilot.design.nbytes <= PILOT_HELD_BYTES:
+        return replace(pilot, design=pilot.design.in_memory())
     return pilot

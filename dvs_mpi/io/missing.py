@@ -9,8 +9,7 @@ from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.catalog import Catalog
 from dvs_mpi.io.vectors import is_missing
-from dvs_mpi.matrix import Block, Matrix, Rows
-from dvs_mpi.matrix.stored import add_tile_sums, as_indices, tiles
+from dvs_mpi.matrix import Rows, as_indices
 from dvs_mpi.model.shard import Shard, part
 from dvs_mpi.parallel.communicator import Communicator
 
@@ -37,7 +36,7 @@ class MissingSummary:
     def fill(self, shard: Shard) -> Shard:
         if self.means is None or not self.any_filled:
             return shard
-        return replace(shard, design=MeanFilled(shard.design, self.means))
+        return replace(shard, design=shard.design.filled(self.means))
 
 
 def summarise_missing(catalog: Catalog, comm: Communicator, progress: Progress) -> MissingSummary:
@@ -46,7 +45,8 @@ def summarise_missing(catalog: Catalog, comm: Communicator, progress: Progress) 
     filling = policy == "mean" or any(entry.always_filled for entry in catalog.entries)
     if policy == "refuse" and not filling:
         return MissingSummary(np.arange(0))
-    # For each column: the sum of its values, and how many are missing.
+    # For each column: the sum of its values, and how many are missing. Infinities count as 0, so
+    # that the later check finds them and not a mean of them.
     totals = np.zeros((2, catalog.n_columns if filling else 0))
 
     def look() -> Indices:
@@ -58,10 +58,10 @@ def summarise_missing(catalog: Catalog, comm: Communicator, progress: Progress) 
             if policy != "mean" and not table.source.always_filled:
                 if policy == "refuse":
                     table.refuse_non_finite(shard)
-                bad |= lacks_predictor(shard.design)
+                bad |= shard.design.incomplete_rows()
             dropped.append(rows[bad])
             if filling:
-                _add_totals(totals, shard.design.take_rows(np.flatnonzero(~bad)))
+                totals[:] += shard.design.take_rows(np.flatnonzero(~bad)).totals()
         return np.concatenate(dropped)
 
     dropped = np.concatenate(comm.gather(comm.together(look)))
@@ -93,70 +93,3 @@ def lacks_role(shard: Shard) -> Mask:
         if values is not None:
             bad |= np.isnan(values)
     return bad
-
-
-def lacks_predictor(design: Matrix) -> Mask:
-    bad = np.zeros(design.n_rows, dtype=bool)
-    for rows, _, block in tiles(design):
-        if isinstance(block, np.ndarray):
-            bad[rows] |= np.isnan(block).any(axis=1)
-        else:
-            entries = block.tocoo()
-            bad[rows][entries.row[np.isnan(entries.data)]] = True
-    return bad
-
-
-def _add_totals(totals: Floats, design: Matrix) -> None:
-    """Infinities count as 0 here, so that the later check finds them and not a mean of them."""
-    for _, columns, block in tiles(design):
-        if isinstance(block, np.ndarray):
-            totals[0, columns] += block.sum(axis=0, dtype=np.float64, where=np.isfinite(block))
-            totals[1, columns] += np.isnan(block).sum(axis=0)
-        else:
-            finite = np.where(np.isfinite(block.data), block.data, 0)
-            totals[0] += np.bincount(block.indices, finite, design.n_columns)
-            totals[1] += np.bincount(block.indices, np.isnan(block.data), design.n_columns)
-
-
-def filled(block: Block, means: Floats) -> Block:
-    """A block with its column's mean, in the block's own precision, for each NaN."""
-    if block.dtype.kind != "f":
-        return block
-    if isinstance(block, np.ndarray):
-        return np.where(np.isnan(block), means.astype(block.dtype), block)
-    block = block.copy()
-    gaps = np.isnan(block.data)
-    block.data[gaps] = means[block.indices[gaps]]
-    return block
-
-
-class MeanFilled(Matrix):
-    """Another design, with means filled in as it is read."""
-
-    def __init__(self, parent: Matrix, means: Floats) -> None:
-        super().__init__(parent.n_rows, parent.n_columns)
-        self.parent = parent
-        self.means = means
-        self._dtype = parent.read(slice(0, 0)).dtype
-
-    @property
-    def values_per_row(self) -> float:
-        return self.parent.values_per_row
-
-    def read(self, rows: Rows) -> Block:
-        return filled(self.parent.read(rows), self.means)
-
-    def columns(self, index: Indices, rows: Rows | None = None) -> Floats:
-        return filled(self.parent.columns(index, rows), self.means[index].astype(self._dtype))
-
-    def add_sums(
-        self, out: Floats, linear: Floats, square: Floats | None, origin: Floats | None
-    ) -> None:
-        parts = (
-            (rows, columns, filled(block, self.means[columns]))
-            for rows, columns, block in tiles(self.parent)
-        )
-        add_tile_sums(parts, out, linear, square, origin)
-
-    def take_rows(self, rows: Rows) -> Matrix:
-        return MeanFilled(self.parent.take_rows(rows), self.means)

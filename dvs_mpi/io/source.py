@@ -13,8 +13,7 @@ from dvs_mpi._util.reading import check_size
 from dvs_mpi._util.text import printable
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.vectors import Vector, join
-from dvs_mpi.matrix import DenseMatrix, Matrix, Rows, SparseMatrix
-from dvs_mpi.matrix.stored import as_indices, stack
+from dvs_mpi.matrix import DenseMatrix, Matrix, Rows, as_indices, one_below_another
 
 LABEL = -1  # as a field: the label that starts a LIBSVM line, which is no column
 
@@ -69,19 +68,18 @@ class Source(ABC):
         parts: dict[int, list[np.ndarray]] = {field: [] for field in fields}
         done = 0
         for piece in self.blocks(rows, predictors, fields):
-            block = piece.design.read(slice(0, piece.design.n_rows))
             span = slice(done, done + piece.design.n_rows)
             if self.sparse:
-                sparse.append(block)
+                sparse.append(piece.design)
             else:
-                dense[span] = block
+                dense[span] = piece.design.read(slice(0, piece.design.n_rows))
             row_ids[span], done = piece.row_ids, span.stop
             self.progress.say(f"reading {printable(self.path)}: {done:,} of {len(row_ids):,} rows")
             for field, values in piece.fields.items():
                 parts[field].append(values)
         if done != len(row_ids):
             raise InputError(f"{self.path}: it holds fewer rows than it did, or than it states")
-        design = SparseMatrix(stack(sparse)) if sparse else DenseMatrix(dense)
+        design = one_below_another(sparse) if sparse else DenseMatrix(dense)
         return Piece(design, {field: join(parts[field]) for field in parts}, row_ids)
 
     def variable(self, name: str) -> Vector:

@@ -11,8 +11,7 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.io.roles.assign import Roles, SideFile
 from dvs_mpi.io.source import Piece, Source
 from dvs_mpi.io.vectors import Vector, as_words, is_missing, is_number, numbers_if_possible
-from dvs_mpi.matrix import Rows
-from dvs_mpi.matrix.stored import as_indices
+from dvs_mpi.matrix import Rows, as_indices
 from dvs_mpi.model.shard import Shard
 
 MISSING_ADVICE = "--missing drop leaves such rows out"

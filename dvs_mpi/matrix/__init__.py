@@ -1,29 +1,26 @@
 """The design matrix in every storage, behind one interface."""
 
-from dvs_mpi.matrix.base import (
-    BLOCK_VALUES,
-    Block,
-    ColumnSubset,
-    DenseMatrix,
-    Matrix,
-    Rows,
-    RowSubset,
-    SparseMatrix,
-    as_array,
-    as_matrix,
-    to_dense,
-)
+from dvs_mpi.matrix.base import BLOCK_VALUES, Block, Matrix, Rows, as_indices, to_dense
+from dvs_mpi.matrix.convert import as_array, as_matrix
+from dvs_mpi.matrix.dense import DenseMatrix
+from dvs_mpi.matrix.genotype import GenotypeMatrix
+from dvs_mpi.matrix.joined import one_below_another, side_by_side
+from dvs_mpi.matrix.kernels import KERNEL
+from dvs_mpi.matrix.sparse import SparseMatrix
 
 __all__ = [
     "BLOCK_VALUES",
+    "KERNEL",
     "Block",
-    "ColumnSubset",
     "DenseMatrix",
+    "GenotypeMatrix",
     "Matrix",
-    "RowSubset",
     "Rows",
     "SparseMatrix",
     "as_array",
+    "as_indices",
     "as_matrix",
+    "one_below_another",
+    "side_by_side",
     "to_dense",
 ]

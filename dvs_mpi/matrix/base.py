@@ -1,4 +1,4 @@
-"""The design matrix: dense, sparse or read on demand, behind one interface."""
+"""What every design matrix can do, however it is stored."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -6,208 +6,139 @@ from typing import Any
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats, Indices
-from dvs_mpi.errors import InputError
-from dvs_mpi.matrix.kernels import add_sums
+from dvs_mpi._util.arrays import Floats, Indices, Mask
 
 Block = Any  # a 2-D NumPy array of any numeric dtype, or a canonical SciPy CSR matrix
-Rows = slice | Indices
+Rows = slice | Indices  # consecutive rows, or increasing indices
 
 BLOCK_VALUES = 2**22  # values copied at a time where rows cannot be viewed in place: 32 MB
 
 
-def to_dense(block: Block) -> np.ndarray:
-    return block if isinstance(block, np.ndarray) else block.toarray()
-
-
 class Matrix(ABC):
-    """Rows by columns, never changed and never copied whole. A subclass needs only `read`."""
+    """Rows by columns, never changed, and copied only by `in_memory`."""
 
-    def __init__(self, n_rows: int, n_columns: int) -> None:
+    def __init__(self, n_rows: int, n_columns: int, dtype: np.dtype, sparse: bool) -> None:
         self.n_rows = n_rows
         self.n_columns = n_columns
-
-    @abstractmethod
-    def read(self, rows: Rows) -> Block:
-        """The given rows (a slice with both ends set, or increasing indices), as stored."""
+        self.dtype = dtype  # of what `read` gives
+        self.sparse = sparse  # whether that is CSR
 
     @property
     def values_per_row(self) -> float:
-        """How many values a row stores, on average."""
+        """How many values it takes to read a row, on average."""
         return self.n_columns
 
-    def row_ranges(self) -> Iterator[slice]:
-        """Consecutive ranges of rows, each small enough to copy."""
-        step = max(1, int(BLOCK_VALUES / max(self.values_per_row, 1)))
-        for start in range(0, self.n_rows, step):
-            yield slice(start, min(start + step, self.n_rows))
+    @property
+    def scattered(self) -> bool:
+        """Whether a pass over these rows takes much longer than one over `in_memory` would."""
+        return False
 
+    @property
+    @abstractmethod
+    def nbytes(self) -> int:
+        """What `in_memory` would take. For part of a sparse matrix, an estimate."""
+
+    @abstractmethod
+    def read(self, rows: Rows) -> Block:
+        """Some rows, with all their columns."""
+
+    @abstractmethod
     def columns(self, index: Indices, rows: Rows | None = None) -> Floats:
-        """A few columns as a new dense float64 array, (rows, len(index))."""
-        part = self if rows is None else RowSubset(self, rows)
-        out = np.empty((part.n_rows, len(index)))
-        if len(index):
-            for span in part.row_ranges():
-                out[span] = to_dense(part.read(span)[:, index])
-        return out
+        """A few columns as a new dense float64 array, (rows, len(index)), in either order."""
 
+    @abstractmethod
     def add_sums(
         self, out: Floats, linear: Floats, square: Floats | None, origin: Floats | None
     ) -> None:
         """One pass: with Z = X - origin, add `linear @ Z` and then `square @ Z**2` to `out`.
 
-        `linear` is (r, n_rows) and `square` (n_rows,). `out` is (r + 1, n_columns), or
-        (r, n_columns) without `square`.
+        `linear` is (r, n_rows) and `square` (n_rows,), not negative. `out` is (r + 1, n_columns),
+        or (r, n_columns) without `square`. All are float64, with any strides. A NaN or an
+        infinity shows in its column's sums, even from a row of no weight.
         """
-        for span in self.row_ranges():
-            part = None if square is None else square[span]
-            add_sums(out, self.read(span), linear[:, span], part, origin)
 
+    @abstractmethod
+    def totals(self) -> Floats:
+        """(2, n_columns): the sum of each column's finite values, and its number of NaN."""
+
+    @abstractmethod
+    def incomplete_rows(self) -> Mask:
+        """Which rows hold a NaN."""
+
+    @abstractmethod
     def take_rows(self, rows: Rows) -> "Matrix":
-        """Some rows as a design of their own, without copying them."""
-        return RowSubset(self, rows)
+        """A view of some rows."""
+
+    @abstractmethod
+    def take_columns(self, index: Indices) -> "Matrix":
+        """A view of some columns, in any order."""
+
+    @abstractmethod
+    def filled(self, means: Floats) -> "Matrix":
+        """A view in which each NaN is its column's mean, rounded to `dtype`."""
+
+    @abstractmethod
+    def in_memory(self) -> "Matrix":
+        """A compact private copy: dense of the same dtype, CSR or packed, as this one is."""
+
+    def gram(self, index: Indices, weights: Floats, origin: Floats | None = None) -> Floats:
+        """`Z.T @ diag(weights) @ Z`, exactly symmetric, for Z = (X - origin)[:, index]."""
+        total = np.zeros((len(index), len(index)))
+        for span in spans(self.n_rows, len(index)):
+            rooted = self.columns(index, span)
+            if origin is not None:
+                rooted -= origin[index]
+            rooted *= np.sqrt(weights[span])[:, None]
+            total += rooted.T @ rooted
+        return total
+
+    def row_ranges(self) -> Iterator[slice]:
+        """Consecutive ranges of rows, each small enough to copy."""
+        return spans(self.n_rows, self.values_per_row)
 
     def first_non_finite(self, beyond: float = np.inf) -> tuple[int, int, float] | None:
         """The row, column and value of the first NaN, or value whose size reaches `beyond`."""
         limit = np.float64(beyond)
         for span in self.row_ranges():
             block = self.read(span)
-            if isinstance(block, np.ndarray):
-                rows, columns = np.nonzero(~(np.abs(block) < limit))
-            else:
+            if self.sparse:
                 entries = block.tocoo()
                 bad = ~(np.abs(entries.data) < limit)
                 rows, columns = entries.row[bad], entries.col[bad]
+            else:
+                rows, columns = np.nonzero(~(np.abs(block) < limit))
             if len(rows):
                 return span.start + int(rows[0]), int(columns[0]), float(block[rows[0], columns[0]])
         return None
 
 
-class DenseMatrix(Matrix):
-    """A NumPy array of any numeric dtype and memory order, perhaps memory-mapped."""
-
-    def __init__(self, matrix: np.ndarray) -> None:
-        super().__init__(*matrix.shape)
-        self.matrix = np.asarray(matrix)
-
-    def read(self, rows: Rows) -> Block:
-        return self.matrix[rows]
-
-    def columns(self, index: Indices, rows: Rows | None = None) -> Floats:
-        if isinstance(rows, np.ndarray):
-            return self.matrix[np.ix_(rows, index)].astype(np.float64, copy=False)
-        part = self.matrix[rows or slice(None)]
-        picked = part.take(index, axis=1) if part.flags.c_contiguous else part[:, index]
-        return picked.astype(np.float64, copy=False)
-
-    def add_sums(
-        self, out: Floats, linear: Floats, square: Floats | None, origin: Floats | None
-    ) -> None:
-        add_sums(out, self.matrix, linear, square, origin)
-
-    def take_rows(self, rows: Rows) -> Matrix:
-        return DenseMatrix(self.matrix[rows]) if isinstance(rows, slice) else RowSubset(self, rows)
+def spans(count: int, values_each: float) -> Iterator[slice]:
+    """`count` things in consecutive ranges, each of about `BLOCK_VALUES` values."""
+    step = max(1, int(BLOCK_VALUES / max(values_each, 1)))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
-class SparseMatrix(Matrix):
-    """A SciPy sparse matrix, held as CSR."""
-
-    def __init__(self, matrix: Any) -> None:
-        super().__init__(*matrix.shape)
-        self.matrix = matrix.tocsr()
-        if not self.matrix.has_canonical_format:
-            self.matrix = self.matrix.copy()
-            self.matrix.sum_duplicates()
-
-    @property
-    def values_per_row(self) -> float:
-        return self.matrix.nnz / max(self.n_rows, 1)
-
-    def read(self, rows: Rows) -> Block:
-        whole = isinstance(rows, slice) and rows == slice(0, self.n_rows)
-        return self.matrix if whole else self.matrix[rows]
+def as_indices(rows: Rows) -> Indices:
+    return np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
 
 
-class RowSubset(Matrix):
-    """Some rows of another design."""
-
-    def __init__(self, parent: Matrix, rows: Rows) -> None:
-        self.parent = parent
-        self.rows = range(parent.n_rows)[rows] if isinstance(rows, slice) else rows
-        super().__init__(len(self.rows), parent.n_columns)
-
-    @property
-    def values_per_row(self) -> float:
-        return self.parent.values_per_row
-
-    def read(self, rows: Rows) -> Block:
-        return self.parent.read(self._in_parent(rows))
-
-    def columns(self, index: Indices, rows: Rows | None = None) -> Floats:
-        return self.parent.columns(index, self._in_parent(slice(None) if rows is None else rows))
-
-    def _in_parent(self, rows: Rows) -> Rows:
-        if isinstance(self.rows, np.ndarray):
-            return self.rows[rows]
-        if isinstance(rows, slice):
-            inner = self.rows[rows]
-            return slice(inner.start, inner.stop)
-        return rows + self.rows.start
+def count_of(rows: Rows) -> int:
+    return rows.stop - rows.start if isinstance(rows, slice) else len(rows)
 
 
-class ColumnSubset(Matrix):
-    """Some columns of another design, in any order."""
-
-    def __init__(self, parent: Matrix, index: Indices) -> None:
-        super().__init__(parent.n_rows, len(index))
-        self.parent = parent
-        self.index = index
-
-    @property
-    def values_per_row(self) -> float:
-        return self.parent.values_per_row
-
-    def read(self, rows: Rows) -> Block:
-        return self.parent.read(rows)[:, self.index]
-
-    def columns(self, index: Indices, rows: Rows | None = None) -> Floats:
-        return self.parent.columns(self.index[index], rows)
+def within(outer: Rows, inner: Rows | None) -> Rows:
+    """`outer[inner]`. A slice comes out with both ends set, as `outer` must have them."""
+    if inner is None:
+        return outer
+    if not isinstance(outer, slice):
+        return outer[inner]
+    if not isinstance(inner, slice):
+        return inner + outer.start if outer.start else inner
+    part = range(outer.start, outer.stop)[inner]
+    if part.step != 1:
+        return np.arange(part.start, part.stop, part.step)
+    return slice(part.start, part.start + len(part))
 
 
-def as_matrix(matrix: Any, source: str = "X") -> Matrix:
-    """Wrap an array, a sparse matrix or anything that NumPy can convert."""
-    if isinstance(matrix, Matrix):
-        return matrix
-    sparse = hasattr(matrix, "tocsr")
-    values = matrix if sparse else as_array(matrix, source)
-    if values.ndim != 2:
-        raise InputError(f"{source}: expected rows by columns, found the shape {values.shape}")
-    if values.dtype.kind in "OUS":
-        values = _as_numbers(values, getattr(matrix, "columns", None), source)
-    if values.dtype.kind not in "biuf":
-        raise InputError(f"{source}: the predictors must be real numbers, not {values.dtype}")
-    return SparseMatrix(values) if sparse else DenseMatrix(values)
-
-
-def as_array(values: Any, source: str) -> np.ndarray:
-    """`np.asarray`, which by itself would silently drop a mask."""
-    if isinstance(values, np.ndarray) and np.any(getattr(values, "mask", False)):
-        raise InputError(f"{source}: masked values are missing values; fill or drop them")
-    try:
-        return np.asarray(values)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{source}: not an array of numbers ({error})") from error
-
-
-def _as_numbers(values: np.ndarray, names: Any, source: str) -> Floats:
-    numbers = np.empty(values.shape, order="F")
-    for j, column in enumerate(values.T):
-        try:
-            numbers[:, j] = column
-        except (TypeError, ValueError) as error:
-            name = "" if names is None else f" ({names[j]!r})"
-            raise InputError(
-                f"{source}, column {j}{name}: not all numbers ({error}); drop the column, fill "
-                "its missing values, or code its categories as 0/1 columns"
-            ) from error
-    return numbers
+def to_dense(block: Block) -> np.ndarray:
+    return block if isinstance(block, np.ndarray) else block.toarray()

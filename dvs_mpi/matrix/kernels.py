@@ -1,196 +1,89 @@
-"""The hot loop: weighted sums of a block's columns and of their squares, in one pass."""
+"""Which code makes the pass, and sharing a pass among this rank's threads."""
 
-import math
-import threading
+import os
+from collections.abc import Callable
+from importlib import import_module
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dvs_mpi._util import workers
-from dvs_mpi._util.arrays import Floats
+from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi.errors import InputError
+from dvs_mpi.matrix import twin
+from dvs_mpi.matrix.base import Rows
 
-# A tile is shifted and converted into scratch space once, then used several times from the L2
-# cache. It is long in the direction of memory, which suits the prefetcher.
-TILE_BYTES = 780_000
-SHORT_SIDE = 16
+VARIABLE = "DVS_MPI_KERNEL"
 VALUES_PER_THREAD = 2**21  # less is not worth handing over
-SINGLE_SUM_ROWS = 1024  # float32 sums span at most this many rows before they move to float64
-SMALL_PRODUCT = 10**6  # OpenBLAS multiplies without repacking up to this many multiplications
-SINGLE_RANGE = (1e-24, 1e30)  # sums of float32 squares outside this have lost digits
-ALIGNMENT = 64
-SHIFTED_VALUES = 2**20  # of a sparse block's shifted columns, this many are dense at a time
-
-_held = threading.local()
+GRAIN = 16  # threads divide the columns at multiples of this, the widest compiled tile
+# What the compiled loops read in place. Other dtypes are converted, a block at a time.
+IN_PLACE = frozenset(map(np.dtype, ("f8", "f4", "i1", "u1", "?", "i2", "u2", "i4", "i8")))
 
 
-def add_sums(
-    out: Floats, block: Any, linear: Floats, square: Floats | None, origin: Floats | None
-) -> None:
-    """With Z = block - origin, add `linear @ Z`, and then `square @ Z**2`, to the rows of `out`.
-
-    A NaN or an infinity in the block shows in the sums, so callers need no separate check.
-    """
-    if 0 in block.shape:
-        return
-    with np.errstate(over="ignore", invalid="ignore"):
-        if not isinstance(block, np.ndarray):
-            _add_sparse(out, block, linear, square, origin)
-        elif block.dtype == np.float32 and _add_single(out, block, linear, square, origin):
-            return
-        elif square is None and origin is None and block.dtype == np.float64 and block.flags.forc:
-            out += linear @ block
-        else:
-            _add_tiles(out, block, linear, square, origin)
+def available() -> dict[str, Any]:
+    """The kernels that run here, best first, each with the module that holds its loops."""
+    try:
+        compiled = import_module("dvs_mpi.matrix._kernel")
+    except ImportError:
+        return {"numpy": twin}
+    return {**dict.fromkeys(compiled.supported(), compiled), "numpy": twin}
 
 
-def _add_single(
-    out: Floats, block: np.ndarray, linear: Floats, square: Floats | None, origin: Floats | None
-) -> bool:
-    """Multiply in float32. Returns False, with nothing added, if its range was too narrow."""
-    factors = linear if square is None else np.vstack([linear, square])
-    size = np.abs(factors).max(axis=1, keepdims=True)
-    size[size == 0] = 1
-    scaled = (factors / size).astype(np.float32)
-    if origin is not None and np.any(origin.astype(np.float32) != origin):
-        return False
-    sums = np.zeros(out.shape)
-    _add_tiles(
-        sums,
-        block,
-        scaled[: len(linear)],
-        None if square is None else scaled[-1],
-        None if origin is None else origin.astype(np.float32),
-    )
-    if not np.isfinite(sums.sum()):
-        return False
-    if square is not None:
-        faint = sums[-1] < SINGLE_RANGE[0]
-        if sums[-1].max() > SINGLE_RANGE[1] or sums[:-1, faint].any():
-            return False
-    sums *= size
-    out += sums
-    return True
-
-
-def _add_tiles(
-    out: Floats,
-    block: np.ndarray,
-    linear: np.ndarray,
-    square: np.ndarray | None,
-    origin: np.ndarray | None,
-) -> None:
-    """Share a block among this rank's threads: BLAS would not split products as small as tiles."""
-    threads = min(workers.count(), block.size // VALUES_PER_THREAD)
-    if threads <= 1:
-        _add_part(out, block, linear, square, origin)
-        return
-    by_columns = block.shape[1] * SHORT_SIDE * linear.itemsize >= threads * TILE_BYTES
-    cuts = np.linspace(0, block.shape[by_columns], threads + 1).astype(int).tolist()
-
-    def add(span: slice) -> Floats | None:
-        if by_columns:
-            shift = None if origin is None else origin[span]
-            _add_part(out[:, span], block[:, span], linear, square, shift)
-            return None
-        sums = np.zeros(out.shape)
-        _add_part(
-            sums, block[span], linear[:, span], None if square is None else square[span], origin
+def _choose() -> tuple[str, Any]:
+    choices = available()
+    name = os.environ.get(VARIABLE) or next(iter(choices))
+    if name not in choices:
+        why = "" if len(choices) > 1 else ", since dvs_mpi was installed without its compiled pass"
+        raise InputError(
+            f"{VARIABLE}={name}: no such kernel runs on this machine; "
+            f"it has {', '.join(choices)}{why}"
         )
-        return sums
-
-    for sums in workers.each(add, [slice(*ends) for ends in pairwise(cuts)]):
-        if sums is not None:
-            out += sums
+    return name, choices[name]
 
 
-@np.errstate(over="ignore", invalid="ignore")
-def _add_part(
-    out: Floats,
-    block: np.ndarray,
-    linear: np.ndarray,
-    square: np.ndarray | None,
-    origin: np.ndarray | None,
-) -> None:
-    """Works in the dtype of `linear`; `out` is float64."""
-    n_rows, n_columns = block.shape
-    dtype, count = linear.dtype, len(linear)
-    by_column = abs(block.strides[0]) < abs(block.strides[1])
-    height, width = _tile_shape(block.shape, count, dtype, by_column)
-    scratch, *running = _scratch([height * width, *[len(out) * width] * 2], dtype)
-    piece = max(ALIGNMENT, SMALL_PRODUCT // (count * height) // ALIGNMENT * ALIGNMENT)
-    band = max(1, SINGLE_SUM_ROWS // height) * height if dtype == np.float32 else n_rows
-    for left in range(0, n_columns, width):
-        strip = block[:, left : left + width]
-        wide = strip.shape[1]
-        shift = None if origin is None else origin[left : left + width]
-        shift = shift if shift is not None and shift.any() else None
-        sums, total = (each[: len(out) * wide].reshape(-1, wide) for each in running)
-        for top in range(0, n_rows, height):
-            rows = slice(top, top + height)
-            source = strip[rows]
-            tile = scratch[: source.size].reshape(source.shape, order="F" if by_column else "C")
-            np.copyto(tile, source, casting="unsafe")
-            if shift is not None:
-                tile -= shift
-            into = sums if top % band else total
-            for at in range(0, wide, piece):
-                np.matmul(
-                    linear[:, rows], tile[:, at : at + piece], out=into[:count, at : at + piece]
-                )
-            if square is not None:
-                np.matmul(square[rows], np.square(tile, out=tile), out=into[count])
-            if into is sums:
-                total += sums
-            if rows.stop % band == 0 or rows.stop >= n_rows:
-                out[:, left : left + width] += total
+KERNEL, loops = _choose()
 
 
-def _tile_shape(
-    shape: tuple[int, ...], count: int, dtype: np.dtype, by_column: bool
-) -> tuple[int, int]:
-    values = TILE_BYTES // dtype.itemsize
-    n_rows, n_columns = shape
-    tallest = SINGLE_SUM_ROWS if dtype == np.float32 else values // SHORT_SIDE
-    if by_column:
-        height = _even_part(n_rows, tallest)
-        return height, min(n_columns, values // height)
-    width = _even_part(n_columns, values // SHORT_SIDE)
-    # With many products, adding up each tile's sums would cost more than a spill from the cache.
-    return min(n_rows, tallest, max(values // width, 2 * count)), width
+class Factors(NamedTuple):
+    """The arguments of `Matrix.add_sums`, and what stands in for each column's NaN."""
+
+    linear: Floats
+    square: Floats | None
+    origin: Floats | None
+    fill: Floats | None
+
+    def of_rows(self, rows: Rows) -> "Factors":
+        square = None if self.square is None else self.square[rows]
+        return Factors(self.linear[:, rows], square, self.origin, self.fill)
+
+    def of_columns(self, index: slice | Indices) -> "Factors":
+        origin = None if self.origin is None else self.origin[index]
+        fill = None if self.fill is None else self.fill[index]
+        return Factors(self.linear, self.square, origin, fill)
 
 
-def _even_part(total: int, most: int) -> int:
-    """The size of near-equal parts of `total` that hold at most `most`."""
-    return math.ceil(total / math.ceil(total / most))
+def share(work: Callable[[slice], None], n_columns: int, values: float) -> None:
+    """`work` on ranges of the columns, one for each thread. No sum depends on the cuts."""
+    threads = 1 if values < 2 * VALUES_PER_THREAD else workers.count()
+    if threads == 1:
+        work(slice(0, n_columns))
+        return
+    grain = twin.TILE_COLUMNS if loops is twin else GRAIN
+    grains = -(-n_columns // grain)
+    threads = min(threads, grains, int(values // VALUES_PER_THREAD))
+    cuts = [min(grains * at // threads * grain, n_columns) for at in range(threads + 1)]
+    workers.each(work, [slice(*ends) for ends in pairwise(cuts)])
 
 
-def _scratch(sizes: list[int], dtype: np.dtype) -> list[np.ndarray]:
-    """Aligned work arrays. Each thread keeps its space, since fresh pages are slow."""
-    lengths = [math.ceil(size * dtype.itemsize / ALIGNMENT) * ALIGNMENT for size in sizes]
-    if len(getattr(_held, "space", ())) < sum(lengths) + ALIGNMENT:
-        _held.space = np.empty(sum(lengths) + ALIGNMENT, np.uint8)
-    ends = np.cumsum([-_held.space.ctypes.data % ALIGNMENT, *lengths]).tolist()
-    return [_held.space[start:stop].view(dtype) for start, stop in pairwise(ends)]
+def add_dense(out: Floats, x: np.ndarray, factors: Factors, rows: Indices | None = None) -> None:
+    """The pass over an array, or over some of its rows."""
+    if x.dtype not in IN_PLACE:
+        x, rows = (x if rows is None else x[rows]).astype(np.float64), None
+    by_column = abs(x.strides[0]) < abs(x.strides[1])
 
+    def work(span: slice) -> None:
+        part = factors.of_columns(span)
+        loops.add_dense(out[:, span], *part, x[:, span], rows, by_column, KERNEL)
 
-def _add_sparse(
-    out: Floats, block: Any, linear: Floats, square: Floats | None, origin: Floats | None
-) -> None:
-    values = block.data.astype(np.float64, copy=False)
-    if origin is not None and origin.any():
-        # A shifted column has no zeros to exploit, so it takes the dense path.
-        shifted = np.flatnonzero(origin)
-        step = max(1, SHIFTED_VALUES // block.shape[0])
-        for start in range(0, len(shifted), step):
-            index = shifted[start : start + step]
-            sums = np.zeros((len(out), len(index)))
-            _add_tiles(sums, block[:, index].toarray(), linear, square, origin[index])
-            out[:, index] += sums
-        values = np.where(origin[block.indices] == 0, values, 0.0)
-    transposed = type(block)((values, block.indices, block.indptr), shape=block.shape).T
-    for total, factor in zip(out, linear, strict=False):
-        total += transposed @ factor
-    if square is not None:
-        transposed.data = np.square(values)
-        out[-1] += transposed @ square
+    share(work, x.shape[1], factors.linear.shape[1] * x.shape[1])

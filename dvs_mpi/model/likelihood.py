@@ -121,12 +121,9 @@ class Likelihood:
         return mean, square
 
 
-def choose_origin(rows: Likelihood, single: bool) -> Floats | None:
+def choose_origin(rows: Likelihood) -> Floats | None:
     """The mean of each column that lies far from zero, 0 for the rest; None if none does."""
     mean, square = (moment[:-1] for moment in rows.moments)
     with np.errstate(over="ignore", invalid="ignore"):
         far = (square - mean**2) * FAR_FROM_ZERO**2 < mean**2
-        if single:  # so that float32 data can be shifted in float32
-            rounded = mean.astype(np.float32)
-            mean = np.where(np.isfinite(rounded), rounded, mean)
     return np.where(far, mean, 0.0) if far.any() else None

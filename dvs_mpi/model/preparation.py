@@ -7,7 +7,7 @@ import numpy as np
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES
-from dvs_mpi.matrix import DenseMatrix, as_matrix
+from dvs_mpi.matrix import DenseMatrix
 from dvs_mpi.model.checks import check_moments
 from dvs_mpi.model.likelihood import Likelihood, choose_origin
 from dvs_mpi.model.shard import Dataset, Shard, pilot_sample
@@ -16,8 +16,7 @@ from dvs_mpi.model.terms import Terms, find_columns
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.settings import Settings
 
-# Scattered pilot rows are gathered once, in their own dtype, up to this many values.
-GATHERED_VALUES = 2**24
+GATHERED_BYTES = 2**27  # scattered pilot rows are copied, as they are stored, up to this size
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ def prepare(
         if not rows.count:
             return None
         check_moments(rows.moments, rows.shard, dataset.names)
-        return choose_origin(rows, summary.single) if settings.intercept else None
+        return choose_origin(rows) if settings.intercept else None
 
     origin = comm.broadcast(comm.together(measure), root=summary.first_rank)
     if origin is not None:
@@ -85,8 +84,8 @@ def _pilot_rows(dataset: Dataset, settings: Settings) -> Shard:
     if not isinstance(sample, slice):
         pilot = pilot.take_rows(sample)
     design = pilot.design
-    if design.n_rows * design.values_per_row <= GATHERED_VALUES:
-        pilot = replace(pilot, design=as_matrix(design.read(slice(0, design.n_rows))))
+    if design.scattered and design.nbytes <= GATHERED_BYTES:
+        pilot = replace(pilot, design=design.in_memory())
     return pilot
 
 

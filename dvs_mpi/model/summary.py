@@ -8,6 +8,7 @@ from typing import Any
 from dvs_mpi.errors import InputError
 from dvs_mpi.families.base import Family, NullFit, ResponseSummary
 from dvs_mpi.families.values import as_numbers, refuse
+from dvs_mpi.matrix import KERNEL
 from dvs_mpi.model.shard import Shard
 
 USUAL_WEIGHT = 10.0  # a mean weight further than this from 1 may not be a count of rows
@@ -20,7 +21,7 @@ class ShardSummary:
     source: str
     n_rows: int
     n_columns: int
-    single: bool  # float32
+    kernel: str
     weighted: bool
     has_offset: bool
     count: float
@@ -35,7 +36,7 @@ class DataSummary:
     n_columns: int
     n_shards: int
     first_rank: int  # the first that holds rows of some weight
-    single: bool
+    kernel: str  # of the pass; where ranks differ, all of them
     weighted: bool
     has_offset: bool
     count: float
@@ -66,7 +67,7 @@ def summarise(shard: Shard, family: Family) -> ShardSummary:
         source=shard.source,
         n_rows=shard.n_rows,
         n_columns=shard.design.n_columns,
-        single=shard.design.read(slice(0, 0)).dtype == "float32",
+        kernel=KERNEL,
         weighted=shard.weights is not None,
         has_offset=shard.offset is not None,
         count=shard.count,
@@ -91,7 +92,7 @@ def combine(by_rank: Sequence[Sequence[ShardSummary]], family: Family, event: An
         n_columns=first.n_columns,
         n_shards=len(parts),
         first_rank=next(r for r, held in enumerate(by_rank) if any(each.count for each in held)),
-        single=any(each.single for each in filled),
+        kernel=", ".join(sorted({each.kernel for each in filled})),
         weighted=first.weighted,
         has_offset=first.has_offset,
         count=count,

@@ -58,6 +58,7 @@ class Result:
     ebic_history: tuple[float, ...] = ()
     converged: bool = True
     version: str = __version__
+    kernel: str | None = None  # the code that made the pass over the data
 
     @property
     def names(self) -> list[str]:

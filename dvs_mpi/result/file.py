@@ -25,7 +25,7 @@ REQUIRED = {
     "bytes": int,
     "settings": dict,
 }
-OPTIONAL = {"version": str, "converged": bool, "timings": dict}
+OPTIONAL = {"version": str, "kernel": str, "converged": bool, "timings": dict}
 OPTIONAL_NUMBERS = (
     "n_effective",
     "dispersion",

@@ -105,6 +105,7 @@ def _common(
         "n_rows": summary.n_rows,
         "n_columns": summary.n_columns,
         "n_effective": summary.count,
+        "kernel": summary.kernel,
         "screened": screened,
         "column_names": None if names is None else {j: names[j] for j in screened.tolist()},
         "classes": classes and (classes[0].value, classes[1].value),

@@ -16,7 +16,6 @@ from dvs_mpi.solvers.criterion import Criterion
 from dvs_mpi.solvers.numerics.linear import COLLINEAR, independent
 
 ANCHOR_VALUES = 2**23  # the anchors' Hessian rows take at most 64 MB of a round's buffer
-SINGLE_COLLINEAR = 1e-5  # float32 sums cannot resolve less
 # Residuals below this share of the response's range, or of its size, are rounding and not misfit.
 PERFECT_FIT = (1e-9, 1e-14)
 ROWS_PER_COLUMN = 5  # a sweep that the user has widened still chooses no more than N / this
@@ -84,7 +83,7 @@ def make_task(summary: DataSummary, settings: Settings, terms: Terms) -> Task:
         largest_choice=choice,
         exact_k=settings.k is not None,
         least_loss=0.5 * summary.count * resolution**2,
-        collinear=SINGLE_COLLINEAR if summary.single else COLLINEAR,
+        collinear=COLLINEAR,
     )
 
 

@@ -11,8 +11,7 @@ from dvs_mpi._util.arrays import Indices
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.loading import load_dataset
 from dvs_mpi.io.options import InputOptions
-from dvs_mpi.matrix import as_matrix
-from dvs_mpi.matrix.stored import in_memory, stack
+from dvs_mpi.matrix import one_below_another
 from dvs_mpi.model.preparation import agree
 from dvs_mpi.model.shard import Dataset, Shard, part
 from dvs_mpi.parallel.communicator import Communicator
@@ -94,11 +93,9 @@ def load(options: InputOptions, family: str, hold_out: float | None, seed: int) 
 def _one_table(shards: Sequence[Shard], source: str) -> Shard:
     """In memory, since every run reads its rows in another order."""
     if len(shards) == 1:
-        return replace(shards[0], design=in_memory(shards[0].design))
-    blocks = [shard.design.read(slice(0, shard.n_rows)) for shard in shards]
-    dense = all(isinstance(block, np.ndarray) for block in blocks)
+        return replace(shards[0], design=shards[0].design.in_memory())
     response = np.concatenate([shard.response for shard in shards])
-    return Shard(as_matrix(np.vstack(blocks) if dense else stack(blocks)), response, source=source)
+    return Shard(one_below_another([shard.design for shard in shards]), response, source=source)
 
 
 def _checksum(table: Shard) -> str:
@@ -106,7 +103,6 @@ def _checksum(table: Shard) -> str:
     digest = hashlib.sha256(table.response.tobytes())
     for span in table.design.row_ranges():
         block = table.design.read(span)
-        dense = isinstance(block, np.ndarray)
-        for array in (block,) if dense else (block.indptr, block.indices, block.data):
+        for array in (block.indptr, block.indices, block.data) if table.design.sparse else (block,):
             digest.update(np.ascontiguousarray(array, dtype=np.float64).tobytes())
     return digest.hexdigest()

@@ -5,81 +5,88 @@ import pytest
 from scipy import sparse
 
 import dvs_mpi
-from dvs_mpi.matrix import ColumnSubset, RowSubset, as_matrix, kernels
-from dvs_mpi.matrix import base as design
+from dvs_mpi.matrix import GenotypeMatrix, as_matrix, base, side_by_side
 
-FORMS = {
-    "float64": lambda x: x,
-    "column-major": np.asfortranarray,
-    "strided": lambda x: np.repeat(x, 2, axis=1)[:, ::2],
-    "big-endian": lambda x: x.astype(">f8"),
-    **{
-        name: lambda x, name=name: x.astype(name)
-        for name in ("float32", "float16", "uint8", "int64")
-    },
-    "csr": sparse.csr_array,
-    "csc": sparse.csc_matrix,
-    "coo-uint8": lambda x: sparse.coo_array(x.astype("uint8")),
-    "row-subset": lambda x: RowSubset(as_matrix(np.repeat(x, 2, 0)), np.arange(0, 2 * len(x), 2)),
-    "column-subset": lambda x: ColumnSubset(as_matrix(x[:, ::-1]), np.arange(x.shape[1])[::-1]),
-}
-
-
-@pytest.fixture(params=[(1, 4000), (3, 4000), (3, 40000)], ids=["alone", "by-columns", "by-rows"])
-def small_blocks(request, monkeypatch):
-    monkeypatch.setenv("OPENBLAS_NUM_THREADS", str(request.param[0]))
-    monkeypatch.setattr(kernels, "TILE_BYTES", request.param[1])
-    monkeypatch.setattr(kernels, "SMALL_PRODUCT", 100)
-    monkeypatch.setattr(kernels, "SINGLE_SUM_ROWS", 40)
-    monkeypatch.setattr(kernels, "SHIFTED_VALUES", 200)
-    monkeypatch.setattr(kernels, "VALUES_PER_THREAD", 100)
-    monkeypatch.setattr(design, "BLOCK_VALUES", 2000)
-
-
-def sums_of(matrix, linear, square, origin):
-    wrapped = as_matrix(matrix)
-    out = np.zeros((len(linear) + 1, wrapped.n_columns))
-    wrapped.add_sums(out, linear, square, origin)
-    return out
-
-
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("shifted", [False, True])
-def test_every_form_gives_the_same_sums_and_columns(form, shifted, small_blocks):
-    rng = np.random.default_rng(0)
-    x = rng.integers(0, 250, (97, 131)) * (rng.random((97, 131)) < 0.3).astype(float)
-    linear, square = rng.normal(size=(3, 97)), rng.random(97)
-    origin = rng.integers(0, 9, 131) * (rng.random(131) < 0.1) * 1.0 if shifted else None
-    z = x - (origin if shifted else 0)
-    expected = np.vstack([linear @ z, square @ z**2])
-    scale = np.abs(expected).max(axis=1, keepdims=True)
-    found = sums_of(FORMS[form](x), linear, square, origin)
-    np.testing.assert_allclose(
-        found / scale, expected / scale, atol=1e-6 if "32" in form else 1e-13
-    )
-    index, rows = np.array([7, 130, 0]), np.array([3, 4, 96])
-    wrapped = as_matrix(FORMS[form](x))
-    np.testing.assert_array_equal(wrapped.columns(index), x[:, index])
-    np.testing.assert_array_equal(wrapped.take_rows(rows).columns(index), x[rows][:, index])
-
-
-@pytest.mark.parametrize("size", [1e25, 1e-30])
-def test_float32_squares_neither_overflow_nor_vanish(size):
-    x = (np.random.default_rng(0).normal(size=(50, 4)) * [1, size, 1, 1]).astype(np.float32)
-    found = sums_of(x, np.ones((1, 50)), np.ones(50), None)
-    np.testing.assert_allclose(found[1], (x.astype(float) ** 2).sum(axis=0), rtol=1e-6)
-
-
-def test_float32_sums_stay_accurate_over_a_million_rows():
-    x = np.full((1_000_000, 2), 0.1, dtype=np.float32)
-    found = sums_of(x, np.ones((1, len(x))), np.ones(len(x)), None)
-    np.testing.assert_allclose(found[:, 0], [1e5, 1e4], rtol=2e-5)
+X = np.random.default_rng(0).poisson(0.5, (60, 12)).astype(np.float32)
 
 
 def test_repeated_sparse_entries_add_up_and_the_input_is_untouched():
     matrix = sparse.csr_array(([1.0, 2.0], [0, 0], [0, 2]), shape=(1, 2))
-    assert sums_of(matrix, np.ones((1, 1)), np.ones(1), None).tolist() == [[3, 0], [9, 0]]
+    out = np.zeros((2, 2))
+    as_matrix(matrix).add_sums(out, np.ones((1, 1)), np.ones(1), None)
+    assert out.tolist() == [[3, 0], [9, 0]]
     assert matrix.nnz == 2
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo", "bsr", "lil", "dok", "dia"])
+def test_every_sparse_format_is_read(layout):
+    matrix = as_matrix(sparse.csr_array(X).asformat(layout))
+    np.testing.assert_array_equal(matrix.columns(np.arange(12)), X)
+
+
+def put(name, at, value):
+    return lambda matrix: getattr(matrix, name).__setitem__(at, value)
+
+
+def shorten(name):
+    return lambda matrix: setattr(matrix, name, getattr(matrix, name)[:-1])
+
+
+COMPRESSED_DAMAGE = [
+    put("indices", 3, 10**6),
+    put("indices", 3, -1),
+    put("indptr", 2, 10**6),
+    put("indptr", 0, -5),
+    put("indptr", -1, 10**6),
+    *map(shorten, ("indptr", "indices", "data")),
+]
+
+
+@pytest.mark.parametrize(
+    ("layout", "damage"),
+    [
+        *((layout, damage) for layout in ("csr", "csc", "bsr") for damage in COMPRESSED_DAMAGE),
+        ("coo", put("row", 3, 10**6)),
+        ("coo", put("col", 3, -1)),
+        ("coo", shorten("data")),
+        ("lil", lambda matrix: matrix.rows[0].__setitem__(0, 10**6)),
+        ("lil", lambda matrix: matrix.data[0].extend([1.0] * 1000)),
+        ("dia", shorten("offsets")),
+    ],
+)
+def test_a_damaged_sparse_matrix_is_refused(layout, damage):
+    matrix = sparse.csr_array(X).asformat(layout)
+    damage(matrix)
+    with pytest.raises(dvs_mpi.InputError, match="X: the sparse matrix is damaged"):
+        dvs_mpi.screen(matrix, np.arange(60.0))
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+def test_gram_adds_up_its_blocks(form, monkeypatch):
+    monkeypatch.setattr(base, "BLOCK_VALUES", 20)
+    index, weights, origin = np.array([7, 0, 3]), np.linspace(0, 1, 60), np.arange(12.0)
+    z = (X - origin)[:, index]
+    found = as_matrix(form(X)).gram(index, weights, origin)
+    np.testing.assert_allclose(found, z.T @ (weights[:, None] * z))
+    np.testing.assert_array_equal(found, found.T)
+
+
+def test_a_copy_is_private_and_as_large_as_promised():
+    index, csr, packed = np.array([5, 2]), sparse.csr_array(X), np.zeros((12, 15), np.uint8)
+    for matrix, source, arrays in (
+        (as_matrix(X), X, lambda copy: [copy.matrix]),
+        (as_matrix(csr), csr.data, lambda c: [c.matrix.data, c.matrix.indices, c.matrix.indptr]),
+        (GenotypeMatrix(packed, 60), packed, lambda copy: [copy.packed]),
+    ):
+        for view in (matrix, matrix.take_columns(index)):
+            held = arrays(view.in_memory())
+            assert view.nbytes == sum(array.nbytes for array in held)
+            assert not np.shares_memory(held[0], source)
+
+
+def test_only_matrices_of_the_same_height_stand_side_by_side():
+    with pytest.raises(ValueError, match="60 rows cannot stand beside 59"):
+        side_by_side(as_matrix(X), as_matrix(X[1:]))
 
 
 @pytest.mark.parametrize("form", ["uint8", "float32", "sparse"])

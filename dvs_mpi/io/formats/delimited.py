@@ -18,8 +18,7 @@ from dvs_mpi.io.text.layout import Layout, find_layout, read_header
 from dvs_mpi.io.text.lines import LineIndex, Record, Text, build_index, decoded
 from dvs_mpi.io.text.summary_rows import SummaryRows
 from dvs_mpi.io.vectors import MISSING_CELLS
-from dvs_mpi.matrix import BLOCK_VALUES, DenseMatrix, Rows
-from dvs_mpi.matrix.stored import as_indices
+from dvs_mpi.matrix import BLOCK_VALUES, DenseMatrix, Rows, as_indices
 
 Parsed = tuple[Floats, dict[int, list[str]]]  # the predictors, and each field's cells
 

@@ -10,7 +10,8 @@ from dvs_mpi.io.container import Access, Container, ContainerSource
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Source
 from dvs_mpi.matrix import Matrix, as_matrix
-from dvs_mpi.matrix.stored import Store, StoredRows, sparse_matrix
+from dvs_mpi.matrix.sparse import sparse_matrix
+from dvs_mpi.matrix.stored import StoredMatrix, StoredRows
 
 CHUNK_CACHE_BYTES = 2**26  # so that a chunk that straddles two blocks is decompressed once
 
@@ -80,7 +81,7 @@ class Hdf5File(Container):
             transposed = transpose != bool(kind)
             mapped = self._mapped(item)
             if mapped is None:
-                return Store(self.path, item, by_column=transposed).design(), Access.ON_DEMAND
+                return StoredMatrix(self.path, item, by_column=transposed), Access.ON_DEMAND
             return as_matrix(mapped.T if transposed else mapped, self.path), Access.MAPPED
         if "indptr" in item and self._layout(name) == ("csc" if transpose else "csr"):
             shape = self.shapes[name][:: -1 if transpose else 1]

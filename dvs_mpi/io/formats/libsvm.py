@@ -17,8 +17,7 @@ from dvs_mpi.io.formats import File
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import LABEL, Piece, Source
 from dvs_mpi.io.text.lines import LineIndex, Record, Text, build_index, decoded, lines_of, skip
-from dvs_mpi.matrix import BLOCK_VALUES, Block, Rows, SparseMatrix
-from dvs_mpi.matrix.stored import as_indices
+from dvs_mpi.matrix import BLOCK_VALUES, Block, Rows, SparseMatrix, as_indices
 
 PAIR = re.compile(r"(?:^|\s)([0-9]+):")
 WHOLE_LINE = re.compile(r"([^\s:]+\s+)?(qid:\S+\s+)?[0-9]+:[^\s:,;]+(\s+[0-9]+:|$)")

@@ -14,6 +14,7 @@ from dvs_mpi.io.container import Access, Container, ContainerSource
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Source
 from dvs_mpi.matrix import Matrix, as_matrix
+from dvs_mpi.matrix.sparse import check_structure
 
 EXPORT_ADVICE = "save plain arrays (table2array, double) and cell arrays of text (cellstr)"
 HEADER_BYTES = 128  # of a level 5 file; its last two bytes give the byte order
@@ -61,8 +62,8 @@ class MatFile(Container):
             value = loadmat(self.path, appendmat=False, variable_names=[name])[name]
         if value.dtype.names is not None:
             raise InputError(f"{self.path}: {quoted(name)} is a struct or object; {EXPORT_ADVICE}")
-        if hasattr(value, "check_format"):
-            value.check_format(full_check=True)
+        if hasattr(value, "toarray"):
+            check_structure(value)
         return value
 
 

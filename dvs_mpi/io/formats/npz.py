@@ -14,7 +14,8 @@ from dvs_mpi.io.formats.npy import Header, read_header
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Source
 from dvs_mpi.matrix import Matrix, as_matrix
-from dvs_mpi.matrix.stored import Store, StoredRows, sparse_matrix
+from dvs_mpi.matrix.sparse import check_structure, sparse_matrix
+from dvs_mpi.matrix.stored import StoredMatrix, StoredRows
 
 SPARSE_MEMBERS = {"format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets"}
 SKIP_BYTES = 2**22
@@ -71,7 +72,7 @@ class NpzFile(Container):
         if self.sparse and name == "X":
             return self._sparse_matrix(transpose), Access.COPIED
         if not transpose and not self._header(name).fortran_order:
-            return Store(self.path, self._member(name), by_column=False).design(), Access.COPIED
+            return StoredMatrix(self.path, self._member(name), by_column=False), Access.COPIED
         whole = self.array(name)
         return as_matrix(whole.T if transpose else whole, self.path), Access.COPIED
 
@@ -89,8 +90,7 @@ class NpzFile(Container):
             from scipy.sparse import load_npz
 
             matrix = load_npz(self.path)
-            if layout == "bsr":
-                matrix.check_format(full_check=True)
+            check_structure(matrix)  # before it is transposed
         return as_matrix(matrix.T if transpose else matrix, self.path)
 
     def _member(self, name: str) -> Member:

@@ -11,8 +11,7 @@ from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError, require
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Piece, Source
-from dvs_mpi.matrix import BLOCK_VALUES, DenseMatrix, Rows
-from dvs_mpi.matrix.stored import as_indices
+from dvs_mpi.matrix import BLOCK_VALUES, DenseMatrix, Rows, as_indices
 
 LEAST_BATCH_ROWS = 256  # each batch costs a few calls a column, however few its rows
 BUFFER_BYTES = 2**16  # for each column; without one, PyArrow loads a row group's columns whole

@@ -1,50 +1,36 @@
-"""PLINK 1 genotypes (.bed, .bim, .fam), through bed-reader.
+"""PLINK 1 genotypes (.bed, .bim, .fam), memory-mapped and left packed.
 
 A predictor counts the .bim file's first allele, as PLINK's own --recode A does.
 """
 
 import os
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from dvs_mpi.errors import InputError, require
+from dvs_mpi.errors import InputError
 from dvs_mpi.io.container import Access, MatrixSource
 from dvs_mpi.io.formats.phenotypes import as_phenotypes, by_sample, read_rows
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Source
 from dvs_mpi.io.vectors import Vector
-from dvs_mpi.matrix.stored import Store
+from dvs_mpi.matrix.genotype import GenotypeMatrix, bytes_for
 
 MAGIC = b"\x6c\x1b\x01"  # the last byte says that variants are stored one after another
-SAMPLES_PER_BYTE = 4
 FIELDS = 6  # in a line of a .fam or a .bim file
 
 
-class Genotypes:
-    """The .bed file as it is stored, variants by samples. A missing genotype is NaN."""
-
-    dtype = np.dtype(np.float32)
-
-    def __init__(self, path: str, n_samples: int, n_variants: int) -> None:
-        bed_reader = require("bed_reader", "plink", "reading PLINK files")
-        with open(path, "rb") as file:
-            if file.read(len(MAGIC)) != MAGIC:
-                raise InputError(f"{path}: not a variant-major PLINK .bed; use `plink --make-bed`")
-        needed = len(MAGIC) + n_variants * -(-n_samples // SAMPLES_PER_BYTE)
-        if os.path.getsize(path) != needed:
-            raise InputError(
-                f"{path}: truncated, or not of these .fam and .bim files: {n_samples} samples and "
-                f"{n_variants} variants need {needed:,} bytes, but it has {os.path.getsize(path):,}"
-            )
-        self.shape = (n_variants, n_samples)
-        # An absolute path, since bed-reader takes some names for URLs.
-        self.bed = bed_reader.open_bed(Path(path).absolute(), n_samples, n_variants, num_threads=1)
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        variants, samples = (np.arange(span.start, span.stop) for span in key)
-        return self.bed.read((samples, variants), dtype="float32", order="F").T
+def map_genotypes(path: str, n_samples: int, n_variants: int) -> GenotypeMatrix:
+    with open(path, "rb") as file:
+        if file.read(len(MAGIC)) != MAGIC:
+            raise InputError(f"{path}: not a variant-major PLINK .bed; use `plink --make-bed`")
+    shape = (n_variants, bytes_for(n_samples))
+    needed = len(MAGIC) + shape[0] * shape[1]
+    if os.path.getsize(path) != needed:
+        raise InputError(
+            f"{path}: truncated, or not of these .fam and .bim files: {n_samples} samples and "
+            f"{n_variants} variants need {needed:,} bytes, but it has {os.path.getsize(path):,}"
+        )
+    return GenotypeMatrix(np.memmap(path, np.uint8, "r")[len(MAGIC) :].reshape(shape), n_samples)
 
 
 class PlinkSource(MatrixSource):
@@ -59,8 +45,8 @@ class PlinkSource(MatrixSource):
             name if name != "." else f"{chromosome}:{position}:{second}:{first}"
             for _, (chromosome, name, _, position, first, second) in variants
         ]
-        store = Store(path, Genotypes(path, len(self.samples), len(names)), by_column=True)
-        super().__init__(path, store.design(), Access.ON_DEMAND, names)
+        design = map_genotypes(path, len(self.samples), len(names))
+        super().__init__(path, design, Access.MAPPED, names)
         self.alleles = [cells[4] for _, cells in variants]
         self.files += [self.fam, bim]
         self.variables = ["phenotype", "FID", "IID"]

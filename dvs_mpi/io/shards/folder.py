@@ -61,9 +61,8 @@ def new_shard_folder(
 
 def write_shard(folder: PathLike, name: str, shard: Shard) -> None:
     """Write one shard, block by block, as dense or sparse as it is and in its own dtype."""
-    empty = shard.design.read(slice(0, 0))
-    sparse = not isinstance(empty, np.ndarray)
-    writer = ShardWriter(folder, name, shard.design.n_columns, empty.dtype, sparse)
+    design = shard.design
+    writer = ShardWriter(folder, name, design.n_columns, design.dtype, design.sparse)
     writer.append(shard)
     writer.close()
 

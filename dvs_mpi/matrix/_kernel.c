@@ -1,0 +1,410 @@
+/* The data pass: weighted sums of a matrix's columns and of their squares, from one read.
+ *
+ * This file checks the arguments and holds the loops that gain nothing from wide registers.
+ * The others are in _vector_loops.h, compiled once for each instruction set. twin.py has the
+ * same functions in NumPy, and says what each one computes.
+ *
+ * Every sum is a double. The order of a column's sum does not depend on which other columns
+ * share the call, so threads can divide the columns without changing a bit.
+ */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <stdint.h>
+#include <string.h>
+
+#define INLINE static inline __attribute__((always_inline))
+#define LESSER(a, b) ((a) < (b) ? (a) : (b))
+#define GREATER(a, b) ((a) > (b) ? (a) : (b))
+
+typedef Py_ssize_t Size;
+
+/* The element types that are read in place: name, C type, and letters in a buffer's format. */
+#define TYPES(X) \
+    X(F64, double, "d") X(F32, float, "f") X(I8, int8_t, "b") X(U8, uint8_t, "B?") \
+    X(I16, int16_t, "h") X(U16, uint16_t, "H") X(I32, int32_t, "il") X(I64, int64_t, "lq")
+#define X(name, ctype, letters) name,
+typedef enum { TYPES(X) UNKNOWN } Type;
+#undef X
+
+/* One or two dimensions, with any strides and any alignment. None has a NULL `data`. */
+typedef struct {
+    char *data;
+    Type type;
+    Size size, length, width, step, across; /* `size`, `step` and `across` are in bytes */
+} Array;
+
+/* With z = x - origin, after NaN has become `fill`: out += linear @ z, and square @ z**2. */
+typedef struct {
+    Array out, linear, square, origin, fill;
+    Array x;               /* dense: rows by columns; CSR: the values; packed: variants by bytes */
+    Array picks;           /* which of the rows, or of the variants; None for all */
+    Array indices, indptr; /* CSR */
+    Array wanted;          /* packed: the bits 01 for each sample that counts */
+} Pass;
+
+typedef enum { DONE, NO_MEMORY, MISMATCH, BAD_INDEX } Status;
+
+INLINE char *at(const Array *a, Size i, Size j) { return a->data + i * a->step + j * a->across; }
+
+INLINE double number(const char *from, Type type) {
+    switch (type) {
+#define X(name, ctype, letters) \
+    case name: { ctype value; memcpy(&value, from, sizeof value); return (double)value; }
+        TYPES(X)
+#undef X
+    default: return 0;
+    }
+}
+
+INLINE Size index_at(const Array *a, Size i) {
+    int32_t narrow;
+    int64_t wide;
+    if (a->type == I32) return memcpy(&narrow, at(a, i, 0), sizeof narrow), narrow;
+    return memcpy(&wide, at(a, i, 0), sizeof wide), wide;
+}
+
+INLINE Size picked(const Array *picks, Size i) { return picks->data ? index_at(picks, i) : i; }
+
+INLINE double entry(const Array *a, Size i) { return a->data ? number(at(a, i, 0), F64) : 0; }
+
+/* Row i's weight in sum number s. The squares' sum is the last. */
+INLINE double weight(const Pass *p, Size s, Size i) {
+    return s < p->linear.length ? number(at(&p->linear, s, i), F64) : entry(&p->square, i);
+}
+
+INLINE void add(char *to, double value) {
+    value += number(to, F64);
+    memcpy(to, &value, sizeof value);
+}
+
+/* A value as it enters the sums. */
+INLINE double shifted(const Pass *p, double value, Size column) {
+    if (p->fill.data && value != value) value = entry(&p->fill, column);
+    return value - entry(&p->origin, column);
+}
+
+/* Genotypes have two bits a sample, from the low end: 00 is 2, 01 missing, 10 is 1, 11 is 0. */
+#define LOW_BITS 0x5555555555555555u
+
+/* Thirty-two samples from byte `first` on, with zero bits past the end. */
+INLINE uint64_t word_at(const char *bytes, Size first, Size end) {
+    uint64_t word = 0;
+    if (first + 8 <= end && PY_LITTLE_ENDIAN) return memcpy(&word, bytes + first, 8), word;
+    for (Size b = first; b < LESSER(end, first + 8); b++)
+        word |= (uint64_t)(uint8_t)bytes[b] << 8 * (b - first);
+    return word;
+}
+
+/* Work space that starts on a cache line; `*block` is what to free. */
+static void *scratch(Size bytes, void **block) {
+    *block = malloc(bytes + 64);
+    return *block ? (char *)*block + (-(uintptr_t)*block & 63) : NULL;
+}
+
+/* No -march flag: a cluster's login and compute nodes often differ. */
+#define LANES 2
+#define EACH(x) x[0], x[1]
+#define TARGET
+#define NAMED(name) name##_portable
+#include "_vector_loops.h"
+
+#ifdef __x86_64__
+#define LANES 4
+#define EACH(x) x[0], x[1], x[2], x[3]
+#define TARGET __attribute__((target("avx2,fma,popcnt")))
+#define NAMED(name) name##_avx2
+#include "_vector_loops.h"
+
+#define LANES 8
+#define EACH(x) x[0], x[1], x[2], x[3], x[4], x[5], x[6], x[7]
+#define TARGET __attribute__((target("avx512f,avx2,fma,popcnt")))
+#define NAMED(name) name##_avx512
+#include "_vector_loops.h"
+#endif
+
+typedef struct {
+    const char *name;
+    Status (*dense)(const Pass *, int), (*packed)(const Pass *), (*count)(const Pass *);
+} Variant;
+
+#define VARIANT(name) (Variant){#name, dense_##name, packed_##name, count_##name}
+
+static Variant variants[3]; /* those that this processor runs, best first */
+static int n_variants;
+
+static void find_variants(void) {
+    n_variants = 0;
+#ifdef __x86_64__
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+        if (__builtin_cpu_supports("avx512f")) variants[n_variants++] = VARIANT(avx512);
+        variants[n_variants++] = VARIANT(avx2);
+    }
+#endif
+    variants[n_variants++] = VARIANT(portable);
+}
+
+/* CSR. The arrays may be a mapped file, so each index is checked as it is used. */
+
+INLINE int row_span(const Pass *p, Size i, Size *start, Size *stop) {
+    Size row = picked(&p->picks, i);
+    *start = index_at(&p->indptr, row);
+    *stop = index_at(&p->indptr, row + 1);
+    return 0 <= *start && *start <= *stop && *stop <= p->x.length;
+}
+
+/* Where a row's sorted indices reach `column`. */
+static Size reaching(const Array *indices, Size start, Size stop, Size column) {
+    while (start < stop) {
+        Size middle = start + (stop - start) / 2;
+        if (index_at(indices, middle) < column) start = middle + 1;
+        else stop = middle;
+    }
+    return start;
+}
+
+/* `out` holds the columns from `left` on. A row's values are converted once, for all sums. */
+static Status sparse_pass(const Pass *p, Size left, Size n_columns) {
+    enum { HELD = 256 };
+    double z[HELD];
+    Size place[HELD], width = p->out.width;
+    for (Size i = 0, k, stop; i < p->linear.width; i++) {
+        if (!row_span(p, i, &k, &stop)) return BAD_INDEX;
+        if (left > 0) k = reaching(&p->indices, k, stop, left);
+        if (left + width < n_columns) stop = reaching(&p->indices, k, stop, left + width);
+        while (k < stop) {
+            int held = 0;
+            for (; k < stop && held < HELD; k++) {
+                size_t j = (size_t)index_at(&p->indices, k) - left;
+                if (j >= (size_t)width) return BAD_INDEX;
+                if (entry(&p->origin, j) != 0) continue;
+                z[held] = shifted(p, number(at(&p->x, k, 0), p->x.type), j);
+                place[held++] = j * p->out.across;
+            }
+            for (Size s = 0; s < p->out.length; s++) {
+                double w = weight(p, s, i);
+                char *sums = at(&p->out, s, 0);
+                if (s == p->linear.length)
+                    for (int h = 0; h < held; h++) z[h] *= z[h];
+                for (int h = 0; h < held; h++) add(sums + place[h], w * z[h]);
+            }
+        }
+    }
+    return DONE;
+}
+
+static Status sparse_gather(const Pass *p, const Array *places) {
+    for (Size i = 0, k, stop; i < p->out.length; i++) {
+        if (!row_span(p, i, &k, &stop)) return BAD_INDEX;
+        for (; k < stop; k++) {
+            size_t j = index_at(&p->indices, k);
+            if (j >= (size_t)places->length) return BAD_INDEX;
+            size_t place = index_at(places, j);
+            if (place > (size_t)p->out.width) return BAD_INDEX;
+            if (place) add(at(&p->out, i, place - 1), number(at(&p->x, k, 0), p->x.type));
+        }
+    }
+    return DONE;
+}
+
+static Status repack(const Pass *p, const Array *samples) {
+    Size n = samples->length, width = p->out.width;
+    struct { Size byte; unsigned bits, up; } *from = calloc(4 * width + 1, sizeof *from);
+    if (!from) return NO_MEMORY;
+    /* A product moves two bits to their place in the high byte: a shift by a variable is slower. */
+    for (Size i = 0; i < n; i++) {
+        Size sample = index_at(samples, i);
+        from[i].byte = sample / 4;
+        from[i].bits = 3u << 2 * (sample % 4);
+        from[i].up = 1u << (8 + 2 * (i % 4) - 2 * (sample % 4));
+    }
+    for (Size j = 0; j < p->out.length; j++) {
+        const uint8_t *bytes = (uint8_t *)at(&p->x, picked(&p->picks, j), 0);
+        uint8_t *to = (uint8_t *)at(&p->out, j, 0);
+        for (Size b = 0; b < width; b++) {
+            unsigned four = 0;
+            for (Size i = 4 * b; i < 4 * b + 4; i++)
+                four |= (bytes[from[i].byte] & from[i].bits) * from[i].up;
+            to[b] = four >> 8;
+        }
+    }
+    free(from);
+    return DONE;
+}
+
+/* From Python's objects to Arrays, and the checks that keep every loop within them. */
+
+typedef struct {
+    Py_buffer views[10];
+    int count;
+} Buffers;
+
+static Type type_of(const Py_buffer *view) {
+    const char *format = view->format + strspn(view->format, PY_LITTLE_ENDIAN ? "@=^<" : "@=^>");
+#define X(name, ctype, letters) \
+    if (strlen(format) == 1 && strchr(letters, *format) && view->itemsize == sizeof(ctype)) \
+        return name;
+    TYPES(X)
+#undef X
+    return UNKNOWN;
+}
+
+static void release(Buffers *held) {
+    while (held->count) PyBuffer_Release(&held->views[--held->count]);
+}
+
+/* The leading arguments, one for each letter of `kinds`: d for doubles, i for indices, b for
+ * contiguous bytes and x for any numbers. A capital may be None. The first is written to. */
+static int unpack(PyObject *args, const char *kinds, Array **arrays, Buffers *held) {
+    held->count = 0;
+    for (int k = 0; kinds[k]; k++) {
+        PyObject *object = PyTuple_GetItem(args, k);
+        Py_buffer *view = &held->views[held->count];
+        if (object == Py_None && Py_ISUPPER(kinds[k])) continue;
+        if (!object || PyObject_GetBuffer(object, view, k ? PyBUF_RECORDS_RO : PyBUF_RECORDS) < 0)
+            return release(held), 0;
+        held->count++;
+        Type type = type_of(view);
+        char kind = Py_TOLOWER(kinds[k]);
+        int flat = view->ndim == 1, last = view->ndim - 1;
+        int fits = (flat || view->ndim == 2) && type != UNKNOWN;
+        if (kind == 'd') fits = fits && type == F64;
+        if (kind == 'i') fits = fits && (type == I32 || type == I64);
+        if (kind == 'b') fits = fits && type == U8 && (view->strides[last] == 1 || !view->len);
+        if (!fits) {
+            PyErr_Format(PyExc_TypeError, "argument %d has the wrong type or layout", k + 1);
+            return release(held), 0;
+        }
+        *arrays[k] = (Array){view->buf, type, view->itemsize, view->shape[0],
+                             flat ? 1 : view->shape[1], view->strides[0], flat ? 0 : view->strides[1]};
+    }
+    return 1;
+}
+
+static int none_or(const Array *a, Size length) {
+    return !a->data || (a->length == length && a->width == 1);
+}
+
+/* Whether `picks` chooses `count` of `total` things. */
+static int chooses(const Array *picks, Size count, Size total) {
+    if (!picks->data) return count == total;
+    if (!none_or(picks, count)) return 0;
+    for (Size i = 0; i < count; i++)
+        if (index_at(picks, i) < 0 || index_at(picks, i) >= total) return 0;
+    return 1;
+}
+
+static int factors_fit(const Pass *p) {
+    return p->out.length == p->linear.length + (p->square.data != NULL) &&
+           none_or(&p->square, p->linear.width) && none_or(&p->origin, p->out.width) &&
+           none_or(&p->fill, p->out.width);
+}
+
+static int csr_fits(const Pass *p, Size n_rows) {
+    return p->x.width == 1 && p->indptr.width == 1 && none_or(&p->indices, p->x.length) &&
+           chooses(&p->picks, n_rows, p->indptr.length - 1);
+}
+
+static int packed_fits(const Pass *p) {
+    return none_or(&p->wanted, p->x.width) && chooses(&p->picks, p->out.width, p->x.length);
+}
+
+static const Variant *variant_named(const char *name) {
+    for (int k = 0; k < n_variants; k++)
+        if (!strcmp(name, variants[k].name)) return &variants[k];
+    PyErr_Format(PyExc_ValueError, "this processor has no %s pass", name);
+    return NULL;
+}
+
+static PyObject *finish(Status status, Buffers *held) {
+    release(held);
+    if (status == DONE) Py_RETURN_NONE;
+    if (status == NO_MEMORY) return PyErr_NoMemory();
+    if (status == BAD_INDEX) PyErr_SetString(PyExc_IndexError, "a sparse index is out of range");
+    else PyErr_SetString(PyExc_ValueError, "the arrays' shapes do not fit each other");
+    return NULL;
+}
+
+/* The body of a function: unpack the arrays, and if they fit, work without the GIL. */
+#define RUN(kinds, fits, work, ...) \
+    Pass p = {0}; \
+    Buffers held; \
+    Status status; \
+    if (!unpack(args, kinds, (Array *[]){__VA_ARGS__}, &held)) return NULL; \
+    Py_BEGIN_ALLOW_THREADS status = (fits) ? (work) : MISMATCH; \
+    Py_END_ALLOW_THREADS return finish(status, &held)
+#define FACTORS &p.out, &p.linear, &p.square, &p.origin, &p.fill
+
+static PyObject *add_dense(PyObject *module, PyObject *args) {
+    PyObject *o;
+    int by_column;
+    const char *name;
+    if (!PyArg_ParseTuple(args, "OOOOOOOps", &o, &o, &o, &o, &o, &o, &o, &by_column, &name))
+        return NULL;
+    const Variant *variant = variant_named(name);
+    if (!variant) return NULL;
+    RUN("ddDDDxI",
+        factors_fit(&p) && p.x.width == p.out.width && chooses(&p.picks, p.linear.width, p.x.length),
+        variant->dense(&p, by_column), FACTORS, &p.x, &p.picks);
+}
+
+static PyObject *add_sparse(PyObject *module, PyObject *args) {
+    PyObject *o;
+    Size left, n_columns;
+    if (!PyArg_ParseTuple(args, "OOOOOOOOOnn", &o, &o, &o, &o, &o, &o, &o, &o, &o, &left, &n_columns))
+        return NULL;
+    RUN("ddDDDxiiI", factors_fit(&p) && csr_fits(&p, p.linear.width),
+        sparse_pass(&p, left, n_columns), FACTORS, &p.x, &p.indices, &p.indptr, &p.picks);
+}
+
+static PyObject *gather_sparse(PyObject *module, PyObject *args) {
+    Array places;
+    RUN("dixiiI", places.width == 1 && csr_fits(&p, p.out.length), sparse_gather(&p, &places),
+        &p.out, &places, &p.x, &p.indices, &p.indptr, &p.picks);
+}
+
+static PyObject *add_packed(PyObject *module, PyObject *args) {
+    PyObject *o;
+    const char *name;
+    if (!PyArg_ParseTuple(args, "OOOOOOOs", &o, &o, &o, &o, &o, &o, &o, &name)) return NULL;
+    const Variant *variant = variant_named(name);
+    if (!variant) return NULL;
+    RUN("ddDDbIb", factors_fit(&p) && packed_fits(&p) && p.linear.width == 4 * p.x.width,
+        variant->packed(&p), &p.out, &p.linear, &p.square, &p.fill, &p.x, &p.picks, &p.wanted);
+}
+
+static PyObject *count_packed(PyObject *module, PyObject *args) {
+    PyObject *o;
+    const char *name;
+    if (!PyArg_ParseTuple(args, "OOOOs", &o, &o, &o, &o, &name)) return NULL;
+    const Variant *variant = variant_named(name);
+    if (!variant) return NULL;
+    RUN("dbIb", p.out.length == 2 && packed_fits(&p), variant->count(&p), &p.out, &p.x, &p.picks,
+        &p.wanted);
+}
+
+static PyObject *take_packed(PyObject *module, PyObject *args) {
+    Array samples;
+    RUN("bbIi",
+        chooses(&p.picks, p.out.length, p.x.length) && p.out.width == (samples.length + 3) / 4 &&
+            chooses(&samples, samples.length, 4 * p.x.width),
+        repack(&p, &samples), &p.out, &p.x, &p.picks, &samples);
+}
+
+static PyObject *supported(PyObject *module, PyObject *unused) {
+    const char *formats[] = {"(s)", "(ss)", "(sss)"};
+    return Py_BuildValue(formats[n_variants - 1], variants[0].name, variants[1].name,
+                         variants[2].name);
+}
+
+#define METHOD(name) {#name, name, METH_VARARGS, NULL}
+
+static PyMethodDef methods[] = {
+    METHOD(add_dense),    METHOD(add_sparse),  METHOD(gather_sparse), METHOD(add_packed),
+    METHOD(count_packed), METHOD(take_packed), METHOD(supported),     {NULL},
+};
+
+PyMODINIT_FUNC PyInit__kernel(void) {
+    static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_methods = methods};
+    find_variants();
+    return PyModuleDef_Init(&module);
+}

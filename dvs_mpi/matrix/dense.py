@@ -1,0 +1,64 @@
+"""A NumPy array as the design."""
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi.matrix.base import Block, Matrix, Rows, count_of
+from dvs_mpi.matrix.kernels import IN_PLACE, Factors, add_dense
+from dvs_mpi.matrix.views import Storage
+
+# From this share of the columns on, a pass over all of them is quicker than gathering.
+WIDE_SHARE = 1 / 8
+
+
+class DenseStorage(Storage):
+    """Any storage whose blocks are arrays, passed over and copied a tile at a time."""
+
+    def add_part(self, out: Floats, factors: Factors, rows: Rows, index: Indices | None) -> None:
+        for span, columns, block in self.tiles(rows, index):
+            add_dense(out[:, columns], block, factors.of_rows(span).of_columns(columns))
+
+    def copy(self, rows: Rows, index: Indices | None, fill: Floats | None) -> Matrix:
+        shape = (count_of(rows), self.width(index))
+        values = np.empty(shape, self.dtype.newbyteorder("="), "F" if self.by_column else "C")
+        for span, columns, block in self.tiles(rows, index, fill):
+            values[span, columns] = block
+        return DenseMatrix(values)
+
+
+class DenseMatrix(DenseStorage):
+    """An array of any numeric dtype and memory order, perhaps memory-mapped."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        super().__init__(matrix.shape[0], matrix.shape[1], matrix.dtype, sparse=False)
+        self.matrix = np.asarray(matrix)
+        self.by_column = abs(matrix.strides[0]) < abs(matrix.strides[1])
+
+    def block(self, rows: Rows, index: Indices | None) -> Block:
+        if index is None:
+            return self.matrix[rows]
+        if not isinstance(rows, slice):
+            return self.matrix[rows[:, None], index]
+        part = self.matrix[rows]
+        # `take` is the quicker, but it would first copy all of an array that is not plain.
+        plain = part.flags.c_contiguous and part.flags.aligned
+        return part.take(index, axis=1) if plain else part[:, index]
+
+    def gather(self, rows: Rows, index: Indices) -> Floats:
+        return self.block(rows, index).astype(np.float64, copy=False)
+
+    def add_part(self, out: Floats, factors: Factors, rows: Rows, index: Indices | None) -> None:
+        narrow = index is not None and len(index) < WIDE_SHARE * self.n_columns
+        if narrow or self.dtype not in IN_PLACE:
+            super().add_part(out, factors, rows, index)
+        elif index is not None:
+            self.add_widened(out, factors, rows, index)
+        elif isinstance(rows, slice):
+            add_dense(out, self.matrix[rows], factors)
+        else:
+            add_dense(out, self.matrix, factors, rows)
+
+    def take_rows(self, rows: Rows) -> Matrix:
+        if isinstance(rows, slice):
+            return DenseMatrix(self.matrix[rows])
+        return super().take_rows(rows)

@@ -1,0 +1,143 @@
+"""Genotypes packed four to a byte, as in a PLINK .bed. Only `read` and `columns` decode them."""
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi.matrix import kernels
+from dvs_mpi.matrix.base import Block, Matrix, Rows, as_indices, count_of
+from dvs_mpi.matrix.kernels import Factors
+from dvs_mpi.matrix.twin import GENOTYPES
+from dvs_mpi.matrix.views import Storage
+
+PER_BYTE = 4
+ALL_ONES = 0b10101010  # four heterozygous samples
+
+
+def bytes_for(n_samples: int) -> int:
+    return -(-n_samples // PER_BYTE)
+
+
+class GenotypeMatrix(Storage):
+    """Samples by variants: 0, 1, 2, or NaN for a missing call. `packed` is variants by bytes."""
+
+    def __init__(self, packed: np.ndarray, n_samples: int) -> None:
+        super().__init__(n_samples, len(packed), np.dtype(np.float32), sparse=False)
+        self.packed = np.asarray(packed)
+        self.by_column = True
+
+    def size(self, n_rows: int, index: Indices | None) -> int:
+        return bytes_for(n_rows) * self.width(index)
+
+    def block(self, rows: Rows, index: Indices | None) -> Block:
+        return self._decode(rows, index, GENOTYPES.astype(self.dtype))
+
+    def gather(self, rows: Rows, index: Indices) -> Floats:
+        return self._decode(rows, index, GENOTYPES)
+
+    def _decode(self, rows: Rows, index: Indices | None, table: np.ndarray) -> np.ndarray:
+        part, first = self._bytes(rows, index)
+        values = table.take(part, axis=0).reshape(len(part), PER_BYTE * part.shape[1])
+        return values[:, first : first + count_of(rows)].T
+
+    def _bytes(self, rows: Rows, index: Indices | None) -> tuple[np.ndarray, int]:
+        """Bytes in which `rows` are consecutive, and how many samples come before them."""
+        if isinstance(rows, slice):
+            part = self.packed[:, rows.start // PER_BYTE : bytes_for(rows.stop)]
+            return part if index is None else part[index], rows.start % PER_BYTE
+        return self._repacked(rows, index), 0
+
+    def _repacked(self, rows: Indices, index: Indices | None) -> np.ndarray:
+        out = np.empty((self.width(index), bytes_for(len(rows))), np.uint8)
+        kernels.loops.take_packed(out, self.packed, index, rows)
+        return out
+
+    def copy(self, rows: Rows, index: Indices | None, fill: Floats | None) -> Matrix:
+        if isinstance(rows, slice) and rows.start % PER_BYTE == 0:
+            part = self._bytes(rows, index)[0]
+            packed = part.copy() if index is None else np.ascontiguousarray(part)
+        else:
+            packed = self._repacked(as_indices(rows), index)
+        copy = GenotypeMatrix(packed, count_of(rows))
+        return copy if fill is None else copy.filled(fill)
+
+    def count(self, rows: Rows, index: Indices | None) -> Floats:
+        totals = np.zeros((2, self.width(index)))
+        if not count_of(rows):
+            return totals
+        packed, _, wanted = self._covering(rows)
+
+        def work(span: slice) -> None:
+            variants = _variants(packed, index, span)
+            kernels.loops.count_packed(totals[:, span], *variants, wanted, kernels.KERNEL)
+
+        kernels.share(work, totals.shape[1], totals.shape[1] * len(wanted))
+        return totals
+
+    def add_part(self, out: Floats, factors: Factors, rows: Rows, index: Indices | None) -> None:
+        packed, places, wanted = self._covering(rows)
+        n_linear, squares = len(factors.linear), factors.square is not None
+        shifted = factors.origin is not None and factors.origin.any()
+        # Samples that are left out get no weight. Shifting the squares takes one more plain sum.
+        weights = np.zeros((len(out) + (shifted and squares), PER_BYTE * len(wanted)))
+        weights[:n_linear, places] = factors.linear
+        if squares:
+            weights[n_linear:, places] = factors.square
+        linear, square = (weights[:-1], weights[-1]) if squares else (weights, None)
+
+        def add(sums: Floats, fill: Floats | None, *variants: np.ndarray | None) -> None:
+            kernels.loops.add_packed(sums, linear, square, fill, *variants, wanted, kernels.KERNEL)
+
+        # The weights' own sums, added up in the order in which a variant's are.
+        totals = np.zeros((len(weights), 1))
+        if shifted:
+            add(totals, None, np.full((1, len(wanted)), ALL_ONES, np.uint8), None)
+
+        def work(span: slice) -> None:
+            _, _, origin, fill = factors.of_columns(span)
+            if origin is None or not shifted:
+                add(out[:, span], fill, *_variants(packed, index, span))
+                return
+            sums = np.zeros((len(weights), len(origin)))
+            add(sums, fill, *_variants(packed, index, span))
+            moved = np.flatnonzero(origin)
+            sums[:, moved] = _shifted(sums[:, moved], totals, origin[moved], squares)
+            out[:n_linear, span] += sums[:n_linear]
+            if squares:
+                out[-1, span] += sums[-1]
+
+        kernels.share(work, out.shape[1], out.shape[1] * weights.shape[1])
+
+    def _covering(self, rows: Rows) -> tuple[np.ndarray, Rows, np.ndarray]:
+        """The bytes that hold `rows`, the rows' places in them, and bytes with 01 at those."""
+        start, stop = (
+            (rows.start, rows.stop) if isinstance(rows, slice) else (rows[0], rows[-1] + 1)
+        )
+        packed = self.packed[:, start // PER_BYTE : bytes_for(stop)]
+        first = start - start % PER_BYTE
+        places = slice(start - first, stop - first) if isinstance(rows, slice) else rows - first
+        bits = np.zeros((PER_BYTE * packed.shape[1], 2), dtype=bool)
+        bits[places, 0] = True
+        return packed, places, np.packbits(bits, bitorder="little")
+
+
+def _variants(
+    packed: np.ndarray, index: Indices | None, span: slice
+) -> tuple[np.ndarray, Indices | None]:
+    return (packed[span], None) if index is None else (packed, index[span])
+
+
+def _shifted(sums: Floats, totals: Floats, origin: Floats, squares: bool) -> Floats:
+    """Sums about zero as sums about `origin`. With `squares`, the last two are of x and of x**2.
+
+    The first step, to the nearest genotype, is exact for a constant variant and leaves zeros.
+    Done in one step, rounding would leave it a variance, which may be negative.
+    """
+    nearest = np.clip(np.rint(origin), 0, 2)
+    plain = slice(0, len(sums) - squares)
+    for step in (nearest, origin - nearest):
+        if squares:
+            sums[-1] += step * (step * totals[-1] - 2 * sums[-2])
+        sums[plain] -= step * totals[plain]
+    if squares and totals[-1, 0] > 0:  # a mean square is at least the squared mean
+        np.maximum(sums[-1], sums[-2] * (sums[-2] / totals[-1]), out=sums[-1])
+    return sums

@@ -1,0 +1,186 @@
+"""A SciPy sparse matrix as the design, and the checks that make its indices safe to follow."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi.errors import InputError
+from dvs_mpi.matrix import kernels
+from dvs_mpi.matrix.base import Block, Matrix, Rows, count_of, spans, within
+from dvs_mpi.matrix.kernels import IN_PLACE, Factors
+from dvs_mpi.matrix.views import Storage
+
+SHIFTED_COST = 4  # blocks of shifted columns are this much smaller than others: 8 MB
+
+
+class SparseStorage(Storage):
+    """Any storage whose blocks are CSR, passed over and copied a tile at a time."""
+
+    def add_part(self, out: Floats, factors: Factors, rows: Rows, index: Indices | None) -> None:
+        for span, _, block in self.tiles(rows, index):
+            part = SparseMatrix(block)
+            part.add_part(out, factors.of_rows(span), part.rows, None)
+
+    def copy(self, rows: Rows, index: Indices | None, fill: Floats | None) -> Matrix:
+        blocks = [block for _, _, block in self.tiles(rows, index, fill)]
+        return SparseMatrix(stack([self.block(slice(0, 0), index), *blocks]))
+
+    def size(self, n_rows: int, index: Indices | None) -> int:
+        values = n_rows * self.values_per_row * (1 if index is None else self.share_of(index))
+        return round(values) * (self.dtype.itemsize + 4) + 4 * (n_rows + 1)
+
+    def share_of(self, index: Indices) -> float:
+        """How much of the stored values some columns hold."""
+        return len(index) / max(self.n_columns, 1)
+
+
+class SparseMatrix(SparseStorage):
+    """Held as CSR. `as_matrix` and `sparse_matrix` check one that comes from outside."""
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__(matrix.shape[0], matrix.shape[1], matrix.dtype, sparse=True)
+        self.matrix = matrix.tocsr()
+        if not self.matrix.has_canonical_format:
+            self.matrix = self.matrix.copy()
+            self.matrix.sum_duplicates()
+
+    @property
+    def values_per_row(self) -> float:
+        return int(self.matrix.indptr[-1]) / max(self.n_rows, 1)
+
+    def share_of(self, index: Indices) -> float:
+        return float(self._column_counts[index].sum() / max(self.matrix.nnz, 1))
+
+    @cached_property
+    def _column_counts(self) -> Indices:
+        counts = np.zeros(self.n_columns, dtype=np.intp)
+        for span in spans(self.matrix.nnz, 1):
+            counts += np.bincount(self.matrix.indices[span], minlength=self.n_columns)
+        return counts
+
+    def block(self, rows: Rows, index: Indices | None) -> Block:
+        whole = isinstance(rows, slice) and rows == self.rows
+        part = self.matrix if whole else self.matrix[rows]
+        return part if index is None else part[:, index].sorted_indices()
+
+    def gather(self, rows: Rows, index: Indices) -> Floats:
+        if self.dtype not in IN_PLACE:
+            return super().gather(rows, index)
+        out = np.zeros((count_of(rows), len(index)))
+        if not out.size:
+            return out
+        places = np.zeros(self.n_columns, dtype=np.int32)
+        places[index] = numbers = np.arange(1, len(index) + 1)
+        self._follow(kernels.loops.gather_sparse, out, places, *self._arrays(rows))
+        found = places[index]
+        return out if (found == numbers).all() else out[:, found - 1]  # a column came twice
+
+    def add_part(self, out: Floats, factors: Factors, rows: Rows, index: Indices | None) -> None:
+        if self.dtype not in IN_PLACE:
+            for span, _, block in self.tiles(rows, index):
+                part = SparseMatrix(block.astype(np.float64))
+                part.add_part(out, factors.of_rows(span), part.rows, None)
+            return
+        if index is not None:
+            self.add_widened(out, factors, rows, index)
+            return
+        arrays = self._arrays(rows)
+
+        def work(span: slice) -> None:
+            own = (out[:, span], *factors.of_columns(span))
+            self._follow(kernels.loops.add_sparse, *own, *arrays, span.start, self.n_columns)
+
+        kernels.share(work, self.n_columns, count_of(rows) * self.values_per_row * len(out))
+        if factors.origin is not None and factors.origin.any():
+            self._add_shifted(out, factors, rows, np.flatnonzero(factors.origin))
+
+    def _add_shifted(self, out: Floats, factors: Factors, rows: Rows, index: Indices) -> None:
+        """A shifted column has no zeros to exploit, so it takes the dense pass."""
+        sums, own = np.zeros((len(out), len(index))), factors.of_columns(index)
+        for span in spans(count_of(rows), SHIFTED_COST * len(index)):
+            kernels.add_dense(sums, self.gather(within(rows, span), index), own.of_rows(span))
+        out[:, index] += sums
+
+    def _arrays(self, rows: Rows) -> tuple[np.ndarray, Indices, Indices, Indices | None]:
+        csr = self.matrix
+        if isinstance(rows, slice):
+            return csr.data, csr.indices, csr.indptr[rows.start : rows.stop + 1], None
+        return csr.data, csr.indices, csr.indptr, rows
+
+    @staticmethod
+    def _follow(loop: Any, *arguments: Any) -> None:
+        try:
+            loop(*arguments)
+        except IndexError as error:
+            raise InputError(f"a sparse matrix changed while it was in use: {error}") from error
+
+
+def stack(blocks: list[Block]) -> Block:
+    """Sparse blocks, one below the other."""
+    from scipy.sparse import vstack
+
+    return vstack(blocks, format="csr")
+
+
+def sparse_matrix(data: Any, indices: Any, indptr: Any, shape: Any, layout: str = "csr") -> Block:
+    """A checked CSR or CSC matrix, from a file's arrays."""
+    from scipy.sparse import csc_array, csr_array
+
+    shape = tuple(map(int, shape))
+    if data.dtype.kind not in "biuf":
+        raise ValueError(f"a sparse matrix of {data.dtype}")
+    _check_compressed(len(data), indices, indptr, shape if layout == "csr" else shape[::-1])
+    if indptr[-1] != len(data):
+        raise ValueError("its pointers do not fit its values")
+    return (csr_array if layout == "csr" else csc_array)((data, indices, indptr), shape=shape)
+
+
+def check_structure(matrix: Any) -> None:
+    """Raises ValueError. SciPy's loops trust the indices, and crash on damaged ones.
+
+    Its own `check_format` exists for three formats only, and may change the matrix.
+    """
+    layout, shape = getattr(matrix, "format", None), matrix.shape
+    if layout in ("csr", "csc", "bsr"):
+        if matrix.data.ndim != (3 if layout == "bsr" else 1):
+            raise ValueError(f"its values have the shape {matrix.data.shape}")
+        if layout == "bsr":
+            sides = list(zip(shape, matrix.blocksize, strict=True))
+            if any(not side or size % side for size, side in sides):
+                raise ValueError("its blocks do not fit its shape")
+            shape = tuple(size // side for size, side in sides)
+        shape = shape[::-1] if layout == "csc" else shape
+        _check_compressed(len(matrix.data), matrix.indices, matrix.indptr, shape)
+    elif layout == "coo":
+        for index, size in zip((matrix.row, matrix.col), shape, strict=True):
+            _check_indices(index, len(matrix.data), size)
+    elif layout == "lil":
+        lengths = list(map(len, matrix.rows))
+        if len(lengths) != shape[0] or lengths != list(map(len, matrix.data)):
+            raise ValueError("its rows do not fit its values")
+        index = np.array([j for row in matrix.rows for j in row] or np.arange(0))
+        _check_indices(index, len(index), shape[1])
+    elif layout == "dok" and matrix.nnz:
+        for index, size in zip(np.array(list(matrix.keys())).T, shape, strict=True):
+            _check_indices(index, len(index), size)
+    elif layout == "dia" and (matrix.data.ndim, matrix.offsets.shape) != (2, matrix.data.shape[:1]):
+        raise ValueError("its offsets do not fit its diagonals")
+
+
+def _check_compressed(n_values: int, indices: Any, indptr: Any, shape: tuple[int, ...]) -> None:
+    if indptr.dtype.kind not in "iu" or indptr.shape != (shape[0] + 1,):
+        raise ValueError("its pointers do not fit its shape")
+    if indptr[0] != 0 or indptr[-1] > n_values or np.any(indptr[1:] < indptr[:-1]):
+        raise ValueError("its pointers do not fit its values")
+    _check_indices(indices, n_values, shape[1], used=int(indptr[-1]))
+
+
+def _check_indices(index: Any, n_values: int, size: int, used: int | None = None) -> None:
+    if index.dtype.kind not in "iu" or index.shape != (n_values,):
+        raise ValueError(f"it has {n_values} values, but {index.size} indices of {index.dtype}")
+    index = index[:used]
+    for end in (index.min(), index.max()) if len(index) else ():
+        if not 0 <= end < size:
+            raise ValueError(f"it has the index {end}, outside 0 to {size - 1}")

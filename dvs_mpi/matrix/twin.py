@@ -1,0 +1,169 @@
+"""The functions of _kernel.c in NumPy: what runs without a compiler, and what they must compute.
+
+`picks` chooses rows, or variants of packed genotypes; None means all. `kernel` names the
+instruction set, which only the compiled functions use.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats, Indices
+
+# A tile is converted and shifted once, then used several times from the L2 cache.
+TILE_VALUES = 2**16
+TILE_COLUMNS = 512
+SPARSE_VALUES = 2**20  # converted at a time
+
+# The four genotypes in each byte of a PLINK file, two bits each from the low end.
+CODES = (np.arange(256, dtype=np.uint8)[:, None] >> np.arange(0, 8, 2, dtype=np.uint8)) & 3
+GENOTYPES = np.array([2, np.nan, 1, 0])[CODES]
+
+
+def add_dense(
+    out: Floats,
+    linear: Floats,
+    square: Floats | None,
+    origin: Floats | None,
+    fill: Floats | None,
+    x: np.ndarray,
+    picks: Indices | None,
+    by_column: bool,
+    kernel: str,
+) -> None:
+    """With z = x - origin, after NaN has become `fill`: add `linear @ z`, and `square @ z**2`."""
+    for rows, columns in _tiles(linear.shape[1], out.shape[1]):
+        z = x[rows if picks is None else picks[rows], columns].astype(np.float64)
+        if fill is not None:
+            np.copyto(z, fill[columns], where=np.isnan(z))
+        with np.errstate(over="ignore", invalid="ignore"):
+            if origin is not None:
+                z -= origin[columns]
+            _add(out[:, columns], linear[:, rows], None if square is None else square[rows], z)
+
+
+def _tiles(n_rows: int, n_columns: int) -> Iterator[tuple[slice, slice]]:
+    """Heights are whole bytes of genotypes."""
+    for left in range(0, n_columns, TILE_COLUMNS):
+        height = 4 * max(1, TILE_VALUES // min(TILE_COLUMNS, n_columns - left) // 4)
+        for top in range(0, n_rows, height):
+            yield slice(top, top + height), slice(left, left + TILE_COLUMNS)
+
+
+def _add(out: Floats, linear: Floats, square: Floats | None, z: Floats) -> None:
+    out[: len(linear)] += np.ascontiguousarray(linear) @ z
+    if square is not None:
+        out[-1] += np.ascontiguousarray(square) @ np.square(z, out=z)
+    # Some BLAS libraries skip a zero weight, and with it a value that is not finite.
+    if not (linear.all() and (square is None or square.all())):
+        out[:, ~np.isfinite(z.sum(axis=0))] = np.nan
+
+
+def add_sparse(
+    out: Floats,
+    linear: Floats,
+    square: Floats | None,
+    origin: Floats | None,
+    fill: Floats | None,
+    data: np.ndarray,
+    indices: Indices,
+    indptr: Indices,
+    picks: Indices | None,
+    left: int,
+    n_columns: int,
+) -> None:
+    """As `add_dense`, for CSR's columns from `left` on. Those with an origin are left out."""
+    width = out.shape[1]
+    for rows, stored in _entries(indptr, picks):
+        columns, z = indices[stored] - left, data[stored].astype(np.float64)
+        used = (columns >= 0) & (columns < width)
+        if origin is not None:
+            used[used] = origin[columns[used]] == 0
+        rows, columns, z = rows[used], columns[used], z[used]
+        if fill is not None:
+            z = np.where(np.isnan(z), fill[columns], z)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for total, weights in zip(out, linear, strict=False):
+                total += np.bincount(columns, weights[rows] * z, width)
+            if square is not None:
+                out[-1] += np.bincount(columns, square[rows] * z**2, width)
+
+
+def gather_sparse(
+    out: Floats,
+    places: Indices,
+    data: np.ndarray,
+    indices: Indices,
+    indptr: Indices,
+    picks: Indices | None,
+) -> None:
+    """Put CSR's column j into column `places[j] - 1` of `out`, unless `places[j]` is 0."""
+    for rows, stored in _entries(indptr, picks):
+        place = places[indices[stored]]
+        used = place > 0
+        out[rows[used], place[used] - 1] = data[stored[used]]
+
+
+def _entries(indptr: Indices, picks: Indices | None) -> Iterator[tuple[Indices, Indices]]:
+    """In bounded parts: each stored value's row among those picked, and its position."""
+    starts, lengths = indptr[:-1], np.diff(indptr)
+    if picks is not None:
+        starts, lengths = starts[picks], lengths[picks]
+    step = max(1, SPARSE_VALUES * len(lengths) // max(int(lengths.sum()), 1))
+    for top in range(0, len(lengths), step):
+        part = lengths[top : top + step]
+        rows = np.repeat(np.arange(len(part)), part)
+        ahead = starts[top : top + step] - (np.cumsum(part) - part)
+        yield top + rows, ahead[rows] + np.arange(len(rows))
+
+
+def add_packed(
+    out: Floats,
+    linear: Floats,
+    square: Floats | None,
+    fill: Floats | None,
+    packed: np.ndarray,
+    picks: Indices | None,
+    wanted: np.ndarray,
+    kernel: str,
+) -> None:
+    """As `add_dense` with no origin. There are four weights for each byte of a variant.
+
+    `wanted` has the bits 01 for each sample that counts; the others must have no weight.
+    """
+    for rows, columns, z in _decoded(packed, picks, wanted, out.shape[1]):
+        if fill is not None:
+            np.copyto(z, fill[columns], where=np.isnan(z))
+        _add(out[:, columns], linear[:, rows], None if square is None else square[rows], z)
+
+
+def count_packed(
+    out: Floats, packed: np.ndarray, picks: Indices | None, wanted: np.ndarray, kernel: str
+) -> None:
+    """Add each variant's alleles to `out[0]`, and its missing calls to `out[1]`."""
+    for _, columns, z in _decoded(packed, picks, wanted, out.shape[1]):
+        out[:, columns] += np.nansum(z, axis=0), np.isnan(z).sum(axis=0)
+
+
+def _decoded(
+    packed: np.ndarray, picks: Indices | None, wanted: np.ndarray, n_variants: int
+) -> Iterator[tuple[slice, slice, Any]]:
+    for rows, columns in _tiles(4 * len(wanted), n_variants):
+        span = slice(rows.start // 4, rows.stop // 4)
+        part = packed[columns if picks is None else picks[columns], span] | ~(wanted[span] * 3)
+        yield rows, columns, GENOTYPES.take(part, axis=0).reshape(len(part), -1).T
+
+
+def take_packed(
+    out: np.ndarray, packed: np.ndarray, picks: Indices | None, samples: Indices
+) -> None:
+    """Pack some samples of the variants into `out`."""
+    out[:] = 0
+    for left in range(0, len(out), TILE_COLUMNS):
+        span = slice(left, left + TILE_COLUMNS)
+        part = packed[span if picks is None else picks[span]]
+        for at in range(4):
+            mine = samples[at::4]
+            codes = (part[:, mine // 4] >> (mine % 4 * 2).astype(np.uint8)) & 3
+            out[span, : len(mine)] |= codes << (2 * at)

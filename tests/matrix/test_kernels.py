@@ -1,0 +1,285 @@
+"""Every kernel that runs here, held to plain NumPy on seeded random cases."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from dvs_mpi import InputError
+from dvs_mpi._util import workers
+from dvs_mpi.matrix import GenotypeMatrix, as_matrix, base, kernels, side_by_side, to_dense, twin
+from dvs_mpi.matrix.stored import StoredMatrix, StoredRows
+
+CASES = 40
+SIZES = [0, 1, 2, 3, 5, 6, 7, 16, 17, 24, 33, 49, 97, 131, 260]
+DTYPES = ["f8", "f4", "f2", "g", "i1", "u1", "?", "i2", "u2", "i4", "u4", "i8", ">f8", ">f4", ">i2"]
+
+
+@pytest.fixture(autouse=True, params=kernels.available())
+def kernel(request, monkeypatch):
+    monkeypatch.setattr(kernels, "KERNEL", request.param)
+    monkeypatch.setattr(kernels, "loops", kernels.available()[request.param])
+    monkeypatch.setattr(kernels, "VALUES_PER_THREAD", 10)
+    monkeypatch.setattr(base, "BLOCK_VALUES", 3000)
+    monkeypatch.setattr(twin, "TILE_VALUES", 1000)
+    monkeypatch.setattr(twin, "TILE_COLUMNS", 48)
+    monkeypatch.setattr(twin, "SPARSE_VALUES", 500)
+    with workers.limited_to(1):
+        yield request.param
+
+
+def scattered(values, rng):
+    """The same array, in any order, with gaps, backwards, or off its alignment."""
+    steps = rng.choice([1, 1, 1, 1, -1, 2, -3], values.ndim)
+    shape = np.abs(steps) * values.shape
+    offset = rng.choice([0, 0, 1, 3])
+    space = np.zeros(offset + shape.prod() * values.itemsize, np.uint8)[offset:]
+    whole = space.view(values.dtype).reshape(shape, order=rng.choice(["C", "F"]))
+    view = whole[tuple(slice(None, None, step) for step in steps)]
+    view[...] = values
+    return view
+
+
+def numbers(shape, dtype, rng):
+    dtype = np.dtype(dtype)
+    if dtype.kind in "iu":
+        limits = np.iinfo(dtype)
+        values = rng.integers(
+            max(limits.min, -(2**40)), min(limits.max, 2**40), shape, endpoint=True
+        )
+    else:
+        values = rng.normal(size=shape) if dtype.kind == "f" else rng.random(shape) < 0.5
+    return values.astype(dtype)
+
+
+def with_gaps(x, rng):
+    if x.dtype.kind == "f":
+        x[rng.random(x.shape) < rng.choice([0, 0.002, 0.2])] = np.nan
+    return x
+
+
+def pack(x, rng):
+    """With arbitrary bits after the last sample."""
+    codes = rng.integers(0, 4, (x.shape[1], -(-len(x) // 4) * 4))
+    codes[:, : len(x)] = np.select([x == 2, x == 1, x == 0], [0, 2, 3], 1).T
+    packed = sum(codes[:, at::4] << 2 * at for at in range(4)).astype(np.uint8)
+    return GenotypeMatrix(packed, len(x))
+
+
+def dense(shape, rng):
+    x = with_gaps(numbers(shape, rng.choice(DTYPES), rng), rng)
+    return as_matrix(scattered(x, rng)), x
+
+
+def compressed(shape, rng):
+    x = numbers(shape, rng.choice(["f8", "f4", "g", "u1", "?", "i2", "u4", "i8"]), rng)
+    x = with_gaps(x * (rng.random(shape) < rng.choice([0.02, 0.3, 1])), rng)
+    csr = sparse.csr_array(x)
+    if rng.random() < 0.5:
+        csr.indices, csr.indptr = csr.indices.astype(np.int64), csr.indptr.astype(np.int64)
+    return as_matrix(csr), x
+
+
+def genotypes(shape, rng):
+    x = with_gaps(rng.binomial(2, rng.random(shape[1]), shape).astype(np.float32), rng)
+    return pack(x, rng), x
+
+
+def stored(shape, rng):
+    x = with_gaps(numbers(shape, rng.choice(["f8", ">f4", "u1"]), rng), rng)
+    if rng.random() < 0.3:
+        csr = sparse.csr_array(x.astype(float))
+        return StoredRows("file", csr.data, csr.indices, csr.indptr, shape), x.astype(float)
+    by_column = rng.random() < 0.5
+    return StoredMatrix("file", x.T if by_column else x, by_column), x
+
+
+def joined(shape, rng):
+    left, a = compressed((shape[0], shape[1] // 3), rng)
+    right, b = genotypes((shape[0], shape[1] - shape[1] // 3), rng)
+    return side_by_side(left, right), np.hstack([a, b])
+
+
+STORAGES = [dense, compressed, genotypes, stored, joined]
+
+
+def some_rows(n, rng):
+    if rng.random() < 0.5:
+        return slice(*sorted(rng.integers(0, n + 1, 2).tolist()))
+    return np.flatnonzero(rng.random(n) < rng.choice([0.2, 0.9]))
+
+
+def viewed(matrix, x, rng):
+    """Up to three views, one on top of the other."""
+    for kind in rng.choice(["rows", "columns", "fill"], rng.integers(0, 4)):
+        if kind == "rows":
+            rows = some_rows(len(x), rng)
+            matrix, x = matrix.take_rows(rows), x[rows]
+        elif kind == "columns":
+            index = rng.permutation(x.shape[1])[: int(x.shape[1] * rng.choice([0.1, 0.9]))]
+            matrix, x = matrix.take_columns(index), x[:, index]
+        else:
+            means = rng.integers(0, 65, x.shape[1]) / 32
+            matrix, x = matrix.filled(means), np.where(np.isnan(x), means, x)
+    return matrix, x
+
+
+def cases(storage):
+    for seed in range(CASES * (4 if storage is dense else 1)):
+        rng = np.random.default_rng(seed)
+        matrix, x = storage(tuple(rng.choice(SIZES, 2).tolist()), rng)
+        yield *viewed(matrix, x.astype(np.float64), rng), rng
+
+
+def factors(x, rng, count=None):
+    n, p = x.shape
+    count = rng.choice([1, 2, 3, 4, 7, 8, 9, 35]) if count is None else count
+    linear = rng.normal(size=(count, n)) * (rng.random(n) < 0.9)
+    square = scattered(rng.random(n), rng) if rng.random() < 0.7 else None
+    origin = scattered(rng.normal(1, 1, p) * (rng.random(p) < 0.4), rng)
+    return scattered(linear, rng), square, origin if rng.random() < 0.6 else None
+
+
+def sums_of(matrix, linear, square, origin):
+    out = np.zeros((len(linear) + (square is not None), matrix.n_columns))
+    matrix.add_sums(out, linear, square, origin)
+    return out
+
+
+def check_sums(matrix, x, linear, square, origin, rng):
+    z = x if origin is None else x - origin
+    terms = [(w, z) for w in linear] + ([] if square is None else [(square, z**2)])
+    expected = np.array([(w[:, None] * values).sum(axis=0) for w, values in terms])
+    size = np.array([(abs(w[:, None]) * (1 + abs(values))).sum(axis=0) for w, values in terms])
+    before = rng.normal(size=expected.shape)
+    out = scattered(before, rng)
+    matrix.add_sums(out, linear, square, origin)
+    np.testing.assert_array_equal(np.isnan(out), np.isnan(expected))
+    assert not (abs(out - before - expected) > 1e-13 * (1 + size)).any()
+
+
+@pytest.mark.parametrize("storage", STORAGES)
+def test_sums_match_plain_numpy(storage):
+    for matrix, x, rng in cases(storage):
+        check_sums(matrix, x, *factors(x, rng), rng)
+
+
+@pytest.mark.parametrize("storage", STORAGES)
+def test_values_come_out_as_they_went_in(storage):
+    for matrix, x, rng in cases(storage):
+        copy = matrix.in_memory()
+        assert (copy.sparse, copy.dtype) == (matrix.sparse, matrix.dtype.newbyteorder("="))
+        for each in (matrix, copy):
+            assert (each.n_rows, each.n_columns) == x.shape
+            rows, index = some_rows(len(x), rng), rng.integers(0, x.shape[1] or 1, x.shape[1] // 2)
+            np.testing.assert_array_equal(to_dense(each.read(rows)), x[rows])
+            np.testing.assert_array_equal(each.columns(index, rows), x[rows][:, index])
+            np.testing.assert_array_equal(each.incomplete_rows(), np.isnan(x).any(axis=1))
+            totals = np.nansum(x, axis=0), np.isnan(x).sum(axis=0)
+            np.testing.assert_allclose(each.totals(), totals, atol=1e-9)
+        check_sums(copy, x, *factors(x, rng), rng)
+
+
+@pytest.mark.parametrize("storage", STORAGES)
+def test_threads_change_no_bit(storage):
+    for matrix, x, rng in cases(storage):
+        arguments = factors(x, rng)
+        alone = sums_of(matrix, *arguments)
+        with workers.limited_to(rng.choice([2, 3, 8])):
+            np.testing.assert_array_equal(sums_of(matrix, *arguments), alone)
+
+
+@pytest.mark.parametrize(
+    ("form", "shape", "count"),
+    [
+        (np.ascontiguousarray, (13, 4500), 6),
+        (np.ascontiguousarray, (20, 1100), 210),
+        (np.asfortranarray, (5001, 7), 6),
+        (np.asfortranarray, (1700, 3), 210),
+        (sparse.csr_array, (5, 1500), 3),
+        (pack, (301, 2100), 2),
+        (pack, (135, 1030), 19),
+    ],
+)
+def test_sums_carry_across_the_blocks_of_a_large_matrix(form, shape, count):
+    rng = np.random.default_rng(0)
+    x = rng.choice([0, 1, 2, np.nan], shape, p=[0.4, 0.3, 0.25, 0.05])
+    means = rng.integers(0, 65, shape[1]) / 32
+    matrix = as_matrix(pack(x, rng) if form is pack else form(x)).filled(means)
+    linear, square, origin = rng.normal(size=(count, len(x))), rng.random(len(x)), means[::-1] // 1
+    check_sums(matrix, np.where(np.isnan(x), means, x), linear, square, origin, rng)
+
+
+@pytest.mark.parametrize("form", [np.ascontiguousarray, np.asfortranarray, sparse.csr_array])
+@pytest.mark.parametrize(("dtype", "mean"), [("f8", 1e13), ("f4", 1e6), ("i4", 2e9)])
+def test_a_huge_mean_costs_no_digits(form, dtype, mean):
+    rng = np.random.default_rng(0)
+    x = (mean + 3 * rng.normal(size=(101, 37))).astype(dtype)
+    origin = x.mean(axis=0, dtype=np.float64)
+    linear, square = rng.normal(size=(2, 101)), rng.random(101)
+    check_sums(as_matrix(form(x)), x.astype(np.float64), linear, square, origin, rng)
+
+
+@pytest.mark.parametrize("size", [1e25, 1e-30])
+def test_float32_squares_neither_overflow_nor_vanish(size):
+    x = (np.random.default_rng(0).normal(size=(50, 20)) * size).astype(np.float32)
+    found = sums_of(as_matrix(x), np.ones((1, 50)), np.ones(50), None)
+    np.testing.assert_allclose(found[1], (x.astype(float) ** 2).sum(axis=0), rtol=1e-14)
+
+
+@pytest.mark.parametrize("form", [np.ascontiguousarray, np.asfortranarray, sparse.csr_array])
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("place", [(0, 0), (30, 17), (52, 36)])
+def test_a_value_that_is_not_finite_shows_in_its_column_without_weight(form, bad, place):
+    x, weights = np.ones((53, 37)), np.ones(53)
+    x[place], weights[place[0]] = bad, 0
+    found = sums_of(as_matrix(form(x)), weights[None], weights, None)
+    assert np.argwhere(~np.isfinite(found)).tolist() == [[0, place[1]], [1, place[1]]]
+
+
+def test_a_constant_variant_has_no_variance_about_its_mean():
+    rng = np.random.default_rng(0)
+    means = np.array([0.0, 1.0, 2.0])
+    x = np.where(rng.random((1001, 3)) < 0.1, np.nan, means)
+    matrix = pack(x, rng).filled(means).take_rows(slice(3, 998))
+    linear, square = rng.normal(size=(9, 995)), rng.random(995)
+    assert abs(sums_of(matrix, linear, square, means)).max() < 1e-13
+    squares = sums_of(matrix, linear, square, means * (1 + 2.0**-40))[-1]
+    np.testing.assert_allclose(squares, square.sum() * (means * 2.0**-40) ** 2, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("array", "value"), [("indices", 9), ("indices", -1), ("indptr", 99)])
+def test_the_compiled_loops_stop_at_an_index_that_changed(kernel, array, value):
+    if kernel == "numpy":
+        pytest.skip("NumPy checks its own indices")
+    matrix = as_matrix(sparse.csr_array(np.ones((3, 3))))
+    getattr(matrix.matrix, array)[1] = value
+    with pytest.raises(InputError, match="out of range"):
+        sums_of(matrix, np.ones((1, 3)), None, None)
+    with pytest.raises(InputError, match="out of range"):
+        matrix.columns(np.arange(2))
+
+
+@pytest.mark.parametrize("storage", [dense, compressed, genotypes])
+def test_rows_beyond_the_matrix_are_an_error(storage):
+    matrix = storage((8, 20), np.random.default_rng(0))[0].take_rows(np.array([1, 99]))
+    with pytest.raises((ValueError, IndexError)):
+        sums_of(matrix, np.ones((1, 2)), None, None)
+    with pytest.raises((ValueError, IndexError)):
+        matrix.columns(np.arange(2))
+
+
+def version_with(name):
+    command = [sys.executable, "-m", "dvs_mpi", "--version"]
+    environment = {**os.environ, kernels.VARIABLE: name}
+    return subprocess.run(command, env=environment, capture_output=True, text=True)
+
+
+def test_the_environment_chooses_the_kernel(kernel):
+    assert version_with(kernel).stdout.endswith(f"(kernel: {kernel})\n")
+    refused = version_with(f"{kernel}-9")
+    assert refused.returncode == 2
+    assert f"DVS_MPI_KERNEL={kernel}-9: no such kernel" in refused.stderr
