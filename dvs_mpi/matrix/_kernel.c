@@ -72,10 +72,9 @@ INLINE double weight(const Pass *p, Size s, Size i) {
     return s < p->linear.length ? number(at(&p->linear, s, i), F64) : entry(&p->square, i);
 }
 
-INLINE void add(char *to, double value) {
-    value += number(to, F64);
-    memcpy(to, &value, sizeof value);
-}
+INLINE void put(char *to, double value) { memcpy(to, &value, sizeof value); }
+
+INLINE void add(char *to, double value) { put(to, number(to, F64) + value); }
 
 /* A value as it enters the sums. */
 INLINE double shifted(const Pass *p, double value, Size column) {
@@ -192,15 +191,77 @@ static Status sparse_pass(const Pass *p, Size left, Size n_columns) {
     return DONE;
 }
 
-static Status sparse_gather(const Pass *p, const Array *places) {
-    for (Size i = 0, k, stop; i < p->out.length; i++) {
-        if (!row_span(p, i, &k, &stop)) return BAD_INDEX;
+/* The loops below take their arguments by value: a store could change what a pointer leads to,
+ * and the compiler would read every field again. */
+
+INLINE Status gather_rows(const Pass p, const Array places, Type index_type) {
+    Array indices = p.indices;
+    indices.type = index_type;
+    for (Size i = 0, k, stop; i < p.out.length; i++) {
+        if (!row_span(&p, i, &k, &stop)) return BAD_INDEX;
         for (; k < stop; k++) {
-            size_t j = index_at(&p->indices, k);
-            if (j >= (size_t)places->length) return BAD_INDEX;
-            size_t place = index_at(places, j);
-            if (place > (size_t)p->out.width) return BAD_INDEX;
-            if (place) add(at(&p->out, i, place - 1), number(at(&p->x, k, 0), p->x.type));
+            size_t j = index_at(&indices, k);
+            if (j >= (size_t)places.length) return BAD_INDEX;
+            size_t place = index_at(&places, j);
+            if (!place) continue;
+            if (place > (size_t)p.out.width) return BAD_INDEX;
+            put(at(&p.out, i, place - 1), number(at(&p.x, k, 0), p.x.type));
+        }
+    }
+    return DONE;
+}
+
+static Status sparse_gather(const Pass *p, const Array *places) {
+    return p->indices.type == I32 ? gather_rows(*p, *places, I32) : gather_rows(*p, *places, I64);
+}
+
+/* A few rows at a time, and in `order` from left to right, so that the processor sees streams and
+ * fetches ahead by itself. Prefetching the next rows by hand is slower. */
+INLINE void gather_columns(const Pass p, const Array index, const Array order, Type type, Size size,
+                           int widening) {
+    enum { TALL = 8 };
+    const Size n = p.out.length;
+    for (Size top = 0; top < n; top += TALL) {
+        const char *row[TALL];
+        for (int k = 0; k < TALL; k++) row[k] = at(&p.x, picked(&p.picks, LESSER(top + k, n - 1)), 0);
+        const int height = LESSER(TALL, n - top);
+        for (Size c = 0; c < p.out.width; c++) {
+            const Size j = index_at(&order, c), offset = index_at(&index, j) * p.x.across;
+            char *to = at(&p.out, top, j);
+            __builtin_prefetch(to + 2 * TALL * p.out.step, 1);
+#pragma GCC unroll 8
+            for (int k = 0; k < TALL; k++, to += p.out.step) {
+                if (k == height) break;
+                if (widening) put(to, number(row[k] + offset, type));
+                else memcpy(to, row[k] + offset, size);
+            }
+        }
+    }
+}
+
+static Status dense_gather(const Pass *p, const Array *index, const Array *order) {
+#define X(name, ctype, letters) \
+    if (p->x.type == name && p->out.type == name) \
+        gather_columns(*p, *index, *order, name, sizeof(ctype), 0); \
+    else if (p->x.type == name) \
+        gather_columns(*p, *index, *order, name, sizeof(ctype), 1);
+    TYPES(X)
+#undef X
+    return DONE;
+}
+
+/* Two samples to a look-up, in a table that has the variant's own fill. */
+static Status decode(const Pass p) {
+    for (Size j = 0; j < p.out.length; j++) {
+        const double values[4] = {2, p.fill.data ? entry(&p.fill, j) : NAN, 1, 0};
+        double pairs[16][2];
+        for (int k = 0; k < 16; k++) pairs[k][0] = values[k % 4], pairs[k][1] = values[k / 4];
+        const uint8_t *bytes = (uint8_t *)at(&p.x, j, 0);
+        char *to = at(&p.out, j, 0);
+        for (Size b = 0; b < p.x.width; b++, to += 32) {
+            const unsigned four = bytes[b];
+            memcpy(to, pairs[four % 16], 16);
+            memcpy(to + 16, pairs[four / 16], 16);
         }
     }
     return DONE;
@@ -347,6 +408,14 @@ static PyObject *add_dense(PyObject *module, PyObject *args) {
         variant->dense(&p, by_column), FACTORS, &p.x, &p.picks);
 }
 
+static PyObject *gather_dense(PyObject *module, PyObject *args) {
+    Array index, order;
+    RUN("xxIii",
+        (p.out.type == F64 || p.out.type == p.x.type) && chooses(&p.picks, p.out.length, p.x.length) &&
+            chooses(&index, p.out.width, p.x.width) && chooses(&order, p.out.width, p.out.width),
+        dense_gather(&p, &index, &order), &p.out, &p.x, &p.picks, &index, &order);
+}
+
 static PyObject *add_sparse(PyObject *module, PyObject *args) {
     PyObject *o;
     Size left, n_columns;
@@ -382,6 +451,13 @@ static PyObject *count_packed(PyObject *module, PyObject *args) {
         &p.wanted);
 }
 
+static PyObject *gather_packed(PyObject *module, PyObject *args) {
+    RUN("dDb",
+        p.out.width == 4 * p.x.width && (p.out.across == 8 || !p.out.width || !p.out.length) &&
+            none_or(&p.fill, p.out.length) && p.out.length == p.x.length,
+        decode(p), &p.out, &p.fill, &p.x);
+}
+
 static PyObject *take_packed(PyObject *module, PyObject *args) {
     Array samples;
     RUN("bbIi",
@@ -399,8 +475,9 @@ static PyObject *supported(PyObject *module, PyObject *unused) {
 #define METHOD(name) {#name, name, METH_VARARGS, NULL}
 
 static PyMethodDef methods[] = {
-    METHOD(add_dense),    METHOD(add_sparse),  METHOD(gather_sparse), METHOD(add_packed),
-    METHOD(count_packed), METHOD(take_packed), METHOD(supported),     {NULL},
+    METHOD(add_dense),    METHOD(gather_dense), METHOD(add_sparse), METHOD(gather_sparse),
+    METHOD(add_packed),   METHOD(gather_packed), METHOD(count_packed), METHOD(take_packed),
+    METHOD(supported),    {NULL},
 };
 
 PyMODINIT_FUNC PyInit__kernel(void) {

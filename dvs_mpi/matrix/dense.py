@@ -3,12 +3,14 @@
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
-from dvs_mpi.matrix.base import Block, Matrix, Rows, count_of
+from dvs_mpi.matrix import kernels, twin
+from dvs_mpi.matrix.base import Block, Matrix, Rows, count_of, spans
 from dvs_mpi.matrix.kernels import IN_PLACE, Factors, add_dense
-from dvs_mpi.matrix.views import Storage
+from dvs_mpi.matrix.views import Storage, fill_in_place
 
 # From this share of the columns on, a pass over all of them is quicker than gathering.
 WIDE_SHARE = 1 / 8
+COPIED_COST = 128  # blocks that are copied twice are this much smaller, to stay in the cache
 
 
 class DenseStorage(Storage):
@@ -35,17 +37,29 @@ class DenseMatrix(DenseStorage):
         self.by_column = abs(matrix.strides[0]) < abs(matrix.strides[1])
 
     def block(self, rows: Rows, index: Indices | None) -> Block:
-        if index is None:
-            return self.matrix[rows]
-        if not isinstance(rows, slice):
-            return self.matrix[rows[:, None], index]
-        part = self.matrix[rows]
-        # `take` is the quicker, but it would first copy all of an array that is not plain.
-        plain = part.flags.c_contiguous and part.flags.aligned
-        return part.take(index, axis=1) if plain else part[:, index]
+        return self.matrix[rows] if index is None else self._gathered(rows, index, self.dtype)
 
-    def gather(self, rows: Rows, index: Indices) -> Floats:
-        return self.block(rows, index).astype(np.float64, copy=False)
+    def gather(self, rows: Rows, index: Indices, fill: Floats | None) -> Floats:
+        return fill_in_place(self._gathered(rows, index, np.dtype(np.float64)), fill)
+
+    def copy(self, rows: Rows, index: Indices | None, fill: Floats | None) -> Matrix:
+        """Chosen columns come out column-major, from which gathering again is cheap."""
+        if index is None or self.dtype not in IN_PLACE:
+            return super().copy(rows, index, fill)
+        return DenseMatrix(fill_in_place(self._gathered(rows, index, self.dtype), fill))
+
+    def _gathered(self, rows: Rows, index: Indices, dtype: np.dtype) -> np.ndarray:
+        out = np.empty((count_of(rows), len(index)), dtype, "F")
+        x, picks = (self.matrix[rows], None) if isinstance(rows, slice) else (self.matrix, rows)
+        if self.by_column:
+            for span in spans(len(index), COPIED_COST * len(out)):
+                out[:, span] = (
+                    x[:, index[span]] if picks is None else x.T[index[span, None], picks].T
+                )
+        else:
+            loops = kernels.loops if self.dtype in IN_PLACE else twin
+            loops.gather_dense(out, x, picks, index, np.argsort(index))
+        return out
 
     def add_part(self, out: Floats, factors: Factors, rows: Rows, index: Indices | None) -> None:
         narrow = index is not None and len(index) < WIDE_SHARE * self.n_columns

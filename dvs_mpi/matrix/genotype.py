@@ -29,15 +29,15 @@ class GenotypeMatrix(Storage):
         return bytes_for(n_rows) * self.width(index)
 
     def block(self, rows: Rows, index: Indices | None) -> Block:
-        return self._decode(rows, index, GENOTYPES.astype(self.dtype))
-
-    def gather(self, rows: Rows, index: Indices) -> Floats:
-        return self._decode(rows, index, GENOTYPES)
-
-    def _decode(self, rows: Rows, index: Indices | None, table: np.ndarray) -> np.ndarray:
         part, first = self._bytes(rows, index)
-        values = table.take(part, axis=0).reshape(len(part), PER_BYTE * part.shape[1])
-        return values[:, first : first + count_of(rows)].T
+        values = GENOTYPES.astype(self.dtype).take(part, axis=0)
+        return values.reshape(len(part), PER_BYTE * part.shape[1]).T[first : first + count_of(rows)]
+
+    def gather(self, rows: Rows, index: Indices, fill: Floats | None) -> Floats:
+        part, first = self._bytes(rows, index)
+        values = np.empty((len(part), PER_BYTE * part.shape[1]))
+        kernels.loops.gather_packed(values, fill, part)
+        return values.T[first : first + count_of(rows)]
 
     def _bytes(self, rows: Rows, index: Indices | None) -> tuple[np.ndarray, int]:
         """Bytes in which `rows` are consecutive, and how many samples come before them."""

@@ -10,7 +10,7 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.matrix import kernels
 from dvs_mpi.matrix.base import Block, Matrix, Rows, count_of, spans, within
 from dvs_mpi.matrix.kernels import IN_PLACE, Factors
-from dvs_mpi.matrix.views import Storage
+from dvs_mpi.matrix.views import Storage, fill_in_place
 
 SHIFTED_COST = 4  # blocks of shifted columns are this much smaller than others: 8 MB
 
@@ -65,9 +65,9 @@ class SparseMatrix(SparseStorage):
         part = self.matrix if whole else self.matrix[rows]
         return part if index is None else part[:, index].sorted_indices()
 
-    def gather(self, rows: Rows, index: Indices) -> Floats:
+    def gather(self, rows: Rows, index: Indices, fill: Floats | None) -> Floats:
         if self.dtype not in IN_PLACE:
-            return super().gather(rows, index)
+            return super().gather(rows, index, fill)
         out = np.zeros((count_of(rows), len(index)))
         if not out.size:
             return out
@@ -75,7 +75,9 @@ class SparseMatrix(SparseStorage):
         places[index] = numbers = np.arange(1, len(index) + 1)
         self._follow(kernels.loops.gather_sparse, out, places, *self._arrays(rows))
         found = places[index]
-        return out if (found == numbers).all() else out[:, found - 1]  # a column came twice
+        if (found != numbers).any():  # a column came twice
+            out = out[:, found - 1]
+        return fill_in_place(out, fill)
 
     def add_part(self, out: Floats, factors: Factors, rows: Rows, index: Indices | None) -> None:
         if self.dtype not in IN_PLACE:
@@ -100,7 +102,8 @@ class SparseMatrix(SparseStorage):
         """A shifted column has no zeros to exploit, so it takes the dense pass."""
         sums, own = np.zeros((len(out), len(index))), factors.of_columns(index)
         for span in spans(count_of(rows), SHIFTED_COST * len(index)):
-            kernels.add_dense(sums, self.gather(within(rows, span), index), own.of_rows(span))
+            values = self.gather(within(rows, span), index, None)
+            kernels.add_dense(sums, values, own.of_rows(span))
         out[:, index] += sums
 
     def _arrays(self, rows: Rows) -> tuple[np.ndarray, Indices, Indices, Indices | None]:

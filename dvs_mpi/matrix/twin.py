@@ -14,7 +14,7 @@ from dvs_mpi._util.arrays import Floats, Indices
 # A tile is converted and shifted once, then used several times from the L2 cache.
 TILE_VALUES = 2**16
 TILE_COLUMNS = 512
-SPARSE_VALUES = 2**20  # converted at a time
+SPARSE_VALUES = 2**16  # converted at a time, or one for each column if that is more
 
 # The four genotypes in each byte of a PLINK file, two bits each from the low end.
 CODES = (np.arange(256, dtype=np.uint8)[:, None] >> np.arange(0, 8, 2, dtype=np.uint8)) & 3
@@ -60,6 +60,16 @@ def _add(out: Floats, linear: Floats, square: Floats | None, z: Floats) -> None:
         out[:, ~np.isfinite(z.sum(axis=0))] = np.nan
 
 
+def gather_dense(
+    out: np.ndarray, x: np.ndarray, picks: Indices | None, index: Indices, order: Indices
+) -> None:
+    """Put some columns into `out`, which has their dtype or float64. `order` sorts `index`."""
+    height = max(1, TILE_VALUES // max(len(index), 1))
+    for top in range(0, len(out), height):
+        rows = slice(top, top + height)
+        out[rows] = x[rows, index] if picks is None else x[picks[rows, None], index]
+
+
 def add_sparse(
     out: Floats,
     linear: Floats,
@@ -75,7 +85,7 @@ def add_sparse(
 ) -> None:
     """As `add_dense`, for CSR's columns from `left` on. Those with an origin are left out."""
     width = out.shape[1]
-    for rows, stored in _entries(indptr, picks):
+    for rows, stored in _entries(indptr, picks, max(SPARSE_VALUES, width)):
         columns, z = indices[stored] - left, data[stored].astype(np.float64)
         used = (columns >= 0) & (columns < width)
         if origin is not None:
@@ -99,18 +109,20 @@ def gather_sparse(
     picks: Indices | None,
 ) -> None:
     """Put CSR's column j into column `places[j] - 1` of `out`, unless `places[j]` is 0."""
-    for rows, stored in _entries(indptr, picks):
+    for rows, stored in _entries(indptr, picks, SPARSE_VALUES):
         place = places[indices[stored]]
         used = place > 0
         out[rows[used], place[used] - 1] = data[stored[used]]
 
 
-def _entries(indptr: Indices, picks: Indices | None) -> Iterator[tuple[Indices, Indices]]:
-    """In bounded parts: each stored value's row among those picked, and its position."""
+def _entries(
+    indptr: Indices, picks: Indices | None, most: int
+) -> Iterator[tuple[Indices, Indices]]:
+    """About `most` at a time: each stored value's row among those picked, and its position."""
     starts, lengths = indptr[:-1], np.diff(indptr)
     if picks is not None:
         starts, lengths = starts[picks], lengths[picks]
-    step = max(1, SPARSE_VALUES * len(lengths) // max(int(lengths.sum()), 1))
+    step = max(1, most * len(lengths) // max(int(lengths.sum()), 1))
     for top in range(0, len(lengths), step):
         part = lengths[top : top + step]
         rows = np.repeat(np.arange(len(part)), part)
@@ -136,6 +148,13 @@ def add_packed(
         if fill is not None:
             np.copyto(z, fill[columns], where=np.isnan(z))
         _add(out[:, columns], linear[:, rows], None if square is None else square[rows], z)
+
+
+def gather_packed(out: Floats, fill: Floats | None, packed: np.ndarray) -> None:
+    """Decode a variant into each row of `out`, four values for each byte."""
+    out[:] = GENOTYPES.take(packed, axis=0).reshape(out.shape)
+    if fill is not None:
+        np.copyto(out, fill[:, None], where=np.isnan(out))
 
 
 def count_packed(

@@ -50,10 +50,8 @@ class View(Matrix):
 
     def columns(self, index: Indices, rows: Rows | None = None) -> Floats:
         inner = index if self.index is None else self.index[index]
-        values = self.storage.gather(within(self.rows, rows), inner)
-        if self.fill is not None:
-            np.copyto(values, self.fill[index], where=np.isnan(values))
-        return values
+        fill = None if self.fill is None else self.fill[index]
+        return self.storage.gather(within(self.rows, rows), inner, fill)
 
     def add_sums(
         self, out: Floats, linear: Floats, square: Floats | None, origin: Floats | None
@@ -79,7 +77,10 @@ class View(Matrix):
         return bad
 
     def take_rows(self, rows: Rows) -> Matrix:
-        return View(self.storage, within(self.rows, rows), self.index, self.fill)
+        rows = within(self.rows, rows)
+        if isinstance(rows, slice) and count_of(rows) == self.n_rows:
+            return self
+        return View(self.storage, rows, self.index, self.fill)
 
     def take_columns(self, index: Indices) -> Matrix:
         if is_everything(index, self.n_columns):
@@ -136,11 +137,11 @@ class Storage(View):
         """`nbytes`."""
         return n_rows * self.width(index) * self.dtype.itemsize
 
-    def gather(self, rows: Rows, index: Indices) -> Floats:
+    def gather(self, rows: Rows, index: Indices, fill: Floats | None) -> Floats:
         """`columns`."""
         out = np.empty((count_of(rows), len(index)))
         if out.size:
-            for span, columns, block in self.tiles(rows, index):
+            for span, columns, block in self.tiles(rows, index, fill):
                 out[span, columns] = to_dense(block)
         return out
 
@@ -149,7 +150,7 @@ class Storage(View):
         totals = np.zeros((2, self.width(index)))
         for _, columns, block in self.tiles(rows, index):
             if self.sparse:
-                finite = np.where(np.isfinite(block.data), block.data, 0)
+                finite = np.where(np.isfinite(block.data), block.data, 0).astype(np.float64)
                 totals[0] += np.bincount(block.indices, finite, block.shape[1])
                 totals[1] += np.bincount(block.indices, np.isnan(block.data), block.shape[1])
             else:
@@ -187,6 +188,12 @@ class Storage(View):
         self.add_part(sums, wide, rows, None)
         for total, row in zip(out, sums, strict=True):
             total += row[index]
+
+
+def fill_in_place(values: np.ndarray, means: Floats | None) -> np.ndarray:
+    if means is not None:
+        np.copyto(values, means, where=np.isnan(values))
+    return values
 
 
 def fill_in(block: Block, means: Floats | None) -> Block:
