@@ -49,7 +49,7 @@ def clean(name: str) -> str:
 
 def take(names: Names | None, index: Indices) -> Names | None:
     if not isinstance(names, FeatureNames):
-        return None if names is None else [names[at] for at in index]
+        return None if names is None else [names[at] for at in index.tolist()]
     numbers = names.numbers
     if isinstance(numbers, range) and is_everything(index, len(numbers)):
         return names

@@ -238,7 +238,7 @@ def _everyones(comm: Communicator, work: Callable[[], list]) -> list:
 def _alleles_digest(source: Source, predictors: Indices) -> bytes | None:
     if source.alleles is None or source.names is None:
         return None
-    return digest(sorted(f"{source.names[at]} {source.alleles[at]}" for at in predictors))
+    return digest(sorted(f"{source.names[at]} {source.alleles[at]}" for at in predictors.tolist()))
 
 
 def _notes(entries: list[Entry]) -> list[str]:

@@ -94,6 +94,73 @@ INLINE uint64_t word_at(const char *bytes, Size first, Size end) {
     return word;
 }
 
+INLINE void put_word(char *bytes, Size first, Size end, uint64_t word) {
+    if (first + 8 <= end && PY_LITTLE_ENDIAN) memcpy(bytes + first, &word, 8);
+    else for (Size b = first; b < LESSER(end, first + 8); b++) bytes[b] = word >> 8 * (b - first);
+}
+
+#define PATCH_WORDS 8 /* a cache line of each variant */
+#define PATCH_VARIANTS 1024
+
+/* Some samples of some variants, ready for looking up.
+ *
+ * A missing call is looked up as the genotype nearest its fill, and the remainder is added call
+ * by call. So a constant variant's sums are exact multiples of the weights' sum, missing calls
+ * or not, and genotype.py can shift them to exactly zero. */
+typedef struct {
+    Size n_variants, start, n_bytes, n_gaps;
+    struct { const char *bytes; double fill, nearest; } variants[PATCH_VARIANTS];
+    /* Each byte as a number in base 3. The spare entries keep the rows in different cache sets. */
+    uint64_t digits[PATCH_WORDS][PATCH_VARIANTS + 8];
+    struct { uint16_t variant, sample; } gaps[32 * PATCH_WORDS * PATCH_VARIANTS];
+} Patch;
+
+static Size choose_variants(const Pass *p, Patch *patch, Size left) {
+    patch->n_variants = LESSER(PATCH_VARIANTS, p->out.width - left);
+    for (Size j = 0; j < patch->n_variants; j++) {
+        double fill = p->fill.data ? entry(&p->fill, left + j) : NAN;
+        patch->variants[j].bytes = at(&p->x, picked(&p->picks, left + j), 0);
+        patch->variants[j].fill = fill;
+        patch->variants[j].nearest = (fill > 0.5) + (fill > 1.5);
+    }
+    return patch->n_variants;
+}
+
+INLINE void read_patch(const Pass *p, Patch *patch, Size start) {
+    const Size n_bytes = LESSER(8 * PATCH_WORDS, p->x.width - start), n_variants = patch->n_variants;
+    Size n_gaps = 0;
+    uint64_t wanted[PATCH_WORDS], words[PATCH_WORDS], missing[PATCH_WORDS];
+    for (int q = 0; q < PATCH_WORDS; q++) wanted[q] = word_at(p->wanted.data + start, 8 * q, n_bytes);
+    for (Size j = 0; j < n_variants; j++) {
+        /* Variants lie a page or more apart, where the processor does not fetch ahead. */
+        const char *ahead = patch->variants[LESSER(j + 16, n_variants - 1)].bytes + start;
+        __builtin_prefetch(ahead);
+        __builtin_prefetch(ahead + n_bytes - 1);
+        const char *bytes = patch->variants[j].bytes + start;
+        if (n_bytes == sizeof words && PY_LITTLE_ENDIAN) memcpy(words, bytes, sizeof words);
+        else for (int q = 0; q < PATCH_WORDS; q++) words[q] = word_at(bytes, 8 * q, n_bytes);
+        const double nearest = patch->variants[j].nearest;
+        const uint64_t up = -(uint64_t)(nearest == 0), down = -(uint64_t)(nearest == 2);
+        uint64_t any = 0;
+        for (int q = 0; q < PATCH_WORDS; q++) {
+            uint64_t high = words[q] >> 1 & LOW_BITS, gaps = words[q] & ~high & LOW_BITS;
+            uint64_t digits = words[q] - high + (gaps & up) - (gaps & down); /* 2 - genotype */
+            digits -= digits >> 2 & 0x3333333333333333u;                     /* a + 4b to a + 3b */
+            words[q] = digits - 7 * (digits >> 4 & 0x0f0f0f0f0f0f0f0fu);     /* a + 16b to a + 9b */
+            any |= missing[q] = gaps & wanted[q];
+        }
+#pragma GCC unroll 8
+        for (int q = 0; q < PATCH_WORDS; q++) patch->digits[q][j] = words[q];
+        for (int q = 0; any && q < PATCH_WORDS; q += 2)
+            for (uint64_t rest = missing[q] | missing[q + 1] << 1; rest; rest &= rest - 1) {
+                int bit = __builtin_ctzll(rest);
+                patch->gaps[n_gaps].variant = j;
+                patch->gaps[n_gaps++].sample = 32 * (q + bit % 2) + bit / 2;
+            }
+    }
+    patch->start = start, patch->n_bytes = n_bytes, patch->n_gaps = n_gaps;
+}
+
 /* Work space that starts on a cache line; `*block` is what to free. */
 static void *scratch(Size bytes, void **block) {
     *block = malloc(bytes + 64);
@@ -267,28 +334,43 @@ static Status decode(const Pass p) {
     return DONE;
 }
 
-static Status repack(const Pass *p, const Array *samples) {
-    Size n = samples->length, width = p->out.width;
-    struct { Size byte; unsigned bits, up; } *from = calloc(4 * width + 1, sizeof *from);
-    if (!from) return NO_MEMORY;
-    /* A product moves two bits to their place in the high byte: a shift by a variable is slower. */
-    for (Size i = 0; i < n; i++) {
-        Size sample = index_at(samples, i);
-        from[i].byte = sample / 4;
-        from[i].bits = 3u << 2 * (sample % 4);
-        from[i].up = 1u << (8 + 2 * (i % 4) - 2 * (sample % 4));
+/* Samples that go from one word to one word. They close ranks in five steps: in step k, those
+ * whose distance has bit k move by 2^k places. */
+typedef struct {
+    Size from, to;
+    uint64_t kept, moving[5];
+    int shift;
+} Group;
+
+static Status repack(const Pass p, const Array samples) {
+    Size n_groups = 0;
+    Group *groups = calloc(p.x.width / 8 + p.out.width / 8 + 2, sizeof *groups), *g = NULL;
+    if (!groups) return NO_MEMORY;
+    for (Size i = 0; i < samples.length; i++) {
+        const Size sample = index_at(&samples, i);
+        if (i && sample <= index_at(&samples, i - 1)) return free(groups), MISMATCH;
+        if (i % 32 == 0 || g->from != sample / 32 * 8)
+            *(g = &groups[n_groups++]) = (Group){sample / 32 * 8, i / 32 * 8, .shift = i % 32 * 2};
+        int place = sample % 32, distance = place - (i % 32 - g->shift / 2);
+        g->kept |= (uint64_t)3 << 2 * place;
+        for (int k = 0; k < 5; k++)
+            if (distance >> k & 1) g->moving[k] |= (uint64_t)3 << 2 * place, place -= 1 << k;
     }
-    for (Size j = 0; j < p->out.length; j++) {
-        const uint8_t *bytes = (uint8_t *)at(&p->x, picked(&p->picks, j), 0);
-        uint8_t *to = (uint8_t *)at(&p->out, j, 0);
-        for (Size b = 0; b < width; b++) {
-            unsigned four = 0;
-            for (Size i = 4 * b; i < 4 * b + 4; i++)
-                four |= (bytes[from[i].byte] & from[i].bits) * from[i].up;
-            to[b] = four >> 8;
+    typedef uint64_t Pair __attribute__((vector_size(16)));
+    for (Size j = 0; j < p.out.length; j += 2) {
+        const Size next = LESSER(j + 1, p.out.length - 1); /* past the end, the last variant again */
+        const char *a = at(&p.x, picked(&p.picks, j), 0), *b = at(&p.x, picked(&p.picks, next), 0);
+        Pair joined = {0};
+        for (g = groups; g < groups + n_groups; g++) {
+            Pair words = (Pair){word_at(a, g->from, p.x.width), word_at(b, g->from, p.x.width)} & g->kept;
+#pragma GCC unroll 5
+            for (int k = 0; k < 5; k++) words = (words & ~g->moving[k]) | (words & g->moving[k]) >> (2 << k);
+            joined = (joined & -(uint64_t)(g->shift > 0)) | words << g->shift;
+            put_word(at(&p.out, j, 0), g->to, p.out.width, joined[0]);
+            put_word(at(&p.out, next, 0), g->to, p.out.width, joined[1]);
         }
     }
-    free(from);
+    free(groups);
     return DONE;
 }
 
@@ -463,7 +545,7 @@ static PyObject *take_packed(PyObject *module, PyObject *args) {
     RUN("bbIi",
         chooses(&p.picks, p.out.length, p.x.length) && p.out.width == (samples.length + 3) / 4 &&
             chooses(&samples, samples.length, 4 * p.x.width),
-        repack(&p, &samples), &p.out, &p.x, &p.picks, &samples);
+        repack(p, samples), &p.out, &p.x, &p.picks, &samples);
 }
 
 static PyObject *supported(PyObject *module, PyObject *unused) {

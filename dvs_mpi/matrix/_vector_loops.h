@@ -197,108 +197,68 @@ TARGET static Status NAMED(dense)(const Pass *p, int by_column) {
 }
 
 /* ---- Packed genotypes ----
- * Nothing is decoded. For each byte position, a table holds what each byte adds to a few sums,
- * one sum to a lane, so a variant costs one look-up for four samples. */
-#define POSITIONS 32 /* bytes of each variant in one step; their tables stay in L2 */
-#define ENTRIES 257  /* one to spare, or the same byte of every table would share a cache set */
-#define BAND 1024    /* variants that use the tables before the next ones are made */
+ * Nothing is decoded. For each byte position, a table holds what each of the 81 bytes without a
+ * missing call adds to the sums, one sum to a lane. A variant costs one look-up for four samples. */
 
-/* Only the 81 bytes without a missing call. `values` is 2, 1 and 0, squared in the squares' lane. */
-TARGET INLINE void NAMED(tabulate)(Vec *table, const Vec *w, Vec values[3][2], int regs) {
-    const int codes[3] = {0, 2, 3};
-    for (int r = 0; r < regs; r++) {
-        Vec low[9], high[9];
+/* `w` has the four samples' weights, and `two` is 2, or 4 in the squares' lane. */
+TARGET INLINE void NAMED(tabulate)(Vec *table, const Vec *w, Vec two) {
+    const Vec values[3] = {two, 1 - (Vec){0}, {0}};
+    Vec low[9];
 #pragma GCC unroll 9
-        for (int a = 0; a < 9; a++) {
-            low[a] = w[r] * values[a % 3][r] + w[regs + r] * values[a / 3][r];
-            high[a] = w[2 * regs + r] * values[a % 3][r] + w[3 * regs + r] * values[a / 3][r];
-        }
-        for (int b = 0; b < 9; b++) {
-            Vec *part = table + 16 * (codes[b % 3] + 4 * codes[b / 3]) * regs + r;
+    for (int a = 0; a < 9; a++) low[a] = w[0] * values[a % 3] + w[1] * values[a / 3];
 #pragma GCC unroll 9
-            for (int a = 0; a < 9; a++) part[(codes[a % 3] + 4 * codes[a / 3]) * regs] = low[a] + high[b];
-        }
+    for (int b = 0; b < 9; b++) {
+        Vec high = w[2] * values[b % 3] + w[3] * values[b / 3];
+#pragma GCC unroll 9
+        for (int a = 0; a < 9; a++) table[9 * b + a] = low[a] + high;
     }
 }
 
-/* The sums from number `first` on that fit in `regs` registers.
- *
- * A missing call is looked up as the genotype nearest its fill, and the remainder is added call
- * by call. So a constant variant's sums are exact multiples of the weights' sum, missing calls
- * or not, and genotype.py can shift them to exactly zero. */
-TARGET INLINE Status NAMED(look_up)(const Pass *p, Size first, int regs) {
-    const Size n_sums = LESSER(regs * LANES, p->out.length - first), n_bytes = p->x.width;
-    void *block;
-    Vec *tables = scratch(sizeof(Vec) * regs * (POSITIONS * (ENTRIES + 4) + BAND), &block);
-    if (!tables) return NO_MEMORY;
-    Vec *w = tables + regs * POSITIONS * ENTRIES, *sums = w + regs * POSITIONS * 4;
-    Vec squared[2] = {0}, values[3][2]; /* 1 in the squares' lane */
-    Size lane = p->linear.length - first;
-    if (lane < n_sums) squared[lane / LANES][lane % LANES] = 1;
-    for (int r = 0; r < 2; r++)
-        values[0][r] = 2 + 2 * squared[r], values[1][r] = 1 - (Vec){0}, values[2][r] = (Vec){0};
-    struct { const char *bytes; double fill, nearest; uint64_t recode; } band[BAND];
-
-    for (Size left = 0; left < p->out.width; left += BAND) {
-        Size width = LESSER(BAND, p->out.width - left);
-        memset(sums, 0, sizeof(Vec) * regs * width);
-        for (Size j = 0; j < width; j++) {
-            double fill = p->fill.data ? entry(&p->fill, left + j) : NAN;
-            int nearest = (fill > 0.5) + (fill > 1.5);
-            band[j].bytes = at(&p->x, picked(&p->picks, left + j), 0);
-            band[j].fill = fill, band[j].nearest = nearest;
-            band[j].recode = (int[]){2, 3, 1}[nearest]; /* 01 xor this is the nearest one's code */
-        }
-        for (Size start = 0; start < n_bytes; start += POSITIONS) {
-            const int words = (LESSER(POSITIONS, n_bytes - start) + 7) / 8;
-            uint64_t wanted[POSITIONS / 8];
-            for (int q = 0; q < words; q++) wanted[q] = word_at(p->wanted.data, start + 8 * q, n_bytes);
-            memset(w, 0, sizeof(Vec) * regs * POSITIONS * 4);
-            for (Size s = 0; s < n_sums; s++)
-                for (Size i = 0; i < 4 * LESSER(POSITIONS, n_bytes - start); i++)
-                    w[i * regs + s / LANES][s % LANES] = weight(p, first + s, 4 * start + i);
-            for (int b = 0; b < 8 * words; b++)
-                NAMED(tabulate)(tables + b * ENTRIES * regs, w + 4 * b * regs, values, regs);
-
-            for (Size j = 0; j < width; j++) {
-                /* Variants lie a page or more apart, where the processor does not fetch ahead. */
-                __builtin_prefetch(band[LESSER(j + 16, width - 1)].bytes + LESSER(start + POSITIONS, n_bytes) - 1);
-                Vec even[2] = {0}, odd[2] = {0};
-                uint64_t gaps[POSITIONS / 16] = {0};
-                for (int q = 0; q < words; q++) {
-                    uint64_t word = word_at(band[j].bytes, start + 8 * q, n_bytes);
-                    uint64_t missing = word & ~(word >> 1) & LOW_BITS;
-                    word ^= missing * band[j].recode;
-                    gaps[q / 2] |= (missing & wanted[q]) << q % 2;
-#pragma GCC unroll 8
-                    for (int b = 0; b < 8; b++) {
-                        const Vec *found = tables + ((8 * q + b) * ENTRIES + (word >> 8 * b & 255)) * regs;
-                        for (int r = 0; r < regs; r++) (b % 2 ? odd : even)[r] += found[r];
-                    }
-                }
-                for (int h = 0; h < POSITIONS / 16; h++)
-                    for (uint64_t rest = gaps[h]; rest; rest &= rest - 1) {
-                        int bit = __builtin_ctzll(rest), i = 64 * h + 32 * (bit % 2) + bit / 2;
-                        double fill = band[j].fill, nearest = band[j].nearest;
-                        for (int r = 0; r < regs; r++)
-                            odd[r] += w[i * regs + r] * ((fill - nearest) * (1 + squared[r] * (fill + nearest - 1)));
-                    }
-                for (int r = 0; r < regs; r++) sums[j * regs + r] += even[r] + odd[r];
-            }
-        }
-        for (Size s = 0; s < n_sums; s++)
-            for (Size j = 0; j < width; j++)
-                add(at(&p->out, first + s, left + j), sums[j * regs + s / LANES][s % LANES]);
+/* Add a patch to the sums from number `first` on that fit in a register. Eight tables at a time
+ * stay in L1 while they serve all the variants. */
+TARGET INLINE void NAMED(add_patch)(const Pass *p, const Patch *patch, Size first, Vec *sums) {
+    Vec w[32 * PATCH_WORDS], tables[8][81], squared = {0}; /* 1 in the squares' lane */
+    memset(w, 0, sizeof w);
+    for (Size s = first; s < LESSER(first + LANES, p->out.length); s++) {
+        if (s == p->linear.length) squared[s - first] = 1;
+        for (Size i = 0; i < 4 * patch->n_bytes; i++) w[i][s - first] = weight(p, s, 4 * patch->start + i);
     }
-    free(block);
-    return DONE;
+    const Size n_variants = patch->n_variants;
+    for (Size q = 0; 8 * q < patch->n_bytes; q++) {
+        for (int b = 0; b < 8; b++) NAMED(tabulate)(tables[b], w + 32 * q + 4 * b, 2 + 2 * squared);
+        for (Size j = 0; j < n_variants; j++) {
+            const uint8_t *bytes = (const uint8_t *)&patch->digits[q][j];
+#define FOUND(b) tables[b][bytes[PY_LITTLE_ENDIAN ? b : 7 - b]]
+            sums[j] += ((FOUND(0) + FOUND(1)) + (FOUND(2) + FOUND(3))) +
+                       ((FOUND(4) + FOUND(5)) + (FOUND(6) + FOUND(7)));
+        }
+    }
+    for (Size k = 0; k < patch->n_gaps; k++) {
+        const Size j = patch->gaps[k].variant;
+        const double fill = patch->variants[j].fill, nearest = patch->variants[j].nearest;
+        sums[j] += w[patch->gaps[k].sample] * ((fill - nearest) * (1 + squared * (fill + nearest - 1)));
+    }
 }
 
 TARGET static Status NAMED(packed)(const Pass *p) {
-    Status status = DONE;
-    for (Size s = 0; s < p->out.length && status == DONE; s += 2 * LANES)
-        status = p->out.length - s > LANES ? NAMED(look_up)(p, s, 2) : NAMED(look_up)(p, s, 1);
-    return status;
+    const Size n_sums = p->out.length, groups = (n_sums + LANES - 1) / LANES;
+    void *block;
+    Vec *sums = scratch(sizeof(Vec) * groups * PATCH_VARIANTS + sizeof(Patch), &block);
+    if (!sums) return NO_MEMORY;
+    Patch *patch = (Patch *)(sums + groups * PATCH_VARIANTS);
+    for (Size left = 0; left < p->out.width; left += PATCH_VARIANTS) {
+        const Size width = choose_variants(p, patch, left);
+        memset(sums, 0, sizeof(Vec) * groups * width);
+        for (Size start = 0; start < p->x.width; start += 8 * PATCH_WORDS) {
+            read_patch(p, patch, start);
+            for (Size g = 0; g < groups; g++) NAMED(add_patch)(p, patch, g * LANES, sums + g * width);
+        }
+        for (Size s = 0; s < n_sums; s++)
+            for (Size j = 0; j < width; j++)
+                add(at(&p->out, s, left + j), sums[s / LANES * width + j][s % LANES]);
+    }
+    free(block);
+    return DONE;
 }
 
 TARGET static Status NAMED(count)(const Pass *p) {

@@ -25,7 +25,7 @@ class Matrix(ABC):
 
     @property
     def values_per_row(self) -> float:
-        """How many values it takes to read a row, on average."""
+        """How many values a pass reads for a row, on average. A packed word counts as one."""
         return self.n_columns
 
     @property
@@ -94,7 +94,7 @@ class Matrix(ABC):
 
     def row_ranges(self) -> Iterator[slice]:
         """Consecutive ranges of rows, each small enough to copy."""
-        return spans(self.n_rows, self.values_per_row)
+        return spans(self.n_rows, self.values_per_row if self.sparse else self.n_columns)
 
     def first_non_finite(self, beyond: float = np.inf) -> tuple[int, int, float] | None:
         """The row, column and value of the first NaN, or value whose size reaches `beyond`."""

@@ -25,6 +25,10 @@ class GenotypeMatrix(Storage):
         self.packed = np.asarray(packed)
         self.by_column = True
 
+    @property
+    def values_per_row(self) -> float:
+        return self.n_columns / (8 * PER_BYTE)
+
     def size(self, n_rows: int, index: Indices | None) -> int:
         return bytes_for(n_rows) * self.width(index)
 

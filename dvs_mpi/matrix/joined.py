@@ -35,6 +35,10 @@ class _SideBySide(Storage):
         super().__init__(left.n_rows, left.n_columns + right.n_columns, dtype, sparse=False)
         self.left, self.right = left, right
 
+    @property
+    def values_per_row(self) -> float:
+        return self.left.values_per_row + self.right.values_per_row
+
     def filled(self, means: Floats) -> Matrix:
         """Side by side, since each rounds the means to its own dtype."""
         left, right = np.split(means, [self.left.n_columns])

@@ -177,7 +177,7 @@ def _decoded(
 def take_packed(
     out: np.ndarray, packed: np.ndarray, picks: Indices | None, samples: Indices
 ) -> None:
-    """Pack some samples of the variants into `out`."""
+    """Pack some increasing samples of the variants into `out`."""
     out[:] = 0
     for left in range(0, len(out), TILE_COLUMNS):
         span = slice(left, left + TILE_COLUMNS)

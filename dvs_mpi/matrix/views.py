@@ -35,7 +35,8 @@ class View(Matrix):
 
     @property
     def values_per_row(self) -> float:
-        return self.storage.values_per_row if self.sparse else self.n_columns
+        share = 1 if self.sparse else self.n_columns / max(self.storage.n_columns, 1)
+        return self.storage.values_per_row * share
 
     @property
     def scattered(self) -> bool:

@@ -1,6 +1,6 @@
 """PLINK's text tables and phenotype files, whose rows are matched to samples by ID."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,13 +12,13 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.io.formats import detect, inspect
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.text.cells import SPACES, Cutter
-from dvs_mpi.io.text.lines import Text, decoded, lines_of
+from dvs_mpi.io.text.lines import Text, decoded
 from dvs_mpi.io.vectors import Vector, as_words, numbers_if_possible
 
 MISSING_PHENOTYPE = -9
 ZERO_RULE = "PLINK's case/control coding is assumed, in which 0 is missing among 1 and 2"
 
-Row = tuple[int, list[str]]  # a line's number and its cells
+Row = tuple[int, Sequence[str]]  # a line's number and its cells
 
 
 def read_rows(path: str, width: int | None, encoding: str | None) -> list[Row]:
@@ -27,7 +27,7 @@ def read_rows(path: str, width: int | None, encoding: str | None) -> list[Row]:
         rows = decoded(path, encoding, lambda text: list(_cut(text, width is None)))
     short = width is None and len(rows) > 1 and len(rows[0][1]) == len(rows[1][1]) - 1
     if short and matches(rows[0][1], "IID"):
-        rows[0][1].insert(0, "")  # R writes no name above its row names
+        rows[0] = rows[0][0], ("", *rows[0][1])  # R writes no name above its row names
     for line, cells in rows:
         if len(cells) != (width or len(rows[0][1])):
             expected = width or len(rows[0][1])
@@ -130,10 +130,13 @@ def _wanted(path: str, header: list[str], column: str | None) -> list[int]:
 def _cut(text: Text, any_delimiter: bool) -> Iterator[Row]:
     cutter = None
     with text.open() as stream:
-        for number, line in enumerate(lines_of(stream), 1):
-            if line.strip():
-                if cutter is None:
-                    marks = [mark for mark in "\t," if any_delimiter and mark in line]
-                    whole = marks and not (marks[0] == "\t" and " " in line.strip())
-                    cutter = Cutter(text.path, marks[0] if whole else SPACES)
-                yield number, [cell.strip() for cell in cutter.cells(line)]
+        for number, line in enumerate(stream, 1):
+            if line.isspace():
+                continue
+            if cutter is None:
+                marks = [mark for mark in "\t," if any_delimiter and mark in line]
+                whole = marks and not (marks[0] == "\t" and " " in line.strip())
+                cutter = Cutter(text.path, marks[0] if whole else SPACES)
+            plain = cutter.delimiter == SPACES and '"' not in line
+            # The collector stops following a tuple of strings, and a .bim has millions of lines.
+            yield number, tuple(line.split() if plain else map(str.strip, cutter.cells(line)))

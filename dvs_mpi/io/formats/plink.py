@@ -51,8 +51,16 @@ class PlinkSource(MatrixSource):
         self.files += [self.fam, bim]
         self.variables = ["phenotype", "FID", "IID"]
         self.defaults = {"response": "phenotype"}
+        # Each of these is asked for several times while the data load.
+        self._variables: dict[str, Vector] = {}
+        self._keyed: dict[tuple[str, str | None], Vector | None] = {}
 
     def variable(self, name: str) -> Vector:
+        if name not in self._variables:
+            self._variables[name] = self._from_fam(name)
+        return self._variables[name]
+
+    def _from_fam(self, name: str) -> Vector:
         at = {"FID": 0, "IID": 1, "phenotype": 5}[name]
         values = np.array([cells[at] for _, cells in self.samples], dtype=str)
         vector = Vector(values, self.fam, np.array([line for line, _ in self.samples]), "line")
@@ -63,7 +71,11 @@ class PlinkSource(MatrixSource):
         return vector
 
     def keyed_vector(self, path: str, column: str | None, role: str) -> Vector | None:
-        vector = by_sample(path, column, self.samples, self.fam, self.encoding)
+        if (path, column) not in self._keyed:
+            self._keyed[path, column] = by_sample(
+                path, column, self.samples, self.fam, self.encoding
+            )
+        vector = self._keyed[path, column]
         return as_phenotypes(vector, self.family) if vector and role == "response" else vector
 
 
