@@ -14,14 +14,23 @@ from dvs_mpi.parallel.communicator import Communicator
 
 
 class ThreadCommunicator(Communicator):
-    def __init__(self, rank, slots, barrier):
-        self.rank, self.size, self.slots, self.barrier = rank, len(slots), slots, barrier
+    """One rank runs at a time. Real ranks share no interpreter, and some of what a reader calls is
+    not safe in two threads: `warnings.catch_warnings`, and in Python 3.11 parsing a .npy header.
+    """
+
+    def __init__(self, rank, slots, barrier, turn):
+        self.rank, self.size, self.slots = rank, len(slots), slots
+        self.barrier, self.turn = barrier, turn
 
     def gather(self, value):
         self.slots[self.rank] = value
-        self.barrier.wait()
-        values = list(self.slots)
-        self.barrier.wait()
+        self.turn.release()
+        try:
+            self.barrier.wait()
+            values = list(self.slots)
+            self.barrier.wait()
+        finally:
+            self.turn.acquire()
         return values
 
     def broadcast(self, value):
@@ -76,10 +85,12 @@ def load(tmp_path, monkeypatch):
     def load(*data, ranks=1, seed=0, pilot_limit=None, **options):
         options = InputOptions(tuple(map(str, data)), **options)
         slots, barrier = [None] * ranks, threading.Barrier(ranks, timeout=30)
+        turn = threading.Lock()
 
         def run(rank):
-            comm = ThreadCommunicator(rank, slots, barrier)
-            return load_dataset(options, comm, seed=seed, pilot_limit=pilot_limit)
+            comm = ThreadCommunicator(rank, slots, barrier, turn)
+            with turn:
+                return load_dataset(options, comm, seed=seed, pilot_limit=pilot_limit)
 
         with ThreadPoolExecutor(ranks) as pool:
             return Whole(list(pool.map(run, range(ranks))))

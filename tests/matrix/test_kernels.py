@@ -272,6 +272,29 @@ def test_rows_beyond_the_matrix_are_an_error(storage):
         matrix.columns(np.arange(2))
 
 
+@pytest.mark.parametrize("storage", [dense, compressed, genotypes])
+def test_columns_beyond_the_matrix_are_an_error(storage):
+    matrix = storage((8, 20), np.random.default_rng(0))[0]
+    with pytest.raises((ValueError, IndexError)):
+        matrix.columns(np.array([1, 20]))
+
+
+@pytest.mark.parametrize("share", [0.003, 0.1, 0.5, 0.99])
+def test_scattered_samples_are_packed_anew(share):
+    rng = np.random.default_rng(0)
+    matrix, x = genotypes((2051, 5), rng)
+    rows = np.flatnonzero(rng.random(len(x)) < share)
+    copy = matrix.take_rows(rows).in_memory()
+    np.testing.assert_array_equal(copy.read(slice(0, len(rows))), x[rows])
+
+
+def test_a_variant_may_be_missing_in_every_sample():
+    rng = np.random.default_rng(0)
+    means = rng.integers(0, 65, 1030) / 32
+    x = np.tile(means, (520, 1))
+    check_sums(pack(x * np.nan, rng).filled(means), x, *factors(x, rng, 3), rng)
+
+
 def version_with(name):
     command = [sys.executable, "-m", "dvs_mpi", "--version"]
     environment = {**os.environ, kernels.VARIABLE: name}

@@ -1,0 +1,59 @@
+"""The kernel changes how fast a run is, and not what it finds."""
+
+import numpy as np
+import pytest
+from bed_reader import to_bed
+from helpers import make_data, run_cli
+from scipy import sparse
+
+import dvs_mpi
+from dvs_mpi.matrix import KERNEL, kernels
+
+
+def write_dense(x):
+    np.save("x.npy", x.astype(np.float32))
+    return "x.npy"
+
+
+def write_sparse(x):
+    sparse.save_npz("x.npz", sparse.csr_array(np.where(abs(x) > 0.7, x, 0)))
+    return "x.npz"
+
+
+def write_genotypes(x):
+    gaps = np.random.default_rng(0).random(x.shape) < 0.02
+    to_bed("x.bed", np.where(gaps, np.nan, np.digitize(x, [-0.5, 0.5])))
+    return "x.bed"
+
+
+@pytest.mark.parametrize(
+    ("write", "family", "flags"),
+    [
+        (write_dense, "gaussian", []),
+        (write_dense, "poisson", ["--refine"]),
+        (write_sparse, "binomial", ["--refine"]),
+        (write_genotypes, "gaussian", ["--refine"]),
+    ],
+)
+def test_the_twin_selects_the_same_columns(write, family, flags, tmp_path, monkeypatch):
+    best = next(iter(kernels.available()))
+    if best == "numpy":
+        pytest.skip("the kernel is not compiled")
+    monkeypatch.chdir(tmp_path)
+    x, y, true = make_data(family, rows=900, columns=150)
+    np.save("y.npy", y)
+    words = ["screen", write(x), "--response", "y.npy", "--family", family, "--shards", 3, *flags]
+    for name in (best, "numpy"):
+        run = run_cli(*words, "--out", f"{name}.json", env={kernels.VARIABLE: name})
+        assert run.returncode == 0, run.stderr
+    compiled, twin = (dvs_mpi.Result.load(f"{name}.json") for name in (best, "numpy"))
+    assert (compiled.kernel, twin.kernel) == (best, "numpy")
+    assert compiled.support.tolist() == twin.support.tolist()
+    assert set(true) <= set(twin.support)
+    np.testing.assert_allclose(compiled.coef, twin.coef, rtol=1e-6)
+
+
+def test_a_result_names_its_kernel_and_so_does_its_file(tmp_path):
+    result = dvs_mpi.screen(*make_data("gaussian")[:2])
+    result.save(tmp_path / "result.json")
+    assert result.kernel == dvs_mpi.Result.load(tmp_path / "result.json").kernel == KERNEL
