@@ -30,9 +30,11 @@ test-install: $(VENV)/has-$(MPI)
 	PYTHON=$(BIN)/python bash .ci/installs
 
 # The kernel's tests, on a copy of the package whose C checks addresses and undefined behaviour.
+# Its AVX-512 loops are compiled to plain instructions, so that they run on any x86 processor.
 test-sanitized: $(VENV)/has-test
 	rm -rf $(SANITIZED) && mkdir -p $(SANITIZED) && cp -r dvs_mpi $(SANITIZED)
-	$(CC) -shared -fPIC -O1 -g -Wall -Werror -fsanitize=address,undefined -fno-sanitize-recover=all \
+	$(CC) -shared -fPIC -O1 -g1 -Wall -Werror -Wno-psabi -DEMULATE_AVX512 \
+		-fsanitize=address,undefined -fno-sanitize-recover=all \
 		-I"$(call ask,sysconfig.get_path("include"))" dvs_mpi/matrix/_kernel.c \
 		-o $(SANITIZED)/dvs_mpi/matrix/$(KERNEL)
 	cd $(SANITIZED) && ASAN_OPTIONS=detect_leaks=0 DVS_MPI_KERNEL=portable \

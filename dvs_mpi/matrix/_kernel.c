@@ -183,7 +183,13 @@ static void *scratch(Size bytes, void **block) {
 
 #define LANES 8
 #define EACH(x) x[0], x[1], x[2], x[3], x[4], x[5], x[6], x[7]
+#ifdef EMULATE_AVX512 /* for tests: the same loops, in instructions that every processor has */
+#define TARGET
+#define HAS_AVX512 1
+#else
 #define TARGET __attribute__((target("avx512f,avx2,fma,popcnt")))
+#define HAS_AVX512 (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("fma"))
+#endif
 #define NAMED(name) name##_avx512
 #include "_vector_loops.h"
 #endif
@@ -201,10 +207,9 @@ static int n_variants;
 static void find_variants(void) {
     n_variants = 0;
 #ifdef __x86_64__
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-        if (__builtin_cpu_supports("avx512f")) variants[n_variants++] = VARIANT(avx512);
+    if (HAS_AVX512) variants[n_variants++] = VARIANT(avx512);
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
         variants[n_variants++] = VARIANT(avx2);
-    }
 #endif
     variants[n_variants++] = VARIANT(portable);
 }
