@@ -15,6 +15,7 @@ typedef int64_t Bits __attribute__((vector_size(8 * LANES)));
  * two running sums and one weight, it fills AVX2's sixteen registers. Zero weights get no
  * shortcut, so that a NaN or an infinity always shows. */
 #define DEPTH 6
+#define FETCH(address) __builtin_prefetch(address, 0, 1) /* for the next tiles, sparing L1 */
 #define BAND_BYTES 20000    /* weights that stay in L1 while columns stream past */
 #define CACHED_BYTES 262144 /* sums that stay in L2 while rows stream past */
 
@@ -103,9 +104,10 @@ TARGET INLINE Status NAMED(across)(const Pass *p, Type type, Size size, int fill
             fill[j / LANES][j % LANES] = entry(&p->fill, left + j);
         }
         for (Size top = 0; top < n; top += DEPTH) {
-            const char *row[DEPTH]; /* past the end, the last row again with no weight */
+            const char *row[DEPTH], *next[DEPTH]; /* past the end, the last row again with no weight */
             for (int k = 0; k < DEPTH; k++) {
                 row[k] = at(&p->x, picked(&p->picks, LESSER(top + k, n - 1)), left);
+                next[k] = at(&p->x, picked(&p->picks, LESSER(top + DEPTH + k, n - 1)), left);
                 for (Size s = 0; s < n_sums; s++)
                     w[s * DEPTH + k] = top + k < n ? weight(p, s, top + k) : 0;
             }
@@ -115,6 +117,7 @@ TARGET INLINE Status NAMED(across)(const Pass *p, Type type, Size size, int fill
 #pragma GCC unroll 12
                 for (int k = 0; k < 2 * DEPTH; k++) {
                     Size j = 2 * t + k % 2;
+                    if (k % 2 == 0 || LANES * size == 64) FETCH(next[k / 2] + j * LANES * size);
                     Vec x = NAMED(load)(row[k / 2] + j * LANES * size, type);
                     z[k / 2][k % 2] = NAMED(shift)(x, origin[j], fill[j], filling);
                 }
@@ -164,7 +167,7 @@ TARGET INLINE Status NAMED(down)(const Pass *p, Type type, Size size, int fillin
 #pragma GCC unroll 12
                 for (int k = 0; k < 2 * DEPTH; k++) {
                     Size offset = (t * DEPTH + k / 2) * LANES * size;
-                    if (k / 2 * LANES * size % 64 == 0) __builtin_prefetch(next[k % 2] + offset, 0, 2);
+                    if (k / 2 * LANES * size % 64 == 0) FETCH(next[k % 2] + offset);
                     Vec x = NAMED(load)(column[k % 2] + offset, type);
                     z[k / 2][k % 2] = NAMED(shift)(x, origin[k % 2], fill[k % 2], filling);
                 }
