@@ -1,20 +1,31 @@
-"""Other programs, run on the pooled rows with the same range of k and the same penalty."""
+"""Other programs, run on the pooled rows."""
 
+import json
 import math
+import os
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
+from timing import Lap
 
+from dvs_mpi._util.workers import THREAD_VARIABLES
 from dvs_mpi.errors import require
 
+HERE = Path(__file__).resolve().parent
+ADELIE_PYTHON = HERE.parent / ".venv-adelie" / "bin" / "python"
 ABESS_MODELS = {
     "gaussian": "LinearRegression",
     "binomial": "LogisticRegression",
     "poisson": "PoissonRegression",
 }
-LASSO_PATH = np.geomspace(1, 0.02, 30)  # shares of the lambda at which the first column enters
 
 
 def abess_support(x, y, family: str, max_k: int, threads: int) -> list[int]:
+    """With the same range of k and the same penalty as ours."""
     abess = require("abess", "bench", "this benchmark")
     log_rows, log_columns = map(math.log, x.shape)
     # abess adds ic_coef k (ln N + 2 ln p) to twice the negative log-likelihood.
@@ -25,25 +36,33 @@ def abess_support(x, y, family: str, max_k: int, threads: int) -> list[int]:
     return np.flatnonzero(model.fit(x, y).coef_).tolist()
 
 
-def skglm_support(x, y, family: str, max_k: int) -> list[int]:
-    """Follow a Lasso path until it passes `max_k` columns; the EBIC picks a point on it."""
-    skglm = require("skglm", "bench", "this benchmark")
-    from dvs_mpi.families import FAMILIES, Response
+@contextmanager
+def adelie_path(
+    x: np.ndarray, y: np.ndarray, family: str, most: int, scratch: Path
+) -> Iterator[Callable[[], Lap]]:
+    """A warmed-up runner of adelie's path to `most` active columns, which gives the last support.
 
-    response = Response(y, np.ones(len(y)), np.zeros(len(y)))
-    if family == "gaussian":
-        model = skglm.Lasso(warm_start=True)
-    else:
-        model = skglm.SparseLogisticRegression(warm_start=True)
-    largest = np.abs((y - y.mean()) @ x).max() / len(y)
-    penalty = math.log(len(y)) + 0.5 * math.log(x.shape[1])
-    best = math.inf, []
-    for share in LASSO_PATH:
-        coef = np.ravel(model.set_params(alpha=largest * share).fit(x, y).coef_)
-        support = np.flatnonzero(coef)
-        if len(support) > max_k:
-            break
-        loss = FAMILIES[family].loss(response, x[:, support] @ coef[support] + model.intercept_)
-        misfit = len(y) / 2 * math.log(loss) if family == "gaussian" else loss
-        best = min(best, (misfit + len(support) * penalty, support.tolist()))
-    return best[1]
+    adelie needs NumPy 1, so it runs in a process of its own, and times only the call there.
+    """
+    if not ADELIE_PYTHON.exists():
+        raise SystemExit(f"{ADELIE_PYTHON} is missing; `make bench` installs it")
+    with tempfile.TemporaryDirectory(dir=scratch) as folder:
+        np.save(Path(folder, "x.npy"), x)
+        np.save(Path(folder, "y.npy"), y)
+        with subprocess.Popen(
+            [ADELIE_PYTHON, HERE / "adelie_worker.py", folder, family, str(most)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            env={**os.environ, **dict.fromkeys(THREAD_VARIABLES, "1")},
+        ) as worker:
+
+            def run() -> Lap:
+                print(file=worker.stdin, flush=True)
+                answer = worker.stdout.readline()
+                if not answer:
+                    raise SystemExit("adelie failed, with the message above")
+                return Lap(*json.loads(answer))
+
+            run()
+            yield run
