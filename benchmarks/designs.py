@@ -71,3 +71,39 @@ def make_data(name: str, family: str, shape: tuple[int, int], n_shards: int, see
     rng = np.random.default_rng(seed)
     x = make_columns(DESIGNS[name].columns, shape, n_shards, rng)
     return x, *make_response(DESIGNS[name], family, x, rng)
+
+
+# Hundreds of signals: the size of each, for columns of unit variance.
+MANY_EFFECT = {"gaussian": 0.08, "binomial": 0.3, "poisson": 0.06}
+MANY_COLUMNS = ("autoregressive", "blocks", "genotypes")
+BLOCK_WIDTH = 20
+
+
+def make_many_columns(kind: str, shape: tuple[int, int], rng: np.random.Generator):
+    """float32 columns: AR(0.5), blocks that correlate at 0.5, or 0/1/2 counts in linkage."""
+    x = np.empty(shape, np.float32)
+    cut = ndtri(rng.uniform(0.05, 0.5, shape[1]))
+    for rows in np.array_split(x, max(1, x.size // 2**22)):
+        rows[:] = rng.standard_normal(rows.shape, np.float32)
+        if kind == "autoregressive":
+            correlate_neighbours(rows, 0.5)
+        elif kind == "blocks":
+            shared = rng.standard_normal((len(rows), -(-shape[1] // BLOCK_WIDTH)), np.float32)
+            rows += np.repeat(shared, BLOCK_WIDTH, axis=1)[:, : shape[1]]
+            rows /= np.sqrt(2)
+        else:
+            other = rng.standard_normal(rows.shape, np.float32)
+            correlate_neighbours(rows, 0.9)
+            correlate_neighbours(other, 0.9)
+            rows[:] = (rows < cut).astype(np.int8) + (other < cut)
+    return x
+
+
+def make_many_response(family: str, x: np.ndarray, n_true: int, rng: np.random.Generator):
+    """Effects shrink beyond 200 signals, so that they explain as much together."""
+    support = np.sort(rng.choice(x.shape[1], n_true, replace=False))
+    true = x[:, support]
+    size = MANY_EFFECT[family] * min(1, np.sqrt(200 / n_true))
+    coef = rng.choice([-1, 1], n_true) * size / true.std(axis=0, dtype=np.float64)
+    eta = (true @ coef.astype(np.float32)).astype(np.float64)
+    return draw_response(family, eta - eta.mean(), rng), support

@@ -11,7 +11,8 @@ FAMILY_NAMES = tuple(FAMILIES)
 BASELINES = ("pearson", "kendall", "sirs", "dcor")
 METHODS = ("dvs", *BASELINES)
 
-DEFAULT_MAX_K = 30
+DEFAULT_MAX_K = 30  # the paper's method ends here; the others go on until the criterion turns
+MOST_COLUMNS = 5000  # where a search ends unless told otherwise: its Gram matrices take gigabytes
 DEFAULT_GAMMA = 0.5  # the paper's weight on ln p
 DEFAULT_MAX_ROUNDS = 500  # a backstop: refinement stops by itself
 DEFAULT_PILOT_ROWS = 5000  # bounds rank 0's serial work, however tall the shards are

@@ -162,10 +162,10 @@ def test_a_larger_gamma_selects_less(refine):
 
 
 def test_a_weak_answer_suggests_refinement_and_a_clear_one_does_not():
-    x, y, _ = make_data("gaussian", 2000, 400)
+    x, y, _ = make_data("gaussian", 2000, 600)
     assert dvs_mpi.screen(x, y, shards=4).warnings == ()
     rng = np.random.default_rng(0)
-    xs = [rows + rng.normal(size=400) for rows in np.split(x, 10)]
+    xs = [rows + rng.normal(size=600) for rows in np.split(x, 10)]
     ys = [0.25 * rows[:, :8].sum(axis=1) + rng.normal(size=200) for rows in xs]
     (warning,) = dvs_mpi.screen(xs, ys).warnings
     assert "the pilot's rows differ" in warning and "--refine" in warning

@@ -16,6 +16,7 @@ class Progress:
         self.timings: dict[str, float] = {}
         self._start = self._last_line = self._last_charge = time.perf_counter()
         self._open: list[str] = []
+        self._status = ""
 
     @property
     def elapsed(self) -> float:
@@ -25,7 +26,12 @@ class Progress:
         now = time.perf_counter()
         if self.show and now - self._last_line >= QUIET_SECONDS:
             self._last_line = now
-            print(f"[{self.elapsed:6.0f} s] {text}", file=sys.stderr, flush=True)
+            print(f"[{self.elapsed:6.0f} s] {text}{self._status}", file=sys.stderr, flush=True)
+
+    def update(self, status: str) -> None:
+        """What every line ends with from now on."""
+        self._status = f"; {status}"
+        self.say(self._open[-1] if self._open else "working")
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:

@@ -39,7 +39,12 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True
         help="columns that are not predictors, such as IDs",
     )
     if fitting:
-        add("--shards", type=int, metavar="M", help="parts to cut a file into (default: the ranks)")
+        add(
+            "--shards",
+            type=int,
+            metavar="M",
+            help="cut a file into M parts, and fit the pilot on 1/M of its rows",
+        )
     add(
         "--missing",
         choices=MISSING_POLICIES,

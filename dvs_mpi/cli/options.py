@@ -21,7 +21,13 @@ def add_selection_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--as-published", action="store_true", help="follow the paper to the letter")
     add("--k", type=int, metavar="K", help="select exactly K columns")
-    add("--max-k", type=int, metavar="K", help=f"choose among sizes up to K ({DEFAULT_MAX_K})")
+    add(
+        "--max-k",
+        type=int,
+        metavar="K",
+        help="choose among sizes up to K (default: go on until the criterion has turned; "
+        f"{DEFAULT_MAX_K} for --as-published)",
+    )
     add("--seed", type=int, default=0, metavar="S", help="for all that is random (0)")
     add("--out", metavar="FILE", help="write the result as JSON")
 

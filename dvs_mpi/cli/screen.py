@@ -34,7 +34,12 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
         comm.from_root(lambda: check_writable(args.out))
     with progress.phase("load"):
         loaded = load_dataset(
-            options, comm, seed=settings.seed, pilot_limit=settings.pilot_limit, progress=progress
+            options,
+            comm,
+            seed=settings.seed,
+            pilot_limit=settings.pilot_limit,
+            pilot_is_shard=settings.as_published,
+            progress=progress,
         )
     comm.from_root(lambda: refuse_input_as_output(args.out, loaded.files))
     result = screen_dataset(loaded.dataset, settings, comm, progress)

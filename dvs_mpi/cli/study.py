@@ -9,7 +9,7 @@ from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.parallel.communicator import Communicator
-from dvs_mpi.settings import BASELINES, DEFAULT_MAX_K, FAMILY_NAMES, check_count
+from dvs_mpi.settings import BASELINES, FAMILY_NAMES, check_count
 from dvs_mpi.study import real_data
 from dvs_mpi.study.cases import CASES, PAPER_COLUMNS, PAPER_ROWS, PAPER_SHARDS
 from dvs_mpi.study.methods import METHODS
@@ -51,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="T",
         help=f"default: --replications, but at most {BASELINE_REPLICATIONS}",
     )
-    add("--max-k", type=int, metavar="K", help=f"the largest DVS model (default: {DEFAULT_MAX_K})")
+    add("--max-k", type=int, metavar="K", help="the largest DVS model (default: as for `screen`)")
     add("--seed", type=int, default=0, metavar="S", help="default: %(default)s")
 
     add = parser.add_argument_group("simulation").add_argument
@@ -115,7 +115,7 @@ def _plan(args: argparse.Namespace) -> Plan:
     )
     check_count("--replications", args.replications, 1)
     check_count("--baseline-replications", for_baselines, 1)
-    check_count("--max-k", _given(args.max_k, DEFAULT_MAX_K), 1)
+    check_count("--max-k", _given(args.max_k, 1), 1)
     cases = [real_data.CASE] if args.data else args.cases or CASES
     shards = args.shards or (real_data.PAPER_SHARDS if args.data else PAPER_SHARDS)
     part, parts = _part("1/1" if args.part is None else args.part)

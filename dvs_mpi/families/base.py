@@ -24,6 +24,9 @@ class Response:
     weights: Floats
     offset: Floats
 
+    def take(self, rows: slice) -> "Response":
+        return Response(self.values[rows], self.weights[rows], self.offset[rows])
+
 
 @dataclass(frozen=True)
 class ResponseSummary:

@@ -12,7 +12,8 @@ from dvs_mpi.io.catalog import Catalog
 from dvs_mpi.io.missing import MissingSummary, summarise_missing
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.table import Table
-from dvs_mpi.model.shard import Dataset, Shard, own_shards, part, pilot_sample
+from dvs_mpi.matrix import Rows
+from dvs_mpi.model.shard import Dataset, Shard, own_shards, part, pilot_sample, pilot_shard
 from dvs_mpi.parallel.communicator import Communicator
 
 # The solvers pass over the pilot's rows many times. Up to this size, rows that would be decoded
@@ -36,9 +37,14 @@ def load_dataset(
     *,
     seed: int = 0,
     pilot_limit: int | None = None,
+    pilot_is_shard: bool = False,
     progress: Progress | None = None,
 ) -> Loaded:
-    """Collective. One file is cut into shards; several files, or a folder, are one shard each."""
+    """Collective. One file is cut into shards; several files, or a folder, are one shard each.
+
+    A cut file's pilot has a shard's worth of rows if the user chose the shards or `pilot_is_shard`
+    says so. Otherwise only `pilot_limit` bounds it, so that the ranks do not change the answer.
+    """
     progress = progress or Progress()
     catalog = Catalog(options, comm, progress)
     is_folder = comm.from_root(lambda: os.path.isdir(options.data[0]))
@@ -51,16 +57,19 @@ def load_dataset(
     found = summarise_missing(catalog, comm, progress)
     if one_file:
         n_shards = options.shards or comm.size
-        shards, pilot = comm.together(
-            lambda: _cut_file(catalog, found, comm, n_shards, seed, pilot_limit)
-        )
+        n_rows = catalog.n_rows - len(found.dropped)
+        parts = n_shards if options.shards or pilot_is_shard else 1
+        sample = pilot_sample(n_rows, parts, seed, pilot_limit) if comm.rank == 0 else None
+        shards, pilot = comm.together(lambda: _cut_file(catalog, found, comm, n_shards, sample))
     else:
         lost = np.diff(np.searchsorted(found.dropped, catalog.starts))
-        usable = np.flatnonzero(lost < np.diff(catalog.starts)).tolist()
+        sizes = np.diff(catalog.starts) - lost
+        usable = np.flatnonzero(sizes).tolist()
+        leading = usable[pilot_shard(sizes[usable].tolist(), pilot_limit)] if usable else 0
         n_shards, pilot = len(usable), None
         mine = [usable[at] for at in own_shards(n_shards, comm.size, comm.rank)]
         shards = comm.together(
-            lambda: [_whole_file(catalog, found, at, at == usable[0], progress) for at in mine]
+            lambda: [_whole_file(catalog, found, at, at == leading, progress) for at in mine]
         )
     dataset = Dataset(shards, pilot, catalog.names, (*catalog.notes, *found.notes))
     means = found.means if catalog.fill_values is None else catalog.fill_values
@@ -73,8 +82,7 @@ def _cut_file(
     found: MissingSummary,
     comm: Communicator,
     n_shards: int,
-    seed: int,
-    limit: int | None,
+    sample: Rows | None,
 ) -> tuple[list[Shard], Shard | None]:
     n_rows = catalog.n_rows - len(found.dropped)
     spans = [part(n_rows, n_shards, at) for at in own_shards(n_shards, comm.size, comm.rank)]
@@ -85,9 +93,8 @@ def _cut_file(
     first, last = spans[0].start, spans[-1].stop
     mine = table.read(found.kept(slice(first, last)))
     shards = [found.fill(mine.take_rows(slice(s.start - first, s.stop - first))) for s in spans]
-    if comm.rank != 0:
+    if sample is None:
         return shards, None
-    sample = pilot_sample(n_rows, n_shards, seed, limit)
     pilot = mine.take_rows(sample) if last == n_rows else table.read(found.kept(sample))
     return shards, found.fill(_held(pilot, table))
 

@@ -84,10 +84,17 @@ class Likelihood:
 
     def table(self, columns: Indices) -> Table:
         real = stored(columns)
-        x = np.ones((self.shard.n_rows, len(columns)), order="F")
-        picked = self.shard.design.columns(columns[real])
-        x[:, real] = picked if self.origin is None else picked - self.origin[columns[real]]
-        return Table(x, self.response, self.family)
+        x = np.empty((self.shard.n_rows, len(columns)), order="F")
+        x[:, real] = self.shard.design.columns(columns[real])
+        return Table(self.from_origin(x, columns), self.response, self.family)
+
+    def from_origin(self, x: Floats, columns: Indices) -> Floats:
+        """Complete, in place, an array that has the design's values of the stored `columns`."""
+        real = stored(columns)
+        x[:, ~real] = 1
+        if self.origin is not None:
+            x -= np.where(real, self.origin[columns], 0.0)
+        return x
 
     def add_sums(self, out: Floats, linear: Floats, square: Floats | None = None) -> None:
         """`Matrix.add_sums`, with the intercept's column after the others."""
@@ -101,11 +108,10 @@ class Likelihood:
         self.add_sums(out, linear, square)
         return out
 
-    def runs(self, step: int | None = None) -> Iterator["Likelihood"]:
-        """The shard in consecutive parts, of `step` rows or else of a size that suits a pass."""
-        if step is None:
-            fitting = int(RUN_VALUES / max(self.shard.design.values_per_row, 1))
-            step = min(max(fitting, RUN_ROWS[0]), RUN_ROWS[1])
+    def runs(self) -> Iterator["Likelihood"]:
+        """The shard in consecutive parts, of a size that suits a pass."""
+        fitting = int(RUN_VALUES / max(self.shard.design.values_per_row, 1))
+        step = min(max(fitting, RUN_ROWS[0]), RUN_ROWS[1])
         if 0 < self.shard.n_rows <= step:
             yield self
             return

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats
+from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES
 from dvs_mpi.matrix import DenseMatrix
 from dvs_mpi.model.checks import check_moments
 from dvs_mpi.model.likelihood import Likelihood, choose_origin
-from dvs_mpi.model.shard import Dataset, Shard, pilot_sample
+from dvs_mpi.model.shard import Dataset, Shard, pilot_sample, pilot_shard
 from dvs_mpi.model.summary import DataSummary, checked, coded, combine, summarise
 from dvs_mpi.model.terms import Terms, find_columns
 from dvs_mpi.parallel.communicator import Communicator
@@ -24,21 +25,22 @@ class Prepared:
     dataset: Dataset
     summary: DataSummary
     shards: list[Likelihood]
-    pilot: Likelihood  # without rows, except on rank 0
-    terms: Terms  # with the kept columns and the names on rank 0 only
+    leader: int  # the rank that has the pilot's rows, and solves
+    pilot: Likelihood  # without rows on the other ranks
+    terms: Terms  # with the kept columns and the names on the leader only
 
 
 def agree(dataset: Dataset, settings: Settings, comm: Communicator) -> tuple[Dataset, DataSummary]:
     """Check every shard, and code the response alike on all ranks. Only small messages travel."""
     family = FAMILIES[settings.family]
     shards = comm.together(lambda: [checked(shard, family) for shard in dataset.shards])
-    everyone = comm.gather(
-        (settings, comm.together(lambda: [summarise(s, family) for s in shards]))
-    )
-    for rank, (theirs, _) in enumerate(everyone):
+    own = comm.together(lambda: [summarise(shard, family) for shard in shards])
+    everyone = comm.gather((settings, own, dataset.pilot is not None))
+    for rank, (theirs, _, _) in enumerate(everyone):
         if theirs != everyone[0][0]:
             raise InputError(f"rank {rank} was given other settings than rank 0")
-    summary = combine([held for _, held in everyone], family, settings.event)
+    summary = combine([held for _, held, _ in everyone], family, settings.event)
+    summary = replace(summary, sampled=everyone[0][2])
     if (summary.weighted or summary.has_offset) and (
         settings.as_published or settings.method != "dvs"
     ):
@@ -50,42 +52,67 @@ def agree(dataset: Dataset, settings: Settings, comm: Communicator) -> tuple[Dat
 
 
 def prepare(
-    dataset: Dataset, summary: DataSummary, settings: Settings, comm: Communicator
+    dataset: Dataset,
+    summary: DataSummary,
+    settings: Settings,
+    comm: Communicator,
+    progress: Progress,
 ) -> Prepared:
     """Collective. `dataset` and `summary` come from `agree`."""
     family = FAMILIES[settings.family]
-    pilot = Likelihood(_no_rows(summary), family)
-    kept = NO_COLUMNS
+    leader, at, notes = _place_pilot(summary, settings)
+    if leader:  # it takes over rank 0's part
+        names, warnings, show = comm.broadcast((dataset.names, dataset.warnings, progress.show))
+        progress.show = show and comm.rank == leader
+        if comm.rank == leader:
+            dataset = replace(dataset, names=names, warnings=warnings)
+    dataset = replace(dataset, warnings=(*dataset.warnings, *notes))
+    pilot, kept = Likelihood(_no_rows(summary), family), NO_COLUMNS
 
     def measure() -> Floats | None:
         nonlocal pilot, kept
-        if comm.rank == 0 and settings.keep:
+        if settings.keep:
             kept = find_columns(settings.keep, dataset.names, summary.n_columns)
-        if comm.rank != summary.first_rank:
+        pilot = Likelihood(_pilot_rows(dataset.pilot or dataset.shards[at], settings), family)
+        if not pilot.count:
             return None
-        rows = Likelihood(_pilot_rows(dataset, settings), family)
-        pilot = rows if comm.rank == 0 else pilot
-        if not rows.count:
-            return None
-        check_moments(rows.moments, rows.shard, dataset.names)
-        return choose_origin(rows) if settings.intercept else None
+        check_moments(pilot.moments, pilot.shard, dataset.names)
+        return choose_origin(pilot) if settings.intercept else None
 
-    origin = comm.broadcast(comm.together(measure), root=summary.first_rank)
+    origin = comm.from_root(measure, leader)
     if origin is not None:
         pilot = Likelihood(pilot.shard, family, origin)
     shards = [Likelihood(shard, family, origin) for shard in dataset.shards if shard.n_rows]
     terms = Terms(summary.n_columns, settings.intercept, kept, dataset.names)
-    return Prepared(dataset, summary, shards, pilot, terms)
+    return Prepared(dataset, summary, shards, leader, pilot, terms)
 
 
-def _pilot_rows(dataset: Dataset, settings: Settings) -> Shard:
-    pilot = dataset.pilot or next(s for s in dataset.shards if s.count)
+def _place_pilot(summary: DataSummary, settings: Settings) -> tuple[int, int, list[str]]:
+    """The rank with the pilot's shard, the shard's place there, and a note if it is a later one."""
+    places = [(rank, at) for rank, held in enumerate(summary.shards) for at in range(len(held))]
+    shards = [each for held in summary.shards for each in held]
+    if summary.sampled:
+        return 0, 0, []
+    if settings.as_published:
+        rank, at = next(place for place, each in zip(places, shards, strict=True) if each.count)
+        if rank:
+            raise InputError("rank 0 has no rows, and the paper's pilot is fitted on rank 0's")
+        return rank, at, []
+    sizes = [each.count * summary.n_rows / summary.count for each in shards]
+    chosen = pilot_shard(sizes, settings.pilot_limit)
+    note = (
+        f"the pilot's rows come from {shards[chosen].source} ({shards[chosen].n_rows:,} rows), "
+        f"since the first shard, {shards[0].source}, is much smaller ({shards[0].n_rows:,})"
+    )
+    return *places[chosen], [note] if chosen else []
+
+
+def _pilot_rows(pilot: Shard, settings: Settings) -> Shard:
     sample = pilot_sample(pilot.n_rows, 1, settings.seed, settings.pilot_limit)
     if not isinstance(sample, slice):
         pilot = pilot.take_rows(sample)
-    design = pilot.design
-    if design.scattered and design.nbytes <= GATHERED_BYTES:
-        pilot = replace(pilot, design=design.in_memory())
+    if pilot.design.scattered and pilot.design.nbytes <= GATHERED_BYTES:
+        pilot = replace(pilot, design=pilot.design.in_memory())
     return pilot
 
 

@@ -66,7 +66,7 @@ class Dataset:
     """One rank's view of the data: its own shards, which may be none."""
 
     shards: Sequence[Shard]
-    # Rank 0 only: the pilot's rows, which the shards hold as well. Default: its first shard.
+    # Rank 0 only: the pilot's rows, which the shards hold as well. Default: see `pilot_shard`.
     pilot: Shard | None = None
     names: Sequence[str] | None = None  # of the predictors; needed on rank 0
     warnings: Sequence[str] = field(default_factory=tuple)  # from reading; rank 0's are reported
@@ -82,6 +82,12 @@ def part(total: int, parts: int, index: int) -> slice:
 def own_shards(n_shards: int, n_ranks: int, rank: int) -> range:
     """The shards that a rank holds. Rank 0 always holds shard 0."""
     return range(n_shards)[part(n_shards, n_ranks, rank)]
+
+
+def pilot_shard(sizes: Sequence[float], limit: int | None) -> int:
+    """The first shard, unless another would give the pilot at least twice as many rows."""
+    usable = [min(size, limit or size) for size in sizes]
+    return usable.index(max(usable)) if max(usable) >= 2 * usable[0] else 0
 
 
 def pilot_sample(n_rows: int, n_shards: int, seed: int, limit: int | None) -> Rows:

@@ -35,13 +35,14 @@ class DataSummary:
     n_rows: int
     n_columns: int
     n_shards: int
-    first_rank: int  # the first that holds rows of some weight
+    shards: tuple[tuple[ShardSummary, ...], ...]  # by rank
     kernel: str  # of the pass; where ranks differ, all of them
     weighted: bool
     has_offset: bool
     count: float
     null: NullFit
     warnings: tuple[str, ...]
+    sampled: bool = False  # rank 0 has drawn the pilot's rows from all shards
 
 
 def checked(shard: Shard, family: Family) -> Shard:
@@ -91,7 +92,7 @@ def combine(by_rank: Sequence[Sequence[ShardSummary]], family: Family, event: An
         n_rows=n_rows,
         n_columns=first.n_columns,
         n_shards=len(parts),
-        first_rank=next(r for r, held in enumerate(by_rank) if any(each.count for each in held)),
+        shards=tuple(map(tuple, by_rank)),
         kernel=", ".join(sorted({each.kernel for each in filled})),
         weighted=first.weighted,
         has_offset=first.has_offset,

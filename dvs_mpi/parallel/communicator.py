@@ -23,8 +23,8 @@ class Communicator:
         """
         return work()
 
-    def from_root(self, work: Callable[[], T]) -> T:
-        """Run `work` on rank 0 alone; every rank gets its value, or its error."""
+    def from_root(self, work: Callable[[], T], root: int = 0) -> T:
+        """Run `work` on the `root` rank alone; every rank gets its value, or its error."""
         return work()
 
     def gather(self, value: T) -> list[T]:

@@ -56,19 +56,19 @@ class MpiCommunicator(Communicator):
         self.shared_error = failure if failure and first == self.rank else shared
         raise self.shared_error
 
-    def from_root(self, work: Callable[[], T]) -> T:
-        if self.rank != 0:
-            value, failure = self.broadcast(None)
+    def from_root(self, work: Callable[[], T], root: int = 0) -> T:
+        if self.rank != root:
+            value, failure = self.broadcast(None, root)
             if failure is not None:
                 raise failure
             return value
         try:
             value = work()
         except Exception as error:
-            self.broadcast((None, self._portable(error)))
+            self.broadcast((None, self._portable(error)), root)
             self.shared_error = error
             raise
-        self.broadcast((value, None))
+        self.broadcast((value, None), root)
         return value
 
     def gather(self, value: T) -> list[T]:

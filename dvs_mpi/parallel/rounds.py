@@ -1,6 +1,6 @@
-"""Rounds: rank 0 broadcasts a query, every rank adds up its shards, and one Allreduce sums them."""
+"""Rounds: one rank broadcasts a query, every rank adds up its rows, and one Allreduce sums them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -9,7 +9,8 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.model.checks import check_sums
-from dvs_mpi.model.likelihood import Likelihood
+from dvs_mpi.model.local import LocalRows
+from dvs_mpi.model.preparation import Prepared
 from dvs_mpi.model.queries import Query
 from dvs_mpi.parallel.communicator import Communicator
 
@@ -17,60 +18,64 @@ T = TypeVar("T")
 
 
 class Rounds:
-    """Lets rank 0 work as if it held all rows, while the other ranks answer or sleep."""
+    """Lets the pilot's rank work as if it held all rows, while the other ranks answer or sleep."""
 
     def __init__(
-        self,
-        comm: Communicator,
-        shards: Sequence[Likelihood],
-        n_columns: int,
-        names: Sequence[str] | None,
-        progress: Progress,
+        self, comm: Communicator, data: Prepared, cache_bytes: int, progress: Progress
     ) -> None:
         self._comm = comm
-        self._shards = shards
-        self._n_columns = n_columns
-        self._names = names
+        self._data = data
+        self._rows = LocalRows(data.shards, cache_bytes)
         self._progress = progress
-        self.count = 0
-        self.bytes = 0  # that each rank contributes to the sums
+        self._count = 0
+        self._bytes = 0
+
+    @property
+    def traffic(self) -> tuple[int, int]:
+        """The rounds so far, and the bytes that each rank has contributed to their sums."""
+        return self._count, self._bytes
 
     def lead(self, work: Callable[[], T]) -> T:
-        """Run `work`, which may `ask`, on rank 0. Every rank gets its value or its error."""
-        if self._comm.rank != 0:
-            while (query := self._comm.broadcast(None)) is not None:
+        """Run `work`, which may `ask`, on the pilot's rank. Every rank gets its value or error."""
+        comm, leader = self._comm, self._data.leader
+        if comm.rank != leader:
+            while (query := comm.broadcast(None, leader)) is not None:
                 self._sum(query)
-            return self._comm.from_root(work)
+            return comm.from_root(work, leader)
         try:
             outcome = partial(_return, work())
         except Exception as error:
-            if error is self._comm.shared_error:  # the other ranks have raised it too
+            if error is comm.shared_error:  # the other ranks have raised it too
                 raise
             outcome = partial(_raise, error)
-        self._comm.broadcast(None)
-        return self._comm.from_root(outcome)
+        comm.broadcast(None, leader)
+        return comm.from_root(outcome, leader)
 
     def ask(self, query: Query[T], /) -> T:
-        """One round. For rank 0, inside `lead`."""
-        self._progress.say(f"round {self.count + 1}")
+        """One round. For the pilot's rank, inside `lead`."""
         with self._progress.phase("communication"):
-            self._comm.broadcast(query)
+            self._comm.broadcast(query, self._data.leader)
         return query.read(self._sum(query))
 
     def _sum(self, query: Query[Any]) -> Floats:
         with self._progress.phase("communication"):
             buffer = self._comm.together(lambda: self._add_up(query))
             self._comm.sum(buffer)
-        self.count += 1
-        self.bytes += buffer.nbytes
+        self._count += 1
+        self._bytes += buffer.nbytes
         return buffer
 
     def _add_up(self, query: Query[Any]) -> Floats:
+        def report(share: float) -> None:
+            self._progress.say(f"round {self._count + 1}, {share:.0%} of the pass")
+
         with self._progress.phase("pass"), np.errstate(over="ignore", invalid="ignore"):
-            buffer = np.zeros(query.size(self._n_columns))
-            query.add(self._shards, buffer)
-            if self.count == 0:
-                check_sums(buffer, [rows.shard for rows in self._shards], self._names)
+            buffer = np.zeros(query.size(self._data.summary.n_columns))
+            with self._rows.reporting(report):
+                query.add(self._rows, buffer)
+            if self._count == 0:
+                shards = [rows.shard for rows in self._data.shards]
+                check_sums(buffer, shards, self._data.dataset.names)
             return buffer
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Indices, union
 from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.result import PathPoint, Result
+from dvs_mpi.settings import MOST_COLUMNS
 
 if TYPE_CHECKING:
     from dvs_mpi._util.progress import Progress
@@ -42,8 +43,8 @@ def of_baseline(
     )
 
 
-def of_sweep(
-    sweep: Path,
+def of_path(
+    path: Path,
     task: Task,
     data: Prepared,
     settings: Settings,
@@ -51,19 +52,19 @@ def of_sweep(
     traffic: tuple[int, int],
     progress: Progress,
 ) -> Result:
-    model = sweep.chosen
+    model = path.chosen
     order = np.argsort(model.columns)[int(settings.intercept) :]
     support = model.columns[order]
     # The intercept in the data's units is this combination of the model's coefficients.
     contrast = (~stored(model.columns)).astype(np.float64)
     if (origin := data.pilot.origin) is not None:
         contrast[order] = -origin[support]
-    path = sweep.path[-1:] if task.exact_k else sweep.path
-    screened = np.sort(union(support, _support(path[-1].model)))
-    warnings = _warnings(sweep, task, settings)
+    fits = [f for f in path.path if task.k is None or f.model.support == model.support]
+    screened = np.sort(union(support, _support(fits[-1].model)))
+    warnings = _warnings(path, task, settings)
     return Result(
         **_common(data.dataset, data.summary, settings, screened, progress, warnings),
-        **_exact_figures(sweep, order, contrast if settings.intercept else None),
+        **_exact_figures(path, order, contrast if settings.intercept else None),
         support=support,
         coef=model.coef[order],
         intercept=float(contrast @ model.coef),
@@ -76,14 +77,15 @@ def of_sweep(
                 criterion=each.criterion / task.count,
                 converged=bool(each.converged),
             )
-            for each in path
+            for each in fits
         ),
         rounds=traffic[0],
         bytes=traffic[1],
-        dispersion=float(sweep.dispersion),
-        penalty_scale=float(sweep.penalty_scale),
+        dispersion=float(path.dispersion),
+        penalty_scale=float(path.penalty_scale),
         pilot_lambda=strength,
-        converged=bool(sweep.converged),
+        converged=bool(path.converged),
+        separating=path.separating,
     )
 
 
@@ -121,8 +123,8 @@ def _common(
     }
 
 
-def _exact_figures(sweep: Path, order: Indices, contrast: np.ndarray | None) -> dict[str, Any]:
-    if (exact := sweep.exact) is None:
+def _exact_figures(path: Path, order: Indices, contrast: np.ndarray | None) -> dict[str, Any]:
+    if (exact := path.exact) is None:
         return {}
     error = (
         None if contrast is None else float(np.sqrt(abs(contrast @ exact.covariance @ contrast)))
@@ -131,44 +133,45 @@ def _exact_figures(sweep: Path, order: Indices, contrast: np.ndarray | None) -> 
         "std_errors": np.sqrt(np.abs(exact.covariance.diagonal()[order])),
         "intercept_std_error": error,
         "log_likelihood": -exact.misfit,
-        "separating": exact.separating,
         "deviance": 2 * exact.loss,
         "ebic": exact.history[-1],
         "ebic_history": exact.history,
     }
 
 
-def _warnings(sweep: Path, task: Task, settings: Settings) -> list[str]:
-    warnings = [*sweep.warnings, *_size_warnings(sweep, task, settings)]
-    if sweep.diagnostics:
+def _warnings(path: Path, task: Task, settings: Settings) -> list[str]:
+    warnings = [*path.warnings, *_size_warnings(path, task, settings)]
+    if path.diagnostics:
         warnings.append(
-            f"this one-round answer is weak: {'; '.join(sweep.diagnostics)}. Try --refine"
+            f"this one-round answer is weak: {'; '.join(path.diagnostics)}. Try --refine"
         )
-    if sweep.exact and sweep.exact.separating:
-        columns = ", ".join(task.terms.label(j) for j in sweep.exact.separating)
+    if path.separating:
+        columns = ", ".join(task.terms.label(j) for j in path.separating)
         warnings.append(
             f"separation: columns {columns} predict some rows perfectly, so the likelihood has no "
             "finite maximum; their coefficients and standard errors are arbitrary in size"
         )
-    if sweep.exact and sweep.penalty_scale > 1:
+    if path.overdispersed:
         warnings.append(
-            f"the counts are overdispersed: the penalty is scaled by {sweep.penalty_scale:.3g}, "
-            f"and standard errors by the root of Pearson's dispersion, {sweep.dispersion:.3g}"
+            f"the counts are overdispersed: the penalty is scaled by {path.penalty_scale:.3g}, "
+            f"and standard errors by the root of Pearson's dispersion, {path.dispersion:.3g}"
         )
-    if not sweep.converged and settings.refine:
+    if not path.converged and settings.refine:
         warnings.append("refinement reached --max-rounds; this is the best model so far")
-    elif not sweep.converged:
+    elif not path.converged:
         warnings.append("the fit at the chosen size did not converge")
     return warnings
 
 
-def _size_warnings(sweep: Path, task: Task, settings: Settings) -> list[str]:
-    size = task.terms.degrees(sweep.chosen)
-    if task.exact_k:
+def _size_warnings(path: Path, task: Task, settings: Settings) -> list[str]:
+    size = task.terms.degrees(path.chosen)
+    if task.k is not None:
         short = f"k is {settings.k}, but these rows and columns allow only {size}"
         return [short] if size < settings.largest_k else []
-    if size == settings.largest_k:
+    if size == (settings.largest_k if settings.as_published else settings.max_k):
         return [f"the chosen k, {size}, is at --max-k; raise it to see whether more columns belong"]
+    if size == task.largest_choice == MOST_COLUMNS:
+        return [f"the chosen k, {size}, is where the search ends by default; raise --max-k"]
     if size == task.largest_choice < task.terms.n_free:
         return [f"the chosen k, {size}, is the most that a sweep over {task.count:g} rows allows"]
     return []

@@ -1,9 +1,12 @@
 """What every setting hands back: a model for each size, and the one that it chose."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi.model.terms import Model
+
+Report = Callable[[int, float], None]  # is told the best size so far, and its criterion
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,6 @@ class ExactFit:
     misfit: float  # the negative log-likelihood
     covariance: Floats
     history: tuple[float, ...]  # the criterion after each round
-    separating: tuple[int, ...]  # columns whose coefficients have no finite best value
 
 
 @dataclass(frozen=True)
@@ -37,3 +39,5 @@ class Path:
     diagnostics: tuple[str, ...] = ()  # why one round may not have been enough
     warnings: tuple[str, ...] = ()
     exact: ExactFit | None = None
+    separating: tuple[int, ...] = ()  # columns whose coefficients have no finite best value
+    overdispersed: bool = False  # `penalty_scale` is then the response's doing alone

@@ -29,8 +29,6 @@ VARIANCE_RANGE = (0.5, 2.0)  # outside it, the paper's unit noise variance is pl
 def fit_pilot(rows: Likelihood, task: Task, strength: float | None) -> tuple[Model, float]:
     """The Lasso at `strength`, or at the lambda with the best BIC; and that lambda."""
     response, count = rows.shard.response, rows.count
-    if not count:
-        raise InputError("rank 0 has no rows, and the paper's pilot is fitted on rank 0's")
     if np.ptp(response) == 0:
         raise InputError(
             f"{rows.shard.source}: the response is constant in the pilot's {count:g} rows, so the "
@@ -108,7 +106,7 @@ def sweep(rows: Likelihood, pilot: Model, loss: float, gradient: Floats, task: T
     usable = int(np.isfinite(surrogate.curvature).sum()) - len(task.fixed)
     largest = min(task.largest_k, usable)
     path = []
-    for k in range(largest if task.exact_k else min(1, largest), largest + 1):
+    for k in range(min(1, largest) if task.k is None else largest, largest + 1):
         fit = diht(surrogate, pilot, k, PLAIN_STEPS)
         path.append(PathFit(fit.model, fit.loss, task.criterion.value(fit.loss, k), fit.converged))
     chosen = min(path, key=lambda each: each.criterion)

@@ -11,11 +11,12 @@ from dvs_mpi.families import FAMILIES, Family
 from dvs_mpi.model.queries import Scores
 from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model, Terms
-from dvs_mpi.settings import Settings
+from dvs_mpi.settings import DEFAULT_MAX_K, MOST_COLUMNS, Settings
 from dvs_mpi.solvers.criterion import Criterion
-from dvs_mpi.solvers.numerics.linear import COLLINEAR, independent
+from dvs_mpi.solvers.numerics.linear import independent
 
 ANCHOR_VALUES = 2**23  # the anchors' Hessian rows take at most 64 MB of a round's buffer
+MOST_ANCHORS = 32  # free ones; beyond this they make a pass several times as long
 # Residuals below this share of the response's range, or of its size, are rounding and not misfit.
 PERFECT_FIT = (1e-9, 1e-14)
 ROWS_PER_COLUMN = 5  # a sweep that the user has widened still chooses no more than N / this
@@ -27,11 +28,20 @@ class Task:
     terms: Terms
     criterion: Criterion
     null_eta: float  # the best constant predictor for all rows
-    largest_k: int  # the path ends here
-    largest_choice: int  # the EBIC chooses among sizes up to this
-    exact_k: bool  # take largest_k itself
+    k: int | None  # the size to take, if it is not to be chosen
+    reach: int  # the path goes this far even if the criterion has turned
+    largest_k: int  # ... and no further than this
+    largest_choice: int  # the criterion chooses among sizes up to this
     least_loss: float  # a summed loss below this is rounding
-    collinear: float  # see `linear.COLLINEAR`
+
+    def rating(self, value: float, size: int) -> tuple[int, float]:
+        """Orders models, from their criterion's value: the lowest is the one to take."""
+        return max(0, size - self.largest_choice) if self.k is None else abs(size - self.k), value
+
+    @property
+    def stages(self) -> tuple["Task", ...]:
+        """A fixed size is searched for after a whole sweep, so that it is no worse than there."""
+        return (replace(self, k=None), self) if self.k else (self,)
 
     @property
     def count(self) -> float:
@@ -60,12 +70,15 @@ def make_task(summary: DataSummary, settings: Settings, terms: Terms) -> Task:
     if len(terms.kept) and n_fixed >= summary.n_rows:
         raise InputError(f"{len(terms.kept)} kept columns are too many for {summary.n_rows} rows")
     room = max(0, min(terms.n_free, summary.n_rows - n_fixed - 1))
-    largest_k = choice = min(settings.largest_k, room)
-    if settings.k is None and not settings.as_published:
-        choice = min(choice, supportable_size(summary.count, summary.n_columns))
-        if settings.max_k is None:
-            largest_k = choice
-        choice = min(largest_k, max(choice, int(summary.count / ROWS_PER_COLUMN)))
+    k = None if settings.k is None else min(settings.k, room)
+    reach = largest_k = choice = min(settings.largest_k, room)
+    supportable = min(supportable_size(summary.count, summary.n_columns), room)
+    if settings.max_k is not None and not settings.as_published:
+        choice = min(largest_k, max(supportable, int(summary.count / ROWS_PER_COLUMN)))
+    elif k != 0 and not settings.as_published:
+        # Whoever fixes a small k does not want to wait for a search of thousands of columns.
+        choice = min(supportable, MOST_COLUMNS if k is None else max(DEFAULT_MAX_K, 2 * k))
+        reach, largest_k = max(min(DEFAULT_MAX_K, choice), k or 0), max(choice, k or 0)
     resolution = max(
         PERFECT_FIT[0] * (null.high - null.low), PERFECT_FIT[1] * max(-null.low, null.high)
     )
@@ -79,11 +92,11 @@ def make_task(summary: DataSummary, settings: Settings, terms: Terms) -> Task:
         terms=terms,
         criterion=criterion,
         null_eta=null.eta,
+        k=k,
+        reach=reach,
         largest_k=largest_k,
         largest_choice=choice,
-        exact_k=settings.k is not None,
         least_loss=0.5 * summary.count * resolution**2,
-        collinear=COLLINEAR,
     )
 
 
@@ -95,7 +108,7 @@ def supportable_size(count: float, n_columns: int) -> int:
 
 def check_kept(scores: Scores, task: Task) -> None:
     """Refuse a kept column whose coefficient the data cannot determine."""
-    usable = independent(scores.hessian_rows[: len(task.fixed), task.fixed], task.collinear)
+    usable = independent(scores.hessian_rows[: len(task.fixed), task.fixed])
     for column in np.delete(task.fixed, usable).tolist():
         raise InputError(
             f"keep: column {task.terms.label(column)} is constant, or a combination of the "

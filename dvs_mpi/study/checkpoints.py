@@ -65,7 +65,9 @@ def read_study(folder: Path) -> dict[str, Any]:
 
 
 def read_tuning(folder: Path, method: str) -> dict[str, Any]:
-    return _read(_method_folder(folder, method) / TUNING_FILE)
+    """Empty for a method that the folder does not have."""
+    path = _method_folder(folder, method) / TUNING_FILE
+    return _read(path) if path.exists() else {}
 
 
 def finished(folder: Path, method: str) -> set[str]:

@@ -1,8 +1,9 @@
 """The seven methods that a study compares."""
 
+from collections.abc import Mapping
 from typing import Any
 
-from dvs_mpi.settings import BASELINES, Settings
+from dvs_mpi.settings import BASELINES, DEFAULT_MAX_K, Settings
 
 DEFAULT = "default"
 DVS_SETTINGS: dict[str, dict[str, Any]] = {
@@ -20,9 +21,13 @@ def settings_for(method: str, family: str, max_k: int | None, seed: int = 0) -> 
     return Settings(family, max_k=max_k, seed=seed, **DVS_SETTINGS[method])
 
 
-def tuning_of(method: str, max_k: int | None) -> dict[str, int]:
-    """What all of a method's records in one folder must share, with defaults written out."""
+def tuning_of(method: str, max_k: int | None, stored: Mapping[str, Any]) -> dict[str, Any]:
+    """What all of a method's records in one folder must share. `stored` is the folder's own.
+
+    A folder that was started with the paper's largest size goes on with it, unless told otherwise.
+    """
     settings = settings_for(method, "gaussian", max_k)
     if method in BASELINES:
         return {"noise_columns": settings.noise_columns}
-    return {"max_k": settings.largest_k}
+    bounded = settings.as_published or stored.get("max_k") == DEFAULT_MAX_K
+    return {"max_k": settings.largest_k if bounded else max_k}

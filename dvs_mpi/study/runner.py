@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
@@ -34,7 +35,7 @@ def run_study(
     source: Source, plan: Plan, folder: Path, comm: Communicator, progress: Progress
 ) -> None:
     """Add the plan's missing records to `folder`. Collective; each run uses one process."""
-    tasks = comm.from_root(lambda: _prepare(source, plan, folder))
+    tasks, tunings = comm.from_root(lambda: _prepare(source, plan, folder))
     # Dealt in the order of the cells, for even loads; run in the order of the replications, so
     # that an unfinished study covers every cell.
     mine = sorted(tasks[comm.rank :: comm.size], key=lambda task: task[0].number)
@@ -43,7 +44,8 @@ def run_study(
         for done, (replication, methods) in enumerate(mine, 1):
             trial = source.trial(replication)
             for method in methods:
-                checkpoints.save_record(folder, _run(trial, replication, method, plan.max_k))
+                max_k = tunings[method].get("max_k")
+                checkpoints.save_record(folder, _run(trial, replication, method, max_k))
             progress.say(_status(done, len(mine), comm.size, progress.elapsed))
 
     comm.together(work)
@@ -69,16 +71,20 @@ def missing_tasks(plan: Plan, folder: Path) -> list[Task]:
     return tasks
 
 
-def _prepare(source: Source, plan: Plan, folder: Path) -> list[Task]:
+def _prepare(source: Source, plan: Plan, folder: Path) -> tuple[list[Task], dict[str, Any]]:
+    """The work, and each method's tuning."""
     source.check(plan.cells)
     settings = source.settings()
-    tunings = {method: tuning_of(method, plan.max_k) for method in plan.replications}
+    tunings = {
+        m: tuning_of(m, plan.max_k, {} if m in plan.redo else checkpoints.read_tuning(folder, m))
+        for m in plan.replications
+    }
     # A run that is going to be refused must discard nothing.
     checkpoints.open_study(folder, settings, {m: tunings[m] for m in tunings if m not in plan.redo})
     for method in plan.redo:
         checkpoints.discard(folder, method)
     checkpoints.open_study(folder, settings, tunings)
-    return missing_tasks(plan, folder)
+    return missing_tasks(plan, folder), tunings
 
 
 def _run(trial: Trial, replication: Replication, method: str, max_k: int | None) -> Record:

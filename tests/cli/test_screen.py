@@ -35,9 +35,8 @@ def test_the_demo_reports_the_selected_columns_against_the_true_ones():
 
 @needs_basehock
 def test_basehock_on_ten_ranks(tmp_path):
-    done = run_cli(
-        "screen", BASEHOCK, "--family", "binomial", "--out", tmp_path / "r.json", ranks=10
-    )
+    words = "screen", BASEHOCK, "--family", "binomial", "--shards", 10
+    done = run_cli(*words, "--out", tmp_path / "r.json", ranks=10)
     assert done.returncode == 0, done.stderr
     result = json.loads((tmp_path / "r.json").read_text())
     assert {355, 3301} <= {entry["index"] for entry in result["selected"]}

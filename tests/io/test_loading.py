@@ -174,7 +174,7 @@ def test_rows_are_dropped_before_cutting_and_sampling(load, small_blocks, name, 
     parts = [y[part(16, n_shards, at)].tolist() for at in range(n_shards)]
     assert [shard.response.tolist() for shard in whole.shards] == list(filter(None, parts))
     assert_array_equal(whole.x, x)
-    pilot, sample = whole.root.dataset.pilot, pilot_sample(16, n_shards, 4, 5)
+    pilot, sample = whole.root.dataset.pilot, pilot_sample(16, shards or 1, 4, 5)
     assert_array_equal(whole.values(pilot), x[sample])
     assert_array_equal(pilot.response, y[sample])
     assert whole.shards[0].place(0) == f"{name}: {'line 4' if name == 'a.csv' else 'row 2'}"
@@ -206,7 +206,7 @@ def test_means_are_global_and_leave_out_rows_without_a_response(load, small_bloc
     assert_allclose(whole.root.fill_values, means)
     assert_allclose(whole.x, expected)
     assert (whole.root.rounds, whole.root.bytes) == (1, 2 * 3 * 8 + 8)
-    pilot, rows = whole.root.dataset.pilot, expected[pilot_sample(19, ranks, 0, None)]
+    pilot, rows = whole.root.dataset.pilot, expected
     assert_allclose(pilot.design.columns(np.array([2, 0])), rows[:, [2, 0]])
     out = np.zeros((1, 3))
     pilot.design.add_sums(out, np.ones((1, pilot.n_rows)), None, None)

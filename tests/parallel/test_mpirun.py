@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 from helpers import MPI_ENV, ROOT, launcher, make_data, run_cli, run_python
 
+from dvs_mpi import Result
 from dvs_mpi._util.workers import THREAD_VARIABLES, usable_cores
 from dvs_mpi.parallel.threads import fair_share
 
@@ -162,6 +164,37 @@ def test_progress_is_plain_and_comes_from_rank_0_alone(tmp_path):
     sabotage = "from dvs_mpi._util import progress\nprogress.QUIET_SECONDS = 0"
     out = tmp_path / "r.json"
     done = run_python(*sabotaged(sabotage, *SMALL_DEMO, "--refine", "--out", out), ranks=3)
-    assert done.stderr.count("] round ") == json.loads(out.read_text())["rounds"]
+    rounds = json.loads(out.read_text())["rounds"]
+    assert re.findall(r"] round (\d+), 100%", done.stderr)[-2:] == [str(rounds - 1), str(rounds)]
     assert done.stderr.count("] simulate") == 1
     assert "\x1b" not in done.stderr
+
+
+def screened(tmp_path, ranks, *words):
+    out = tmp_path / "r.json"
+    done = run_cli("screen", *words, "--family", "binomial", "--out", out, ranks=ranks)
+    assert done.returncode == 0, done.stderr
+    return Result.load(out), done
+
+
+def test_more_ranks_give_one_file_the_same_answer(tmp_path):
+    x, y, support = make_data("binomial", 900, 700, rho=0.7)
+    np.savez(tmp_path / "data.npz", X=x, y=y)
+    words = tmp_path / "data.npz", "--pilot-rows", 400
+    one, seven = (screened(tmp_path, ranks, *words)[0] for ranks in (1, 7))
+    assert one.support.tolist() == seven.support.tolist() == support.tolist()
+    assert one.pilot_lambda == pytest.approx(seven.pilot_lambda)
+    np.testing.assert_allclose(one.coef, seven.coef, rtol=1e-9)
+
+
+@pytest.mark.parametrize("flags", [[], ["--refine"]])
+def test_a_tiny_first_shard_leaves_the_pilot_to_a_large_one_on_any_rank(tmp_path, flags):
+    x, y, support = make_data("binomial", 1200, 700)
+    paths = [tmp_path / f"{name}.npz" for name in ("tiny", "small", "large")]
+    for path, rows in zip(paths, np.s_[:6, 6:100, 100:], strict=True):
+        np.savez(path, X=x[rows], y=y[rows])
+    (one, _), (three, done) = (screened(tmp_path, ranks, *paths, *flags) for ranks in (1, 3))
+    assert one.support.tolist() == three.support.tolist() == support.tolist()
+    np.testing.assert_allclose(one.coef, three.coef, rtol=1e-9)
+    assert re.search(r"from \S*large.npz \(1,100 rows\)", done.stderr)
+    assert done.stdout.count("Selected 3 columns") == 1

@@ -9,7 +9,7 @@ from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers import published
 from dvs_mpi.solvers.numerics.diht import diht
 from dvs_mpi.solvers.one_round.hessian import HessianEstimate
-from dvs_mpi.solvers.one_round.surrogate import StableSurrogate
+from dvs_mpi.solvers.one_round.surrogate import WorkingSurrogate
 
 
 def surrogates(family, seed, n=150):
@@ -19,16 +19,14 @@ def surrogates(family, seed, n=150):
     task = task_for(whole)
     pilot = published.fit_pilot(rows, task, 0.05)[0]
     paper = published.PaperSurrogate(rows, pilot, *answer_locally(Gradient(pilot), whole), task)
-    evidence = HessianEstimate(
-        rows, answer_locally(ScorePass(pilot, pilot.columns), whole), task.collinear
-    )
+    estimate = HessianEstimate(rows, answer_locally(ScorePass(pilot, pilot.columns), whole))
     columns = np.concatenate([pilot.columns, np.setdiff1d(np.arange(30), pilot.columns)])
-    stable = StableSurrogate(evidence, task, columns, np.zeros(31))
-    return {"paper": paper, "stable": stable}, whole, rows, pilot
+    default = WorkingSurrogate(estimate, task, columns, np.zeros(31))
+    return {"paper": paper, "default": default}, whole, rows, pilot
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("kind", ["paper", "stable"])
+@pytest.mark.parametrize("kind", ["paper", "default"])
 def test_diht_never_raises_its_loss_and_stops_with_exactly_k_columns(family, kind):
     steps = 0
     for seed in range(8):
@@ -60,8 +58,8 @@ def test_the_papers_surrogate_is_its_equation(family):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_the_stable_surrogates_gradient_agrees_with_finite_differences(family):
-    surrogate = surrogates(family, 1)[0]["stable"]
+def test_the_default_surrogates_gradient_agrees_with_finite_differences(family):
+    surrogate = surrogates(family, 1)[0]["default"]
     model, h = Model(np.array([0, 2, 20, 25]), np.array([0.1, -0.2, 0.3, 0.1])), 1e-5
     loss = surrogate.on(model.columns).loss
     slopes = [(loss(model.coef + h * e) - loss(model.coef - h * e)) / (2 * h) for e in np.eye(4)]
@@ -70,11 +68,11 @@ def test_the_stable_surrogates_gradient_agrees_with_finite_differences(family):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_with_one_shard_the_stable_surrogate_is_the_exact_loss(family):
-    both, whole, _, _ = surrogates(family, 2, n=600)
-    places, coef = np.array([0, 5, 28]), np.array([0.3, -0.4, 0.2])
-    exact = whole.table(both["stable"].columns[places]).loss(coef)
-    assert both["stable"].on(places).loss(coef) == pytest.approx(exact)
+def test_a_pilot_with_all_rows_gives_the_pooled_answer_in_one_round(family):
+    x, y, _ = make_data(family, 300, 600, rho=0.9)
+    once, refined = (dvs_mpi.screen(x, y, family, refine=each) for each in (False, True))
+    assert (once.rounds, once.support.tolist()) == (1, refined.support.tolist())
+    np.testing.assert_allclose(once.coef, refined.coef)
 
 
 def test_an_unbounded_surrogate_ends_with_finite_coefficients_and_a_warning():

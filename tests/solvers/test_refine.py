@@ -58,13 +58,14 @@ def test_the_ebic_never_rises_and_a_cap_returns_the_best_so_far(family):
     assert len(full.ebic_history) == full.rounds - 1
     assert np.all(np.diff(full.ebic_history) <= 0)
     assert full.ebic_history[-1] < full.ebic_history[0]
-    for cap in range(2, full.rounds):
+    for cap in range(3, full.rounds):
         capped = refine(x, y, family, shards=40, max_rounds=cap)
         assert (capped.rounds, capped.converged) == (cap, False)
         assert capped.ebic == pytest.approx(full.ebic_history[cap - 2])
         assert any("--max-rounds" in warning for warning in capped.warnings)
-    once = refine(x, y, family, shards=40, max_rounds=1)
-    assert once.support.tolist() == dvs_mpi.screen(x, y, family, shards=40).support.tolist()
+    once = dvs_mpi.screen(x, y, family, shards=40).support.tolist()
+    for cap in (1, 2):
+        assert refine(x, y, family, shards=40, max_rounds=cap).support.tolist() == once
 
 
 def useless_shard(kind, family, x, y):
@@ -161,10 +162,12 @@ def test_wide_data_with_room_for_few_anchors_gives_the_same_answer(monkeypatch):
 
 
 @needs_basehock
-def test_basehock_beats_pooled_abess():
+@pytest.mark.parametrize("shards", [1, 10, 30])
+def test_basehock_beats_pooled_abess_in_few_rounds(shards):
     data = scipy.io.loadmat(BASEHOCK)
-    result = refine(data["X"], data["Y"], "binomial", shards=20)
+    result = refine(data["X"], data["Y"], "binomial", shards=shards)
     eta = data["X"][:, result.support] @ result.coef + result.intercept
     loss = np.logaddexp(0, np.where(data["Y"].ravel() == 2, -eta, eta)).sum()
     assert result.ebic == pytest.approx(loss + len(result.support) * np.log(1993 * 4862**0.5))
     assert result.ebic < 548.9
+    assert result.rounds <= 40

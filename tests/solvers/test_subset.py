@@ -1,3 +1,4 @@
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -9,7 +10,6 @@ from dvs_mpi.model.queries import ScorePass, answer_locally
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.numerics.shrinkage import RARELY_RELATED, shrink
 from dvs_mpi.solvers.numerics.subset import Subsets
-from dvs_mpi.solvers.path import Path
 from dvs_mpi.solvers.refine.search import refine
 from dvs_mpi.solvers.scores import gains_and_shares
 
@@ -23,15 +23,30 @@ def gain(gram, target, columns):
 def test_subsets_agree_with_brute_force(seed):
     x, y, _ = make_data("gaussian", 60, 10, seed, rho=0.7)
     gram, target = x.T @ x, x.T @ y
-    subsets = Subsets(gram, target, n_fixed=1)
-    subsets.include(np.array([3, 6]))
+    subsets = Subsets(gram, target, n_fixed=1, start=np.array([3, 6]))
     now = gain(gram, target, [0, 3, 6])
     assert subsets.addition_gains()[8] == pytest.approx(gain(gram, target, [0, 3, 6, 8]) - now)
     assert subsets.removal_costs()[0] == pytest.approx(now - gain(gram, target, [0, 6]))
     assert subsets.exchange_gains()[1, 2] == pytest.approx(gain(gram, target, [0, 3, 2]) - now)
-    for k, model in enumerate(subsets.path(4)):
+    subsets.search(lambda gained, k: -gained, 9, 9)
+    for k in range(5):
+        found = subsets.found[k]
         best = max(gain(gram, target, (0, *rest)) for rest in combinations(range(1, 10), k))
-        assert 0.5 * target[model.columns] @ model.coef == pytest.approx(best)
+        assert found.gain == pytest.approx(best)
+        assert 0.5 * target[found.model.columns] @ found.model.coef == pytest.approx(best)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_long_walk_of_moves_ends_where_a_fresh_start_does(seed):
+    rng = np.random.default_rng(seed)
+    x, y, _ = make_data("gaussian", 400, 150, seed, rho=0.8)
+    x *= 10.0 ** rng.uniform(-4, 4, 150)
+    walked = Subsets(x.T @ x, x.T @ y, n_fixed=2)
+    for j in rng.integers(2, 150, 600):
+        walked.toggle(int(j))
+    fresh = Subsets(x.T @ x, x.T @ y, 2, walked.members)
+    assert walked.gain == pytest.approx(fresh.gain, rel=1e-9)
+    np.testing.assert_allclose(walked.exchange_gains(), fresh.exchange_gains(), atol=1e-7)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -65,7 +80,7 @@ def test_shrinkage_removes_noise_and_keeps_real_correlations():
     assert variance[:100].mean() == pytest.approx(0.01, rel=0.1)
 
 
-def test_a_surveys_exchange_shares_agree_with_brute_force():
+def test_exchange_shares_agree_with_brute_force():
     x, y, _ = make_data("gaussian", 200, 12, rho=0.8)
     anchors = np.array([-1, 2, 7])
     scores = answer_locally(
@@ -75,7 +90,7 @@ def test_a_surveys_exchange_shares_agree_with_brute_force():
     def loss(*columns):
         return reference_fit("gaussian", x[:, columns], y).deviance
 
-    _, shares = gains_and_shares(scores, 1, 1e-9)
+    _, shares = gains_and_shares(scores, 1)
     for j in (0, 3, 8, 11):
         each = [(loss(stays) - loss(stays, j)) / (loss(stays) - loss(2, 7)) for stays in (2, 7)]
         assert shares[j] == pytest.approx(max(each))
@@ -90,6 +105,6 @@ def test_refinement_exchanges_a_column_for_a_relative_that_adds_little_beside_it
     better = max((0, 1), key=lambda j: reference_fit("gaussian", x[:, j], y).llf)
     rows = likelihood("gaussian", x, y)
     worse = Model(np.array([-1, 1 - better]), np.array([0.0, 1.0]))
-    start = Path((), worse, 1.0, 1.0, True)
-    found = refine(lambda query: answer_locally(query, rows), start, task_for(rows), 50)
+    ask = partial(answer_locally, rows=rows)
+    found = refine(ask, ask(ScorePass(worse, worse.columns)), worse, task_for(rows), 50, print)
     assert found.chosen.columns.tolist() == [-1, better]

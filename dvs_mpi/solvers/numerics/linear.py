@@ -13,9 +13,11 @@ DAMPING = 1e-13  # on a unit diagonal: enough to solve a singular system, too li
 
 def unit_diagonal(matrix: Floats) -> tuple[Floats, Floats]:
     """The matrix scaled to a unit diagonal (zero rows stay zero), and the scales."""
-    scale = np.sqrt(np.maximum(matrix.diagonal(), 0))
-    scale[scale == 0] = 1
-    return matrix / scale / scale[:, None], scale
+    diagonal = matrix.diagonal()
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    unit = matrix / scale
+    unit /= scale[:, None]
+    return unit, scale
 
 
 def solve(matrix: Floats, right: Floats) -> Floats:
@@ -25,26 +27,35 @@ def solve(matrix: Floats, right: Floats) -> Floats:
     return (np.linalg.solve(unit, (right.T / scale).T).T / scale).T
 
 
-def whitener(matrix: Floats, tolerance: float, diagonal: Floats | None = None) -> Floats:
+def whitener(matrix: Floats, diagonal: Floats | None = None) -> Floats:
     """W such that `W.T @ W` inverts the matrix, leaving out the directions it barely has.
 
     A matrix that is a difference should be judged against the `diagonal` it was taken from.
     """
     scale = unit_diagonal(matrix if diagonal is None else np.diag(diagonal))[1]
     values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
-    present = values > tolerance
+    present = values > COLLINEAR
     return (vectors[:, present] / np.sqrt(values[present])).T / scale
 
 
-def independent(matrix: Floats, tolerance: float = COLLINEAR) -> Indices:
+def with_least_eigenvalue(matrix: Floats, floor: float) -> Floats:
+    """The nearest matrix that has no smaller one."""
+    with suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(matrix - floor * np.eye(len(matrix)))
+        return matrix
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, floor)) @ vectors.T
+
+
+def independent(matrix: Floats) -> Indices:
     """The columns of a Gram matrix that are not combinations of earlier ones."""
     rest = unit_diagonal(matrix)[0]
     with suppress(np.linalg.LinAlgError):
-        if np.all(np.linalg.cholesky(rest).diagonal() ** 2 > tolerance):
+        if np.all(np.linalg.cholesky(rest).diagonal() ** 2 > COLLINEAR):
             return np.arange(len(rest))
     found = []
     for j in range(len(rest)):
-        if rest[j, j] > tolerance:
+        if rest[j, j] > COLLINEAR:
             found.append(j)
             rest[j:, j:] -= np.outer(rest[j:, j], rest[j, j:] / rest[j, j])
     return np.array(found, dtype=np.intp)

@@ -1,123 +1,219 @@
-"""Best subsets of a small quadratic model, by stepwise moves and exchanges.
+"""Best subsets of a quadratic model, by stepwise moves and exchanges.
 
-Goodnight's sweep operator keeps the effect of every addition, removal and exchange at hand.
+Goodnight's sweep operator keeps the effect of every addition, removal and exchange at hand. Only
+the members' rows of the swept matrix are held, so a move costs (members x columns).
 """
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices
 from dvs_mpi.model.terms import Model
-from dvs_mpi.solvers.numerics.linear import COLLINEAR, unit_diagonal
+from dvs_mpi.solvers.numerics.linear import COLLINEAR, independent, unit_diagonal
 
 TIE = 1e-9  # moves whose gains differ by less than this share are tied; the earlier column wins
-EXCHANGES_PER_SIZE = 20  # a backstop against rounding; each exchange strictly gains
+BACKSTOP = 20  # on loops in which each turn strictly gains, against rounding
+# A path has clearly turned this far past its best size: columns that only count together show
+# on the way back from there.
+OVERSHOOT = 10
+OVERSHOOT_SHARE = 0.1
+EXCHANGED_SIZES = 30  # an exchange costs several moves, so larger sizes get one only at the best
+EXCHANGED_BEYOND = 3  # past the best size, the members to exchange are there by chance
+
+Rating = Callable[[float, int], Any]  # from a gain and a size; the lowest is the best
+
+
+@dataclass(frozen=True)
+class Subset:
+    model: Model  # the minimiser, with the fixed columns first
+    gain: float
+    variances: Floats  # the inverse Gram matrix's diagonal
 
 
 class Subsets:
     """Minimises `b @ gram @ b / 2 - target @ b` over subsets that hold the first `n_fixed`.
 
-    A gain is how far the minimum lies below zero.
+    A gain is how far the minimum lies below zero. `found` has the best subset seen of each size.
     """
 
     def __init__(
-        self, gram: Floats, target: Floats, n_fixed: int, tolerance: float = COLLINEAR
+        self, gram: Floats, target: Floats, n_fixed: int, start: Indices = NO_COLUMNS
     ) -> None:
-        unit, self._scale = unit_diagonal(gram)
-        size = len(unit)
-        self._swept = np.zeros((size + 1, size + 1))
-        self._swept[:size, :size] = unit
-        self._swept[size, :size] = self._swept[:size, size] = target / self._scale
-        self._inside = np.zeros(size, dtype=bool)
+        self._gram, self._scale = unit_diagonal(gram)
+        self._target = target / self._scale
         self._n_fixed = n_fixed
-        self._tolerance = tolerance
-        self.include(np.arange(n_fixed))
+        self._free = np.arange(len(gram)) >= n_fixed
+        self._allowed = np.ones(len(gram), dtype=bool)
+        self._exchanged: set[bytes] = set()
+        self.found: dict[int, Subset] = {}
+        self.restart(start)
+
+    def restart(self, members: Indices) -> None:
+        """From these columns, less any that is a combination of earlier ones."""
+        used = np.concatenate([np.arange(self._n_fixed), members[members >= self._n_fixed]])
+        rows = self._gram[used]
+        kept = independent(rows[:, used])
+        used, rows = used[kept], rows[kept]
+        # Through a triangular root, since an inverse would blur what is collinear.
+        root = np.linalg.inv(np.linalg.cholesky(rows[:, used]))
+        rows, whitened = root @ rows, root @ self._target[used]
+        self.gain = 0.5 * float(whitened @ whitened)
+        self._left = self._gram.diagonal() - np.einsum("ij,ij->j", rows, rows)
+        self._slope = self._target - whitened @ rows
+        rows[:, used] = -root
+        self._rows = np.empty((min(2 * len(used) + 64, len(self._gram)), len(self._gram)))
+        self._rows[: len(used)] = root.T @ rows
+        self._slope[used], self._left[used] = whitened @ root, -np.einsum("ij,ij->j", root, root)
+        self._order = used.tolist()  # whose row is which
+        self._open = self._free.copy()  # may be added
+        self._open[used] = False
+        self.size = int(self._free[used].sum())
 
     @property
     def members(self) -> Indices:
         """The subset, without the fixed columns."""
-        return np.flatnonzero(self._inside[self._n_fixed :]) + self._n_fixed
-
-    @property
-    def gain(self) -> float:
-        return -0.5 * float(self._swept[-1, -1])
-
-    @property
-    def model(self) -> Model:
-        """The minimiser on the current subset, with the fixed columns first."""
-        used = np.concatenate([np.arange(self._n_fixed), self.members])
-        return Model(used, self._swept[-1, used] * self._inside[used] / self._scale[used])
-
-    def include(self, columns: Indices) -> None:
-        """Add each column that is not a combination of those already in."""
-        for j in columns.tolist():
-            if not self._inside[j] and self._swept[j, j] > self._tolerance:
-                self.toggle(j)
+        return np.flatnonzero(self._free & ~self._open)
 
     def toggle(self, j: int) -> None:
-        swept = self._swept
-        pivot, row = swept[j, j], swept[j].copy()
-        swept -= np.dot(row[:, None], row[None] / pivot)
-        swept[j] = swept[:, j] = row / abs(pivot)
-        swept[j, j] = -1 / pivot
-        self._inside[j] = not self._inside[j]
+        """Add or remove a free column."""
+        count, pivot, slope = len(self._order), self._left[j], self._slope[j]
+        if self._open[j]:
+            row = self._gram[j] - self._gram[j, self._order] @ self._rows[:count]
+            row[self._order] = self._rows[:count, j]
+        else:
+            at, count = self._order.index(j), count - 1
+            row = self._rows[at].copy()
+            self._rows[at], self._order[at] = self._rows[count], self._order[count]
+            self._order.pop()
+        rows, ratio = self._rows[:count], row / pivot
+        column = rows[:, j].copy()
+        rows -= column[:, None] * ratio
+        rows[:, j] = column / abs(pivot)
+        self.gain += 0.5 * slope**2 / pivot
+        self._slope -= slope * ratio
+        self._left -= row * ratio
+        self._slope[j], self._left[j] = slope / abs(pivot), -1 / pivot
+        if self._open[j]:
+            if count == len(self._rows):
+                self._rows = np.concatenate([self._rows, np.empty_like(self._rows)])
+            ratio[j] = -1 / pivot
+            self._rows[count] = ratio
+            self._order.append(j)
+        self.size += 1 if self._open[j] else -1
+        self._open[j] = not self._open[j]
 
     def addition_gains(self) -> Floats:
         """For each column; -inf where it cannot be added."""
-        return self._gains(self._swept[-1, :-1], self._swept.diagonal()[:-1])
+        return self._gains(self._slope, self._left)
 
     def removal_costs(self) -> Floats:
         """For each member."""
         members = self.members
-        return -0.5 * self._swept[-1, members] ** 2 / self._swept[members, members]
+        return -0.5 * self._slope[members] ** 2 / self._left[members]
 
     def exchange_gains(self) -> Floats:
         """For each member (rows) that leaves and each column that enters."""
         members = self.members
-        rows = self._swept[members, :-1]
-        ratio = rows / self._swept[members, members][:, None]
-        slope = self._swept[-1, :-1] - ratio * self._swept[-1, members][:, None]
-        left = self._swept.diagonal()[:-1] - ratio * rows
-        return self._gains(slope, left) - self.removal_costs()[:, None]
+        rows = self._rows[np.argsort(self._order)[len(self._order) - len(members) :]]
+        ratio = rows / self._left[members, None]
+        slope = self._slope - ratio * self._slope[members, None]
+        return self._gains(slope, self._left - ratio * rows) - self.removal_costs()[:, None]
 
-    def path(self, largest: int) -> list[Model]:
-        """The best model found for each size from 0: going up from here, and then down."""
-        best: dict[int, tuple[float, Model]] = {}
-        tried: set[bytes] = set()
+    def search(self, rating: Rating, reach: int, limit: int, to_zero: bool = True) -> int:
+        """Go up to `reach` and on until the rating has turned, and back down; return the best size.
 
-        def settle() -> int:
-            size = len(self.members)
-            if size <= largest and self._inside.tobytes() not in tried:
+        No subset grows past `limit`. Without `to_zero`, a long path turns back below its best too.
+        """
+        self._rating = rating
+        self._best = min(
+            self.found, key=lambda size: rating(self.found[size].gain, size), default=self.size
+        )
+        self._settle()
+        for _ in range(BACKSTOP):
+            while self.size < min(limit, max(reach, self._best + _overshoot(self._best))):
+                gains = self.addition_gains()
+                if gains.max(initial=-np.inf) == -np.inf:
+                    break
+                self.toggle(_first_best(gains))
+                self._settle()
+            climbed = self.found[self._best]
+            self._descend(lambda: self._best > EXCHANGED_SIZES and self._is_far_below())
+            if self._best > EXCHANGED_SIZES:
+                self._return_to_best()
                 self._exchange()
-                tried.add(self._inside.tobytes())
-                if size not in best or self.gain > best[size][0] * (1 + 1e-14):
-                    best[size] = self.gain, self.model
-            return size
-
-        while settle() < largest:
-            gains = self.addition_gains()
-            if gains.max(initial=-np.inf) == -np.inf:
+                self._settle()
+            if self.found[self._best].model.support == climbed.model.support:
                 break
-            self.toggle(_first_best(gains))
-        while len(self.members):
-            self.toggle(self.members[np.argmin(self.removal_costs())])
-            settle()
-        return [best[size][1] for size in range(len(best))]
+            self._return_to_best()
+        if to_zero:
+            self._descend(lambda: False)
+        return self._best
+
+    def escape(self, size: int) -> None:
+        """After a search: look beyond one exchange, by searching without each member in turn."""
+        for member in self.found[size].model.columns[self._n_fixed :][:EXCHANGED_SIZES]:
+            self.restart(self.found[size].model.columns)
+            if self._open[member]:
+                continue
+            self.toggle(member)
+            self._allowed[member] = False
+            if (gains := self.addition_gains()).max() > -np.inf:
+                self.toggle(_first_best(gains))
+                self._exchange()
+            self._allowed[member] = True
+            self._exchanged.clear()
+            self._settle()
+
+    def _is_far_below(self) -> bool:
+        return self.size <= self._best - _overshoot(self._best)
+
+    def _return_to_best(self) -> None:
+        self.restart(self.found[self._best].model.columns)
+
+    def _descend(self, enough: Callable[[], bool]) -> None:
+        while self.size and not enough():
+            self.toggle(int(self.members[np.argmin(self.removal_costs())]))
+            self._settle()
+
+    def _settle(self) -> None:
+        """Exchange if the size calls for it, and keep the subset if it is the best of its size."""
+        size = self.size
+        if size <= min(self._best + EXCHANGED_BEYOND, EXCHANGED_SIZES):
+            self._exchange()
+        if size not in self.found or self.gain > self.found[size].gain * (1 + 1e-14):
+            used = np.flatnonzero(~self._open)
+            inside = self._left[used] < -0.5  # a fixed column may be a combination of others
+            scale = self._scale[used]
+            model = Model(used, self._slope[used] * inside / scale)
+            self.found[size] = Subset(model, self.gain, -self._left[used] / scale**2)
+        best = self._rating(self.found[self._best].gain, self._best)
+        if self._rating(self.found[size].gain, size) < best:
+            self._best = size
 
     def _exchange(self) -> None:
-        for _ in range(EXCHANGES_PER_SIZE if len(self.members) else 0):
+        for _ in range(BACKSTOP * self.size):
+            if self._open.tobytes() in self._exchanged:
+                return
             gains = self.exchange_gains()
             leaving, entering = divmod(_first_best(gains.ravel()), gains.shape[1])
             if not gains[leaving, entering] > TIE * self.removal_costs().sum():
+                self._exchanged.add(self._open.tobytes())
                 return
-            self.toggle(self.members[leaving])
+            self.toggle(int(self.members[leaving]))
             self.toggle(entering)
 
     def _gains(self, slope: Floats, left: Floats) -> Floats:
-        possible = (left > self._tolerance) & ~self._inside
-        possible[..., : self._n_fixed] = False
-        return np.where(possible, 0.5 * slope**2 / np.where(possible, left, 1.0), -np.inf)
+        possible = (left > COLLINEAR) & self._open & self._allowed
+        return np.where(possible, 0.5 * slope**2 / np.maximum(left, COLLINEAR), -np.inf)
+
+
+def _overshoot(size: int) -> int:
+    return max(OVERSHOOT, int(OVERSHOOT_SHARE * size))
 
 
 def _first_best(gains: Floats) -> int:
     top = gains.max()
-    return int(np.argmax(gains >= top - TIE * abs(top))) if np.isfinite(top) else 0
+    return int((gains >= top - TIE * abs(top)).argmax()) if top > -np.inf else 0

@@ -10,10 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, Mask
-from dvs_mpi.model.likelihood import Likelihood, gram
+from dvs_mpi.model.likelihood import Likelihood, Table, gram
 from dvs_mpi.model.queries import Scores
 from dvs_mpi.model.terms import stored
-from dvs_mpi.solvers.numerics.linear import unit_diagonal, whitener
+from dvs_mpi.solvers.numerics.linear import (
+    COLLINEAR,
+    unit_diagonal,
+    whitener,
+    with_least_eigenvalue,
+)
 from dvs_mpi.solvers.numerics.shrinkage import LIKELY_RELATED, RARELY_RELATED, shrink
 
 # Correlations that are shrunk one by one need not fit together. A floor on their matrix's
@@ -27,76 +32,89 @@ COMMON_Z = 3.0  # standard errors by which a correlation that notable columns sh
 
 
 @dataclass(frozen=True)
-class Curvature:
-    """On a working set whose first columns are the anchors."""
+class OtherRows:
+    """Their Hessian on a working set whose first columns are the anchors."""
 
     matrix: Floats
-    doubt: Floats  # the posterior variance of each entry
+    variances: Floats | None = None  # the posterior variance of each entry, unless all are exact
 
 
 @dataclass(frozen=True)
 class Scan:
-    """How every column correlates with one signal, given the anchors."""
+    """What a model does to every column's standardised gradient, given the anchors."""
 
-    correlation: Floats
-    doubt: float  # the mean posterior variance
-    mismatch: float  # of the pilot's column means with all rows'; near 1 for a random sample
+    change: Floats
+    error: float = 0.0  # the mean posterior variance of a column's correlation with the model
+    mismatch: float = 1.0  # of the pilot's column means with all rows'; near 1 for a random sample
 
 
 class HessianEstimate:
-    """What rank 0 knows after the round: its own rows, and the scores of all rows."""
+    """What the pilot's rank knows after the round: its own rows, and the scores of all rows."""
 
-    def __init__(self, rows: Likelihood, scores: Scores, collinear: float) -> None:
+    def __init__(self, rows: Likelihood, scores: Scores) -> None:
         self.rows = rows
         self.scores = scores
-        self._collinear = collinear
         self._centred = not stored(scores.anchors).all()
         table = rows.table(scores.model.columns)
-        self._variance = table.by_row(scores.model.coef)[1]
+        self._residual, self._variance = table.by_row(scores.model.coef)
         self._weights = table.weights * self._variance
         total = float(self._weights.sum())
         self._share = total / scores.totals.variance
         # The sampling variance of a correlation between well-behaved columns: about 1 / n.
         self._least_noise = float(self._weights @ self._variance) / total**2 if total else 1.0
-        self._whiten = whitener(scores.hessian_rows[:, scores.anchors], collinear)
+        self._whiten = whitener(scores.hessian_rows[:, scores.anchors])
 
-    def curvature(self, x: Floats, columns: Indices, signs: Floats) -> Curvature:
-        """`x` holds the pilot's rows of `columns`; `signs` has a notable gradient's, else 0."""
+    def others(self, x: Floats, own: Floats, columns: Indices, signs: Floats) -> OtherRows:
+        """`x` holds the pilot's rows of `columns`, and `own` is their Hessian.
+
+        `signs` has the sign of each notable gradient, and else 0.
+        """
         scores, first = self.scores, len(self.scores.anchors)
-        own = gram(x, self._weights)
+        if scores.hessian is not None:
+            return OtherRows(scores.hessian[np.ix_(columns, columns)] - own)
         known = scores.hessian_rows[:, columns] - own[:first]
-        whiten = whitener(known[:, :first], self._collinear, scores.diagonal[scores.anchors])
-        explained = whiten @ known
+        explained = whitener(known[:, :first], scores.diagonal[scores.anchors]) @ known
         matrix = explained.T @ explained
         left = np.maximum(scores.diagonal[columns] - own.diagonal() - matrix.diagonal(), 0)[first:]
-        correlation, unsure = self._correlations(x, columns, signs[first:])
-        product = left * left[:, None]
-        matrix[first:, first:] += correlation * np.sqrt(product)
-        doubt = np.zeros_like(matrix)
-        doubt[first:, first:] = unsure * product
-        return Curvature(matrix, doubt)
+        correlation, unsure = self._correlations(x, own, columns, signs[first:])
+        matrix[first:, first:] += correlation * np.sqrt(left) * np.sqrt(left)[:, None]
+        variances = np.zeros_like(matrix)
+        variances[first:, first:] = unsure * left * left[:, None]
+        return OtherRows(matrix, variances)
 
-    def scan(self, x: Floats, columns: Indices, coef: Floats, spread: Floats) -> Scan:
-        """Correlate all columns with the unanchored part of `x @ coef`, in two passes.
+    def scan(
+        self, table: Table, columns: Indices, coef: Floats, unanchored: float, spread: Floats
+    ) -> Scan:
+        """The pilot's rows give their own part of the change, and an estimate of the others'.
 
-        `spread` is each column's curvature over all rows, given the anchors.
+        `coef` is over the `table`'s `columns`. `spread` is each column's curvature over all rows,
+        given the anchors, and `unanchored` the model's.
         """
-        first, weights = len(self.scores.anchors), self._weights
-        basis = x[:, :first] @ whitener(gram(x[:, :first], weights), self._collinear).T
+        scores, first, weights = self.scores, len(self.scores.anchors), self._weights
+        if scores.hessian is not None:
+            rows = scores.hessian_rows
+            moved = coef[first:] @ scores.hessian[columns[first:]]
+            moved -= (self._whiten @ moved[scores.anchors]) @ self._whiten @ rows
+            return Scan(moved / np.sqrt(spread))
+        x = table.x
+        basis = x[:, :first] @ whitener(gram(x[:, :first], weights)).T
+        own = table.weights * (table.by_row(coef)[0] - self._residual)
+        own -= weights * (basis @ (own @ basis))
         signal = x[:, first:] @ coef[first:]
         whole = float(weights @ signal**2)
         signal -= basis @ ((weights * signal) @ basis)
         size = float(weights @ signal**2)
-        correlation = np.zeros(len(spread))
-        if not size > self._collinear * whole:
-            return Scan(correlation, 0.0, 1.0)
+        if not size > COLLINEAR * whole:
+            return Scan(np.zeros(len(spread)))
         signal /= np.sqrt(size)
-        sums = self.rows.sums(np.vstack([signal * weights, weights, basis.T * weights]), weights)
-        cross, total, explained, square = sums[0], sums[1], sums[2:-1], sums[-1]
+        linear = np.vstack([own, signal * weights, weights, basis.T * weights])
+        sums = self.rows.sums(linear, weights)
+        change, cross, total, explained, square = *sums[:3], sums[3:-1], sums[-1]
+        change /= np.sqrt(spread)
         left = square - np.einsum("ij,ij->j", explained, explained)
-        seen = (left > self._collinear * square) & np.isfinite(spread)
+        seen = (left > COLLINEAR * square) & np.isfinite(spread)
         if not seen.any():
-            return Scan(correlation, 0.0, 1.0)
+            return Scan(change)
         scale = np.maximum(left[seen], LEAST_SPREAD**2 * self._share * spread[seen])
         centre = total / weights.sum() * self._centred
         leverage = weights * self._variance * signal**2
@@ -104,8 +122,9 @@ class HessianEstimate:
         noise = (quadratic - 2 * centre * linear + centre**2 * leverage.sum())[seen] / scale
         count = self.rows.count
         noise = np.maximum(noise, self._least_noise * count / max(count - basis.shape[1], 1))
-        correlation[seen], doubt = shrink(cross[seen] / np.sqrt(scale), noise, RARELY_RELATED)
-        return Scan(correlation, float(doubt.mean()), self._mismatch(centre, np.isfinite(spread)))
+        correlation, error = shrink(cross[seen] / np.sqrt(scale), noise, RARELY_RELATED)
+        change[seen] += (1 - self._share) * np.sqrt(unanchored) * correlation
+        return Scan(change, float(error.mean()), self._mismatch(centre, np.isfinite(spread)))
 
     def _mismatch(self, centre: Floats, varies: Mask) -> float:
         scores = self.scores
@@ -115,31 +134,36 @@ class HessianEstimate:
         variance = scores.diagonal[varies] / scores.totals.variance - mean**2
         return float(np.mean((centre[varies] - mean) ** 2 / variance)) / self._least_noise
 
-    def _correlations(self, x: Floats, columns: Indices, signs: Floats) -> tuple[Floats, Floats]:
+    def _correlations(
+        self, x: Floats, own: Floats, columns: Indices, signs: Floats
+    ) -> tuple[Floats, Floats]:
+        """Between the unanchored columns, given the anchors: posterior means and variances."""
         scores, first, size = self.scores, len(self.scores.anchors), len(signs)
-        mean, doubt = np.zeros((size, size)), np.zeros((size, size))
         if size < 2 or not self._share:
-            return np.eye(size), doubt
+            return np.eye(size), np.zeros((size, size))
         explained = self._whiten @ scores.hessian_rows[:, columns[first:]]
-        residuals = x[:, first:] - x[:, :first] @ (self._whiten.T @ explained)
+        slopes = self._whiten.T @ explained
+        products = own[:, first:] - own[:, :first] @ slopes
+        products = products[first:] - slopes.T @ products[:first]
         expected = self._share * (scores.diagonal[columns[first:]] - (explained**2).sum(axis=0))
-        square = np.maximum(self._weights @ residuals**2, LEAST_SPREAD**2 * expected)
-        residuals /= np.sqrt(np.where(square > 0, square, 1.0))
-        measured = gram(residuals, self._weights)
+        square = np.maximum(products.diagonal(), LEAST_SPREAD**2 * expected)
+        square[square <= 0] = 1
+        upper = np.arange(size)[:, None] < np.arange(size)
+        measured = (products / np.sqrt(square) / np.sqrt(square)[:, None])[upper]
         # The second estimate is the larger where a correlation rests on a few rows.
-        noise = np.maximum(
-            self._least_noise,
-            gram(residuals**2, self._weights * self._variance) - measured**2 / self.rows.count,
-        )
-        agreement = signs * signs[:, None]
-        both, upper = agreement != 0, np.triu(np.ones((size, size), dtype=bool), 1)
-        for pairs, belief in ((upper & both, LIKELY_RELATED), (upper & ~both, RARELY_RELATED)):
-            mean[pairs], doubt[pairs] = shrink(measured[pairs], noise[pairs], belief)
-        mean += self._common_part(measured - mean, agreement * upper)
-        values, vectors = np.linalg.eigh(mean + mean.T + np.eye(size))
+        squares = (x.T[first:] - slopes.T @ x.T[:first]) ** 2 / square[:, None]
+        fourth = gram(squares.T, self._weights * self._variance)[upper]
+        noise = np.maximum(self._least_noise, fourth - measured**2 / self.rows.count)
+        agreement = (signs * signs[:, None])[upper]
+        means, variances = np.empty_like(measured), np.empty_like(measured)
+        for pairs, belief in ((agreement != 0, LIKELY_RELATED), (agreement == 0, RARELY_RELATED)):
+            means[pairs], variances[pairs] = shrink(measured[pairs], noise[pairs], belief)
+        means += self._common_part(measured - means, agreement)
+        correlation, unsure = np.eye(size), np.zeros((size, size))
+        correlation[upper] = correlation.T[upper] = means
+        unsure[upper] = unsure.T[upper] = variances
         floor = min(EIGENVALUE_FLOOR * self._least_noise, LARGEST_EIGENVALUE_FLOOR)
-        repaired = (vectors * np.maximum(values, floor)) @ vectors.T
-        return unit_diagonal(repaired)[0], doubt + doubt.T
+        return unit_diagonal(with_least_eigenvalue(correlation, floor))[0], unsure
 
     def _common_part(self, removed: Floats, agreement: Floats) -> Floats:
         """What shrinkage removed from many pairs alike, in the direction of their gradients.

@@ -1,16 +1,32 @@
 """The default's EBIC, whose penalty is sized to the noise that the surrogate really has."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from dvs_mpi._util.arrays import Floats
 from dvs_mpi.families import Totals
+from dvs_mpi.solvers.numerics.linear import COLLINEAR
+from dvs_mpi.solvers.one_round.hessian import Scan
 from dvs_mpi.solvers.task import Task
 
 MISMATCH = 3.0  # the pilot's column means are off by this many sampling variances, on average
-# A column that may be a stand-in for a selected one must gain this many times that doubt. Such
-# columns are few, so this has no term in ln p.
+# A column that may be a stand-in for a selected one must gain this many times its gradient's
+# posterior variance. Such columns are few, so this has no term in ln p.
 STAND_IN_PRICE = 2.0
+
+
+@dataclass(frozen=True)
+class Rating:
+    """Models of size 0, 1, ..., and how the EBIC rates them."""
+
+    task: Task
+    losses: Floats
+    unanchored: Floats  # see `WorkingSurrogate.along`
+    unsure: Floats
+    noises: list[float]
+    criteria: list[float]
+    best: int
+    scale: float  # of the price, at the best
 
 
 @dataclass(frozen=True)
@@ -20,48 +36,79 @@ class Noise:
     totals: Totals  # of all rows, at the pilot
     task: Task
     other_share: float  # of all rows: those outside the pilot
-    doubt: float = 0.0  # the mean squared error of an estimated correlation
+    estimated: bool  # their Hessian is, in part
+    error: float = 0.0  # the mean squared error of an estimated correlation
     bulk: float = 1.0  # how much more the unselected columns' gradients vary than predicted
     mismatch: float = 1.0
 
     def dispersion(self, loss: float) -> float:
         """The response's own noise, around a model with this summed loss."""
         totals, task = self.totals, self.task
-        if not self.other_share:
-            return task.criterion.noise(loss, task.family.overdispersion(totals))
-        left = totals.score_noise + 2 * (loss - totals.loss) / task.count
-        least = task.criterion.dispersions[0]
+        left, least = self.unexplained(loss), task.criterion.dispersions[0]
         if task.family.has_scale:
-            return max(left, task.collinear * totals.score_noise, least)
+            return max(left, COLLINEAR * totals.score_noise, least)
         return max(least, min(left, totals.score_noise))
+
+    def unexplained(self, loss: float) -> float:
+        """What a model leaves of the noise at the pilot, if it explains it as least squares do."""
+        return self.totals.score_noise + 2 * (loss - self.totals.loss) / self.task.count
 
     def total(self, loss: float, unanchored: float) -> float:
         """With the surrogate's error, which grows with the model's unanchored part."""
-        unknown = self.other_share * unanchored
+        unknown = self.other_share * unanchored * self.estimated
         # A surrogate can overshoot below zero, which a residual sum of squares cannot.
         loss = max(loss, 0.0) if self.task.family.has_scale else loss
-        return self.dispersion(loss + 0.5 * unknown) + unknown * self.doubt
+        return self.dispersion(loss + 0.5 * unknown) + unknown * self.error
+
+    def rough(self, loss: float, size: int) -> float:
+        """A criterion for the search, which takes the surrogate's error at its usual size."""
+        if self.estimated:
+            explained = max(self.totals.loss - loss, 0.0)
+            loss_seen = self.totals.loss - (1 - self.other_share) * explained
+            price = self.task.criterion.price
+            return (loss - self.totals.loss) / self.dispersion(loss_seen) + size * price
+        if self.task.family.has_scale:
+            return self.task.criterion.value(loss, size)
+        return self.task.criterion.value(loss, size, self.dispersion(loss))
 
     def measured(
-        self, loss: float, unanchored: float, doubt: float, variance: float, mismatch: float
+        self, loss: float, unanchored: float, scan: Scan, pairwise: float, variance: float
     ) -> "Noise":
-        """Updated by a scan at one model, where the other columns' gradients had `variance`."""
-        noise = replace(self, doubt=doubt * self.other_share, mismatch=mismatch)
+        """Updated at one model, where the other columns' gradients had `variance`.
+
+        The scan and the working set's `pairwise` correlations each overstate the error: the first
+        cannot resolve relatives of one signal among many, and the second sees the columns that
+        stand out. So the smaller counts, if the pilot's rows are a sample of the others.
+        """
+        errors = scan.error * self.other_share, pairwise / (self.other_share * unanchored)
+        error = max(errors) if scan.mismatch > MISMATCH else min(errors)
+        noise = replace(self, error=error, mismatch=scan.mismatch)
         predicted = noise.total(loss, unanchored)
         # Gradients that vary more than predicted show many weak effects, which do no harm, or
         # correlations that the pilot's rows lack, if those are no sample of the other rows.
-        excess = max(0.0, variance - predicted) * (mismatch > MISMATCH)
+        excess = max(0.0, variance - predicted) * (scan.mismatch > MISMATCH)
         excess /= self.other_share * unanchored
-        return replace(noise, doubt=noise.doubt + excess, bulk=variance / predicted)
+        return replace(noise, error=noise.error + excess, bulk=variance / predicted)
+
+    def rate(self, task: Task, losses: Floats, unanchored: Floats, unsure: Floats) -> Rating:
+        criterion, sizes = task.criterion, range(len(losses))
+        listed = losses.tolist()
+        noises = list(map(self.total, listed, unanchored.tolist()))
+        gained = _evidence(listed, noises, unsure.tolist(), criterion.price)
+        values = criterion.along(listed[0], gained, sizes, 1.0)
+        best = min(sizes, key=lambda size: task.rating(values[size], size))
+        scale = noises[best] / (self.dispersion(listed[best]) if task.family.has_scale else 1.0)
+        values = criterion.along(listed[0], gained, sizes, scale)
+        return Rating(task, losses, unanchored, unsure, noises, values, best, scale)
 
 
-def evidence(
-    losses: Sequence[float], noises: Sequence[float], doubts: Sequence[float], price: float
+def _evidence(
+    losses: list[float], noises: list[float], unsure: list[float], price: float
 ) -> list[float]:
     """What sizes 0, 1, ... gain over the first, with each step in units of the noise there.
 
     Between two sizes the noise is their logarithmic mean; for an exact Gaussian loss, that gives
-    the usual N/2 ln(RSS). `doubts` holds the doubt about each size's weakest column.
+    the usual N/2 ln(RSS).
     """
     gained = [0.0]
     for k in range(1, len(losses)):
@@ -70,7 +117,7 @@ def evidence(
             noise = (before + after) / 2
         else:
             noise = (before - after) / math.log(before / after)
-        if doubts[k]:
-            noise = max(noise, (noise + doubts[k]) * STAND_IN_PRICE / max(price, STAND_IN_PRICE))
+        if unsure[k]:
+            noise = max(noise, (noise + unsure[k]) * STAND_IN_PRICE / max(price, STAND_IN_PRICE))
         gained.append(gained[-1] + (losses[k - 1] - losses[k]) / noise)
     return gained

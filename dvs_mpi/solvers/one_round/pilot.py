@@ -7,15 +7,15 @@ import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, largest, union
 from dvs_mpi.model.likelihood import Likelihood, Table, gram
-from dvs_mpi.model.queries import ScorePass, answer_locally
+from dvs_mpi.model.queries import HessianPass, ScorePass, answer_locally
 from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.solvers.criterion import Criterion
 from dvs_mpi.solvers.numerics.lasso import Lasso
 from dvs_mpi.solvers.numerics.linear import COLLINEAR, solve
 from dvs_mpi.solvers.numerics.newton import WithQuadratic, minimise
-from dvs_mpi.solvers.numerics.subset import Subsets
+from dvs_mpi.solvers.numerics.quadratic import Quadratic
 from dvs_mpi.solvers.scores import addition_gains
-from dvs_mpi.solvers.task import Task
+from dvs_mpi.solvers.task import MOST_ANCHORS, Task
 
 FEWEST_ROWS = 8  # with fewer, nothing can be told from chance
 LAMBDA_RATIO = 0.6  # a coarse path will do, since the refit chooses the size
@@ -27,8 +27,9 @@ NEW_CANDIDATES = 30
 CAUTION = math.log(100)
 GROWTH = 10  # columns that one cycle may add
 MAX_CYCLES = 6
-PATIENCE = 2  # sizes refitted past the best one
-REFIT_TOLERANCE = 1e-3
+HOPEFUL_SHARE = 0.7  # of the price: with no larger gain in sight, another cycle finds nothing
+PATIENCE = 1  # sizes refitted past the best one
+REFIT_TOLERANCE = 1e-2
 # The refit is pulled toward the null model as if by this much Hessian, spread over its rows.
 # That keeps it finite, and modest, where a few rows are separated.
 PRIOR_INFORMATION = 1.0
@@ -36,6 +37,7 @@ PRIOR_INFORMATION = 1.0
 # Each anchor adds about a fifth of a bare pass to the round, so large pilots have none.
 HEDGE_ROWS = 360
 MOST_HEDGES = 32
+WHOLE_HESSIAN_COLUMNS = 512  # its triangle is then 1 MB, and costs about as much as 30 anchors
 
 
 def informative(rows: Likelihood) -> bool:
@@ -48,13 +50,13 @@ def column_scales(rows: Likelihood, task: Task) -> Floats:
     """Standard deviations, or root mean squares without an intercept; 0 for constant columns."""
     mean, square = rows.moments
     spread = square - mean**2 if task.terms.intercept else square
-    usable = spread > task.collinear * square
+    usable = spread > COLLINEAR * square
     usable[task.terms.n_columns :] = False
     return np.sqrt(np.where(usable, spread, 0.0))
 
 
 def fit_pilot(
-    rows: Likelihood, task: Task, strength: float | None
+    rows: Likelihood, task: Task, strength: float | None, only_round: bool
 ) -> tuple[ScorePass, float | None]:
     """What to ask of all rows, and the Lasso's lambda: `strength`, unless that is None."""
     partial = task.share_beyond(rows.count) > 0
@@ -66,13 +68,18 @@ def fit_pilot(
         null = _refit(rows.table(own.fixed), model, own)[0]
         lasso = Lasso(rows, null, column_scales(rows, own))
         strength = _run_lasso(lasso, strength)
-        fitted, gains = _refit_leading(rows, own, null, lasso.leading)
+        # Refinement finds a large model sooner than the pilot would.
+        most = min(MOST_ANCHORS if only_round else LASSO_COLUMNS, task.anchor_room - len(own.fixed))
+        most = min(most, task.largest_choice, int(rows.count / math.log(rows.count)))
+        fitted, gains = _refit_leading(rows, own, null, lasso.leading, most)
         if stored(fitted.columns).any():
             model = fitted
         if partial:
             runners_up = largest(gains, min(MOST_HEDGES, int((HEDGE_ROWS / rows.count) ** 2) - 1))
     ceiling = _ceiling(rows, model, task) if partial else math.inf
     model = model.on(union(task.fixed, model.columns))
+    if only_round and task.terms.n_columns <= WHOLE_HESSIAN_COLUMNS:
+        return HessianPass(model, model.columns, ceiling), strength
     return ScorePass(model, union(model.columns, runners_up)[: task.anchor_room], ceiling), strength
 
 
@@ -85,52 +92,63 @@ def _run_lasso(lasso: Lasso, given: float | None) -> float:
 
 
 def _refit_leading(
-    rows: Likelihood, task: Task, model: Model, leading: Indices
+    rows: Likelihood, task: Task, model: Model, leading: Indices, most: int
 ) -> tuple[Model, Floats]:
     """The best subset of the leading columns, and of others that its residuals then call for.
 
-    Also returns what each column would add to it.
+    Also returns what each column would add to it, unless it has the `most` that it may.
     """
-    count = rows.count
-    most = min(task.largest_k, int(count / math.log(count)), task.anchor_room - len(task.fixed))
     value = task.criterion.value(rows.table(model.columns).loss(model.coef), 0)
+    new = leading
     for cycle in range(MAX_CYCLES):
-        if cycle or not len(leading):
-            gains = addition_gains(
-                answer_locally(ScorePass(model, model.columns), rows), task.collinear
-            )
-            leading = union(leading, largest(gains, NEW_CANDIDATES))
-        start = model.on(union(model.columns, np.sort(leading)))
+        start = model.on(union(model.columns, np.sort(new)))
         size = task.terms.degrees(model)
         better = _best_size(rows.table(start.columns), start, size, most, value, task)
-        if cycle == MAX_CYCLES - 1 or (better is None and cycle):
+        if cycle and better is None:
             break
         model, value = better or (model, value)
-        leading = NO_COLUMNS if cycle else leading[:LASSO_COLUMNS]
+        if task.terms.degrees(model) == most:
+            return model, np.zeros(0)
+        scores = answer_locally(ScorePass(model, model.columns), rows)
+        gains, price = addition_gains(scores), task.criterion.price
+        noise = task.criterion.noise(scores.totals.loss)
+        if gains.max() < HOPEFUL_SHARE * price * noise:
+            break
+        new = union(leading[: LASSO_COLUMNS * (cycle == 0)], largest(gains, NEW_CANDIDATES))
     return model, gains
 
 
 def _best_size(
     table: Table, start: Model, size: int, most: int, to_beat: float, task: Task
 ) -> tuple[Model, float] | None:
-    """Refit the quadratic model's best subsets, near `size` and upward, while the EBIC falls."""
-    n_fixed = len(task.fixed)
-    gradient, hessian = table.derivatives(start.coef)
-    subsets = Subsets(hessian, hessian @ start.coef - gradient, n_fixed, COLLINEAR)
-    subsets.include(np.arange(n_fixed, n_fixed + size))
-    current = set(start.columns[: n_fixed + size].tolist())
+    """Refit the quadratic model's best subset, and larger ones while the EBIC falls."""
+    n_fixed, loss = len(task.fixed), table.loss(start.coef)
+    quadratic = Quadratic(start.coef, loss, *table.derivatives(start.coef), n_fixed)
+    subsets = quadratic.subsets(np.arange(n_fixed + size))
+
+    def rating(gain: float, k: int) -> float:
+        return task.criterion.value(max(quadratic.loss(gain), 0), k)
+
+    chosen = subsets.search(rating, 0, min(most, size + GROWTH))
     best, misses = None, 0
-    for k, proposal in enumerate(subsets.path(min(most, size + GROWTH))):
+    for k in range(max(1, min(chosen - 1, size + 1)), len(subsets.found)):
+        proposal = subsets.found[k].model
         used = proposal.columns
-        if k < max(1, size - PATIENCE) or set(start.columns[used].tolist()) == current:
+        if k == size and used.max() < n_fixed + size:
             continue
         narrow = table.with_columns(table.x[:, used])
-        guess = min(proposal.coef, start.coef[used], key=narrow.loss)
-        model, loss = _refit(narrow, Model(start.columns[used], guess), task)
+        guesses = [
+            proposal.coef,
+            start.coef[used],
+            *([best[0].on(start.columns[used]).coef] if best else []),
+        ]
+        model, loss = _refit(
+            narrow, Model(start.columns[used], min(guesses, key=narrow.loss)), task
+        )
         value = task.criterion.value(loss, k)
         if value < to_beat - REFIT_TOLERANCE:
             best, to_beat, misses = (model, value), value, 0
-        elif k > size and (misses := misses + 1) > PATIENCE:
+        elif k > chosen and (misses := misses + 1) >= PATIENCE:
             break
     return best
 

@@ -1,174 +1,192 @@
-"""The default's work after the round: a working set, DIHT for each size, and the choice of k."""
-
-from dataclasses import dataclass
+"""The default's work after the round: a working set, a fit for each size, and the choice of k."""
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats, Indices, largest, union
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, union
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.queries import Scores
 from dvs_mpi.model.terms import Model
+from dvs_mpi.solvers import sizes
 from dvs_mpi.solvers.numerics.diht import Fit, diht
-from dvs_mpi.solvers.numerics.subset import Subsets
+from dvs_mpi.solvers.numerics.linear import COLLINEAR
+from dvs_mpi.solvers.numerics.newton import minimise
+from dvs_mpi.solvers.numerics.subset import TIE
+from dvs_mpi.solvers.one_round.diagnostics import weaknesses
 from dvs_mpi.solvers.one_round.hessian import HessianEstimate
-from dvs_mpi.solvers.one_round.noise import MISMATCH, Noise
-from dvs_mpi.solvers.one_round.noise import evidence as evidence_of
-from dvs_mpi.solvers.one_round.pilot import informative
-from dvs_mpi.solvers.one_round.surrogate import StableSurrogate
-from dvs_mpi.solvers.path import Path, PathFit
+from dvs_mpi.solvers.one_round.noise import Noise, Rating
+from dvs_mpi.solvers.one_round.surrogate import WorkingSurrogate
+from dvs_mpi.solvers.path import Path, PathFit, Report
 from dvs_mpi.solvers.scores import partial_out
 from dvs_mpi.solvers.task import Task
 
-SPARE_COLUMNS = 50  # in the working set, beside the anchors and the largest model
-NEW_COLUMNS = 40  # that one scan of all columns may add to it
-MAX_SCANS = 3
+IDLE_SCANS = 3  # that may add columns without making the chosen model larger
+EXPANSIONS = 3  # of the surrogate, on one working set
 NOTABLE_Z = 3.5  # one irrelevant column in 2,000 has a larger gradient
-WORTH_A_PLACE = 0.5  # of the penalty
 FEWEST_FOR_BULK = 100  # columns outside the working set, to measure their gradients' variance
-# An answer counts as weak past these limits.
-WEAK_INFLATION = 2.0
-WEAK_MISFIT = 3.0  # the pilot's mean loss on all rows, against that on its own
-WEAK_DISPERSION = 1.5
-WEAK_BULK = 1.5
-WEAK_MARGIN = 0.6  # of the penalty, for a selected column's gain with all doubt counted
+WORTH_A_SCAN = 0.5  # of the price: a column that gains less does not call for a new working set
+NEIGHBOURS_TRIED = 4  # of a model of fixed size: a parabola often misorders the closest
+SHOWN = 1e-2  # the tolerance, in units of the noise, for a fit that cannot be the best
 
 
-@dataclass(frozen=True)
-class _Sizes:
-    """Models of size 0, 1, ... on a working set, and how the EBIC rates them."""
-
-    models: list[Model]
-    losses: list[float]
-    noises: list[float]
-    criteria: list[float]
-    best: int
-    scale: float  # of the price, at the best
-
-
-def sweep(rows: Likelihood, survey: Scores, task: Task) -> Path:
-    """Choose a model from the pilot's `rows` and the round's `survey`."""
-    surrogate, starts, noise = _settle_working_set(
-        HessianEstimate(rows, survey, task.collinear), task
-    )
-    fits: list[Fit] = []
-    for k, start in enumerate(starts):
-        if fits and not task.family.quadratic:  # the quadratic model's coefficients can be far off
-            smooth, warm = surrogate.on(start.columns), fits[-1].model.on(start.columns)
-            start = min(start, warm, key=lambda guess: smooth.loss(guess.coef))
-        fits.append(diht(surrogate, start, k))
-    sizes = _rate(surrogate, [fit.model for fit in fits], [fit.loss for fit in fits], noise)
-    best = fits[sizes.best]
+def sweep(rows: Likelihood, scores: Scores, task: Task, report: Report) -> Path:
+    """Choose a model from the pilot's `rows` and the round's `scores`."""
+    search = _Search(HessianEstimate(rows, scores), task, report)
+    for stage in task.stages:
+        search.settle_working_set(stage)
+        fits, rating = search.fit_path(stage)
+    surrogate, best = search.surrogate, fits[rating.best]
     return Path(
         path=tuple(
-            PathFit(surrogate.in_data(fit.model), fit.loss, value, fit.converged)
-            for fit, value in zip(fits, sizes.criteria, strict=True)
+            PathFit(surrogate.in_data(fit.model), fit.loss, rating.criteria[size], fit.converged)
+            for size, fit in sorted(fits.items())
         ),
         chosen=surrogate.in_data(surrogate.finish(best.model)),
-        dispersion=noise.dispersion(best.loss),
-        penalty_scale=sizes.scale,
+        dispersion=search.noise.dispersion(best.loss),
+        penalty_scale=rating.scale,
         converged=best.converged,
-        diagnostics=_doubts(rows, surrogate, sizes, noise) if noise.other_share else (),
+        diagnostics=weaknesses(rows, surrogate, best.model, rating, search.noise),
     )
 
 
-def _settle_working_set(
-    evidence: HessianEstimate, task: Task
-) -> tuple[StableSurrogate, list[Model], Noise]:
-    """Grow the working set until no other column would matter to the model chosen on it."""
-    survey = evidence.scores
-    gradient, curvature = partial_out(survey, task.collinear)
-    scores = gradient / np.sqrt(curvature)
-    signs = np.sign(scores) * (scores**2 > NOTABLE_Z**2 * survey.totals.score_noise)
-    outside = np.isfinite(curvature)
-    noise = Noise(survey.totals, task, task.share_beyond(evidence.rows.count))
-    columns = union(survey.anchors, survey.model.columns)
-    outside[columns] = False
-    entrants = largest(np.abs(scores) * outside, task.largest_k + SPARE_COLUMNS)
-    for scans in range(MAX_SCANS + 1):
-        outside[entrants] = False
-        columns = union(columns, _without_copies(evidence.rows, np.sort(entrants), scores))
-        surrogate = StableSurrogate(evidence, task, columns, signs[columns])
-        sizes = _quadratic_sizes(surrogate, noise)
-        coef = surrogate.spread(sizes.models[sizes.best])
-        unanchored = surrogate.unanchored(coef)
-        if scans == MAX_SCANS or not unanchored:
-            break
-        scan = evidence.scan(surrogate.table.x, columns, coef, curvature)
-        squares = (scores + scan.correlation * np.sqrt(unanchored)) ** 2 * outside
-        if noise.other_share:
-            variance = squares.sum() / outside.sum() if outside.sum() >= FEWEST_FOR_BULK else 0.0
-            loss = sizes.losses[sizes.best]
-            noise = noise.measured(loss, unanchored, scan.doubt, float(variance), scan.mismatch)
-        enough = 2 * WORTH_A_PLACE * task.criterion.price * sizes.noises[sizes.best]
-        entrants = largest(squares * (squares > enough), NEW_COLUMNS)
-        if not len(entrants):
-            break
-    return surrogate, sizes.models, noise
+class _Search:
+    """The working set only grows, so that a model's places in it stay the same."""
+
+    surrogate: WorkingSurrogate
+    _rating: Rating
+
+    def __init__(self, estimate: HessianEstimate, task: Task, report: Report) -> None:
+        self._estimate, self._task, self._report = estimate, task, report
+        scores = estimate.scores
+        share = task.share_beyond(estimate.rows.count)
+        self.noise = Noise(scores.totals, task, share, estimated=scores.hessian is None)
+        gradient, self._curvature = partial_out(scores)
+        self._z = gradient / np.sqrt(self._curvature)
+        self._signs = np.sign(self._z) * (self._z**2 > NOTABLE_Z**2 * scores.totals.score_noise)
+        self._columns = union(scores.anchors, scores.model.columns)
+        self._outside = np.isfinite(self._curvature)
+        self._outside[self._columns] = False
+        self._start = Model(np.arange(len(self._columns)), scores.model.on(self._columns).coef)
+        self._earlier: dict[int, Fit] = {}
+        room = task.reach + sizes.SPARE_COLUMNS
+        self._admit(sizes.entrants(self._z**2 * self._outside, 0.0, room, room))
+
+    def settle_working_set(self, task: Task) -> None:
+        """Grow the working set until no other column would matter to the model chosen on it."""
+        if task.k in self._earlier:
+            self._start = self._earlier[task.k].model
+        largest, idle = 0, 0
+        while True:
+            self._choose(task)
+            size = self._rating.best
+            self._report(size, self._rating.criteria[size])
+            largest, idle = max(size, largest), idle + (size <= largest)
+            if idle == IDLE_SCANS or not len(entrants := self._scan()):
+                return
+            self._admit(entrants)
+
+    def fit_path(self, task: Task) -> tuple[dict[int, Fit], Rating]:
+        """Fits on the surrogate itself, in place of its quadratic model's."""
+        fits: dict[int, Fit] = {}
+        rating, quadratic, polished = self._rating, self._rating.losses, set[int]()
+        last = len(quadratic) - 1
+        while True:
+            best, wanted = rating.best, sizes.on_path(rating.best, last, task)
+            near = {size for size in wanted if abs(size - best) <= 1} - polished
+            if not near:
+                break
+            # Columns beyond the best have small coefficients, for which a parabola will do.
+            end = best + sizes.NEIGHBOURS
+            for size in sorted({size for size in wanted - set(fits) if size <= end} | near):
+                fits[size] = self._fit(size, fits, size in near)
+            polished |= near
+            # Between two fitted sizes, the quadratic model is off by something in between.
+            known = sorted(fits)
+            errors = [fits[size].loss - quadratic[size] for size in known]
+            losses = quadratic + np.interp(np.arange(last + 1), known, errors)
+            rating = self.noise.rate(task, losses, rating.unanchored, rating.unsure)
+        self._earlier = {
+            size: fits.get(size) or Fit(self._found[size].model, rating.losses[size], True, ())
+            for size in wanted
+        }
+        return self._earlier, rating
+
+    def _fit(self, size: int, fits: dict[int, Fit], polish: bool) -> Fit:
+        surrogate, start = self.surrogate, self._found[size].model
+        if self._task.family.quadratic and not polish:
+            return Fit(start, surrogate.quadratic.loss(self._found[size].gain), True, ())
+        smooth = surrogate.on(start.columns)
+        if smaller := [known for known in fits if known <= size]:
+            # The quadratic model's coefficients can be far off.
+            warm = fits[max(smaller)].model.on(start.columns)
+            start = min(start, warm, key=lambda guess: smooth.loss(guess.coef))
+        if polish:
+            starts = [start, *([self._earlier[size].model] if size in self._earlier else [])]
+            if size == self._task.k and not self._task.family.quadratic:
+                starts += surrogate.quadratic.neighbours(start.columns, NEIGHBOURS_TRIED)
+            return min((diht(surrogate, each, size) for each in starts), key=lambda fit: fit.loss)
+        coef, loss, converged = minimise(smooth, start.coef, SHOWN * surrogate.unit)
+        return Fit(Model(start.columns, coef), loss, converged, ())
+
+    def _admit(self, entrants: Indices) -> None:
+        self._outside[entrants] = False
+        new = _without_copies(self._estimate.rows, np.sort(entrants), self._z)
+        self._columns = union(self._columns, new)
+        signs = self._signs[self._columns]
+        self.surrogate = WorkingSurrogate(self._estimate, self._task, self._columns, signs)
+
+    def _choose(self, task: Task) -> None:
+        """The best subsets of the quadratic model, which follows the fit if that moves far."""
+        surrogate, price = self.surrogate, task.criterion.price
+        for attempt in range(1, EXPANSIONS + 1):
+            members = self._start.columns[self._start.coef != 0]
+            subsets = surrogate.quadratic.subsets(members)
+            sizes.search(
+                subsets, task, lambda gain, k: self.noise.rough(surrogate.quadratic.loss(gain), k)
+            )
+            self._found = [subsets.found[size] for size in range(len(subsets.found))]
+            self._rating = rating = self.noise.rate(task, *surrogate.along(self._found))
+            self._start = model = self._found[rating.best].model
+            if task.family.quadratic:
+                return
+            smooth, tame = surrogate.on(model.columns), surrogate.quadratic.centre[model.columns]
+            coef, loss, _ = minimise(smooth, min(model.coef, tame, key=smooth.loss), SHOWN)
+            self._start = Model(model.columns, coef)
+            # Models of one size differ by less than models of different sizes do.
+            tolerance = price if task.k is None else SHOWN
+            if abs(loss - rating.losses[rating.best]) < tolerance * rating.noises[rating.best]:
+                return
+            if attempt < EXPANSIONS:
+                surrogate.expand(self._start)
+
+    def _scan(self) -> Indices:
+        """The columns that the chosen model unmasks."""
+        surrogate, rating, outside = self.surrogate, self._rating, self._outside
+        unanchored, noise = rating.unanchored[rating.best], rating.noises[rating.best]
+        if not unanchored:
+            return NO_COLUMNS
+        coef = surrogate.spread(self._start)
+        scan = self._estimate.scan(
+            surrogate.table, self._columns, coef, unanchored, self._curvature
+        )
+        squares = (self._z + scan.change) ** 2 * outside
+        variance = squares.sum() / outside.sum() if outside.sum() >= FEWEST_FOR_BULK else 0.0
+        loss, pairwise = rating.losses[rating.best], surrogate.mean_variance(coef)
+        self.noise = self.noise.measured(loss, unanchored, scan, pairwise, float(variance))
+        self._rating = self.noise.rate(rating.task, rating.losses, rating.unanchored, rating.unsure)
+        price = 2 * self._task.criterion.price * noise
+        if not np.any(squares > WORTH_A_SCAN * price):
+            return NO_COLUMNS
+        return sizes.entrants(squares, price, 0, max(sizes.SPARE_COLUMNS, 2 * rating.best))
 
 
 def _without_copies(rows: Likelihood, columns: Indices, scores: Floats) -> Indices:
     """Leave out a column that has an earlier one's score, and its values in the pilot's rows."""
     size = np.abs(scores[columns])
-    tied = np.tril(np.isclose(size, size[:, None], rtol=1e-9, atol=0), -1)
+    tied = np.tril(np.abs(size - size[:, None]) <= TIE * size, -1)
     if not tied.any() or rows.shard.n_rows < 2:
         return columns
     x = rows.table(columns).x
     x -= x.mean(axis=0)
     products = x.T @ x
     bound = np.outer(products.diagonal(), products.diagonal())
-    return columns[~(tied & (products**2 > bound * (1 - 1e-9))).any(axis=1)]
-
-
-def _quadratic_sizes(surrogate: StableSurrogate, noise: Noise) -> _Sizes:
-    """The best subsets of the surrogate's quadratic model, from which DIHT starts."""
-    task = noise.task
-    subsets = Subsets(surrogate.hessian, surrogate.target, len(task.fixed), task.collinear)
-    subsets.include(np.flatnonzero(surrogate.pilot))
-    models = subsets.path(task.largest_k)
-    losses = [surrogate.quadratic_loss(surrogate.spread(model)) for model in models]
-    return _rate(surrogate, models, losses, noise)
-
-
-def _rate(
-    surrogate: StableSurrogate, models: list[Model], losses: list[float], noise: Noise
-) -> _Sizes:
-    noises, doubts = [], []
-    for model, loss in zip(models, losses, strict=True):
-        noises.append(noise.total(loss, surrogate.unanchored(surrogate.spread(model))))
-        costs, doubt = surrogate.members(model)
-        doubts.append(float(doubt[np.argmin(costs)]) if len(costs) else 0.0)
-    task, criterion, sizes = noise.task, noise.task.criterion, range(len(models))
-    gained = evidence_of(losses, noises, doubts, criterion.price)
-    values = criterion.along(losses[0], gained, sizes, 1.0)
-    best = sizes[-1] if task.exact_k else int(np.argmin(values[: task.largest_choice + 1]))
-    scale = noises[best] / (noise.dispersion(losses[best]) if task.family.has_scale else 1.0)
-    values = criterion.along(losses[0], gained, sizes, scale)
-    return _Sizes(models, losses, noises, values, best, scale)
-
-
-def _doubts(
-    rows: Likelihood, surrogate: StableSurrogate, sizes: _Sizes, noise: Noise
-) -> tuple[str, ...]:
-    """The reasons, if any, to think that more rounds would change the answer."""
-    task, best = noise.task, sizes.best
-    total, dispersion = sizes.noises[best], noise.dispersion(sizes.losses[best])
-    costs, doubt = surrogate.members(sizes.models[best])
-    clear = costs > task.criterion.price * total
-    unsure = int(np.sum(clear & (costs < WEAK_MARGIN * task.criterion.price * (total + doubt))))
-    gains = -np.diff(sizes.losses[best : best + 2])
-    own = surrogate.table.loss(surrogate.pilot) + rows.count / task.count * task.least_loss
-    misfit = informative(rows) and noise.totals.loss * rows.count > WEAK_MISFIT * own * task.count
-    reasons = {
-        "the pilot's rows say nothing about the response": not informative(rows),
-        "the pilot's rows differ from the other rows": noise.mismatch > MISMATCH or misfit,
-        "the surrogate's error outweighs the response's noise": total > WEAK_INFLATION * dispersion,
-        "the response varies more than its family allows": not task.family.has_scale
-        and dispersion > WEAK_DISPERSION,
-        "the surrogate falls below zero, as no loss can": sizes.losses[best]
-        < -task.criterion.price * total,
-        "many unselected columns still go with the response": noise.bulk > WEAK_BULK,
-        f"{unsure} of the selected columns may only stand in for others": unsure > 0,
-        "the next column is left out only for the surrogate's error": not task.exact_k
-        and bool(np.any(gains > task.criterion.price * dispersion)),
-    }
-    return tuple(reason for reason, holds in reasons.items() if holds)
+    return columns[~(tied & (products**2 > bound * (1 - COLLINEAR))).any(axis=1)]

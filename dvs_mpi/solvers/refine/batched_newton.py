@@ -1,40 +1,54 @@
-"""Many small models fitted exactly on all rows at once: each round is a Newton step for each."""
+"""Many models fitted exactly on all rows at once: each round is a Newton step for each."""
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats
-from dvs_mpi.model.queries import Ask, Evaluated, Evaluation
+from dvs_mpi.model.queries import Evaluated
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.numerics.linear import solve
 from dvs_mpi.solvers.numerics.newton import ROUNDING
 from dvs_mpi.solvers.task import Task
 
-# Tolerances on what a Newton step would still gain, in units of the noise.
-SETTLED = 1e-3  # enough to compare models
-FINAL = 1e-10
+SETTLED = 1e-3  # what a Newton step may still gain, in units of the noise, when models are compared
+SMALL_MODEL = 48  # up to here, a model's own Hessian costs about as much as its loss
 # A fit may still gain this many times what Newton's method predicts: twice under separation,
 # and more where a few large values hold back the first steps.
 OPTIMISM = 4.0
 STEP_CUT = 0.25  # rounds are dear, so a failed step is cut hard
+# Newton's method is slow where the loss is like an exponential, as under separation: its steps
+# stay the same, and each leaves 1 / e of the gain. Such steps are stretched.
+SLOW_FALL = 0.02
+STEADY = 0.4
+STRETCH = 3.0
 UNFINISHED = 0.02  # of a fit's loss: what its next step would still gain
-WILD_MARGIN = 1e-9
+WILD_MARGIN = 1e-9  # of the null model's loss, for rounding
 SURE_FACTOR = 2.0  # a model that wins at this many times its own penalty is not noise
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A model to evaluate, with a Hessian from nearby if it is not to get its own."""
+
+    model: Model
+    near: Evaluated | None = None  # on the same columns
 
 
 @dataclass(frozen=True)
 class Candidate:
     """A support at the best coefficients evaluated so far, and its next step."""
 
-    at: Evaluated
+    at: Evaluated  # with a Hessian, which may be borrowed
     step: Floats
     gain: float  # what the next step is predicted to gain
+    stretch: Floats | float = 1.0  # for each coefficient: the multiple of its step to take
 
     @staticmethod
     def of(at: Evaluated) -> "Candidate":
+        assert at.hessian is not None
         with np.errstate(over="ignore", invalid="ignore"):
             step = -solve(at.hessian, at.gradient)
             gain = -0.5 * float(at.gradient @ step)
@@ -50,126 +64,142 @@ class Candidate:
 
     @property
     def support(self) -> frozenset[int]:
-        return support_of(self.at.model)
+        return self.at.model.support
 
-    @property
-    def next_model(self) -> Model:
-        return Model(self.at.model.columns, self.at.model.coef + self.step)
+    def ahead(self) -> Model:
+        return Model(self.at.model.columns, self.at.model.coef + self.stretch * self.step)
 
-    def after(self, trial: Evaluated) -> "Candidate":
-        if trial.totals.loss < self.loss:
-            return Candidate.of(trial)
+    def after(self, answer: Evaluated) -> "Candidate":
+        if abs(answer.totals.loss - self.loss) <= ROUNDING * self.loss >= self.gain:
+            totals = replace(answer.totals, loss=min(answer.totals.loss, self.loss))
+            return Candidate.of(replace(answer, totals=totals))  # too short a step to show
+        if answer.totals.loss < self.loss:
+            moved = Candidate.of(answer)
+            if moved.gain < SLOW_FALL * self.gain:
+                return moved
+            # Coefficients that keep taking the same step have far to go.
+            steady = np.abs(moved.step - self.step) < STEADY * np.abs(self.step)
+            return replace(moved, stretch=np.where(steady, STRETCH, 1.0))
+        if np.any(self.stretch != 1):
+            return replace(self, stretch=1.0)
         return Candidate(self.at, self.step * STEP_CUT, self.gain * STEP_CUT)
 
 
-def support_of(model: Model) -> frozenset[int]:
-    return frozenset(model.columns.tolist())
+def with_hessian(answer: Evaluated, near: Evaluated | None, quadratic: bool) -> Evaluated:
+    """Borrow a Hessian: scaled to the mean curvature here, and then updated as in BFGS."""
+    if near is None or answer.hessian is not None:
+        return answer
+    hessian = near.hessian
+    assert hessian is not None
+    if not quadratic and 0 < answer.totals.variance < math.inf and near.totals.variance > 0:
+        hessian = hessian * (answer.totals.variance / near.totals.variance)
+        step, change = answer.model.coef - near.model.coef, answer.gradient - near.gradient
+        expected = hessian @ step
+        if step @ change > 0 and step @ expected > 0:
+            hessian += np.outer(change, change / (step @ change))
+            hessian -= np.outer(expected, expected / (step @ expected))
+    return replace(answer, hessian=hessian, borrowed=True)
 
 
 class BatchedNewton:
     """Keeps the best model of each size, and challengers for as long as they might win."""
 
-    def __init__(self, ask: Ask, task: Task) -> None:
-        self._ask = ask
+    def __init__(self, task: Task, null: Evaluated) -> None:
         self.task = task
         self.champions: dict[int, Candidate] = {}
         self.challengers: list[Candidate] = []
-        self.null_loss = math.inf
+        self._null_loss = null.totals.loss
         self.inflation = 1.0 if task.family.has_scale else task.family.dispersion_range[1]
-
-    @property
-    def best(self) -> Candidate:
-        if self.task.exact_k:
-            return self.champions[max(self.champions)]
-        allowed = (r for size, r in self.champions.items() if size <= self.task.largest_choice)
-        return min(allowed, key=self.criterion)
+        self.place([Candidate.of(null)])
 
     @property
     def noise(self) -> float:
         """The unit in which the best model's loss is judged."""
         return self.task.criterion.noise(self.best.loss, self.inflation)
 
-    def size(self, model: Model) -> int:
-        return self.task.terms.degrees(model)
+    @property
+    def price(self) -> float:
+        """Of one more column, in units of the loss."""
+        return self.noise * self.task.criterion.price
+
+    def size(self, candidate: Candidate) -> int:
+        return self.task.terms.degrees(candidate.at.model)
 
     def value(self, loss: float, size: int) -> float:
-        return self.task.criterion.value(loss, size, self.inflation)
+        return self.task.criterion.value(max(loss, 0.0), size, self.inflation)
 
-    def criterion(self, runner: Candidate, optimism: float = 0.0) -> float:
-        loss = max(runner.loss - optimism * runner.gain, 0.0)
-        return self.value(loss, self.size(runner.at.model))
+    def criterion(self, candidate: Candidate) -> float:
+        return self.value(candidate.loss, self.size(candidate))
 
-    def done(self, runner: Candidate, tolerance: float = SETTLED) -> bool:
-        return runner.gain <= tolerance * self.noise + ROUNDING * runner.loss
+    def done(self, candidate: Candidate, tolerance: float = SETTLED) -> bool:
+        return candidate.gain <= tolerance * self.noise + ROUNDING * candidate.loss
 
     def contenders(self) -> list[Candidate]:
         """Unfinished models, other than the best, that might yet overtake it."""
-        best = self.best
-        to_beat = self.criterion(best)
-        least = max(self.champions) if self.task.exact_k else 0
+        to_beat = self._rating(self.best)
         optimism = 1.0 if self.task.family.quadratic else OPTIMISM
         return [
-            runner
-            for runner in [*self.champions.values(), *self.challengers]
-            if runner is not best
-            and not self.done(runner)
-            and (self.criterion(runner, optimism) < to_beat or self._may_lower_inflation(runner))
-            and least <= self.size(runner.at.model) <= self.task.largest_choice
+            each
+            for each in [*self.champions.values(), *self.challengers]
+            if each is not self.best
+            and not self.done(each)
+            and (self._rating(each, optimism) < to_beat or self._may_lower_inflation(each))
         ]
 
-    def advance(
-        self, entrants: Sequence[Model] = (), extras: Sequence[Model] = ()
-    ) -> list[Evaluated]:
-        """One round, in which `entrants` join. It also evaluates `extras`, and returns those."""
-        moving = []
-        if self.champions:
-            best = self.best
-            waiting = [r for r in self.champions.values() if r is best or not self.done(r)]
-            moving = list({id(r): r for r in [*waiting, *self.contenders()]}.values())
-        models = [runner.next_model for runner in moving] + list(entrants)
-        answers = self._ask(Evaluation((*models, *extras)))
-        stepped = {id(r): r.after(trial) for r, trial in zip(moving, answers, strict=False)}
-        field = [stepped.pop(id(runner), runner) for runner in self.champions.values()]
-        field += stepped.values()
-        field += self.admitted(answers[len(moving) : len(models)])
-        self.place(field)
-        return answers[len(models) :]
+    def update(
+        self,
+        moved: Sequence[Candidate],
+        answers: Sequence[Evaluated],
+        entrants: Sequence[Evaluated],
+    ) -> None:
+        """After a round. Challengers that did not move are dropped."""
+        stepped = {id(each): each.after(at) for each, at in zip(moved, answers, strict=True)}
+        field = [stepped.pop(id(each), each) for each in self.champions.values()]
+        self.place([*field, *stepped.values(), *map(Candidate.of, entrants)])
 
-    def admitted(self, answers: Iterable[Evaluated]) -> list[Candidate]:
+    def admits(self, answer: Evaluated) -> bool:
         """A start that is worse than the null model is wild, and not worth the rounds."""
-        limit = self.null_loss * (1 + WILD_MARGIN)
-        return [Candidate.of(answer) for answer in answers if answer.totals.loss <= limit]
+        return answer.totals.loss <= self._null_loss * (1 + WILD_MARGIN)
 
     def place(self, field: Iterable[Candidate]) -> None:
         """Make these the whole field: the lowest loss of each size is its champion."""
         self.champions, self.challengers = {}, []
         seen = set()
-        for runner in sorted(field, key=lambda runner: runner.loss):
-            if runner.support in seen:
-                continue
-            seen.add(runner.support)
-            size = self.size(runner.at.model)
-            holder = self.champions.setdefault(size, runner)
-            if holder is not runner:
-                self.challengers.append(runner)
+        for each in sorted(field, key=lambda each: each.loss):
+            if each.support not in seen and self.size(each) <= self.task.largest_k:
+                seen.add(each.support)
+                if self.champions.setdefault(self.size(each), each) is not each:
+                    self.challengers.append(each)
         self.champions = dict(sorted(self.champions.items()))
         if self.inflation > 1:
             self._lower_inflation()
+        self.choose(self.task)
+        if self.inflation > 1:
+            own = self.task.family.overdispersion(self.best.at.totals)
+            self.inflation = min(self.inflation, own)
+            self.choose(self.task)
 
-    def _may_lower_inflation(self, runner: Candidate) -> bool:
+    def choose(self, task: Task) -> None:
+        self.task = task
+        self.best = min(self.champions.values(), key=self._rating)
+
+    def _rating(self, candidate: Candidate, optimism: float = 0.0) -> tuple[int, float]:
+        size = self.size(candidate)
+        return self.task.rating(self.value(candidate.loss - optimism * candidate.gain, size), size)
+
+    def _may_lower_inflation(self, candidate: Candidate) -> bool:
         """What looks like overdispersion may be signal that an unfinished fit has yet to reach."""
-        champion = self.champions[self.size(runner.at.model)] is runner
-        return self.inflation > 1 and champion and runner.gain > UNFINISHED * runner.loss
+        champion = self.champions[self.size(candidate)] is candidate
+        return self.inflation > 1 and champion and candidate.gain > UNFINISHED * candidate.loss
 
     def _lower_inflation(self) -> None:
         """Overdispersion is measured on models that surely hold no noise, and never rises."""
         smaller: list[tuple[int, float]] = []
-        for size, runner in self.champions.items():
+        for size, each in self.champions.items():
             if size > self.task.largest_choice:
                 break
-            own = self.task.family.overdispersion(runner.at.totals)
+            own = self.task.family.overdispersion(each.at.totals)
             price = SURE_FACTOR * own * self.task.criterion.price
-            if all(runner.loss + price * (size - k) < loss for k, loss in smaller):
+            if all(each.loss + price * (size - k) < loss for k, loss in smaller):
                 self.inflation = min(self.inflation, own)
-            smaller.append((size, runner.loss))
-        self.inflation = min(self.inflation, self.task.family.overdispersion(self.best.at.totals))
+            smaller.append((size, each.loss))

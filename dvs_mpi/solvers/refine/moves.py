@@ -1,81 +1,193 @@
 """Which models are worth an exact fit, going by a quadratic model around the best one."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, largest, union
 from dvs_mpi.model.queries import Evaluated
 from dvs_mpi.model.terms import Model
+from dvs_mpi.settings import DEFAULT_MAX_K
+from dvs_mpi.solvers import sizes
 from dvs_mpi.solvers.numerics.linear import solve
+from dvs_mpi.solvers.numerics.quadratic import Quadratic
 from dvs_mpi.solvers.numerics.subset import Subsets
-from dvs_mpi.solvers.task import Task
+from dvs_mpi.solvers.refine.batched_newton import SMALL_MODEL, BatchedNewton, Candidate, Trial
 
 # A parabola is exact for a Gaussian loss. For the others it can be far off, above all where a
 # column nearly separates the classes, so moves are tried well short of a predicted win.
-ADDITION_SHARE = 0.4  # of the penalty: the least predicted gain
-THOROUGH_ADDITION_SHARE = 0.2  # the same, once the first answer has proved wrong
-MOST_ADDITIONS = 80
-REMOVAL_SHARE = 2.0  # the largest predicted cost
+ADDITION_SHARE = 0.4  # of the price: the least predicted gain
+REMOVAL_SHARE = 4.0  # the largest predicted cost
 EXCHANGE_SHARE = 0.5  # the largest predicted net cost
-EXCHANGES_PER_MEMBER = 3
-MOST_EXCHANGES = 60
+# On text, half as many moves end in a worse optimum. Elsewhere few moves qualify.
+EXCHANGES_PER_MEMBER = 6
+MOST_MOVES = 120  # of each kind
+LIKELY_GAIN = 1.5  # what an unfinished fit usually has left, in its next step's predicted gains
+MOST_COMBINED = 8  # more moves at once seldom all still win
+TRUSTED_ERROR = 0.5  # of the price; the moves that are tried have about this margin
 
 
-def propose(
-    block: Evaluated, n_members: int, noise: float, task: Task, thorough: bool
-) -> Iterator[list[Model]]:
-    """For each support worth trying, the parabola's minimum and, if that can be wild, a tame start.
+def removals(fit: Candidate, field: BatchedNewton) -> list[Trial]:
+    """The fit without each member that seems to cost little; a separating one always does."""
+    n_fixed, model, hessian = len(field.task.fixed), fit.ahead(), fit.at.hessian
+    if field.task.family.quadratic or hessian is None:
+        return []
+    inverse = solve(hessian, np.eye(len(hessian)))
+    costs = 0.5 * model.coef**2 / np.abs(inverse.diagonal())
+    small = len(costs) <= SMALL_MODEL
+    room = (REMOVAL_SHARE if small else ADDITION_SHARE) * field.price - costs[n_fixed:]
+    trials = []
+    for at in n_fixed + largest(room, MOST_MOVES * SMALL_MODEL // max(len(costs), SMALL_MODEL)):
+        rest = np.delete(np.arange(len(costs)), at)
+        coef = model.coef - inverse[at] * (model.coef[at] / inverse[at, at])
+        near = None if small else _borrowed(Model(model.columns[rest], coef[rest]), fit.at, rest)
+        trials.append(Trial(Model(model.columns[rest], coef[rest]), near))
+    return trials
 
-    `block` is the best model, evaluated with other columns after its own `n_members`.
+
+def combinations(base: Model, to_beat: float, field: BatchedNewton) -> list[Trial]:
+    """The best 2, 3, ... of the moves from `base` that win by themselves, taken together."""
+    rated = [
+        (field.value(each.loss - LIKELY_GAIN * each.gain, field.size(each)), at, each)
+        for at, each in enumerate([*field.champions.values(), *field.challengers])
+    ]
+    model, touched, trials = base, set[int](), list[Trial]()
+    for value, _, each in sorted(rated):
+        move = each.support ^ base.support
+        if value >= to_beat or len(trials) == MOST_COMBINED:
+            break
+        if move and not move & touched:
+            touched |= move
+            columns = union(model.columns, each.at.model.columns)
+            columns = columns[[j in base.support ^ touched for j in columns.tolist()]]
+            change = each.ahead().on(columns).coef - base.on(columns).coef
+            model = Model(columns, model.on(columns).coef + change)
+            trials.append(Trial(model))
+    return trials[1:] if len(base.columns) <= SMALL_MODEL else []
+
+
+class Moves:
+    """`block` is a model evaluated with other columns after its own `n_members`.
+
+    `without` has that model's `removals`, which correct what the parabola says of them.
     """
-    coef, n_fixed = block.model.coef, len(task.fixed)
-    target = block.hessian @ coef - block.gradient
-    subsets = Subsets(block.hessian, target, n_fixed)
-    subsets.include(np.arange(n_fixed, n_members))
-    supports = (
-        []
-        if task.family.quadratic
-        else list(_single_moves(subsets, noise * task.criterion.price, task, thorough))
-    )
-    path = subsets.path(task.largest_k)
-    supports += [model.columns for model in (path[-1:] if task.exact_k else path)]
-    for used in supports:
-        used = union(np.arange(n_fixed), used)
-        columns = block.model.columns[used]
-        starts = [Model(columns, solve(block.hessian[used][:, used], target[used]))]
-        added = np.count_nonzero(used >= n_members)
-        gain = -0.5 * float(block.gradient[used] @ (starts[0].coef - coef[used]))
-        modest = len(used) == n_members + added and gain < added * task.criterion.price
-        if not (task.family.quadratic or modest):
-            starts.append(Model(columns, _cut(block, used, n_fixed)))
-        yield starts
+
+    def __init__(
+        self, block: Evaluated, n_members: int, without: Sequence[Evaluated], field: BatchedNewton
+    ) -> None:
+        self._block, self._n_members, self._price = block, n_members, field.price
+        self.columns = block.model.columns
+        self._task = task = field.task
+        self._inflated = field.inflation > 1
+        self._n_fixed = len(task.fixed)
+        null_loss = -np.inf if task.family.quadratic else field.champions[0].loss
+        hessian = _stiffened(block, n_members, without)
+        self._quadratic = quadratic = Quadratic(
+            block.model.coef, block.totals.loss, block.gradient, hessian, self._n_fixed, null_loss
+        )
+        subsets = quadratic.subsets(np.arange(n_members))
+        small = not task.family.quadratic and n_members <= SMALL_MODEL
+        singles = list(self._single_moves(subsets)) if small else []
+        self._best = sizes.search(
+            subsets, task, lambda gain, k: field.value(quadratic.loss(gain), k), to_zero=False
+        )
+        self._found = subsets.found
+        self._singles = singles if self._best <= SMALL_MODEL else []
+        subsets.restart(self._found[self._best].model.columns)
+        self.runners_up = block.model.columns[self._close_to_entering(subsets)]
+        self.path = sizes.on_path(self._best, max(self._found), task)
+
+    def foresaw(self, best: Candidate) -> bool:
+        """Whether this is the model that the parabola chose, with about the loss that it said."""
+        chosen = self._found[self._best]
+        error = abs(self._quadratic.loss(chosen.gain) - (best.loss - best.gain))
+        same = set(self.columns[chosen.model.columns].tolist()) == best.support
+        return same and error < TRUSTED_ERROR * self._price
+
+    def trials(self, tried: set[frozenset[int]], fixed_k: int | None) -> Iterator[Trial]:
+        """For each new support, the parabola's minimum and, if that can be wild, a tame start."""
+        block, seen = self._block, set(tried)
+        hopeful = max(self._best, self._n_members - self._n_fixed) + sizes.NEIGHBOURS
+        if self._inflated:  # what looks like overdispersion may be what a larger model explains
+            hopeful = max(hopeful, DEFAULT_MAX_K)
+        wanted = {size for size in self.path if size <= hopeful} | {fixed_k or 0}
+        on_path = [self._found[size].model for size in sorted(wanted & set(self._found))]
+        for used, coef in [*((m.columns, m.coef) for m in on_path), *self._singles]:
+            columns = self.columns[used]
+            if (support := frozenset(columns.tolist())) in seen:
+                continue
+            seen.add(support)
+            best = Model(columns, self._quadratic.minimiser(used) if coef is None else coef)
+            shares = self._task.family.quadratic or len(used) > SMALL_MODEL
+            yield Trial(best, _borrowed(best, block, used) if shares else None)
+            if self._task.family.quadratic or (shares and len(used) != self._n_fixed + self._best):
+                continue
+            added = np.count_nonzero(used >= self._n_members)
+            gain = -0.5 * float(block.gradient[used] @ (best.coef - block.model.coef[used]))
+            if len(used) < self._n_members + added or gain >= added * self._task.criterion.price:
+                tame = Model(columns, self._cut(used))
+                yield Trial(tame, _borrowed(tame, block, used) if shares else None)
+
+    def rest_of_path(self, tried: set[frozenset[int]], best: Candidate) -> Iterator[Trial]:
+        """The sizes that could not win. They start from `best` if the parabola chose that."""
+        chosen = self._found[self._best].model
+        shift = np.zeros(len(self.columns))
+        if set(self.columns[chosen.columns].tolist()) == best.support:
+            shift[chosen.columns] = best.ahead().on(self.columns[chosen.columns]).coef - chosen.coef
+        for size in sorted(self.path & set(self._found)):
+            used, coef = self._found[size].model.columns, self._found[size].model.coef
+            model = Model(self.columns[used], coef + shift[used])
+            if model.support not in tried:
+                yield Trial(model, _borrowed(model, self._block, used))
+
+    def _single_moves(self, subsets: Subsets) -> Iterator[tuple[Indices, None]]:
+        members, price, fixed = subsets.members, self._price, np.arange(self._n_fixed)
+        if self._task.k is None or len(members) < self._task.k:
+            gains = subsets.addition_gains()
+            for j in largest(np.where(gains > ADDITION_SHARE * price, gains, 0), MOST_MOVES):
+                yield union(fixed, members, np.array([j])), None
+        # A fixed size may lack strong columns, and an exchange then goes far from the parabola.
+        margin = EXCHANGE_SHARE if self._task.k is None else REMOVAL_SHARE
+        hope = np.maximum(subsets.exchange_gains() + margin * price, 0)
+        shortlist = np.zeros_like(hope)
+        for member in np.flatnonzero(hope.any(axis=1)):
+            best = largest(hope[member], EXCHANGES_PER_MEMBER)
+            shortlist[member, best] = hope[member, best]
+        for place in largest(shortlist.ravel(), MOST_MOVES):
+            leaving, entering = divmod(int(place), hope.shape[1])
+            yield union(fixed, np.delete(members, leaving), np.array([entering])), None
+
+    def _close_to_entering(self, subsets: Subsets) -> Indices:
+        """Columns that nearly replace a member. Its gradient alone would hide such a relative."""
+        hope = subsets.exchange_gains().max(axis=0, initial=-np.inf) + EXCHANGE_SHARE * self._price
+        return largest(np.maximum(hope, 0), subsets.size)
+
+    def _cut(self, used: Indices) -> Floats:
+        """The block's own coefficients on `used`; the fixed columns absorb what is dropped."""
+        fixed, dropped = slice(self._n_fixed), self._block.model.coef.copy()
+        dropped[used] = 0
+        coef, hessian = self._block.model.coef[used], self._quadratic.hessian
+        coef[fixed] += solve(hessian[fixed, fixed], hessian[fixed] @ dropped)
+        return coef
 
 
-def _single_moves(subsets: Subsets, price: float, task: Task, thorough: bool) -> Iterator[Indices]:
-    members = subsets.members
-    if len(members) < task.largest_k:
-        gains = subsets.addition_gains()
-        least = price * (THOROUGH_ADDITION_SHARE if thorough else ADDITION_SHARE)
-        for j in largest(np.where(gains > least, gains, 0), MOST_ADDITIONS):
-            yield np.append(members, j)
-    if not task.exact_k:
-        for i in np.flatnonzero(subsets.removal_costs() < REMOVAL_SHARE * price):
-            yield np.delete(members, i)
-    hope = np.maximum(subsets.exchange_gains() + EXCHANGE_SHARE * price, 0)
-    shortlist = np.zeros_like(hope)
-    for member, row in enumerate(hope):
-        best = largest(row, EXCHANGES_PER_MEMBER)
-        shortlist[member, best] = row[best]
-    for place in largest(shortlist.ravel(), MOST_EXCHANGES):
-        leaving, entering = divmod(int(place), hope.shape[1])
-        yield np.append(np.delete(members, leaving), entering)
+def _borrowed(model: Model, wider: Evaluated, used: Indices) -> Evaluated:
+    """A block of `wider`'s Hessian, for a model on its columns `used`."""
+    assert wider.hessian is not None
+    return Evaluated(model, wider.totals, np.zeros(len(used)), wider.hessian[used[:, None], used])
 
 
-def _cut(block: Evaluated, used: Indices, n_fixed: int) -> Floats:
-    """The best model's own coefficients on `used`; the fixed columns absorb what is dropped."""
-    dropped = block.model.coef.copy()
-    dropped[used] = 0
-    coef = block.model.coef[used]
-    coef[:n_fixed] += solve(block.hessian[:n_fixed, :n_fixed], block.hessian[:n_fixed] @ dropped)
-    return coef
+def _stiffened(block: Evaluated, n_members: int, without: Sequence[Evaluated]) -> Floats:
+    """The Hessian, with as much curvature added to a member as makes it cost what it does."""
+    assert block.hessian is not None
+    if not without:
+        return block.hessian
+    hessian, members = block.hessian.copy(), block.model.columns[:n_members].tolist()
+    inverse = solve(hessian[:n_members, :n_members], np.eye(n_members))
+    left = 0.5 * float(block.gradient[:n_members] @ inverse @ block.gradient[:n_members])
+    for fit in map(Candidate.of, without):
+        (at,) = (at for at, column in enumerate(members) if column not in fit.support)
+        cost = fit.loss - LIKELY_GAIN * fit.gain - (block.totals.loss - left)
+        if np.isfinite(cost) and (coef := block.model.coef[at]):
+            hessian[at, at] += max(0.0, 2 * cost / coef**2 - 1 / abs(inverse[at, at]))
+    return hessian

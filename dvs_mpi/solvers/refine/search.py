@@ -1,173 +1,169 @@
-"""Refinement: from the one-round answer to a model that no move improves on all rows.
+"""Refinement: from the pilot to a model that no move improves on all rows.
 
-A cycle surveys all columns at the best model, sums the exact Hessian of the most promising
-ones, and races the models that this suggests. Only an exact, lower EBIC replaces the best.
+A cycle scores all columns at the best model, sums one Hessian block of the most promising, and
+fits the models that this suggests. Only an exact, lower EBIC replaces the best.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats, Indices, largest, union
-from dvs_mpi.model.queries import Ask, Evaluated, Evaluation, Query, ScorePass, T
-from dvs_mpi.model.terms import Model, stored
-from dvs_mpi.solvers.numerics.linear import independent, solve
-from dvs_mpi.solvers.path import ExactFit, Path, PathFit
-from dvs_mpi.solvers.refine.batched_newton import FINAL, BatchedNewton, support_of
-from dvs_mpi.solvers.refine.moves import propose
+from dvs_mpi._util.arrays import Indices, largest, union
+from dvs_mpi.model.queries import Ask, Evaluated, ScorePass, Scores
+from dvs_mpi.model.terms import Model
+from dvs_mpi.solvers import sizes
+from dvs_mpi.solvers.path import Path, Report
+from dvs_mpi.solvers.refine.batched_newton import Candidate
+from dvs_mpi.solvers.refine.fitting import Fitting, OutOfRounds, narrowed
+from dvs_mpi.solvers.refine.moves import LIKELY_GAIN, Moves, combinations, removals
 from dvs_mpi.solvers.scores import gains_and_shares
-from dvs_mpi.solvers.task import Task
+from dvs_mpi.solvers.task import MOST_ANCHORS, Task
 
-NEW_CANDIDATES = 80  # beside the model's own, and at least as many as the largest size
-EXCHANGE_CANDIDATES = 20
-SIZES_BEYOND = 3  # of the one-round path past its choice; the first cycle supplies larger ones
-NEAR = 3.0  # one more Newton step from within this of the optimum is close enough to survey
+MOST_ENTRANTS = 400  # or twice the model's size; a larger block costs more than another cycle
+# Columns that only count together look like chance apart. A model has more of them the larger it
+# is, so it gets this many more spare columns for each member, up to a limit.
+SPARE_PER_MEMBER = 3
+MOST_SPARE = 100
+EXCHANGE_CANDIDATES = 20  # a member seldom has more than a few close relatives
+# A model that the last block foresaw needs another only for a column outside it with more than
+# this share of the price, which chance seldom gives, or of a member's worth.
+HOPEFUL_GAIN = 0.6
+HOPEFUL_SHARE = 0.9
+NEAR = 3.0  # a quadratic model from within this of the optimum, in units of the noise, is sound
+FAR = 0.25  # of the loss: while a step would gain more, scores say little
 INFLATION_CHANGE = 0.9  # a smaller fall in the overdispersion does not call for another cycle
-# A separating column's variance is this many times what the null model would give it, and its
-# coefficient a tiny share of its standard error.
-SEPARATED_VARIANCE = 1e5
-SEPARATED_Z = 0.05
+# Among many near-equal optima, as on text, each cycle finds a slightly better one. So after
+# FREE_ROUNDS, a cycle calls for another only if it gains enough. That amount doubles with each
+# cycle. It is a column's price at PRICE_ROUND, and stops at a share of the model's whole price.
+FREE_ROUNDS = 12
+PRICE_ROUND = 26
+CYCLE_ROUNDS = 3
+MOST_WORTH = 0.1
+LATE_WAITS = 2  # rounds that such a cycle then gives its unfinished models
 
 
-class _OutOfRounds(Exception):
-    pass
+def refine(ask: Ask, scores: Scores, start: Model, task: Task, rounds: int, report: Report) -> Path:
+    """Improve on `start` in from 1 to `rounds` further rounds. `scores` are of the pilot."""
+    noise = scores.totals.score_noise if task.family.dispersion_range[1] > 1 else 1.0
+    working = _Prospects(scores, task).working_set(start, noise * task.criterion.price, 0)
+    fitting = Fitting(ask, task, rounds, report, start, working)
+    try:
+        _Search(fitting).run(task, scores.model, len(start.columns))
+    except OutOfRounds:
+        return fitting.conclude(finished=False)
+    return fitting.conclude(finished=True)
 
 
-class _Budget:
-    """Passes queries on until the rounds are used up."""
+class _Prospects:
+    """What each column would gain beside a scored model, or in the place of one of its own."""
 
-    def __init__(self, ask: Ask, rounds: int) -> None:
-        self._ask = ask
-        self._left = rounds
+    def __init__(self, scores: Scores, task: Task) -> None:
+        self._task, self._anchors = task, scores.anchors
+        self._gains, self._shares = gains_and_shares(scores, len(task.fixed))
+        self._gains[scores.model.columns] = self._shares[scores.model.columns] = 0
 
-    def __call__(self, query: Query[T], /) -> T:
-        if self._left <= 0:
-            raise _OutOfRounds
-        self._left -= 1
-        return self._ask(query)
+    def working_set(self, model: Model, price: float, spare: int, *others: Indices) -> Indices:
+        """The model's columns, and those most worth adding to it or exchanging into it."""
+        size = self._task.terms.degrees(model)
+        least = max(self._task.reach - size, 0) + sizes.SPARE_COLUMNS + spare
+        new = sizes.entrants(self._gains, price, least, max(MOST_ENTRANTS, 2 * size))
+        new = union(self._anchors, new, largest(self._shares, EXCHANGE_CANDIDATES), *others)
+        return union(model.columns, np.sort(new))
+
+    def any_outside(self, columns: Indices, price: float) -> bool:
+        hopeful = (self._gains > HOPEFUL_GAIN * price) | (self._shares > HOPEFUL_SHARE)
+        return bool(np.delete(hopeful, columns).any())
 
 
-def refine(ask: Ask, start: Path, task: Task, rounds: int) -> Path:
-    """Improve on `start` in at most `rounds` further rounds."""
-    return _Refinement(ask, task, rounds).run(start)
+class _Search:
+    def __init__(self, fitting: Fitting) -> None:
+        self._fitting, self._field = fitting, fitting.field
+        self._moves: Moves | None = None  # the last cycle's
+        self._inflation = np.inf  # ... and the overdispersion that they were priced with
+        self._began = 0  # the round in which this stage did
 
+    def run(self, task: Task, scored: Model, width: int) -> None:
+        fitting, field = self._fitting, self._field
+        sound = field.admits(fitting.first_block)
+        settled = sound and self._try_moves(fitting.first_block, width, (), scored)
+        del fitting.first_block
+        for stage in task.stages:
+            field.choose(stage)
+            while not (settled and self._finish()):
+                settled = self._cycle()
+            settled, self._began = False, fitting.rounds
 
-class _Refinement:
-    def __init__(self, ask: Ask, task: Task, rounds: int) -> None:
-        self._ask = _Budget(ask, rounds)
-        self._task = task
-        self._race = BatchedNewton(self._ask, task)
-        self._history: list[float] = []
-        self._at_null: Evaluated | None = None  # the last cycle's support, at the null model
-        self._tried: set[frozenset[int]] = set()
+    @property
+    def _late(self) -> bool:
+        return self._fitting.rounds - self._began > FREE_ROUNDS
 
-    def run(self, start: Path) -> Path:
-        race, finished = self._race, False
-        try:
-            self._enter(start)
-            changed = self._cycle(thorough=False)
-            while changed:
-                changed = self._cycle(thorough=True)
-            while not race.done(race.best, FINAL):
-                self._advance()
-            finished = True
-        except _OutOfRounds:
-            if not race.champions:
-                return replace(start, converged=False, diagnostics=())
-        return self._conclude(finished)
+    @property
+    def _inflation_fell(self) -> bool:
+        return self._field.inflation < INFLATION_CHANGE * self._inflation
 
-    def _advance(
-        self, entrants: Sequence[Model] = (), extras: Sequence[Model] = ()
-    ) -> list[Evaluated]:
-        answers = self._race.advance(entrants, extras)
-        self._record()
-        return answers
+    def _cycle(self) -> bool:
+        """Returns whether the best model has been shown to stay."""
+        fitting, field, task, moves = self._fitting, self._field, self._field.task, self._moves
+        while field.best.gain > max(NEAR * field.noise, FAR * field.best.loss):
+            fitting.step()
+        point = field.best.ahead()
+        anchors = point.columns if task.terms.degrees(point) <= MOST_ANCHORS else task.fixed
+        prospects = _Prospects(fitting.scores(ScorePass(point, anchors[: task.anchor_room])), task)
+        best = field.best
+        if moves and point.support == best.support and moves.foresaw(best):
+            unsettled = field.contenders() or self._inflation_fell
+            if not (unsettled or prospects.any_outside(moves.columns, field.price)):
+                return True
+        spare = min(SPARE_PER_MEMBER * field.size(best), MOST_SPARE)
+        relatives = [moves.runners_up] if moves else []
+        working = prospects.working_set(best.ahead(), field.price, spare, *relatives)
+        block, without = fitting.block(working, removals(best, field))
+        return self._try_moves(block, len(best.step), without, point, field.done(best))
 
-    def _record(self) -> None:
-        self._history.append(self._race.criterion(self._race.best))
+    def _try_moves(
+        self,
+        block: Evaluated,
+        width: int,
+        without: Sequence[Evaluated],
+        scored: Model,
+        near: bool = False,
+    ) -> bool:
+        """Returns whether the block's model, its first `width` columns, is fitted and stays."""
+        fitting, field, task = self._fitting, self._field, self._field.task
+        base = Candidate.of(narrowed(block, width))
+        near = near or task.family.quadratic or field.done(base, NEAR)
+        self._moves, self._inflation = Moves(block, width, without, field), field.inflation
+        fitting.path = self._moves.path
+        if trials := list(self._moves.trials(fitting.tried, fitting.fixed_k)):
+            fitting.step(trials)
+        size = field.size(base)
+        to_beat = field.value(base.loss - LIKELY_GAIN * base.gain, size)
+        if not task.family.quadratic and task.k is None:
+            fitting.waiting = combinations(base.ahead(), to_beat, field)
+        late, enough = self._late, task.rating(to_beat - self._worth_a_cycle(size), size)
 
-    def _enter(self, start: Path) -> None:
-        """Evaluate the one-round path, and the null model in case its coefficients are wild."""
-        null = self._task.null_model
-        models = [null, start.chosen, null.on(start.chosen.columns)]
-        near = [each.model for each in start.path if not self._task.exact_k]
-        models += [m for m in near if len(m.columns) <= len(start.chosen.columns) + SIZES_BEYOND]
-        answers = self._ask(Evaluation(tuple(models)))
-        # One round cannot always tell that columns are collinear. Such a model is dropped.
-        sound = [a for a in answers if len(independent(a.hessian)) == len(a.model.columns)]
-        self._race.null_loss = answers[0].totals.loss
-        self._race.place(self._race.admitted([answers[0], *sound]))
-        self._record()
+        def stays() -> bool:
+            if field.best.support == base.support:
+                return base.support == scored.support
+            return (
+                late and task.rating(field.criterion(field.best), field.size(field.best)) > enough
+            )
 
-    def _cycle(self, thorough: bool) -> bool:
-        """Returns whether the best model changed."""
-        race, task = self._race, self._task
-        while not (task.family.quadratic or race.done(race.best, NEAR)):
-            self._advance()
-        before, inflation = race.best.support, race.inflation
-        point = race.best.next_model
-        others = self._candidates(point)
-        extras = point.on(union(point.columns, others)), task.null_model.on(point.columns)
-        block, self._at_null = self._advance(extras=extras)
+        patience = LATE_WAITS if late and field.inflation == 1 else np.inf
+        while patience and near and stays() and (fitting.waiting or field.contenders()):
+            fitting.step()
+            patience -= 1
+        return near and stays() and not self._inflation_fell
 
-        entrants = []
-        self._tried.update(runner.support for runner in race.champions.values())
-        for starts in propose(block, len(point.columns), race.noise, task, thorough):
-            if support_of(starts[0]) not in self._tried:
-                self._tried.add(support_of(starts[0]))
-                entrants += starts
-        if entrants:
-            self._advance(entrants)
-        while race.contenders():
-            self._advance()
-        return race.best.support != before or race.inflation < INFLATION_CHANGE * inflation
+    def _worth_a_cycle(self, size: int) -> float:
+        doublings = (self._fitting.rounds - self._began - PRICE_ROUND) / CYCLE_ROUNDS
+        prices = 2.0 ** min(doublings, np.log2(max(1.0, MOST_WORTH * size)))
+        return prices * self._field.task.criterion.price * self._field.inflation
 
-    def _candidates(self, point: Model) -> Indices:
-        """One round: the columns most worth adding to `point`, or exchanging into it."""
-        task = self._task
-        survey = self._ask(ScorePass(point, point.columns[: task.anchor_room]))
-        self._record()
-        gains, shares = gains_and_shares(survey, len(task.fixed), task.collinear)
-        gains[point.columns] = shares[point.columns] = 0
-        additions = largest(gains, max(NEW_CANDIDATES, task.largest_k))
-        return np.sort(union(additions, largest(shares, EXCHANGE_CANDIDATES)))
-
-    def _conclude(self, finished: bool) -> Path:
-        race, task, best = self._race, self._task, self._race.best
-        model = best.at.model
-        inverse = solve(best.at.hessian, np.eye(len(model.columns)))
-        separating = self._separating(model, inverse)
-        dispersion = task.criterion.reported_dispersion(
-            task.family, best.at.totals, len(model.columns), race.inflation
-        )
-        return Path(
-            path=tuple(
-                PathFit(runner.at.model, runner.loss, race.criterion(runner), race.done(runner))
-                for runner in race.champions.values()
-            ),
-            chosen=best.next_model if finished and not separating else model,
-            dispersion=dispersion,
-            penalty_scale=race.inflation,
-            converged=finished,
-            exact=ExactFit(
-                best.loss,
-                race.value(best.loss, 0),
-                dispersion * inverse,
-                tuple(self._history),
-                separating,
-            ),
-        )
-
-    def _separating(self, model: Model, inverse: Floats) -> tuple[int, ...]:
-        if self._task.family.quadratic or self._at_null is None:
-            return ()
-        if support_of(self._at_null.model) != support_of(model):  # cut short by the cap
-            return ()
-        usual = solve(self._at_null.hessian, np.eye(len(inverse))).diagonal()
-        usual = Model(self._at_null.model.columns, usual).on(model.columns).coef
-        variance = np.abs(inverse.diagonal())
-        loose = (variance > SEPARATED_VARIANCE * usual) & (
-            model.coef**2 < SEPARATED_Z**2 * variance
-        )
-        return tuple(sorted(model.columns[loose & stored(model.columns)].tolist()))
+    def _finish(self) -> bool:
+        """Fit the best model and the rest of the path. Returns False if that shows a better one."""
+        fitting, best, late = self._fitting, self._field.best, self._late
+        if self._moves:
+            fitting.waiting = list(self._moves.rest_of_path(fitting.tried, best))
+        fitting.finish()
+        return late or self._field.best.support == best.support

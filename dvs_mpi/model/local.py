@@ -1,0 +1,119 @@
+"""A rank's rows as the queries read them, and the columns that it keeps between rounds."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi.matrix import Matrix
+from dvs_mpi.model.likelihood import Likelihood, Table
+from dvs_mpi.model.terms import stored
+
+CACHE_BYTES = 2**26  # for the working set's columns, in the data's own form
+TABLE_VALUES = 2**18  # 2 MB: a table is read several times, from the processor's cache
+TABLE_ROWS = (1024, 2**13)  # fewer would slow a Gram matrix, and more the work on each row
+
+
+@dataclass
+class _Piece:
+    """Columns that were first wanted together. A run copies them when it is first read."""
+
+    columns: Indices  # increasing
+    nbytes: int
+    copies: dict[int, Matrix] = field(default_factory=dict)
+
+
+# Where some of a table's columns come from: a piece or the design, their places there, and theirs
+# in the table.
+_Source = tuple[_Piece | None, Indices, Indices]
+
+
+class LocalRows:
+    def __init__(self, shards: Sequence[Likelihood], cache_bytes: int = 0) -> None:
+        self._shards = shards
+        self._runs = [run for shard in shards for run in shard.runs()]
+        self._n_rows = sum(run.shard.n_rows for run in self._runs)
+        self._budget = cache_bytes
+        self._pieces: list[_Piece] = []
+        self._report: Callable[[float], None] | None = None
+
+    @contextmanager
+    def reporting(self, report: Callable[[float], None]) -> Iterator[None]:
+        """Meanwhile, `report` is told the share of the rows that a query has been through."""
+        self._report = report
+        try:
+            yield
+        finally:
+            self._report = None
+
+    @property
+    def cached_bytes(self) -> int:
+        return sum(piece.nbytes for piece in self._pieces)
+
+    def runs(self, columns: Indices) -> Iterator[tuple[Likelihood, Iterator[Table]]]:
+        """Each run of rows, with its `columns` in consecutive tables."""
+        sources, height, done = self._sources(columns), _height(columns), 0
+        for at, run in enumerate(self._runs):
+            n_rows = run.shard.n_rows
+            spans = [slice(top, min(top + height, n_rows)) for top in range(0, n_rows, height)]
+            yield run, (self._table(at, span, columns, sources) for span in spans)
+            done += n_rows
+            if self._report:
+                self._report(done / self._n_rows)
+
+    def tables(self, columns: Indices) -> Iterator[Table]:
+        """The columns over all rows. Those of small shards are stacked."""
+        waiting: list[Table] = []
+        for _, tables in self.runs(columns):
+            for table in tables:
+                waiting.append(table)
+                if 2 * sum(len(each.x) for each in waiting) > _height(columns):
+                    yield Table.stack(waiting)
+                    waiting = []
+        if waiting:
+            yield Table.stack(waiting)
+
+    def _table(self, at: int, rows: slice, columns: Indices, sources: list[_Source]) -> Table:
+        run = self._runs[at]
+        x: Floats = np.empty((len(columns), rows.stop - rows.start)).T
+        for piece, index, places in sources:
+            matrix = run.shard.design
+            if piece is not None:
+                if at not in piece.copies:
+                    piece.copies[at] = matrix.take_columns(piece.columns).in_memory()
+                matrix = piece.copies[at]
+            x[:, places] = matrix.columns(index, rows)
+        return Table(run.from_origin(x, columns), run.response.take(rows), run.family)
+
+    def _sources(self, columns: Indices) -> list[_Source]:
+        """Keeps new columns if they fit, and forgets the old ones if that makes all fit."""
+        places = np.flatnonzero(stored(columns))
+        wanted, sources = columns[places], list[_Source]()
+        for piece in self._pieces:
+            index = np.searchsorted(piece.columns, wanted) % len(piece.columns)
+            held = piece.columns[index] == wanted
+            if held.any():
+                sources.append((piece, index[held], places[held]))
+                wanted, places = wanted[~held], places[~held]
+        if not len(wanted):
+            return sources
+        if self._budget:
+            piece = self._piece(wanted)
+            if self.cached_bytes + piece.nbytes <= self._budget:
+                self._pieces.append(piece)
+                return [*sources, (piece, np.searchsorted(piece.columns, wanted), places)]
+            if self._pieces and self._piece(columns[stored(columns)]).nbytes <= self._budget:
+                self._pieces.clear()
+                return self._sources(columns)
+        return [*sources, (None, wanted, places)]
+
+    def _piece(self, columns: Indices) -> _Piece:
+        columns = np.sort(columns)
+        designs = (rows.shard.design for rows in self._shards)
+        return _Piece(columns, sum(design.take_columns(columns).nbytes for design in designs))
+
+
+def _height(columns: Indices) -> int:
+    return min(max(TABLE_VALUES // max(len(columns), 1), TABLE_ROWS[0]), TABLE_ROWS[1])

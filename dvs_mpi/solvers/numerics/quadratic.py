@@ -1,0 +1,55 @@
+"""A loss's second-order expansion on a working set of columns."""
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi.model.terms import Model
+from dvs_mpi.solvers.numerics.linear import solve
+from dvs_mpi.solvers.numerics.subset import Subsets
+
+
+class Quadratic:
+    """About `centre`, where the loss is `loss`. The first `n_fixed` columns are always in.
+
+    Far below a strong fit, a parabola can make the null model look nearly as good as the fit.
+    Given the true `null_loss`, a term of the next order mends that.
+    """
+
+    def __init__(
+        self,
+        centre: Floats,
+        loss: float,
+        gradient: Floats,
+        hessian: Floats,
+        n_fixed: int,
+        null_loss: float = -np.inf,
+    ) -> None:
+        self.centre, self.hessian, self.target = centre, hessian, hessian @ centre - gradient
+        self._n_fixed, self._at_centre = n_fixed, loss
+        self._at_zero = loss + 0.5 * float(centre @ (self.target - gradient))
+        fixed = np.arange(n_fixed)
+        rise = self._at_zero - 0.5 * float(self.target[fixed] @ self.minimiser(fixed)) - loss
+        self._bend = max(0.0, null_loss - loss - rise) / rise**2 if rise > 0 else 0.0
+
+    def subsets(self, start: Indices) -> Subsets:
+        return Subsets(self.hessian, self.target, self._n_fixed, start)
+
+    def loss(self, gain: float) -> float:
+        """Of a subset with this gain."""
+        loss = self._at_zero - gain
+        return loss + self._bend * max(loss - self._at_centre, 0.0) ** 2
+
+    def neighbours(self, used: Indices, count: int) -> list[Model]:
+        """The best models that differ from the one on `used` by an exchange."""
+        subsets, fixed = self.subsets(used), np.arange(self._n_fixed)
+        gains = subsets.exchange_gains()
+        places = np.argsort(-gains, axis=None, kind="stable")[:count]
+        places = places[np.isfinite(gains.flat[places])]
+        supports = (
+            np.concatenate([fixed, np.delete(subsets.members, leaving), [entering]])
+            for leaving, entering in zip(*np.unravel_index(places, gains.shape), strict=True)
+        )
+        return [Model(each, self.minimiser(each)) for each in supports]
+
+    def minimiser(self, used: Indices) -> Floats:
+        return solve(self.hessian[used[:, None], used], self.target[used])

@@ -1,0 +1,178 @@
+"""Refinement's rounds: each also takes a Newton step for every unfinished model."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Indices
+from dvs_mpi.model.queries import (
+    Ask,
+    Evaluated,
+    Evaluation,
+    EvaluationAndScores,
+    ScorePass,
+    Scores,
+)
+from dvs_mpi.model.terms import Model
+from dvs_mpi.solvers.numerics.linear import independent, solve
+from dvs_mpi.solvers.path import ExactFit, Path, PathFit, Report
+from dvs_mpi.solvers.refine import separation
+from dvs_mpi.solvers.refine.batched_newton import (
+    SLOW_FALL,
+    SMALL_MODEL,
+    BatchedNewton,
+    Candidate,
+    Trial,
+    with_hessian,
+)
+from dvs_mpi.solvers.task import Task
+
+# Tolerances on what a Newton step would still gain, in units of the noise.
+FINAL = 1e-10
+FINAL_IF_SLOW = 1e-6  # what is left then lies along coefficients that have no optimum
+SHOWN = 0.5  # for a point of the path that cannot win; the prediction is then good to about 0.02
+
+
+class OutOfRounds(Exception):
+    pass
+
+
+class Fitting:
+    """The first round evaluates `start` on the `working` set, and the null model beside it."""
+
+    def __init__(
+        self, ask: Ask, task: Task, rounds: int, report: Report, start: Model, working: Indices
+    ) -> None:
+        self._ask, self._task, self._allowed, self._report = ask, task, rounds, report
+        self._history: list[tuple[int, float]] = []
+        self._at_null: Evaluated | None = None  # the final support, at the null model
+        self.tried = {task.null_model.support}
+        self.waiting: list[Trial] = []  # to enter in whichever round comes next
+        self.fixed_k = task.k
+        self.path: set[int] = set()  # the sizes to fit and report
+        null, self.first_block = ask(Evaluation((task.null_model, start.on(working)), (True, True)))
+        self.field = BatchedNewton(task.stages[0], null)
+        own = narrowed(self.first_block, len(start.columns))
+        assert own.hessian is not None
+        # The pilot's rows cannot always tell that columns are collinear.
+        sound = len(independent(own.hessian)) == len(start.columns)
+        self._enter((), (), [own] if sound else [])
+
+    @property
+    def rounds(self) -> int:
+        return len(self._history)
+
+    def step(self, entrants: Iterable[Trial] = ()) -> None:
+        self._round(list(entrants))
+
+    def scores(self, query: ScorePass) -> Scores:
+        scores = self._round([], query=query)[1]
+        assert scores is not None
+        return scores
+
+    def block(self, working: Indices, entrants: list[Trial]) -> tuple[Evaluated, list[Evaluated]]:
+        """The best model's next step on the `working` set, and the answers for the `entrants`."""
+        answers = self._round(entrants, best=Trial(self.field.best.ahead().on(working)))[0]
+        return answers[0], answers[1 : 1 + len(entrants)]
+
+    def finish(self) -> None:
+        """Take the best model to its optimum, with a Hessian of its own."""
+        field, quadratic, before = self.field, self._task.family.quadratic, np.inf
+        while True:
+            best = field.best
+            known = self._at_null is not None and self._at_null.model.support == best.support
+            suspected = not (known or quadratic) and separation.suspected(best.at)
+            slow = best.gain > SLOW_FALL * before
+            exact = quadratic or not best.at.borrowed or before < np.inf
+            done = exact and field.done(best, FINAL_IF_SLOW if slow else FINAL)
+            if done and not (suspected or self.waiting):
+                return
+            null = [Trial(self._task.null_model.on(best.at.model.columns))] * suspected
+            own = Trial(best.ahead(), best.at if quadratic else None)
+            answers = self._round(null, best=own, racing=False)[0]
+            self._at_null, before = answers[1] if suspected else self._at_null, best.gain
+
+    def conclude(self, finished: bool) -> Path:
+        field, task = self.field, self._task
+        field.choose(task)
+        best, model = field.best, field.best.at.model
+        assert best.at.hessian is not None
+        inverse = solve(best.at.hessian, np.eye(len(model.columns)))
+        separating = separation.columns(best.at, self._at_null)
+        dispersion = task.criterion.reported_dispersion(
+            task.family, best.at.totals, len(model.columns), field.inflation
+        )
+        # Until a model of a fixed size has been fitted, its first value stands in.
+        values = tuple(value for miss, value in self._history if miss == self._history[-1][0])
+        history = values[:1] * (self.rounds - len(values)) + values
+        shown = (c for size, c in field.champions.items() if size in self.path or c is best)
+        return Path(
+            path=tuple(map(self._point, shown)),
+            chosen=best.ahead() if finished and not separating else model,
+            dispersion=dispersion,
+            penalty_scale=field.inflation,
+            converged=finished,
+            exact=ExactFit(best.loss, field.value(best.loss, 0), dispersion * inverse, history),
+            separating=separating,
+            overdispersed=field.inflation > 1,
+        )
+
+    def _round(
+        self,
+        entrants: list[Trial],
+        best: Trial | None = None,
+        query: ScorePass | None = None,
+        racing: bool = True,
+    ) -> tuple[list[Evaluated], Scores | None]:
+        """The answers for the best model's step, which `best` may replace, and for `entrants`."""
+        if self.rounds >= self._allowed:
+            raise OutOfRounds
+        field, quadratic = self.field, self._task.family.quadratic
+        on_path = (field.champions.get(size) for size in sorted(self.path))
+        unfinished = (each for each in on_path if each and not field.done(each, SHOWN))
+        contenders = field.contenders() if racing else []
+        moving = list({id(each): each for each in [field.best, *contenders, *unfinished]}.values())
+        steps = [
+            Trial(each.ahead(), each.at if quadratic or len(each.step) > SMALL_MODEL else None)
+            for each in moving
+        ]
+        if np.any(field.best.stretch != 1):  # a stretched step may fail, and cost a round
+            self.waiting.append(Trial(replace(field.best, stretch=1.0).ahead(), steps[0].near))
+        trials, self.waiting = [best or steps[0], *steps[1:], *entrants, *self.waiting], []
+        models = Evaluation(tuple(t.model for t in trials), tuple(t.near is None for t in trials))
+        if query is None:
+            answers, scores = self._ask(models), None
+        else:
+            answers, scores = self._ask(EvaluationAndScores(models, query))
+        answers = [with_hessian(a, t.near, quadratic) for a, t in zip(answers, trials, strict=True)]
+        stepped = [narrowed(answers[0], len(field.best.step)), *answers[1 : len(moving)]]
+        self._enter(moving, stepped, answers[len(moving) :])
+        return [answers[0], *answers[len(moving) :]], scores
+
+    def _enter(
+        self, moved: Sequence[Candidate], answers: Sequence[Evaluated], entrants: list[Evaluated]
+    ) -> None:
+        field = self.field
+        entrants = list(filter(field.admits, entrants))
+        self.tried.update(each.model.support for each in entrants)
+        field.update(moved, answers, entrants)
+        ratings = (self._task.rating(field.criterion(c), k) for k, c in field.champions.items())
+        self._history.append(min(ratings))
+        self._report(field.size(field.best), field.criterion(field.best))
+
+    def _point(self, fit: Candidate) -> PathFit:
+        """A fit that has little left to gain is shown with that gain, unless it would then win."""
+        field, size = self.field, self.field.size(fit)
+        done = field.done(fit, SHOWN)
+        ahead = done and field.value(fit.loss - fit.gain, size) > field.criterion(field.best)
+        loss = max(fit.loss - fit.gain * ahead, 0.0)
+        return PathFit(fit.at.model, loss, field.value(loss, size), done)
+
+
+def narrowed(block: Evaluated, width: int) -> Evaluated:
+    """On its first columns; the others' coefficients are zero."""
+    assert block.hessian is not None
+    model = Model(block.model.columns[:width], block.model.coef[:width])
+    hessian = block.hessian[:width, :width].copy()  # a view would keep the whole block
+    return replace(block, model=model, gradient=block.gradient[:width], hessian=hessian)
