@@ -322,6 +322,23 @@ static Status dense_gather(const Pass *p, const Array *index, const Array *order
     return DONE;
 }
 
+/* Column by column. It is quick where both sides hold their columns without gaps. */
+static Status dense_copy(const Pass p, const Array index, const Array places) {
+    for (Size c = 0; c < index.length; c++) {
+        const char *restrict from = at(&p.x, 0, index_at(&index, c));
+        char *restrict to = at(&p.out, 0, index_at(&places, c));
+        Size i = 0;
+#define X(name, ctype, letters) \
+    if (p.x.type == name && p.x.step == sizeof(ctype) && p.out.step == 8) \
+        for (; i + 8 <= p.out.length; i += 8) \
+            for (int k = 0; k < 8; k++) put(to + 8 * (i + k), number(from + sizeof(ctype) * (i + k), name));
+        TYPES(X)
+#undef X
+        for (; i < p.out.length; i++) put(to + i * p.out.step, number(from + i * p.x.step, p.x.type));
+    }
+    return DONE;
+}
+
 /* Two samples to a look-up, in a table that has the variant's own fill. */
 static Status decode(const Pass p) {
     for (Size j = 0; j < p.out.length; j++) {
@@ -503,6 +520,14 @@ static PyObject *gather_dense(PyObject *module, PyObject *args) {
         dense_gather(&p, &index, &order), &p.out, &p.x, &p.picks, &index, &order);
 }
 
+static PyObject *copy_dense(PyObject *module, PyObject *args) {
+    Array index, places;
+    RUN("dixi",
+        p.out.length == p.x.length && chooses(&index, index.length, p.x.width) &&
+            chooses(&places, index.length, p.out.width),
+        dense_copy(p, index, places), &p.out, &places, &p.x, &index);
+}
+
 static PyObject *add_sparse(PyObject *module, PyObject *args) {
     PyObject *o;
     Size left, n_columns;
@@ -564,7 +589,7 @@ static PyObject *supported(PyObject *module, PyObject *unused) {
 static PyMethodDef methods[] = {
     METHOD(add_dense),    METHOD(gather_dense), METHOD(add_sparse), METHOD(gather_sparse),
     METHOD(add_packed),   METHOD(gather_packed), METHOD(count_packed), METHOD(take_packed),
-    METHOD(supported),    {NULL},
+    METHOD(copy_dense),   METHOD(supported),    {NULL},
 };
 
 PyMODINIT_FUNC PyInit__kernel(void) {

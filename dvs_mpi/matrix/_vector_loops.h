@@ -12,9 +12,9 @@ typedef int64_t Bits __attribute__((vector_size(8 * LANES)));
 
 /* ---- Dense ----
  * A tile of DEPTH by 2 registers is converted and shifted once, and then serves every sum. With
- * two running sums and one weight, it fills AVX2's sixteen registers. Zero weights get no
- * shortcut, so that a NaN or an infinity always shows. */
-#define DEPTH 6
+ * two running sums and one weight, it fills AVX2's 16 registers, or most of AVX-512's 32. Zero
+ * weights get no shortcut, so that a NaN or an infinity always shows. */
+#define DEPTH (LANES == 8 ? 12 : 6)
 #define FETCH(address) __builtin_prefetch(address, 0, 1) /* for the next tiles, sparing L1 */
 #define BAND_BYTES 20000    /* weights that stay in L1 while columns stream past */
 #define CACHED_BYTES 262144 /* sums that stay in L2 while rows stream past */
@@ -45,7 +45,7 @@ TARGET INLINE Vec NAMED(shift)(Vec x, Vec origin, Vec fill, int filling) {
 /* Row-major tiles have one weight to a register, column-major ones a weight to a lane. */
 TARGET INLINE void NAMED(weigh)(Vec *sums, Vec z[DEPTH][2], const double *w, int by_column) {
     Vec a = sums[0], b = sums[1];
-#pragma GCC unroll 6
+#pragma GCC unroll 12
     for (int k = 0; k < DEPTH; k++) {
         Vec factor = by_column ? ((const Vec *)w)[k] : w[k] - (Vec){0};
         a += factor * z[k][0];
@@ -60,7 +60,7 @@ TARGET INLINE void NAMED(add_tile)(Vec *sums, Vec z[DEPTH][2], const double *w, 
     for (Size s = 0; s < n_linear; s++, sums += 2, w += by_column ? DEPTH * LANES : DEPTH)
         NAMED(weigh)(sums, z, w, by_column);
     if (!squares) return;
-#pragma GCC unroll 6
+#pragma GCC unroll 12
     for (int k = 0; k < DEPTH; k++) z[k][0] *= z[k][0], z[k][1] *= z[k][1];
     NAMED(weigh)(sums, z, w, by_column);
 }
@@ -114,7 +114,7 @@ TARGET INLINE Status NAMED(across)(const Pass *p, Type type, Size size, int fill
             Size t = 0, whole = p->x.across == size ? width / WIDE : 0;
             for (; t < whole; t++) {
                 Vec z[DEPTH][2];
-#pragma GCC unroll 12
+#pragma GCC unroll 24
                 for (int k = 0; k < 2 * DEPTH; k++) {
                     Size j = 2 * t + k % 2;
                     if (k % 2 == 0 || LANES * size == 64) FETCH(next[k / 2] + j * LANES * size);
@@ -164,7 +164,7 @@ TARGET INLINE Status NAMED(down)(const Pass *p, Type type, Size size, int fillin
             Size t = 0, whole = p->x.step == size && !p->picks.data ? height / TALL : 0;
             for (; t < whole; t++) {
                 Vec z[DEPTH][2];
-#pragma GCC unroll 12
+#pragma GCC unroll 24
                 for (int k = 0; k < 2 * DEPTH; k++) {
                     Size offset = (t * DEPTH + k / 2) * LANES * size;
                     if (k / 2 * LANES * size % 64 == 0) FETCH(next[k % 2] + offset);

@@ -46,6 +46,10 @@ class Matrix(ABC):
     def columns(self, index: Indices, rows: Rows | None = None) -> Floats:
         """A few columns as a new dense float64 array, (rows, len(index)), in either order."""
 
+    def put_columns(self, out: Floats, places: Indices, index: Indices, rows: slice) -> None:
+        """`columns`, into some of a column-major array's own."""
+        out[:, places] = self.columns(index, rows)
+
     @abstractmethod
     def add_sums(
         self, out: Floats, linear: Floats, square: Floats | None, origin: Floats | None

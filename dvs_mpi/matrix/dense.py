@@ -42,6 +42,12 @@ class DenseMatrix(DenseStorage):
     def gather(self, rows: Rows, index: Indices, fill: Floats | None) -> Floats:
         return fill_in_place(self._gathered(rows, index, np.dtype(np.float64)), fill)
 
+    def put_columns(self, out: Floats, places: Indices, index: Indices, rows: slice) -> None:
+        if self.by_column and self.dtype in IN_PLACE:
+            kernels.loops.copy_dense(out, places, self.matrix[rows], index)
+        else:
+            super().put_columns(out, places, index, rows)
+
     def copy(self, rows: Rows, index: Indices | None, fill: Floats | None) -> Matrix:
         """Chosen columns come out column-major, from which gathering again is cheap."""
         if index is None or self.dtype not in IN_PLACE:

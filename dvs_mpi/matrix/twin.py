@@ -70,6 +70,11 @@ def gather_dense(
         out[rows] = x[rows, index] if picks is None else x[picks[rows, None], index]
 
 
+def copy_dense(out: Floats, places: Indices, x: np.ndarray, index: Indices) -> None:
+    """Put some columns of a column-major array at their `places` in another."""
+    out.T[places] = x.T[index]
+
+
 def add_sparse(
     out: Floats,
     linear: Floats,

@@ -84,7 +84,7 @@ class LocalRows:
                 if at not in piece.copies:
                     piece.copies[at] = matrix.take_columns(piece.columns).in_memory()
                 matrix = piece.copies[at]
-            x[:, places] = matrix.columns(index, rows)
+            matrix.put_columns(x, places, index, rows)
         return Table(run.from_origin(x, columns), run.response.take(rows), run.family)
 
     def _sources(self, columns: Indices) -> list[_Source]:

@@ -177,6 +177,12 @@ def test_values_come_out_as_they_went_in(storage):
             rows, index = some_rows(len(x), rng), rng.integers(0, x.shape[1] or 1, x.shape[1] // 2)
             np.testing.assert_array_equal(to_dense(each.read(rows)), x[rows])
             np.testing.assert_array_equal(each.columns(index, rows), x[rows][:, index])
+            out, places = (
+                np.zeros((len(x) // 2, x.shape[1]), order="F"),
+                rng.permutation(len(index)),
+            )
+            each.put_columns(out, places, index, slice(len(x) - len(out), len(x)))
+            np.testing.assert_array_equal(out[:, places], x[len(x) - len(out) :, index])
             np.testing.assert_array_equal(each.incomplete_rows(), np.isnan(x).any(axis=1))
             totals = np.nansum(x, axis=0), np.isnan(x).sum(axis=0)
             np.testing.assert_allclose(each.totals(), totals, atol=1e-9)

@@ -90,7 +90,7 @@ class Subsets:
             self._order.pop()
         rows, ratio = self._rows[:count], row / pivot
         column = rows[:, j].copy()
-        rows -= column[:, None] * ratio
+        rows -= np.dot(column[:, None], ratio[None])  # faster than broadcasting
         rows[:, j] = column / abs(pivot)
         self.gain += 0.5 * slope**2 / pivot
         self._slope -= slope * ratio

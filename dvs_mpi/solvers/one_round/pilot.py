@@ -80,6 +80,8 @@ def fit_pilot(
     model = model.on(union(task.fixed, model.columns))
     if only_round and task.terms.n_columns <= WHOLE_HESSIAN_COLUMNS:
         return HessianPass(model, model.columns, ceiling), strength
+    if not only_round and own.terms.degrees(model) >= LASSO_COLUMNS:
+        return ScorePass(model, task.fixed, ceiling), strength  # a few of many explain little
     return ScorePass(model, union(model.columns, runners_up)[: task.anchor_room], ceiling), strength
 
 

@@ -29,7 +29,7 @@ from dvs_mpi.solvers.refine.batched_newton import (
 from dvs_mpi.solvers.task import Task
 
 # Tolerances on what a Newton step would still gain, in units of the noise.
-FINAL = 1e-10
+FINAL = 2e-12  # for each row: the Hessian is then within about 1e-6 of the optimum's
 FINAL_IF_SLOW = 1e-6  # what is left then lies along coefficients that have no optimum
 SHOWN = 0.5  # for a point of the path that cannot win; the prediction is then good to about 0.02
 
@@ -79,13 +79,14 @@ class Fitting:
     def finish(self) -> None:
         """Take the best model to its optimum, with a Hessian of its own."""
         field, quadratic, before = self.field, self._task.family.quadratic, np.inf
+        final = min(FINAL * self._task.count, FINAL_IF_SLOW)
         while True:
             best = field.best
             known = self._at_null is not None and self._at_null.model.support == best.support
             suspected = not (known or quadratic) and separation.suspected(best.at)
             slow = best.gain > SLOW_FALL * before
             exact = quadratic or not best.at.borrowed or before < np.inf
-            done = exact and field.done(best, FINAL_IF_SLOW if slow else FINAL)
+            done = exact and field.done(best, FINAL_IF_SLOW if slow else final)
             if done and not (suspected or self.waiting):
                 return
             null = [Trial(self._task.null_model.on(best.at.model.columns))] * suspected

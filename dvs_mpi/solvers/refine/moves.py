@@ -24,6 +24,7 @@ EXCHANGES_PER_MEMBER = 6
 MOST_MOVES = 120  # of each kind
 LIKELY_GAIN = 1.5  # what an unfinished fit usually has left, in its next step's predicted gains
 MOST_COMBINED = 8  # more moves at once seldom all still win
+LEAP = 10  # columns added at once, after which a model's neighbours in size can wait
 TRUSTED_ERROR = 0.5  # of the price; the moves that are tried have about this margin
 
 
@@ -111,6 +112,8 @@ class Moves:
         if self._inflated:  # what looks like overdispersion may be what a larger model explains
             hopeful = max(hopeful, DEFAULT_MAX_K)
         wanted = {size for size in self.path if size <= hopeful} | {fixed_k or 0}
+        if self._best > max(SMALL_MODEL, self._n_members + LEAP):  # so the next cycle goes on
+            wanted = {k for k in wanted if not 0 < abs(k - self._best) <= sizes.NEIGHBOURS}
         on_path = [self._found[size].model for size in sorted(wanted & set(self._found))]
         for used, coef in [*((m.columns, m.coef) for m in on_path), *self._singles]:
             columns = self.columns[used]

@@ -13,7 +13,7 @@ from dvs_mpi.model.queries import Ask, Evaluated, ScorePass, Scores
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers import sizes
 from dvs_mpi.solvers.path import Path, Report
-from dvs_mpi.solvers.refine.batched_newton import Candidate
+from dvs_mpi.solvers.refine.batched_newton import SMALL_MODEL, Candidate
 from dvs_mpi.solvers.refine.fitting import Fitting, OutOfRounds, narrowed
 from dvs_mpi.solvers.refine.moves import LIKELY_GAIN, Moves, combinations, removals
 from dvs_mpi.solvers.scores import gains_and_shares
@@ -21,7 +21,8 @@ from dvs_mpi.solvers.task import MOST_ANCHORS, Task
 
 MOST_ENTRANTS = 400  # or twice the model's size; a larger block costs more than another cycle
 # Columns that only count together look like chance apart. A model has more of them the larger it
-# is, so it gets this many more spare columns for each member, up to a limit.
+# is, so it gets this many more spare columns for each member, up to a limit. A large model gets
+# none, since its block is already most of the cost.
 SPARE_PER_MEMBER = 3
 MOST_SPARE = 100
 EXCHANGE_CANDIDATES = 20  # a member seldom has more than a few close relatives
@@ -115,6 +116,7 @@ class _Search:
             if not (unsettled or prospects.any_outside(moves.columns, field.price)):
                 return True
         spare = min(SPARE_PER_MEMBER * field.size(best), MOST_SPARE)
+        spare *= field.size(best) <= SMALL_MODEL
         relatives = [moves.runners_up] if moves else []
         working = prospects.working_set(best.ahead(), field.price, spare, *relatives)
         block, without = fitting.block(working, removals(best, field))
