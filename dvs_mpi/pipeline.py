@@ -68,9 +68,7 @@ def _solve(data: Prepared, settings: Settings, rounds: Rounds, progress: Progres
     if few_rounds:
         with progress.phase("sweep"):
             if holds_all:  # the surrogate is then the loss itself, and refining needs no rounds
-                path = refine(
-                    asking(rows, CACHE_BYTES), scores, start, task, DEFAULT_MAX_ROUNDS, report
-                )
+                path = refine(asking(rows, CACHE_BYTES), scores, start, task, None, report)
                 path = replace(path, exact=None)
             else:
                 path = search.sweep(rows, scores, task, report)

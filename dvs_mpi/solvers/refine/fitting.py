@@ -32,6 +32,7 @@ from dvs_mpi.solvers.task import Task
 FINAL = 2e-12  # for each row: the Hessian is then within about 1e-6 of the optimum's
 FINAL_IF_SLOW = 1e-6  # what is left then lies along coefficients that have no optimum
 SHOWN = 0.5  # for a point of the path that cannot win; the prediction is then good to about 0.02
+SHOWN_SHARE = 0.05  # ... or of its height above the best, which no plot shows
 
 
 class OutOfRounds(Exception):
@@ -50,6 +51,7 @@ class Fitting:
         self.tried = {task.null_model.support}
         self.waiting: list[Trial] = []  # to enter in whichever round comes next
         self.fixed_k = task.k
+        self.free = False  # rounds take no communication
         self.path: set[int] = set()  # the sizes to fit and report
         null, self.first_block = ask(Evaluation((task.null_model, start.on(working)), (True, True)))
         self.field = BatchedNewton(task.stages[0], null)
@@ -76,8 +78,11 @@ class Fitting:
         answers = self._round(entrants, best=Trial(self.field.best.ahead().on(working)))[0]
         return answers[0], answers[1 : 1 + len(entrants)]
 
-    def finish(self) -> None:
-        """Take the best model to its optimum, with a Hessian of its own."""
+    def finish(self, waits: int) -> None:
+        """Take the best model to its optimum, with a Hessian of its own.
+
+        The rest of the path may take `waits` more rounds.
+        """
         field, quadratic, before = self.field, self._task.family.quadratic, np.inf
         final = min(FINAL * self._task.count, FINAL_IF_SLOW)
         while True:
@@ -88,7 +93,9 @@ class Fitting:
             exact = quadratic or not best.at.borrowed or before < np.inf
             done = exact and field.done(best, FINAL_IF_SLOW if slow else final)
             if done and not (suspected or self.waiting):
-                return
+                if not (waits and self._unfinished()):
+                    return
+                waits -= 1
             null = [Trial(self._task.null_model.on(best.at.model.columns))] * suspected
             own = Trial(best.ahead(), best.at if quadratic else None)
             answers = self._round(null, best=own, racing=False)[0]
@@ -130,10 +137,10 @@ class Fitting:
         if self.rounds >= self._allowed:
             raise OutOfRounds
         field, quadratic = self.field, self._task.family.quadratic
-        on_path = (field.champions.get(size) for size in sorted(self.path))
-        unfinished = (each for each in on_path if each and not field.done(each, SHOWN))
         contenders = field.contenders() if racing else []
-        moving = list({id(each): each for each in [field.best, *contenders, *unfinished]}.values())
+        moving = list(
+            {id(each): each for each in [field.best, *contenders, *self._unfinished()]}.values()
+        )
         steps = [
             Trial(each.ahead(), each.at if quadratic or len(each.step) > SMALL_MODEL else None)
             for each in moving
@@ -162,10 +169,19 @@ class Fitting:
         self._history.append(min(ratings))
         self._report(field.size(field.best), field.criterion(field.best))
 
+    def _unfinished(self) -> list[Candidate]:
+        on_path = (self.field.champions.get(size) for size in sorted(self.path))
+        return [each for each in on_path if each and not self._can_be_shown(each)]
+
+    def _can_be_shown(self, fit: Candidate) -> bool:
+        field = self.field
+        height = (field.criterion(fit) - field.criterion(field.best)) / field.inflation
+        return field.done(fit, SHOWN if self.free else max(SHOWN, SHOWN_SHARE * height))
+
     def _point(self, fit: Candidate) -> PathFit:
         """A fit that has little left to gain is shown with that gain, unless it would then win."""
         field, size = self.field, self.field.size(fit)
-        done = field.done(fit, SHOWN)
+        done = self._can_be_shown(fit)
         ahead = done and field.value(fit.loss - fit.gain, size) > field.criterion(field.best)
         loss = max(fit.loss - fit.gain * ahead, 0.0)
         return PathFit(fit.at.model, loss, field.value(loss, size), done)

@@ -11,6 +11,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Indices, largest, union
 from dvs_mpi.model.queries import Ask, Evaluated, ScorePass, Scores
 from dvs_mpi.model.terms import Model
+from dvs_mpi.settings import DEFAULT_MAX_ROUNDS
 from dvs_mpi.solvers import sizes
 from dvs_mpi.solvers.path import Path, Report
 from dvs_mpi.solvers.refine.batched_newton import SMALL_MODEL, Candidate
@@ -40,14 +41,21 @@ FREE_ROUNDS = 12
 PRICE_ROUND = 26
 CYCLE_ROUNDS = 3
 MOST_WORTH = 0.1
+FREE_WAITS = 8  # local rounds for the points of the path that cannot win
 LATE_WAITS = 2  # rounds that such a cycle then gives its unfinished models
 
 
-def refine(ask: Ask, scores: Scores, start: Model, task: Task, rounds: int, report: Report) -> Path:
-    """Improve on `start` in from 1 to `rounds` further rounds. `scores` are of the pilot."""
+def refine(
+    ask: Ask, scores: Scores, start: Model, task: Task, rounds: int | None, report: Report
+) -> Path:
+    """Improve on `start` in from 1 to `rounds` further rounds, or None if they are local.
+
+    `scores` are of the pilot.
+    """
     noise = scores.totals.score_noise if task.family.dispersion_range[1] > 1 else 1.0
     working = _Prospects(scores, task).working_set(start, noise * task.criterion.price, 0)
-    fitting = Fitting(ask, task, rounds, report, start, working)
+    fitting = Fitting(ask, task, rounds or DEFAULT_MAX_ROUNDS, report, start, working)
+    fitting.free = rounds is None
     try:
         _Search(fitting).run(task, scores.model, len(start.columns))
     except OutOfRounds:
@@ -167,5 +175,5 @@ class _Search:
         fitting, best, late = self._fitting, self._field.best, self._late
         if self._moves:
             fitting.waiting = list(self._moves.rest_of_path(fitting.tried, best))
-        fitting.finish()
+        fitting.finish(FREE_WAITS if fitting.free else int(not late))
         return late or self._field.best.support == best.support
