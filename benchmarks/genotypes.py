@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
-from dvs_mpi.io.formats.plink import MAGIC
+from dvs_mpi.io.formats.plink.calls import BED_MAGIC
 from dvs_mpi.study.cases import draw_response
 
 N_TRUE = 10
@@ -25,7 +25,7 @@ def write_bed(
     true = np.sort(rng.choice(n_variants, N_TRUE, replace=False))
     score = np.zeros(n_samples)
     with open(f"{stem}.bed", "wb") as bed:
-        bed.write(MAGIC)
+        bed.write(BED_MAGIC)
         for first in range(0, n_variants, BLOCK):
             size = (min(BLOCK, n_variants - first), n_samples)
             frequency = rng.uniform(0.05, 0.5, (size[0], 1))

@@ -90,7 +90,8 @@ def listed(names: Iterable[str]) -> str:
 def suggestion(names: Names, wanted: str) -> str:
     """The end of a message about a name that was not found."""
     known = list(filter(None, islice(names, NAMES_SEARCHED)))  # row names may have no name
-    close = get_close_matches(wanted, known, n=1, cutoff=0.75)
+    close = [name for name in known if name.casefold() == wanted.casefold()]
+    close = close or get_close_matches(wanted, known, n=1, cutoff=0.75)
     return f"did you mean {quoted(close[0])}?" if close else f"it has {listed(known)}"
 
 

@@ -16,7 +16,7 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True
         nargs="+",
         metavar="DATA",
         help="one file, several files or a folder of shards: CSV, TSV, LIBSVM, .npy, .npz, .mat, "
-        "Parquet, HDF5 or PLINK .bed",
+        "Parquet, HDF5, AnnData, or PLINK .bed or .pgen",
     )
     add = parser.add_argument_group(
         "data",
@@ -26,10 +26,19 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True
     if fitting:
         add("--response", metavar=WHERE, help="default: the column or array named y, or the like")
         add("--weights", metavar=WHERE, help="a weight for each row")
+        add("--trials", metavar=WHERE, help="binomial: the response counts successes out of these")
     else:
         add("--response", metavar="COLUMN", help="not needed; left out if matching by position")
     add("--offset", metavar=WHERE, help="added to each row's linear predictor")
     add("--exposure", metavar=WHERE, help="time or size at risk; its log is the offset")
+    add(
+        "--covariates",
+        action="append",
+        default=[],
+        metavar="FILE[:A,B]",
+        help="columns that are always in the model, from a file that is joined by ID; or A,B for "
+        "the data's own, such as AnnData's obs. May be repeated",
+    )
     add(
         "--drop",
         action="extend",
@@ -53,10 +62,20 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True
         else "on a missing value: stop, leave the row's prediction empty, or use the mean that "
         "the fit used (the default, if it used one)",
     )
+    add(
+        "--missing-codes",
+        action="extend",
+        nargs="+",
+        type=float,
+        default=[],
+        metavar="NUMBER",
+        help="numbers that stand for a missing value, such as -999",
+    )
 
     add = parser.add_argument_group("file format", "Found from the file unless given.").add_argument
     add("--format", choices=FORMATS, metavar="NAME", help=", ".join(FORMATS))
     add("--matrix", metavar="NAME", help="the predictors' array in .npz, .mat or HDF5")
+    add("--names", metavar="NAME", help="the array that names its columns, such as var/symbol")
     add("--transpose", action="store_true", help="that array has a column for each case")
     add("--encoding", metavar="NAME", help="of text, such as cp1251 or shift_jis")
     add("--delimiter", metavar="CHAR", help="between fields: a character, `tab` or `space`")
@@ -71,6 +90,8 @@ def input_options(args: argparse.Namespace) -> InputOptions:
     given.update(
         data=tuple(args.data),
         drop=tuple(args.drop),
+        covariates=tuple(args.covariates),
+        missing_codes=tuple(args.missing_codes),
         missing=args.missing or InputOptions.missing,
         delimiter=DELIMITER_WORDS.get(args.delimiter, args.delimiter),
     )

@@ -90,7 +90,6 @@ def _open(args: argparse.Namespace, result: Result, progress: Progress) -> Catal
         result.settings.get("offset"),
         args.id,
         by_position=args.by_position,
-        known_names=frozenset((result.column_names or {}).values()),
         has_means=result.fill_values is not None,
     )
     catalog = Catalog(options, Communicator(), progress, model.choose)

@@ -10,7 +10,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi.errors import InputError
-from dvs_mpi.families.values import Origin
+from dvs_mpi.families.values import TRUTH_VALUES, Origin
 
 Key = float | str
 LABELS_SHOWN = 4  # enough to prove that there are too many
@@ -33,7 +33,7 @@ def key_of(value: Any) -> Key:
     try:
         number = float(text)
     except (TypeError, ValueError):
-        return "" if value is None else str(text).strip().casefold()
+        return "" if value is None else TRUTH_VALUES.get(word := str(text).strip().casefold(), word)
     return number if math.isfinite(number) else "nan"
 
 

@@ -8,6 +8,7 @@ from dvs_mpi._util.arrays import Floats, Mask
 from dvs_mpi.errors import InputError
 
 LARGEST_VALUE = 1e60  # products of two sums of squares must stay finite
+TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 
 
 class Origin(Protocol):
@@ -22,6 +23,8 @@ class Origin(Protocol):
 def as_numbers(values: np.ndarray, name: str, origin: Origin) -> Floats:
     if values.dtype.kind not in "biufOUS":
         raise InputError(f"{origin.source}: the {name} must be real numbers, not {values.dtype}")
+    if values.dtype.kind in "OU" and len(values) and _word(values[0]) in TRUTH_VALUES:
+        values = np.array([TRUTH_VALUES.get(_word(each), each) for each in values], dtype=object)
     try:
         numbers = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError):
@@ -39,6 +42,10 @@ def refuse(values: Floats, bad: Mask, cause: str, origin: Origin) -> None:
     if bad.any():
         row = int(np.argmax(bad))
         raise InputError(f"{origin.place(row)}: the {cause} (found {values[row]:g})")
+
+
+def _word(value: Any) -> str:
+    return str(value).strip().lower()
 
 
 def _is_number(value: Any) -> bool:

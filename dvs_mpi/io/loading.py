@@ -1,14 +1,17 @@
 """Giving each rank its shards, and rank 0 the pilot's rows."""
 
 import os
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi._util.progress import Progress
+from dvs_mpi._util.variants import Variants
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.catalog import Catalog
+from dvs_mpi.io.codes import likely_codes
 from dvs_mpi.io.missing import MissingSummary, summarise_missing
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.table import Table
@@ -29,6 +32,8 @@ class Loaded:
     fill_values: Floats | None = None  # rank 0: what stands in for a missing value, by column
     rounds: int = 0  # spent on those means
     bytes: int = 0
+    variants: Variants | None = None  # rank 0: what each column of genotypes counts
+    spellings: dict[str, str] = field(default_factory=dict)  # see `Catalog`
 
 
 def load_dataset(
@@ -48,7 +53,7 @@ def load_dataset(
     progress = progress or Progress()
     catalog = Catalog(options, comm, progress)
     is_folder = comm.from_root(lambda: os.path.isdir(options.data[0]))
-    one_file = catalog.n_files == 1 and not is_folder
+    one_file = catalog.n_files == 1 and (catalog.side_by_side or not is_folder)
     if not one_file and options.shards not in (None, catalog.n_files):
         raise InputError(
             f"--shards {options.shards} cuts one file, but these data are {catalog.n_files} "
@@ -71,10 +76,17 @@ def load_dataset(
         shards = comm.together(
             lambda: [_whole_file(catalog, found, at, at == leading, progress) for at in mine]
         )
-    dataset = Dataset(shards, pilot, catalog.names, (*catalog.notes, *found.notes))
+    notes = [*catalog.notes, *found.notes]
+    if comm.rank == 0 and shards and not options.missing_codes:
+        with suppress(InputError):  # every rank hears of it when the pass meets it
+            notes += likely_codes(shards[0], catalog.names, catalog.variants is None)
+    dataset = Dataset(shards, pilot, catalog.names, tuple(notes))
     means = found.means if catalog.fill_values is None else catalog.fill_values
     fill_values = means if comm.rank == 0 else None
-    return Loaded(dataset, n_shards, catalog.files, fill_values, found.rounds, found.bytes)
+    traffic, files = (found.rounds, found.bytes), catalog.files
+    return Loaded(
+        dataset, n_shards, files, fill_values, *traffic, catalog.variants, catalog.spellings
+    )
 
 
 def _cut_file(
@@ -112,7 +124,7 @@ def _whole_file(
 def _held(pilot: Shard, table: Table) -> Shard:
     """A pass over a few scattered rows of packed genotypes costs as much as one over all."""
     source = table.source
-    scattered = source.alleles is not None and 2 * pilot.n_rows <= source.n_rows
+    scattered = source.always_filled and 2 * pilot.n_rows <= source.n_rows
     if (source.on_demand or scattered) and pilot.design.nbytes <= PILOT_HELD_BYTES:
         return replace(pilot, design=pilot.design.in_memory())
     return pilot

@@ -67,11 +67,11 @@ def summarise_missing(catalog: Catalog, comm: Communicator, progress: Progress) 
     dropped = np.concatenate(comm.gather(comm.together(look)))
     n_kept = catalog.n_rows - len(dropped)
     if n_kept == 0:
-        advice = "; --drop the emptiest columns, or use --missing mean" * (policy == "drop")
+        advice = "; --drop the emptiest columns, or use --missing mean" * (not filling)
         raise InputError(f"{catalog.entries[0].file.path}: every row has a missing value{advice}")
     notes = []
     if len(dropped):
-        what = "a missing response, weight or offset" if filling else "missing values"
+        what = "a missing response, weight, offset or covariate" if filling else "missing values"
         notes.append(f"dropped {len(dropped):,} of {catalog.n_rows:,} rows for {what}")
     if not filling:
         return MissingSummary(dropped, notes=tuple(notes), bytes=dropped.nbytes)
@@ -87,9 +87,9 @@ def summarise_missing(catalog: Catalog, comm: Communicator, progress: Progress) 
 
 
 def lacks_role(shard: Shard) -> Mask:
-    """The rows whose response, weight or offset is missing."""
+    """The rows that lack their response, weight, offset or a covariate."""
     bad = is_missing(shard.response)
-    for values in (shard.weights, shard.offset):
+    for values in (shard.weights, shard.offset, *shard.covariates.values()):
         if values is not None:
-            bad |= np.isnan(values)
+            bad |= is_missing(values)
     return bad

@@ -8,11 +8,12 @@ from dvs_mpi.settings import check_count
 
 FORMATS = ("csv", "libsvm", "npy", "npz", "mat", "hdf5", "parquet", "plink")
 MISSING_POLICIES = ("refuse", "drop", "mean")
-ROLES = ("response", "weights", "offset", "exposure")
+ROLES = ("response", "weights", "offset", "exposure", "trials")
 # The options that only some formats have a use for.
 APPLIES_TO = {
     "transpose": ("npy", "npz", "mat", "hdf5"),
     "matrix": ("npz", "mat", "hdf5"),
+    "names": ("npz", "mat", "hdf5"),
     "index_base": ("libsvm",),
     "delimiter": ("csv",),
     "header": ("csv",),
@@ -26,16 +27,20 @@ class InputOptions:
     """Checked on creation. None means: find out from the file."""
 
     data: tuple[str, ...]
-    # Each of the four roles is a column, an array beside the matrix, FILE or FILE:COLUMN.
+    # Each of the roles is a column, an array beside the matrix, FILE or FILE:COLUMN.
     response: str | None = None
     weights: str | None = None
     offset: str | None = None
     exposure: str | None = None
+    trials: str | None = None
+    covariates: tuple[str, ...] = ()  # each is FILE, FILE:A,B or A,B
     drop: tuple[str, ...] = ()
     shards: int | None = None
     missing: str = "refuse"
+    missing_codes: tuple[float, ...] = ()
     format: str | None = None
     matrix: str | None = None
+    names: str | None = None
     transpose: bool = False
     encoding: str | None = None
     delimiter: str | None = None
@@ -50,6 +55,8 @@ class InputOptions:
             raise InputError("no data were named")
         if self.offset is not None and self.exposure is not None:
             raise InputError("give --offset or --exposure (whose log is the offset), not both")
+        if self.trials is not None and self.family not in (None, "binomial"):
+            raise InputError("--trials applies to the binomial family only")
         if self.missing not in MISSING_POLICIES:
             raise InputError(f"--missing must be one of {', '.join(MISSING_POLICIES)}")
         if self.shards is not None:

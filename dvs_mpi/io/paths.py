@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from dvs_mpi._util.names import listed
 from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.formats import format_by_suffix, suffix_of
+from dvs_mpi.io import engines
+from dvs_mpi.io.formats import SUFFIXES, format_by_suffix, suffix_of
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.roles.side_files import locate
 from dvs_mpi.io.shards import manifest
@@ -15,6 +16,7 @@ from dvs_mpi.io.shards import manifest
 PLAIN_SUFFIXES = ("", ".txt", ".dat", ".data")  # data only where a folder has nothing clearer
 # Such as ._a.csv, ~$a.csv, _SUCCESS and README.txt.
 NOT_DATA = re.compile(r"\.|~\$|_\w+$|(readme|licen[cs]e)(\.\w+)?$", re.IGNORECASE)
+PLINK_COMPANION = re.compile(r"\.(bim|fam|pvar|psam|log|nosex|hh)(\.zst)?$")
 DIGITS = re.compile(r"([0-9]+)")
 
 
@@ -26,16 +28,27 @@ def natural_key(path: str) -> tuple[list[str | int], str]:
 
 def list_files(options: InputOptions) -> tuple[list[str], list[str]]:
     """The data files, and warnings. Arguments keep their order; a folder's files are sorted."""
-    beside = {os.path.realpath(side[0]) for side in map(locate, options.roles.values()) if side}
+    sides = map(locate, (*options.roles.values(), *options.covariates))
+    beside = {os.path.realpath(side.path) for side in sides if side}
+    beside -= {os.path.realpath(path) for path in options.data}
     paths: list[str] = []
+    named: list[str] = []
     notes: list[str] = []
     for path in options.data:
         manifest.refuse_unfinished(path if os.path.isdir(path) else os.path.dirname(path))
         if os.path.isdir(path):
             with reading(path):
-                paths += _folder_files(path, beside, options, notes)
+                logged = engines.table_files(path, notes)
+                if logged == []:
+                    raise InputError(f"{path}: there are no rows of data")
+                paths += sorted(logged or (), key=natural_key) or _folder_files(
+                    path, beside, options, notes
+                )
         elif os.path.exists(path):
             paths.append(path)
+            named.append(path)
+        elif fileset := [path + end for end in SUFFIXES["plink"] if os.path.isfile(path + end)]:
+            paths.append(fileset[0])  # as PLINK names one
         else:
             raise InputError(f"{path}: no such file or folder")
     paths = _without_companions(paths)
@@ -44,11 +57,11 @@ def list_files(options: InputOptions) -> tuple[list[str], list[str]]:
         if os.path.realpath(path) in seen:
             raise InputError(f"{path}: it is named twice, which would double its rows")
         seen.add(os.path.realpath(path))
-    return paths, notes
+    return paths, notes + engines.notes_on_named(named)
 
 
 def _folder_files(
-    folder: str, beside: set[str], options: InputOptions, notes: list[str]
+    folder: str, beside: set[str], options: InputOptions, notes: list[str], top: bool = True
 ) -> list[str]:
     expected = manifest.read_manifest(folder)
     present = sorted(os.listdir(folder), key=natural_key)
@@ -71,15 +84,29 @@ def _folder_files(
                 f"away, or delete {manifest.MANIFEST} to use every shard in the folder"
             )
     chosen = chosen or _self_contained(folder, names, options)
-    if not chosen:
+    partitions = [name for name in folders if engines.is_partition(name) and expected is None]
+    folders = [name for name in folders if name not in partitions]
+    inside = (
+        _folder_files(os.path.join(folder, n), beside, options, notes, False) for n in partitions
+    )
+    deeper = [path for paths in inside for path in paths]
+    if top and not chosen and not deeper:
         below = f"; folders inside it, such as {listed(folders)}, are not searched" * bool(folders)
         raise InputError(f"{folder}: it holds no shards (NAME.X.npy) or other data files{below}")
     if expected is None:
-        unread = set(filter(format_by_suffix, names)) - set(chosen)
+        stems = {os.path.splitext(name)[0] for name in chosen if format_by_suffix(name) == "plink"}
+        unread = {name for name in set(names) - set(chosen) if _fileset(name) not in stems}
         if unread or folders:
             notes.append(f"{folder}: not read: {listed([*sorted(unread), *folders])}")
-        notes += _gap_note(folder, chosen)
-    return [os.path.join(folder, name) for name in chosen]
+        # An engine numbers its tasks, and not each writes to every partition.
+        notes += _gap_note(folder, chosen) if chosen and top else []
+    return [os.path.join(folder, name) for name in chosen] + deeper
+
+
+def _fileset(path: str) -> str | None:
+    """NAME, for the files that PLINK writes beside NAME.bed or NAME.pgen."""
+    beside = PLINK_COMPANION.search(path)
+    return path[: beside.start()] if beside else None
 
 
 def _self_contained(folder: str, names: list[str], options: InputOptions) -> list[str]:
@@ -112,14 +139,13 @@ def _gap_note(folder: str, names: Sequence[str]) -> list[str]:
 def _without_companions(paths: list[str]) -> list[str]:
     """A shard is named by its matrix, so that `shards/*` means the same as `shards`."""
     stems = set(filter(None, map(manifest.shard_stem, paths)))
-    beds = {path.removesuffix(".bed") for path in paths if path.endswith(".bed")}
+    beds = {os.path.splitext(path)[0] for path in paths if path.endswith(SUFFIXES["plink"])}
     kept = []
     for path in paths:
         stem = manifest.companion_stem(path)
         if stem is not None and stem not in stems:
             raise InputError(f"{stem}{manifest.DENSE}: missing, though {path} is there")
         shared = bool(stems) and path.endswith((".json", manifest.MEANS))
-        plink = path.endswith((".bim", ".fam")) and os.path.splitext(path)[0] in beds
-        if stem is None and not shared and not plink:
+        if stem is None and not shared and _fileset(path) not in beds:
             kept.append(path)
     return kept

@@ -1,21 +1,24 @@
 """An open file of any format."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices
 from dvs_mpi._util.names import Names, quoted
 from dvs_mpi._util.progress import Progress
 from dvs_mpi._util.reading import check_size
 from dvs_mpi._util.text import printable
+from dvs_mpi._util.variants import Variants
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.vectors import Vector, join
 from dvs_mpi.matrix import DenseMatrix, Matrix, Rows, as_indices, one_below_another
 
 LABEL = -1  # as a field: the label that starts a LIBSVM line, which is no column
+
+Field = int | str  # a column, or the name of an array beside the columns
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Source(ABC):
     parsed = True  # values pass through a parser, so looking for missing ones adds little
     on_demand = False  # each pass over the design decodes the file again
     always_filled = False  # missing predictors take the mean under every policy
+    plink_codes = False  # phenotypes and covariates mark missing values as PLINK does
     labelled = False  # rows have a LABEL
     sparse = False
     dtype: np.dtype = np.dtype(np.float64)
@@ -46,15 +50,22 @@ class Source(ABC):
         self.names = names
         self.ignored: Sequence[int] = ()  # row names and blank columns: never predictors
         self.row_name_column: int | None = None
-        self.variables: Sequence[str] = ()  # the arrays beside the columns
-        self.defaults: dict[str, str] = {}  # the variable for each role that is not given
+        self.ids: dict[str, Field] = {}  # what the format itself identifies rows by, by name
+        self.variables: dict[str, Callable[[], Vector]] = {}  # readers of the arrays beside them
+        self.defaults: dict[str, Field] = {}  # for each role that is not given
+        self.covariates: Sequence[str] = ()  # variables that are covariates unasked
+        self.partition: Sequence[str] = ()  # variables that the file's folders stand for
+        self.categorical: set[int] = set()  # columns that the file declares to be categories
+        self.missing_codes: tuple[float, ...] = ()  # that the file declares for its predictors
+        self.shuffled = False  # `shard` has dealt the rows out at random
         self.fill_values: Floats | None = None  # the means that `shard` has filled in
-        self.alleles: Sequence[str] | None = None  # genotypes: the one that each column counts
+        self.variants: Variants | None = None  # genotypes: what each column counts
         self.verbatim: Sequence[int] = ()  # fields wanted as they are written, not as numbers
         self.header_advice = ""  # ends a message that a wrongly chosen header may explain
         self.files = [path]
         self.notes: list[str] = []
         self.progress = Progress()
+        self._whole: dict[tuple[Field, bool], Vector] = {}
 
     @abstractmethod
     def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Piece]:
@@ -82,19 +93,36 @@ class Source(ABC):
         design = one_below_another(sparse) if sparse else DenseMatrix(dense)
         return Piece(design, {field: join(parts[field]) for field in parts}, row_ids)
 
-    def variable(self, name: str) -> Vector:
-        """One of `variables`."""
-        raise KeyError(name)
+    def vectors(self, fields: Sequence[Field], verbatim: bool = False) -> list[Vector]:
+        """Some fields for all rows. The columns among them take one pass, the first time."""
+        keys = [(field, verbatim and isinstance(field, int)) for field in fields]
+        new = {field for field, as_written in keys if (field, as_written) not in self._whole}
+        self._whole |= {(f, False): self.variables[f]() for f in new if isinstance(f, str)}
+        if columns := sorted(field for field in new if isinstance(field, int)):
+            earlier, self.verbatim = self.verbatim, columns if verbatim else ()
+            try:
+                piece = self.read(slice(0, self.n_rows), NO_COLUMNS, columns)
+            finally:
+                self.verbatim = earlier
+            for at, values in piece.fields.items():
+                self._whole[at, verbatim] = Vector(
+                    values, self.path, piece.row_ids, self.row_word, at in self.categorical
+                )
+        return [self._whole[key] for key in keys]
 
-    def keyed_vector(self, path: str, column: str | None, role: str) -> Vector | None:
-        """Values from another file, where this format matches them to its rows by ID."""
-        return None
+    def name_of(self, field: Field) -> str:
+        """Without an array's group, and empty where the columns have no names."""
+        if isinstance(field, str):
+            return field.partition("/")[2] or field
+        return "" if self.names is None or field == LABEL else self.names[field]
 
-    def describe(self, column: int) -> str:
-        """A column, for a message."""
-        if column == LABEL:
+    def describe(self, field: Field) -> str:
+        """For a message."""
+        if isinstance(field, str):
+            return quoted(field)
+        if field == LABEL:
             return "the label"
-        return f"column {column if self.names is None else quoted(self.names[column])}"
+        return f"column {field if self.names is None else quoted(self.names[field])}"
 
     def text_predictor(self, place: str, column: int, found: str) -> InputError:
         name = column if self.names is None else quoted(self.names[column])

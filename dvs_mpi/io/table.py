@@ -1,17 +1,20 @@
 """A file whose columns have their roles: rows of it come out as shards."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Indices
-from dvs_mpi._util.names import quoted, take
+from dvs_mpi._util.names import quoted
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.roles.assign import Roles, SideFile
+from dvs_mpi.io.options import InputOptions
+from dvs_mpi.io.roles.assign import Roles
+from dvs_mpi.io.roles.values import Values
 from dvs_mpi.io.source import Piece, Source
-from dvs_mpi.io.vectors import Vector, as_words, is_missing, is_number, numbers_if_possible
+from dvs_mpi.io.vectors import as_words, is_missing, is_number, numbers_if_possible, with_codes
 from dvs_mpi.matrix import Rows, as_indices
+from dvs_mpi.matrix.recoded import flipped, with_gaps
 from dvs_mpi.model.shard import Shard
 
 MISSING_ADVICE = "--missing drop leaves such rows out"
@@ -19,40 +22,29 @@ MEAN_ADVICE = ", and --missing mean fills in the column's mean"
 
 
 class Table:
-    """`side_vector(file, role)` gives another file's values for the rows of this one.
-
-    If `strict`, a missing response, weight or offset is refused, as is a missing predictor in a
-    format that is parsed. Otherwise they come out as NaN, or as '' among words.
+    """If `strict`, a missing response, weight, offset or covariate is refused, as is a missing
+    predictor in a format that is parsed. Otherwise they come out as NaN, or as '' among words.
     """
 
-    def __init__(
-        self,
-        source: Source,
-        roles: Roles,
-        side_vector: Callable[[SideFile, str], Vector],
-        strict: bool,
-    ) -> None:
-        self.source = source
-        self.predictors = roles.predictors
-        self.origins = roles.origins
-        self.names = take(source.names, roles.predictors)
-        self.strict = strict
+    def __init__(self, source: Source, roles: Roles, values: Values, options: InputOptions) -> None:
+        self.source, self.values = source, values
+        self.predictors, self.origins = roles.predictors, roles.origins
+        self.taken = roles.taken
+        self.strict = options.missing == "refuse"
+        self._flipped = roles.flipped
+        self._codes = options.missing_codes
+        self._predictor_codes = predictor_codes(source, options)
         self._missing_advice = MISSING_ADVICE + (MEAN_ADVICE if roles.has_means else "")
-        self._vectors: dict[str, Vector] = {}
-        for role, origin in roles.origins.items():
-            if isinstance(origin, str):
-                self._vectors[role] = source.variable(origin)
-                check_length(self._vectors[role], source.n_rows, source.path, source.n_columns)
-            elif isinstance(origin, SideFile):
-                keyed = source.keyed_vector(origin.path, origin.column, role)
-                self._vectors[role] = keyed or side_vector(origin, role)
-        self._fields = sorted({at for at in roles.origins.values() if isinstance(at, int)})
-        self.notes = [f"{v.source}: {v.note}" for v in self._vectors.values() if v.note]
+        columns = (at for role, at in roles.origins.items() if role not in values.roles)
+        self._fields = sorted({at for at in columns if isinstance(at, int)})
 
     def read(self, rows: Rows) -> Shard:
         """Rows to keep, for repeated passes."""
         piece = self.source.read(rows, self.predictors, self._fields)
-        return self._shard(piece, as_indices(rows))
+        shard = self._shard(piece, as_indices(rows))
+        if self._predictor_codes and self.source.parsed:
+            return replace(shard, design=shard.design.in_memory())
+        return shard
 
     def blocks(self, rows: Rows) -> Iterator[tuple[Indices, Shard]]:
         """Rows for one pass, in pieces of bounded memory, each with its row numbers."""
@@ -74,9 +66,9 @@ class Table:
             raise InputError(f"{where} is infinite")
 
     def _shard(self, piece: Piece, rows: Indices) -> Shard:
-        source = self.source
+        source, design = self.source, with_gaps(piece.design, self._predictor_codes)
         bare = Shard(
-            piece.design,
+            design if self._flipped is None else flipped(design, self._flipped),
             np.zeros(len(rows)),
             source=source.path,
             row_ids=piece.row_ids,
@@ -85,31 +77,48 @@ class Table:
         values = {role: self._values(role, piece, rows, bare) for role in self.origins}
         if self.strict and source.parsed:
             self.refuse_non_finite(bare)
-        return replace(
+        shard = replace(
             bare,
             # `predict` has no response, and carries each row's ID in its place.
             response=values.get("response", values.get("id", bare.response)),
             weights=values.get("weights"),
             offset=np.log(values["exposure"]) if "exposure" in values else values.get("offset"),
+            covariates={name: self._covariate(name, rows) for name in self.values.covariates},
         )
+        return shard.out_of(values["trials"]) if "trials" in values else shard
+
+    def _covariate(self, name: str, rows: Indices) -> np.ndarray:
+        vector = self.values.covariates[name]
+        values = vector.values[rows]
+        for at in rows[is_missing(values)][: self.strict]:
+            problem = f"the covariate {quoted(name)} is missing; {MISSING_ADVICE}"
+            raise InputError(f"{vector.place(at)}: {problem}")
+        for at in rows[np.isinf(values)][:1] if values.dtype.kind == "f" else ():
+            raise InputError(f"{vector.place(at)}: the covariate {quoted(name)} is infinite")
+        return values
 
     def _values(self, role: str, piece: Piece, rows: Indices, bare: Shard) -> np.ndarray:
-        origin, vector = self.origins[role], self._vectors.get(role)
+        origin, vector = self.origins[role], self.values.roles.get(role)
 
         def fault(at: int, problem: str) -> InputError:
             if isinstance(origin, int):
                 return InputError(f"{bare.place(at)}: {self.source.describe(origin)} {problem}")
-            return InputError(f"{self._vectors[role].place(rows[at])}: the {role} {problem}")
+            return InputError(f"{self.values.roles[role].place(rows[at])}: the {role} {problem}")
 
-        raw = piece.fields[origin] if isinstance(origin, int) else self._vectors[role].values[rows]
+        if vector is not None:
+            values = vector.values[rows]
+        else:
+            assert isinstance(origin, int)
+            values = piece.fields[origin]
+            if role != "id":
+                values = with_codes(numbers_if_possible(values, role != "response"), self._codes)
         if role == "id":
-            return as_words(raw)
-        values = numbers_if_possible(raw)
+            return as_words(values)
         if self.strict:
             for at in np.flatnonzero(is_missing(values))[:1]:
-                why = f" ({vector.note})" if vector and vector.note else ""
+                why = f" ({self.values.rule})" if role == "response" and self.values.rule else ""
                 raise fault(at, f"is missing{why}; {MISSING_ADVICE}")
-        if role == "response":
+        if role == "response" and "trials" not in self.origins:
             return values
         if values.dtype.kind == "U":
             at = next(at for at, word in enumerate(values) if word and not is_number(word))
@@ -120,11 +129,6 @@ class Table:
         return values.astype(np.float64)
 
 
-def check_length(vector: Vector, n_rows: int, data: str, n_columns: int) -> None:
-    count = len(vector.values)
-    if count != n_rows:
-        advice = "; if the matrix has a column for each case, add --transpose"
-        raise InputError(
-            f"{vector.source}: {count} values for the {n_rows} rows of {data}"
-            + (advice if count == n_columns else "")
-        )
+def predictor_codes(source: Source, options: InputOptions) -> tuple[float, ...]:
+    """The numbers that stand for a missing predictor. Genotypes have their own mark."""
+    return () if source.always_filled else (*source.missing_codes, *options.missing_codes)

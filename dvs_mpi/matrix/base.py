@@ -17,6 +17,8 @@ BLOCK_VALUES = 2**22  # values copied at a time where rows cannot be viewed in p
 class Matrix(ABC):
     """Rows by columns, never changed, and copied only by `in_memory`."""
 
+    by_column = False  # whole columns are cheaper to read than whole rows
+
     def __init__(self, n_rows: int, n_columns: int, dtype: np.dtype, sparse: bool) -> None:
         self.n_rows = n_rows
         self.n_columns = n_columns

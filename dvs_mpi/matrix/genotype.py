@@ -11,10 +11,23 @@ from dvs_mpi.matrix.views import Storage
 
 PER_BYTE = 4
 ALL_ONES = 0b10101010  # four heterozygous samples
+NO_CALL = -9
 
 
 def bytes_for(n_samples: int) -> int:
     return -(-n_samples // PER_BYTE)
+
+
+def pack(counts: np.ndarray) -> np.ndarray:
+    """Variants by bytes, from variants by samples of 0, 1, 2 and `NO_CALL`."""
+    calls = np.zeros((len(counts), PER_BYTE * bytes_for(counts.shape[1])), np.int8)
+    calls[:, : counts.shape[1]] = counts
+    # The low two bits tell the four values apart. Multiplying brings a word's four pairs together.
+    words = calls.view("<u4") & np.uint32(0x03030303)
+    words *= np.uint32(0x01041040)
+    pairs = (words >> np.uint32(24)).astype(np.uint8)
+    high = ~pairs & ALL_ONES
+    return high | ((high >> 1) ^ pairs) & (ALL_ONES >> 1)
 
 
 class GenotypeMatrix(Storage):

@@ -9,7 +9,7 @@ from dvs_mpi.matrix.base import Block, Matrix, Rows, count_of, to_dense
 from dvs_mpi.matrix.dense import DenseMatrix
 from dvs_mpi.matrix.kernels import Factors
 from dvs_mpi.matrix.sparse import SparseMatrix, stack
-from dvs_mpi.matrix.views import Storage
+from dvs_mpi.matrix.views import Storage, fill_in_place
 
 
 def one_below_another(parts: Sequence[Matrix]) -> Matrix:
@@ -22,54 +22,89 @@ def one_below_another(parts: Sequence[Matrix]) -> Matrix:
     return SparseMatrix(stack([csr_array(block) for block in blocks]))
 
 
-def side_by_side(left: Matrix, right: Matrix) -> Matrix:
-    """The columns of `left` and then of `right`. Each keeps its storage and its pass."""
-    if left.n_rows != right.n_rows:
-        raise ValueError(f"{left.n_rows} rows cannot stand beside {right.n_rows}")
-    return _SideBySide(left, right)
+def side_by_side(*parts: Matrix) -> Matrix:
+    """The columns of each part in turn. Each keeps its storage and its pass."""
+    for part in parts:
+        if part.n_rows != parts[0].n_rows:
+            raise ValueError(f"{parts[0].n_rows} rows cannot stand beside {part.n_rows}")
+    return parts[0] if len(parts) == 1 else _SideBySide(parts)
 
 
 class _SideBySide(Storage):
-    def __init__(self, left: Matrix, right: Matrix) -> None:
-        dtype = np.result_type(left.dtype, right.dtype)
-        super().__init__(left.n_rows, left.n_columns + right.n_columns, dtype, sparse=False)
-        self.left, self.right = left, right
+    def __init__(self, parts: Sequence[Matrix]) -> None:
+        self.parts = parts
+        self.starts = np.cumsum([0, *(part.n_columns for part in parts)])
+        dtype = np.result_type(*{part.dtype for part in parts})
+        super().__init__(parts[0].n_rows, int(self.starts[-1]), dtype, sparse=False)
+        self.by_column = max(parts, key=lambda part: part.n_columns).by_column
 
     @property
     def values_per_row(self) -> float:
-        return self.left.values_per_row + self.right.values_per_row
+        return sum(part.values_per_row for part in self.parts)
+
+    @property
+    def scattered(self) -> bool:
+        return any(part.scattered for part in self.parts)
+
+    def take_rows(self, rows: Rows) -> Matrix:
+        return _SideBySide([part.take_rows(rows) for part in self.parts])
 
     def filled(self, means: Floats) -> Matrix:
-        """Side by side, since each rounds the means to its own dtype."""
-        left, right = np.split(means, [self.left.n_columns])
-        return _SideBySide(self.left.filled(left), self.right.filled(right))
+        """Part by part, since each rounds the means to its own dtype."""
+        return _SideBySide([part for _, part in self._parts(self.rows, None, means)])
 
     def _parts(
         self, rows: Rows, index: Indices | None, fill: Floats | None = None
-    ) -> Iterator[tuple[Indices, Matrix]]:
-        """Where each side's columns stand in `index`, and a view of them."""
-        index = np.arange(self.n_columns) if index is None else index
-        for side, first in ((self.left, 0), (self.right, self.left.n_columns)):
-            places = np.flatnonzero((index >= first) & (index < first + side.n_columns))
-            part = side.take_rows(rows).take_columns(index[places] - first)
+    ) -> Iterator[tuple[slice | Indices, Matrix]]:
+        """For each part that has some of the columns: their places in `index`, and a view."""
+        chosen: list[tuple[slice | Indices, Matrix]] = []
+        if index is None:
+            chosen += zip(map(slice, self.starts[:-1], self.starts[1:]), self.parts, strict=True)
+        else:
+            homes = np.searchsorted(self.starts, index, side="right") - 1
+            for at in np.flatnonzero(np.bincount(homes)).tolist():
+                among = np.flatnonzero(homes == at)
+                chosen.append((among, self.parts[at].take_columns(index[among] - self.starts[at])))
+        for places, part in chosen:
+            part = part.take_rows(rows)
             yield places, part if fill is None else part.filled(fill[places])
 
     def size(self, n_rows: int, index: Indices | None) -> int:
         return sum(part.nbytes for _, part in self._parts(slice(0, n_rows), index))
 
     def block(self, rows: Rows, index: Indices | None) -> Block:
-        out = np.empty((count_of(rows), self.width(index)), self.dtype)
+        shape = (count_of(rows), self.width(index))
+        out = np.empty(shape, self.dtype, "F" if self.by_column else "C")
         for places, part in self._parts(rows, index):
             out[:, places] = to_dense(part.read(slice(0, part.n_rows)))
         return out
 
+    def gather(self, rows: Rows, index: Indices, fill: Floats | None) -> Floats:
+        out = np.empty((count_of(rows), len(index)), order="F")
+        homes = np.searchsorted(self.starts, index, side="right") - 1
+        for at in np.flatnonzero(np.bincount(homes)).tolist():
+            places = np.flatnonzero(homes == at)
+            out[:, places] = self.parts[at].columns(index[places] - self.starts[at], rows)
+        return fill_in_place(out, fill)
+
+    def count(self, rows: Rows, index: Indices | None) -> Floats:
+        totals = np.empty((2, self.width(index)))
+        for places, part in self._parts(rows, index):
+            totals[:, places] = part.totals()
+        return totals
+
     def add_part(self, out: Floats, factors: Factors, rows: Rows, index: Indices | None) -> None:
         for places, part in self._parts(rows, index, factors.fill):
-            sums = np.zeros((len(out), len(places)))
+            sums = out[:, places]  # a view, unless columns were chosen
             part.add_sums(sums, *factors.of_columns(places)[:3])
-            out[:, places] += sums
+            if index is not None:
+                out[:, places] = sums
 
     def copy(self, rows: Rows, index: Indices | None, fill: Floats | None) -> Matrix:
-        (first, left), (second, right) = self._parts(rows, index, fill)
-        order = np.argsort(np.concatenate([first, second]))
-        return _SideBySide(left.in_memory(), right.in_memory()).take_columns(order)
+        parts = list(self._parts(rows, index, fill))
+        if not parts:
+            return DenseMatrix(np.empty((count_of(rows), 0), self.dtype))
+        copy = side_by_side(*(part.in_memory() for _, part in parts))
+        if index is None:
+            return copy
+        return copy.take_columns(np.argsort(np.r_[tuple(places for places, _ in parts)]))

@@ -28,6 +28,7 @@ class View(Matrix):
         n_columns = storage.n_columns if index is None else len(index)
         Matrix.__init__(self, count_of(rows), n_columns, storage.dtype, storage.sparse)
         self._storage, self.rows, self.index, self.fill = storage, rows, index, fill
+        self.by_column = storage.by_column
 
     @property
     def storage(self) -> "Storage":
@@ -40,7 +41,7 @@ class View(Matrix):
 
     @property
     def scattered(self) -> bool:
-        return self.storage.by_column and not isinstance(self.rows, slice)
+        return self.by_column and not isinstance(self.rows, slice)
 
     @property
     def nbytes(self) -> int:
@@ -108,7 +109,6 @@ class Storage(View):
     def __init__(self, n_rows: int, n_columns: int, dtype: np.dtype, sparse: bool) -> None:
         Matrix.__init__(self, n_rows, n_columns, dtype, sparse)
         self.rows, self.index, self.fill = slice(0, n_rows), None, None
-        self.by_column = False  # whole columns are cheaper to read than whole rows
 
     @property
     def storage(self) -> "Storage":

@@ -1,12 +1,13 @@
 """Shards of rows, and what one rank holds of a data set."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.families import Response
+from dvs_mpi.families.values import refuse
 from dvs_mpi.matrix import Matrix, Rows
 
 
@@ -21,6 +22,8 @@ class Shard:
     source: str = "X"  # the file, for messages
     row_ids: range | Indices | None = None  # the rows' numbers there; default 0, 1, ...
     row_word: str = "row"  # "line" where row_ids are a text file's line numbers
+    # By name: float64, or words. They stand here until they are coded, and join the design.
+    covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def n_rows(self) -> int:
@@ -58,7 +61,17 @@ class Shard:
             weights=None if self.weights is None else self.weights[rows],
             offset=None if self.offset is None else self.offset[rows],
             row_ids=ids,
+            covariates={name: values[rows] for name, values in self.covariates.items()},
         )
+
+    def out_of(self, trials: Floats) -> "Shard":
+        """From successes as the response to their share, with the trials as weights."""
+        successes = self.response
+        refuse(trials, (trials < 0) | (trials % 1 > 0), "trials must be a count", self)
+        wrong = (successes < 0) | (successes > trials) | (successes % 1 > 0)
+        refuse(successes, wrong, "response must count successes, from 0 to the trials", self)
+        weights = trials if self.weights is None else trials * self.weights
+        return replace(self, response=successes / np.maximum(trials, 1), weights=weights)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from dvs_mpi.parallel.threads import set_threads_before_numpy
 # Not SLURM_NTASKS, which a plain `python` inside a batch script sees too.
 SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+FIRST_SPECIAL_STEP = 0xFFFFFFF0  # Slurm numbers its batch and interactive steps from here
 INSTALL_ADVICE = (
     "load your cluster's MPI (such as `module load openmpi`), or install one from PyPI with "
     "`pip install mpich`"
@@ -26,8 +27,17 @@ def launched_size(environment: Mapping[str, str] = os.environ) -> tuple[str, int
     """The variable in which the nearest launcher states how many ranks it started, and that."""
     for name in SIZE_VARIABLES:
         if environment.get(name, "").isdecimal():
-            return name, int(environment[name])
+            typed = name.startswith("SLURM") and _is_slurm_shell(environment)
+            return None if typed else (name, int(environment[name]))
     return None
+
+
+def _is_slurm_shell(environment: Mapping[str, str]) -> bool:
+    """In `srun --pty bash` and `salloc`, a command runs once, however many tasks there are."""
+    step = environment.get("SLURM_STEP_ID", "")
+    special = step.isdecimal() and int(step) >= FIRST_SPECIAL_STEP
+    terminal = "SLURM_PTY_PORT" in environment or "SLURM_PTY_WIN_COL" in environment
+    return (special or terminal) and environment.get("SLURM_PROCID", "0") == "0"
 
 
 def launcher_rank() -> int:
@@ -44,7 +54,8 @@ def check_world_size(size: int) -> None:
             f"the launcher started {launched[1]} tasks ({launched[0]}), but MPI sees a world of "
             "1 rank, so each task would run alone. Use the mpirun that belongs to the MPI library "
             "that mpi4py loads (`python -m mpi4py --mpi-lib-version` names it), or under Slurm "
-            "`srun --mpi=pmi2` (MPICH) or `srun --mpi=pmix` (Open MPI)"
+            "`srun --mpi=pmi2` (MPICH) or `srun --mpi=pmix` (Open MPI). If each task is to "
+            f"run alone, start it with `env -u {launched[0]}`"
         )
 
 

@@ -2,21 +2,28 @@
 
 A reader module has `open_source(path, options, scan)`. A text format also has
 `scan(path, options)`, the one pass that counts its rows: one rank makes it, and all share its small
-result. A format of named arrays also has `open_container(path)`.
+result. A format of named arrays also has `open_container(path)`. A format whose files
+depend on each other has `combine(files, options)`, which sees all of them before any is opened.
 """
 
 import os
 import re
 import stat
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError
+from dvs_mpi.io.engines import partition_of
+from dvs_mpi.io.formats.plink_exports import recognise_plink
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Source
+from dvs_mpi.io.vectors import Vector
 
 MODULES = {"csv": "delimited", "mat": "matlab"}  # where not the format's own name
 SUFFIXES = {
@@ -27,9 +34,10 @@ SUFFIXES = {
     "mat": (".mat",),
     "hdf5": (".h5", ".hdf5", ".hdf", ".h5ad"),
     "parquet": (".parquet", ".pq", ".parq"),
-    "plink": (".bed",),
+    "plink": (".bed", ".pgen"),
 }
-COMPRESSION_SUFFIX = re.compile(r"\.(gz|bz2|xz)$")
+TABLES = ("csv", "parquet")
+COMPRESSION_SUFFIX = re.compile(r"\.(gz|bz2|xz|zst)$")
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 HDF5_OFFSETS = (0, 512)  # MATLAB's version 7.3 puts a preamble first
 SIGNATURES = {
@@ -38,6 +46,7 @@ SIGNATURES = {
     b"MATLAB 5.0 MAT": "mat",
     b"PAR1\x15": "parquet",
     b"\x6c\x1b\x01": "plink",
+    b"\x6c\x1b\x10": "plink",
 }
 PICKLE = "pickles are never loaded, since they can run code; save it as .npz, Parquet or CSV"
 UNREAD_SUFFIXES = {
@@ -46,9 +55,9 @@ UNREAD_SUFFIXES = {
     (".rds", ".rda", ".rdata"): "R's own files are not read; export with write.csv()",
     (".feather", ".arrow", ".dta", ".sav", ".sas7bdat"): "export it as Parquet or CSV",
     (".json", ".jsonl", ".arff", ".mtx"): "this format is not read; export it as CSV or .npz",
-    (".zip", ".tar", ".tgz", ".7z", ".zst"): "unpack it first",
-    (".bim", ".fam"): "name the .bed file beside it",
-    (".pgen", ".vcf", ".bgen", ".ped"): "convert it with `plink2 --make-bed`",
+    (".zip", ".tar", ".tgz", ".7z"): "unpack it first",
+    (".bim", ".fam", ".pvar", ".psam"): "name the .bed or .pgen file beside it",
+    (".vcf", ".bcf", ".bgen", ".ped", ".traw"): "convert it with `plink2 --make-pgen`",
 }
 
 
@@ -62,7 +71,19 @@ class File:
 
     def open(self, options: InputOptions) -> Source:
         with reading(self.path):
-            return reader(self.format).open_source(self.path, options, self.scan)
+            source = reader(self.format).open_source(self.path, options, self.scan)
+        if source.parsed:
+            recognise_plink(source)
+        # Only tables: a folder such as `n=1000` may hold anything.
+        for key, value in partition_of(self.path).items() if self.format in TABLES else ():
+            if key not in (source.names or ()):
+                source.partition = [*source.partition, key]
+                source.variables[key] = partial(_constant, value, source.n_rows, self.path)
+        return source
+
+
+def _constant(value: str, n_rows: int, path: str) -> Vector:
+    return Vector(np.full(n_rows, value), path, range(n_rows))
 
 
 def reader(name: str) -> ModuleType:

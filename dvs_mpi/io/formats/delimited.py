@@ -97,6 +97,10 @@ class DelimitedSource(Source):
     def _field(self, column: int, cells: list[str]) -> np.ndarray:
         if column in self.verbatim:
             return np.array([cell.strip() for cell in cells])
+        if self.decimal == "." and "_" not in "".join(cells):
+            with suppress(ValueError):
+                np.array(cells, dtype=np.float64)
+                return np.array([cell.strip() for cell in cells])
         return np.array([plain_number(cell, self.decimal) or clean(cell) for cell in cells])
 
     def _parse_block(

@@ -6,24 +6,37 @@ import numpy as np
 
 from dvs_mpi._util.names import quoted
 from dvs_mpi.errors import InputError, require
-from dvs_mpi.io.container import Access, Container, ContainerSource
+from dvs_mpi.io.formats import reader
+from dvs_mpi.io.formats.container import Access, Container, ContainerSource
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Source
+from dvs_mpi.io.vectors import with_codes
 from dvs_mpi.matrix import Matrix, as_matrix
 from dvs_mpi.matrix.sparse import sparse_matrix
 from dvs_mpi.matrix.stored import StoredMatrix, StoredRows
 
 CHUNK_CACHE_BYTES = 2**26  # so that a chunk that straddles two blocks is decompressed once
+MISSING_ATTRIBUTES = ("_FillValue", "missing_value")  # netCDF's, which other writers use too
 
 
 class Hdf5File(Container):
-    def __init__(self, path: str) -> None:
-        self.h5py = require("h5py", "hdf5", "reading HDF5 and MATLAB v7.3 files")
-        self.path = path
-        # Many cluster file systems have no locks, and readers need none.
-        self.file = self.h5py.File(path, "r", locking=False, rdcc_nbytes=CHUNK_CACHE_BYTES)
+    def __init__(self, path: str, file: Any) -> None:
+        self.h5py, self.path, self.file = _h5py(), path, file
         self.shapes = {}
+        self.list_arrays()
+
+    def list_arrays(self) -> None:
         self._list(self.file, "", set())
+
+    def item(self, name: str) -> Any:
+        return self.file[name]
+
+    def missing_codes(self, name: str) -> tuple[float, ...]:
+        attributes = self.item(name).attrs
+        stated = (np.ravel(attributes[key]) for key in MISSING_ATTRIBUTES if key in attributes)
+        return tuple(
+            float(c) for each in stated if each.dtype.kind in "iuf" for c in each if c == c
+        )
 
     def _list(self, group: Any, prefix: str, above: set[Any]) -> None:
         for key, item in group.items():
@@ -39,7 +52,7 @@ class Hdf5File(Container):
                 continue
             elif "MATLAB_sparse" in item.attrs:
                 self.shapes[name] = (int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1)
-            elif "indptr" in item and (shape := _sparse_shape(item)) is not None:
+            elif "indptr" in item and (shape := sparse_shape(item)) is not None:
                 self.shapes[name] = shape
             elif "codes" in item and "categories" in item:
                 self.shapes[name] = item["codes"].shape
@@ -47,10 +60,11 @@ class Hdf5File(Container):
                 self._list(item, f"{name}/", {*above, group})
 
     def array(self, name: str) -> np.ndarray:
-        item = self.file[name]
+        item = self.item(name)
         if isinstance(item, self.h5py.Dataset):
-            return self._values(item)
-        if "codes" in item:  # AnnData's categories, where the code -1 is a missing value
+            values, codes = self._values(item), self.missing_codes(name)
+            return with_codes(values, codes) if codes else values
+        if "codes" in item:  # pandas' categories, where the code -1 is a missing value
             return np.append(self._values(item["categories"]).astype(str), "")[item["codes"][()]]
         if min(self.shapes[name]) > 1:
             raise InputError(f"{self.path}: {quoted(name)} is a matrix, not one value a row")
@@ -71,7 +85,7 @@ class Hdf5File(Container):
         return values
 
     def matrix(self, name: str, transpose: bool) -> tuple[Matrix, Access]:
-        item = self.file[name]
+        item = self.item(name)
         if isinstance(item, self.h5py.Dataset):
             kind = self._checked_class(item)
             if kind in ("char", "cell"):
@@ -102,7 +116,7 @@ class Hdf5File(Container):
         return np.memmap(self.path, dataset.dtype, "r", offset, dataset.shape)
 
     def _sparse(self, name: str) -> Any:
-        group, shape = self.file[name], self.shapes[name]
+        group, shape = self.item(name), self.shapes[name]
         if "MATLAB_sparse" not in group.attrs:
             data, indices, indptr = (group[key][()] for key in ("data", "indices", "indptr"))
             return sparse_matrix(data, indices, indptr, shape, self._layout(name))
@@ -113,8 +127,8 @@ class Hdf5File(Container):
 
     def _layout(self, name: str) -> str:
         """As AnnData and h5sparse state it, or else as the number of pointers shows."""
-        group = self.file[name]
-        stated = _text(group.attrs.get("encoding-type", group.attrs.get("h5sparse_format", "")))
+        group = self.item(name)
+        stated = as_text(group.attrs.get("encoding-type", group.attrs.get("h5sparse_format", "")))
         if stated[:3] in ("csr", "csc"):
             return stated[:3]
         return "csr" if len(group["indptr"]) == self.shapes[name][0] + 1 else "csc"
@@ -130,21 +144,28 @@ class Hdf5File(Container):
 
 
 def _matlab_class(item: Any) -> str:
-    return _text(item.attrs.get("MATLAB_class", ""))
+    return as_text(item.attrs.get("MATLAB_class", ""))
 
 
-def _sparse_shape(group: Any) -> tuple[int, ...] | None:
+def sparse_shape(group: Any) -> tuple[int, ...] | None:
     shape = group.attrs.get("shape", group.attrs.get("h5sparse_shape", group.get("shape")))
     return None if shape is None else tuple(map(int, shape))
 
 
-def _text(value: Any) -> str:
+def as_text(value: Any) -> str:
     return value.decode() if isinstance(value, bytes) else str(value)
 
 
+def _h5py() -> Any:
+    return require("h5py", "hdf5", "reading HDF5, AnnData and MATLAB v7.3 files")
+
+
 def open_container(path: str) -> Container:
-    return Hdf5File(path)
+    # Many cluster file systems have no locks, and readers need none.
+    file = _h5py().File(path, "r", locking=False, rdcc_nbytes=CHUNK_CACHE_BYTES)
+    anndata = reader("anndata")
+    return anndata.AnnDataFile(path, file) if anndata.recognises(file) else Hdf5File(path, file)
 
 
 def open_source(path: str, options: InputOptions, scan: None) -> Source:
-    return ContainerSource(Hdf5File(path), options)
+    return ContainerSource(open_container(path), options)

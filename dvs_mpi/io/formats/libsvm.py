@@ -79,7 +79,7 @@ def scan(path: str, options: InputOptions) -> Scan:
     return Scan(index, range(lowest, max(highest + 1, lowest)))
 
 
-def with_common_columns(files: list[File]) -> list[File]:
+def combine(files: list[File], options: InputOptions) -> list[File]:
     """A file does not state its width, so every LIBSVM file takes the widest range of them all."""
     ranges = [file.scan.features for file in files if file.format == "libsvm"]
     features = range(min(r.start for r in ranges), max(r.stop for r in ranges))

@@ -10,7 +10,7 @@ from scipy.io import loadmat, whosmat
 
 from dvs_mpi._util.names import quoted
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.container import Access, Container, ContainerSource
+from dvs_mpi.io.formats.container import Access, Container, ContainerSource
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Source
 from dvs_mpi.matrix import Matrix, as_matrix

@@ -1,7 +1,8 @@
 """NumPy's .npy, memory-mapped: one matrix, or a shard with its companion files."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
 from typing import IO
 
@@ -10,7 +11,7 @@ from numpy.lib import format as npy_format
 
 from dvs_mpi._util.reading import check_size, reading
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.container import Access, Container, ContainerSource, MatrixSource
+from dvs_mpi.io.formats.container import Access, Container, ContainerSource, MatrixSource
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.shards import manifest
 from dvs_mpi.io.source import Source
@@ -80,7 +81,6 @@ class ShardSource(MatrixSource):
 
     def __init__(self, path: str, stem: str, options: InputOptions) -> None:
         folder = os.path.dirname(path)
-        self.stem = stem
         if path.endswith(manifest.DENSE):
             design, files = ContainerSource(NpyFile(path), options).design, [path]
         elif options.transpose:
@@ -92,21 +92,42 @@ class ShardSource(MatrixSource):
             design = SparseMatrix(sparse_matrix(data, indices, indptr, shape))
         names = manifest.read_names(folder, design.n_columns, path)
         super().__init__(path, design, Access.MAPPED, names)
-        self.variables = [name for name in manifest.VECTORS if os.path.lexists(self._file(name))]
-        self.defaults = {
-            role: name for name, role in manifest.VECTORS.items() if role and name in self.variables
-        }
+        self.variants = manifest.read_variants(folder, design.n_columns, path)
+        stored = {name: f"{stem}.{name}.npy" for name in manifest.VECTORS}
+        stored = {name: file for name, file in stored.items() if os.path.lexists(file)}
+        self.variables = {name: partial(_vector, file) for name, file in stored.items()}
+        self.defaults = {role: n for n, role in manifest.VECTORS.items() if role and n in stored}
         shared = [os.path.join(folder, name) for name in manifest.FOLDER_FILES]
-        self.files = [*files, *map(self._file, self.variables), *filter(os.path.exists, shared)]
+        self.files = [*files, *stored.values(), *filter(os.path.exists, shared)]
+        self.covariates = self._add_table(stem + manifest.COVARIATES, "covariates")
+        self.ids = {
+            self.name_of(name): name for name in self._add_table(stem + manifest.IDS, "ids")
+        }
+        if "input_row" in stored and self.n_rows:
+            self.shuffled = bool(np.any(np.diff(load(stored["input_row"])) != 1))
         means = os.path.join(folder, manifest.MEANS)
         if os.path.exists(means):
             self.fill_values = np.array(load(means), np.float64).reshape(design.n_columns)
 
-    def variable(self, name: str) -> Vector:
-        return as_vector(np.array(load(self._file(name))), self._file(name))
+    def _add_table(self, path: str, group: str) -> list[str]:
+        """Its arrays become the variables `group/NAME`."""
+        if not os.path.lexists(path):
+            return []
+        self.files.append(path)
+        with reading(path), np.load(path, allow_pickle=False) as archive:
+            names = {f"{group}/{name}": name for name in archive.files}
+        self.variables |= {key: partial(_member, path, name) for key, name in names.items()}
+        return list(names)
 
-    def _file(self, name: str) -> str:
-        return f"{self.stem}.{name}.npy"
+
+def _vector(path: str) -> Vector:
+    return as_vector(np.array(load(path)), path)
+
+
+def _member(path: str, name: str) -> Vector:
+    with reading(path), np.load(path, allow_pickle=False) as archive:
+        vector = as_vector(archive[name], path)
+    return replace(vector, categorical=vector.values.dtype.kind == "U")
 
 
 def open_container(path: str) -> Container:

@@ -9,7 +9,7 @@ import numpy as np
 from dvs_mpi._util.names import quoted
 from dvs_mpi._util.reading import check_size
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.container import Access, Container, ContainerSource
+from dvs_mpi.io.formats.container import Access, Container, ContainerSource
 from dvs_mpi.io.formats.npy import Header, read_header
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Source

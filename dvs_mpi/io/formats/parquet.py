@@ -38,6 +38,13 @@ class ParquetSource(Source):
             if name in index or ROW_NAME_HEADER.fullmatch(name)
         ]
         self.row_name_column = self.ignored[0] if len(self.ignored) == 1 else None
+        is_category = self.arrow.types.is_dictionary
+        self.categorical = {at for at, field in enumerate(self.schema) if is_category(field.type)}
+        described = (self.schema.pandas_metadata or {}).get("columns", [])
+        labels = {
+            each.get("field_name") for each in described if each.get("pandas_type") == "categorical"
+        }
+        self.categorical |= {at for at, name in enumerate(self.stored_names) if name in labels}
 
     def _open(self, path: str) -> Any:
         return self.parquet.ParquetFile(
@@ -102,6 +109,8 @@ class ParquetSource(Source):
             return array.to_numpy()  # long IDs would not survive as floats
         if self._is_numeric(array.type) and column not in self.verbatim:
             return self._numbers(array)
+        if self.arrow.types.is_nested(array.type):
+            raise InputError(f"{self.path}: {self.describe(column)} holds {array.type}, not values")
         return np.array(array.cast(self.arrow.string()).fill_null("").to_pylist(), dtype=str)
 
 

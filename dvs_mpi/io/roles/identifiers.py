@@ -1,6 +1,7 @@
 """Recognising columns that identify rows, which are easily left among the predictors."""
 
 import re
+from collections.abc import Container
 from contextlib import suppress
 
 import numpy as np
@@ -8,22 +9,45 @@ import numpy as np
 from dvs_mpi._util.arrays import NO_COLUMNS, Indices
 from dvs_mpi._util.names import FeatureNames
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.source import Source
+from dvs_mpi.io.source import Field, Source
 from dvs_mpi.io.vectors import numbers_if_possible
 
 UNIT = "(sample|subject|patient|participant|person|individual|case|row|record|obs|observation)"
 ID_NAME = re.compile(rf"({UNIT}[ _.]?)?id|index|{UNIT}[ _.]?(no|nr|num|number)\.?", re.IGNORECASE)
 # These may as well name a measurement or a 0/1 column, so their values decide.
 UNIT_NAME = re.compile(rf"{UNIT}|.+[ _.]id|[efips]id", re.IGNORECASE)
+KEY_NAME = re.compile(r"iid|barcodes?|cell|donor", re.IGNORECASE)  # only to join files on
 # What R, readr and pandas call row numbers that were saved without a name and read again.
 RESAVED_NAME = re.compile(r"X(\.\d+)?|\.\.\.\d+|Unnamed: [\d.]+|level_0")
 MOST_RESAVED = 5  # more such names are a scheme for naming measurements
 ROWS_EXAMINED = 30
+MOST_COMPARED = 6  # columns, when files are joined; they may share thousands
 LEAST_ROWS = 10  # fewer values show no pattern
 
 
 def named_as_id(name: str) -> bool:
-    return bool(ID_NAME.fullmatch(name) or UNIT_NAME.fullmatch(name))
+    name = name.removeprefix("#")
+    return bool(ID_NAME.fullmatch(name) or UNIT_NAME.fullmatch(name) or KEY_NAME.fullmatch(name))
+
+
+def id_fields(source: Source, taken: Container[object]) -> list[Field]:
+    """Where IDs may stand: as the format says, under a telling name, or first and without a use."""
+    if "IID" in source.ids:
+        return [source.ids["IID"]]
+    table = source.parsed and not source.labelled
+    columns = range(source.n_columns if table else 0)
+    named: list[Field] = [*(columns if source.names else ()), *source.variables]
+    named = [field for field in named if named_as_id(source.name_of(field))]
+    first = next((at for at in columns if at not in source.ignored), None)
+    found = [*source.ids.values(), source.row_name_column, *named[:MOST_COMPARED], first]
+    return list(dict.fromkeys(f for f in found if f is not None and f not in taken))
+
+
+def named_ids(source: Source, taken: Container[object]) -> dict[str, Field]:
+    """The fields that may hold IDs, each under a name."""
+    fields = [f for f in id_fields(source, taken) if f not in source.ids.values()]
+    names = ("row_names" if f in source.ignored else source.name_of(f) or "id" for f in fields)
+    return source.ids | dict(zip(names, fields, strict=True))
 
 
 def counts_rows(values: np.ndarray) -> bool:
@@ -33,7 +57,7 @@ def counts_rows(values: np.ndarray) -> bool:
 
 def likely_ids(source: Source, predictors: Indices) -> list[int]:
     """The predictors that look like IDs or row numbers, by their names and first values."""
-    if isinstance(source.names, FeatureNames):
+    if isinstance(source.names, FeatureNames) or source.variants is not None:
         return []
     names = {} if source.names is None else {at: source.names[at] for at in predictors.tolist()}
     found = {at for at, name in names.items() if ID_NAME.fullmatch(name)}

@@ -1,20 +1,22 @@
 """Finding a fitted model's columns, and its offset, in new data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Indices
-from dvs_mpi._util.names import feature_number, listed, matches, quoted, suggestion
+from dvs_mpi._util.arrays import Indices, Mask
+from dvs_mpi._util.names import clean, feature_number, listed, matches, quoted, suggestion
+from dvs_mpi._util.variants import Variants, match_variants
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.container import RESPONSE_NAMES, find_array
+from dvs_mpi.io.formats.container import RESPONSE_NAMES, find_array
 from dvs_mpi.io.formats.libsvm import LibsvmSource
 from dvs_mpi.io.options import ROLES, InputOptions
 from dvs_mpi.io.roles.assign import (
     Origin,
     Roles,
     find_columns,
+    find_covariates,
     find_dropped,
     remaining_columns,
     resolve,
@@ -36,19 +38,23 @@ class ModelColumns:
     had_offset: bool | None  # None if the result does not say
     id_column: str | None = None
     by_position: bool = False  # as the user asked
-    known_names: frozenset[str] = frozenset()  # of the fit's predictors, as far as recorded
     has_means: bool = False
+    variants: Variants | None = None  # of the support
+    covariates: dict[str, bool] = field(default_factory=dict)  # each with whether it is categorical
 
     def choose(self, source: Source, options: InputOptions) -> Roles:
         """The model's columns as the predictors, in its order."""
         dropped, unmatched = find_dropped(source, options.drop)
-        same_layout = False
-        if isinstance(source, LibsvmSource):
+        same_layout, flipped = False, None
+        covariates = self._covariates(source, options)
+        if self.variants is not None and source.variants is not None:
+            predictors, flipped = self._by_variant(source, options, dropped)
+        elif isinstance(source, LibsvmSource):
             predictors = self._features(source)
         elif self.names is not None and source.names is not None and not self.by_position:
             predictors = self._by_name(source, self.names)
         else:
-            predictors, same_layout = self._by_position(source, options, dropped)
+            predictors, same_layout = self._by_position(source, options, dropped, covariates)
             if (self.names is None) != (source.names is None):
                 self._note_position(source)
         origins = self._offset(source, options, same_layout)
@@ -57,13 +63,69 @@ class ModelColumns:
             column = origins["id"]
             if isinstance(column, int) and list(origins.values()).count(column) == 1:
                 source.verbatim = [column]
-        if source.alleles is not None and not self._same_data(options):
-            counted = (f"{(source.names or ())[at]} {source.alleles[at]}" for at in predictors)
-            source.notes.append(
-                f"{source.path}: each variant's first allele must be the one that the fit counted; "
-                f"here they are {listed(counted)}"
+        if flipped is None and not self._same_data(options):
+            self._note_alleles(source, predictors)
+        return Roles(
+            predictors,
+            origins,
+            unmatched,
+            self.has_means,
+            covariates,
+            flipped,
+            self.covariates,
+            matched=flipped is not None,
+        )
+
+    def _by_variant(
+        self, source: Source, options: InputOptions, dropped: list[int]
+    ) -> tuple[Indices, Mask]:
+        assert self.variants is not None and source.variants is not None
+        if self.by_position:
+            columns = self._by_position(source, options, dropped, ())[0]
+            found = source.variants.take(columns)
+            # Only the alleles are compared.
+            found = Variants((*self.variants.fields[:3], *found.fields[3:]))
+            usual = np.arange(len(columns))
+        else:
+            columns = remaining_columns(source, dropped)
+            found = source.variants.take(columns)
+            usual = self.support
+        fits = self.by_position or len(columns) == self.n_columns
+        match = match_variants(
+            self.variants, found, source.path, "the model", usual if fits else None
+        )
+        source.notes += match.notes
+        return columns[match.columns], match.flipped
+
+    def _note_alleles(self, source: Source, predictors: Indices) -> None:
+        """Where only one side has them."""
+        variants = self.variants or (source.variants and source.variants.take(predictors))
+        if variants:
+            counted = listed(
+                f"{each.name} {each.effect_allele}"
+                for each in map(variants.__getitem__, range(len(variants)))
             )
-        return Roles(predictors, origins, unmatched, self.has_means)
+            source.notes.append(
+                f"{source.path}: it has no alleles; its columns must count the fit's: {counted}"
+                if self.variants
+                else f"{source.path}: each variant's first allele must be the one that the fit "
+                f"counted; here they are {counted}"
+            )
+
+    def _covariates(self, source: Source, options: InputOptions) -> tuple[Origin, ...]:
+        """Those given, or the data's own by name. A file of them belongs to the rows of the fit."""
+        if options.covariates and not self.covariates:
+            raise InputError("--covariates: the model was fitted without any")
+        given = options.covariates
+        if not given and self._same_data(options):
+            given = tuple(self.fitted_with.get("covariates", ()))
+        found = [each for words in given for each in find_covariates(source, words, options)]
+        if not given:
+            # An array gives several covariates, numbered after its name.
+            stems = {stem for name in self.covariates for stem in (name, name.rpartition("_")[0])}
+            found += [name for name in source.variables if source.name_of(name) in stems]
+            found += [at for name in self.covariates for at in _exactly(source, name)]
+        return tuple(dict.fromkeys([*source.covariates, *found])) if self.covariates else ()
 
     def _note_position(self, source: Source) -> None:
         if not self.by_position:
@@ -73,16 +135,11 @@ class ModelColumns:
                 "they must be in the order of the fit (--by-position confirms it)"
             )
 
-    def _matches(self, source: Source, name: str) -> list[int]:
-        """Another letter case will do, unless the fit knew that spelling as another column."""
-        others = self.known_names - {name}
-        return [at for at in matches(source.names, name) if (source.names or ())[at] not in others]
-
     def _same_data(self, options: InputOptions) -> bool:
         return list(options.data) == list(self.fitted_with.get("data", ()))
 
     def _by_name(self, source: Source, names: list[str]) -> Indices:
-        found = [self._matches(source, name) for name in names]
+        found = [_exactly(source, name) for name in names]
         absent = [name for name, places in zip(names, found, strict=True) if not places]
         if absent:
             raise InputError(
@@ -95,18 +152,18 @@ class ModelColumns:
                     f"{source.path}: more than one column is named {quoted(name)}; if the columns "
                     "are in the order of the fit, add --by-position"
                 )
-            if (source.names or ())[places[0]] != name:
-                source.notes.append(
-                    f"{source.path}: {source.describe(places[0])} is taken as the model's "
-                    f"{quoted(name)}"
-                )
         return np.array([places[0] for places in found], dtype=np.intp)
 
     def _by_position(
-        self, source: Source, options: InputOptions, dropped: list[int]
+        self,
+        source: Source,
+        options: InputOptions,
+        dropped: list[int],
+        covariates: tuple[Origin, ...],
     ) -> tuple[Indices, bool]:
         """Also whether the file still has the columns that the fit named by their positions."""
         given = [at for words in options.roles.values() for at in find_columns(source, words)]
+        given += [at for at in covariates if isinstance(at, int)]
         earlier = [self.fitted_with[role] for role in ROLES if self.fitted_with.get(role)]
         earlier += self.fitted_with.get("drop", ())
         named = [at for words in earlier for at in matches(source.names, words)]
@@ -154,7 +211,8 @@ class ModelColumns:
         for role, words in earlier.items():
             if words is None:
                 continue
-            named = self._matches(source, words) or find_array(source.variables, words)
+            array = find_array(list(source.variables), words)
+            named = _exactly(source, words) or (array or "").endswith(words)
             # A file of offsets belongs to the rows of the fit, and a position to its layout.
             if named or self._same_data(options) or (same_layout and not locate(words)):
                 return {role: resolve(source, role, words)}
@@ -166,3 +224,8 @@ class ModelColumns:
                 "--offset or --exposure"
             )
         return {}
+
+
+def _exactly(source: Source, name: str) -> list[int]:
+    """In the same letter case, since `t` and `T` may well be two things."""
+    return [at for at in matches(source.names, name) if (source.names or ())[at] == clean(name)]

@@ -1,104 +1,174 @@
-"""Responses, weights and offsets that have a file of their own."""
+"""Responses, weights, offsets and covariates that have a file of their own."""
 
 import os
-from math import prod
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from dvs_mpi._util.arrays import NO_COLUMNS
+from dvs_mpi._util.arrays import Indices
 from dvs_mpi._util.names import listed, matches, quoted, suggestion
 from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.container import RESPONSE_NAMES, Container
-from dvs_mpi.io.formats import detect, inspect, reader
+from dvs_mpi.io.formats import detect, inspect, reader, suffix_of
+from dvs_mpi.io.formats.container import RESPONSE_NAMES, Container, find_array
 from dvs_mpi.io.options import InputOptions
-from dvs_mpi.io.source import Source
-from dvs_mpi.io.vectors import Vector, numbers_if_possible
+from dvs_mpi.io.roles.join import Join
+from dvs_mpi.io.source import Field, Piece, Source
+from dvs_mpi.io.vectors import Vector, as_words, numbers_if_possible, without
+from dvs_mpi.matrix import Rows
+
+PLINK_NAME = re.compile(r"(?:PHENO|COVAR)([1-9][0-9]{0,5})", re.IGNORECASE)  # without a header
+PEDIGREE = ("PAT", "MAT")
 
 
-def locate(words: str) -> tuple[str, str | None] | None:
+@dataclass(frozen=True)
+class SideFile:
+    path: str
+    column: str | None
+
+
+def locate(words: str) -> SideFile | None:
     """The file and column that FILE or FILE:COLUMN names, if that file exists."""
     if os.path.isfile(words):
-        return words, None
-    path, _, column = words.rpartition(":")
-    return (path, column) if os.path.isfile(path) else None
+        return SideFile(words, None)
+    colons = (at for at in range(len(words) - 1, 0, -1) if words[at] == ":")
+    at = next((at for at in colons if os.path.isfile(words[:at])), None)
+    return None if at is None else SideFile(words[:at], words[at + 1 :])
 
 
-def read_side_file(
-    path: str, column: str | None, role: str, options: InputOptions, n_rows: int
-) -> Vector:
-    """One value a row. `n_rows`, the data's, settles whether a first word is a header."""
-    own = _own_options(path, column, options)
-    with reading(path):
-        module = reader(detect(path, own))
-        if hasattr(module, "open_container"):
-            return _from_arrays(module.open_container(path), column, _usual_names(role))
-        vector = _from_table(inspect(path, own).open(own), column, role)
-        one_over = vector.row_word == "line" and len(vector.values) == n_rows + 1
-        if one_over and _starts_with_header(vector.values):
-            return vector.part(slice(1, None))
-        return vector
+class _Arrays(Source):
+    """A file of named arrays, none of which is the predictors."""
+
+    parsed = False
+
+    def __init__(self, container: Container) -> None:
+        names, ids = container.rows()
+        self.shapes = {name: container.shapes[name] for name in names}
+        lengths = Counter(_length(shape) for shape in self.shapes.values())
+        super().__init__(container.path, max(lengths, key=lengths.__getitem__, default=0), 0, None)
+        self.variables = {name: partial(container.vector, name) for name in names}
+        self.ids = {} if ids is None else {self.name_of(ids): ids}
+
+    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Piece]:
+        return iter(())
 
 
-def open_side_table(path: str, column: str | None, options: InputOptions) -> Source | None:
-    """None for a file of arrays."""
-    own = _own_options(path, column, options)
-    with reading(path):
-        if hasattr(reader(detect(path, own)), "open_container"):
-            return None
-        return inspect(path, own).open(own)
+def _is_flat(shape: tuple[int, ...]) -> bool:
+    return sum(length != 1 for length in shape) <= 1
 
 
-def side_column(source: Source, wanted: str | None, role: str) -> int:
-    names = source.names or [str(at) for at in range(source.n_columns)]
+def _length(shape: tuple[int, ...]) -> int:
+    return max(shape, default=1) if _is_flat(shape) else shape[0]
+
+
+def open_side(file: SideFile, options: InputOptions, data: Source, n_rows: int) -> Source:
+    """`n_rows`, of all data files, helps to settle whether a first row is a header."""
+    own = InputOptions(
+        (file.path,), file.column, encoding=options.encoding, decimal=options.decimal
+    )
+    with reading(file.path):
+        kind = "csv" if suffix_of(file.path) in (".fam", ".psam") else detect(file.path, own)
+        if hasattr(reader(kind), "open_container"):
+            return _Arrays(reader(kind).open_container(file.path))
+        people: set[str] = set()
+        if "IID" in data.ids:
+            people = set(as_words(data.vectors([data.ids["IID"]], True)[0].values).tolist())
+        side = None
+        if kind == "csv":
+            side = reader("plink").read_phenotypes(file.path, options.encoding, people)
+        if side is None:
+            side = inspect(file.path, own).open(own)
+            if side.names is None and _starts_with_header(side, n_rows):
+                own = replace(own, header=True)
+                side = inspect(file.path, own).open(own)
+        unnamed = side.names is None and side.n_columns > 2 and bool(people)
+        if unnamed and not people.isdisjoint(side.vectors([1], True)[0].values.tolist()):
+            side.ids, side.plink_codes = {"FID": 0, "IID": 1}, True
+    return side
+
+
+def _starts_with_header(side: Source, n_rows: int) -> bool:
+    """Words that no later row has, or the 0 that pandas writes above an unnamed series."""
+    if side.row_word != "line" or side.labelled or side.n_rows < 2:
+        return False
+    one_over = side.n_rows == n_rows + 1
+    if not one_over and (side.n_rows == n_rows or side.n_columns == 1):
+        return False
+    columns = [np.char.lower(vector.values) for vector in side.vectors(range(side.n_columns))]
+    if any(column[0] in column[1:] for column in columns):
+        return False
+    words = all(numbers_if_possible(column[:1]).dtype.kind == "U" for column in columns)
+    return words or (one_over and [column[0] for column in columns] == ["0"])
+
+
+def value_fields(side: Source) -> list[Field]:
+    """All but its IDs."""
+    fields: list[Field] = [*range(side.n_columns), *side.variables]
+    taken = {*side.ignored, *side.ids.values()}
+    pedigree = PEDIGREE if side.plink_codes else ()
+    return [field for field in fields if field not in taken and side.name_of(field) not in pedigree]
+
+
+def find_field(side: Source, wanted: str) -> Field | None:
+    if side.variables:
+        return find_array(list(side.variables), wanted)
+    found = matches(side.names or [str(at) for at in range(side.n_columns)], wanted)
+    if not found and side.plink_codes and (number := PLINK_NAME.fullmatch(wanted)):
+        return next(iter(value_fields(side)[int(number[1]) - 1 :]), None)
+    return found[0] if len(found) == 1 else None
+
+
+def label_of(side: Source, field: Field, prefix: str) -> str:
+    """Its name, or the one that PLINK would give it, or else its position."""
+    if side.names is None and side.plink_codes:
+        return f"{prefix}{value_fields(side).index(field) + 1}"
+    return side.name_of(field) or str(field)
+
+
+def no_such_field(side: Source, wanted: str) -> InputError:
+    names = [label_of(side, field, "PHENO") for field in value_fields(side)]
+    return InputError(
+        f"{side.path}: no single column {quoted(wanted)}; {suggestion(names, wanted)}"
+    )
+
+
+def role_field(side: Source, wanted: str | None, role: str, ids: Sequence[Field] = ()) -> Field:
+    """The column that is named, or the only one, or one with a name that is usual for the role."""
     if wanted is not None:
-        found = matches(names, wanted)
-    else:
-        found = [at for at in range(source.n_columns) if at not in source.ignored]
-        if len(found) > 1:
-            found = [at for word in _usual_names(role) for at in matches(names, word)]
-    if len(found) != 1:
-        raise _which(source.path, list(names), wanted)
-    return found[0]
+        field = find_field(side, wanted)
+        if field is None:
+            raise no_such_field(side, wanted)
+        return field
+    fields = [field for field in value_fields(side) if field not in ids]
+    if isinstance(side, _Arrays) and len(fields) > 1:
+        fields = [field for field in fields if _is_flat(side.shapes[str(field)])]
+    if len(fields) == 1:
+        return fields[0]
+    for word in RESPONSE_NAMES if role == "response" else (role,):
+        if (field := find_field(side, word)) is not None:
+            return field
+    names = listed(label_of(side, field, "PHENO") for field in fields)
+    advice = f"{names}; choose one as {side.path}:NAME" if fields else "no values"
+    raise InputError(f"{side.path}: it holds {advice}")
 
 
-def _own_options(path: str, column: str | None, options: InputOptions) -> InputOptions:
-    return InputOptions((path,), column, encoding=options.encoding, decimal=options.decimal)
+def joined(vector: Vector, join: Join, data: Source) -> Vector:
+    """A side file's values for the data's rows; missing where it has no row for one."""
+    assert join.rows is not None
+    absent = join.rows < 0
+    taken = vector.take(np.where(absent, 0, join.rows))
 
+    def sample(row: int) -> str:
+        keys = data.vectors(join.ours, verbatim=True)
+        return " ".join(as_words(key.values[row : row + 1])[0] for key in keys)
 
-def _usual_names(role: str) -> tuple[str, ...]:
-    return RESPONSE_NAMES if role == "response" else (role,)
-
-
-def _starts_with_header(values: np.ndarray) -> bool:
-    """A word that no later row has, or the 0 that pandas writes above an unnamed series."""
-    words = np.char.lower(values)
-    if numbers_if_possible(values).dtype.kind == "U":
-        return words[0] not in words[1:]
-    return bool(words[0] == "0" and "0" not in words[1:])
-
-
-def _from_arrays(container: Container, wanted: str | None, usual: tuple[str, ...]) -> Vector:
-    shapes = container.shapes
-    flat = [name for name, shape in shapes.items() if prod(shape) == max(shape, default=0)]
-    if wanted is None and (len(shapes) == 1 or len(flat) == 1):
-        return container.vector((flat or list(shapes))[0])
-    name = container.find(*(usual if wanted is None else [wanted]))
-    if name is None:
-        raise _which(container.path, list(shapes), wanted)
-    return container.vector(name)
-
-
-def _from_table(source: Source, wanted: str | None, role: str) -> Vector:
-    if source.n_rows == 0:
-        return Vector(np.empty(0), source.path, range(0))
-    column = side_column(source, wanted, role)
-    source.verbatim = [column] if role == "id" else []
-    piece = source.read(slice(0, source.n_rows), NO_COLUMNS, [column])
-    return Vector(piece.fields[column], source.path, piece.row_ids, source.row_word)
-
-
-def _which(path: str, names: list[str], wanted: str | None) -> InputError:
-    if wanted is not None:
-        return InputError(f"{path}: no single column {quoted(wanted)}; {suggestion(names, wanted)}")
-    return InputError(f"{path}: it holds {listed(names)}; choose one as {path}:NAME")
+    return replace(
+        taken,
+        values=without(taken.values.T, absent).T,
+        row_ids=np.where(absent, -1, taken.row_ids),
+        sample=sample,
+    )

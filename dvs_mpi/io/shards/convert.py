@@ -12,8 +12,10 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.io.catalog import Catalog
 from dvs_mpi.io.missing import MissingSummary, summarise_missing
 from dvs_mpi.io.options import InputOptions
+from dvs_mpi.io.roles.identifiers import named_ids
 from dvs_mpi.io.shards.folder import ShardWriter, new_shard_folder, shard_name, write_columns
 from dvs_mpi.io.shards.scratch import leftover_warnings
+from dvs_mpi.io.table import Table
 from dvs_mpi.matrix import as_matrix
 from dvs_mpi.model.shard import own_shards, part, pilot_sample
 from dvs_mpi.parallel.communicator import Communicator
@@ -54,7 +56,7 @@ def convert(
         steps = _write(catalog, found, homes, names, folder)
         comm.together(lambda: _until_any_rank_fails(steps, folder, progress))
         means = found.means if catalog.fill_values is None else catalog.fill_values
-        comm.from_root(lambda: write_columns(folder, catalog.names, means))
+        comm.from_root(lambda: write_columns(folder, catalog.names, means, catalog.variants))
     notes = [*catalog.notes, *found.notes, *comm.from_root(lambda: leftover_warnings(out))]
     if n_shards < wanted:
         notes.append(f"{n_rows} rows make only {n_shards} shards, not {wanted}")
@@ -86,20 +88,31 @@ def _write(
         for at, name in names.items()
     }
     rows = np.flatnonzero(np.isin(homes, list(names)))
-    done = 0
+    done, last, ids = 0, None, {}
     for table, numbers, piece in catalog.blocks(rows):
+        if table is not last:
+            last, ids = table, _ids(table, catalog.id_names)
         piece = found.fill(piece)
+        first = catalog.start_of(numbers[0])
         for span in piece.design.row_ranges():
             block = replace(piece.take_rows(span), design=as_matrix(piece.design.read(span)))
             table.refuse_non_finite(block)
             here = numbers[span]
             for home in np.unique(homes[here]).tolist():
                 which = np.flatnonzero(homes[here] == home)
-                writers[home].append(block.take_rows(which), here[which])
+                own = {name: values[here[which] - first] for name, values in ids.items()}
+                writers[home].append(block.take_rows(which), here[which], own)
             done += len(here)
             yield done / len(rows)
     for writer in writers.values():
         writer.close()
+
+
+def _ids(table: Table, names: frozenset[str]) -> dict[str, np.ndarray]:
+    """They let a file be joined to the shards, in which the rows have another order."""
+    fields = {n: field for n, field in named_ids(table.source, table.taken).items() if n in names}
+    vectors = table.source.vectors(list(fields.values()), verbatim=True)
+    return {name: vector.values for name, vector in zip(fields, vectors, strict=True)}
 
 
 def _until_any_rank_fails(steps: Iterator[float], folder: str, progress: Progress) -> None:

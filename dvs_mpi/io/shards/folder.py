@@ -2,7 +2,8 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -12,6 +13,7 @@ from numpy.lib import format as npy_format
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi._util.atomic import PathLike
 from dvs_mpi._util.names import Names, quoted
+from dvs_mpi._util.variants import Variants
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.paths import natural_key
 from dvs_mpi.io.shards import manifest
@@ -67,8 +69,12 @@ def write_shard(folder: PathLike, name: str, shard: Shard) -> None:
     writer.close()
 
 
-def write_columns(folder: PathLike, names: Names | None, means: Floats | None = None) -> None:
-    """What the shards share: the columns' names, and the means that filled missing values."""
+def write_columns(
+    folder: PathLike, names: Names | None, means: Floats | None, variants: Variants | None
+) -> None:
+    """What the shards share: names, variants, and the means that filled missing values."""
+    if variants is not None:
+        manifest.write_variants(os.fspath(folder), variants)
     if names is not None:
         manifest.write_names(os.fspath(folder), names)
     if means is not None:
@@ -85,6 +91,7 @@ class ShardWriter:
         self.n_columns = n_columns
         self.sparse = sparse
         self.vectors: dict[str, list[np.ndarray]] = {}
+        self.tables: dict[str, dict[str, list[np.ndarray]]] = {}  # by the file's suffix
         self.row_lengths = [np.zeros(1, dtype=np.int64)]
         if sparse:
             self.values = _GrowingArray(self.stem + manifest.SPARSE[0], dtype)
@@ -92,7 +99,12 @@ class ShardWriter:
         else:
             self.values = _GrowingArray(self.stem + manifest.DENSE, dtype, n_columns)
 
-    def append(self, shard: Shard, input_rows: Indices | None = None) -> None:
+    def append(
+        self,
+        shard: Shard,
+        input_rows: Indices | None = None,
+        ids: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
         for span in shard.design.row_ranges():
             block = shard.design.read(span)
             if self.sparse:
@@ -106,6 +118,9 @@ class ShardWriter:
         for name, values in zip(manifest.VECTORS, beside, strict=True):
             if values is not None:
                 self.vectors.setdefault(name, []).append(values)
+        for suffix, table in ((manifest.COVARIATES, shard.covariates), (manifest.IDS, ids or {})):
+            for name, values in table.items():
+                self.tables.setdefault(suffix, {}).setdefault(name, []).append(values)
 
     def close(self) -> None:
         self.values.close()
@@ -118,6 +133,8 @@ class ShardWriter:
             _save(self.stem + manifest.SPARSE[3], np.array([len(pointers) - 1, self.n_columns]))
         for name, parts in self.vectors.items():
             _save(f"{self.stem}.{name}.npy", join(parts))
+        for suffix, table in self.tables.items():
+            _save_table(self.stem + suffix, {name: join(parts) for name, parts in table.items()})
 
 
 class _GrowingArray:
@@ -150,6 +167,17 @@ def _save(path: str, array: np.ndarray) -> None:
     with open(path, "wb") as file:
         npy_format.write_array_header_1_0(file, npy_format.header_data_from_array_1_0(array))
         file.write(array.tobytes())
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _save_table(path: str, arrays: dict[str, np.ndarray]) -> None:
+    """As `np.savez`, which cannot take every name."""
+    with open(path, "wb") as file:
+        with zipfile.ZipFile(file, "w") as archive:
+            for name, array in arrays.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    npy_format.write_array(member, array, allow_pickle=False)
         file.flush()
         os.fsync(file.fileno())
 

@@ -6,20 +6,23 @@ from typing import Any
 
 from dvs_mpi._util.names import FeatureNames, Names, clean
 from dvs_mpi._util.reading import reading
+from dvs_mpi._util.variants import Variant, Variants
 from dvs_mpi.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a folder without covariates is written as version 1, which it is
 MANIFEST = "shards.json"
 COLUMNS = "columns.json"
+VARIANTS = "variants.json"
 MEANS = "fill_values.npy"
 UNFINISHED = ".partial"  # ends the hidden name of a folder that is being written
-FOLDER_FILES = (MANIFEST, COLUMNS, MEANS)
+FOLDER_FILES = (MANIFEST, COLUMNS, VARIANTS, MEANS)
 
 DENSE = ".X.npy"
 SPARSE = (".X.data.npy", ".X.indices.npy", ".X.indptr.npy", ".X.shape.npy")  # CSR
 # NAME.KEY.npy, and the role that it has unless the command line says otherwise.
 VECTORS = {"y": "response", "weights": "weights", "offset": "offset", "input_row": None}
-COMPANIONS = (*SPARSE[1:], *(f".{name}.npy" for name in VECTORS))
+COVARIATES, IDS = ".covariates.npz", ".ids.npz"  # each has an array for each name
+COMPANIONS = (*SPARSE[1:], *(f".{name}.npy" for name in VECTORS), COVARIATES, IDS)
 
 
 def shard_stem(path: str) -> str | None:
@@ -44,7 +47,8 @@ def refuse_unfinished(folder: str) -> None:
 
 def write_manifest(folder: str, files: list[str]) -> None:
     """List the folder's files, so that a lost one is noticed."""
-    _write(os.path.join(folder, MANIFEST), {"format_version": FORMAT_VERSION, "files": files})
+    version = FORMAT_VERSION if any(name.endswith(COVARIATES) for name in files) else 1
+    _write(os.path.join(folder, MANIFEST), {"format_version": version, "files": files})
 
 
 def read_manifest(folder: str) -> list[str] | None:
@@ -54,10 +58,10 @@ def read_manifest(folder: str) -> list[str] | None:
         return None
     with reading(path):
         content = _read(path)
-        if content["format_version"] != FORMAT_VERSION:
+        if content["format_version"] not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"{path}: format version {content['format_version']}, but this dvs_mpi reads "
-                f"version {FORMAT_VERSION}; upgrade it"
+                f"up to version {FORMAT_VERSION}; upgrade it"
             )
         return [os.path.basename(name) for name in content["files"]]
 
@@ -82,6 +86,24 @@ def read_names(folder: str, n_columns: int, shard: str) -> Names | None:
                 f"{shard}: it has {n_columns} columns, but {path} names {len(content)}"
             )
         return [clean(str(name)) for name in content]
+
+
+def write_variants(folder: str, variants: Variants) -> None:
+    lists = (field.tolist() for field in variants.fields)
+    _write(os.path.join(folder, VARIANTS), dict(zip(Variant._fields, lists, strict=True)))
+
+
+def read_variants(folder: str, n_columns: int, shard: str) -> Variants | None:
+    path = os.path.join(folder, VARIANTS)
+    if not os.path.lexists(path):
+        return None
+    with reading(path):
+        content = _read(path)
+        for name in Variant._fields:
+            if len(content[name]) != n_columns:
+                count = len(content[name])
+                raise InputError(f"{shard}: it has {n_columns} columns, but {path} lists {count}")
+        return Variants.of(*(content[name] for name in Variant._fields))
 
 
 def _read(path: str) -> Any:

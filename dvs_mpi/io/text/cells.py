@@ -19,6 +19,7 @@ GROUPED = re.compile(
 WORD_VALUES = {"true": 1.0, "false": 0.0, **dict.fromkeys([*MISSING_CELLS, "none"], math.nan)}
 DOTTED = re.compile(r"[+-]?[1-9][0-9]{0,2}\.[0-9]{3}")  # decimals, or thousands
 BELOW_THOUSAND = re.compile(r"[+-]?[1-9][0-9]{1,2}")
+ENDS_IN_BACKSLASH = re.compile(r'\\"([,;|\t]|$)')  # a field such as "C:\"
 VOTES_TO_WIN = 200  # for a decimal mark: enough to outvote a column of IDs such as 1.5
 PADDING = ' \t\n"\x1a\u00a0\ufeff'  # \x1a ends old DOS files
 
@@ -50,6 +51,13 @@ def holds_text(cell: str) -> bool:
     return all(cell_value(cell, decimal) is None for decimal in ".,")
 
 
+def _with_doubled_quotes(text: str) -> str:
+    """R's write.table puts a backslash before a quotation mark inside a field."""
+    if '\\"' not in text or (ENDS_IN_BACKSLASH.search(text) and not text.count('"') % 2):
+        return text
+    return text.replace('\\"', '""')
+
+
 @dataclass(frozen=True)
 class Cutter:
     path: str
@@ -58,6 +66,7 @@ class Cutter:
 
     def cells(self, text: str) -> list[str]:
         if '"' in text:
+            text = _with_doubled_quotes(text)
             if self.delimiter == SPACES:
                 text = text.strip().replace("\t", " ")
             return next(self._reader(iter([text])), [])
@@ -68,7 +77,7 @@ class Cutter:
         blank = PADDING + self.delimiter
         for text in lines:
             first, line = line, line + 1
-            if text.count('"') % 2:
+            if text.count('"') % 2 and _with_doubled_quotes(text).count('"') % 2:
                 parts = self._whole_row(text, lines, first)
                 text, line = "".join(parts), first + len(parts)
             text = text.strip("\n\x1a\ufeff")

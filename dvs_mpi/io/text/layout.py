@@ -8,7 +8,7 @@ from itertools import chain
 from typing import TypeVar
 
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.container import RESPONSE_NAMES
+from dvs_mpi.io.formats.container import RESPONSE_NAMES
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.text.cells import SPACES, Cutter, holds_number, holds_text, plain_number
 from dvs_mpi.io.text.lines import Record, Text, lines_of, skip
@@ -21,6 +21,8 @@ SAMPLE_ROWS = 100
 SAMPLE_CHARACTERS = 2**20  # wide files give fewer rows, but at least:
 LEAST_SAMPLE_ROWS = 20
 EDGE_COLUMNS = 30  # the columns examined at each end of a row
+# R names a row that is drawn again 12.1, then 12.2, and writes 100000 as 1e+05.
+RESAMPLED = re.compile(r"[0-9]+(\.[0-9]+)*|[0-9]e\+[0-9]+")
 EXCEL_HINT = re.compile(r'"?sep=(.)"?\W*', re.IGNORECASE)
 
 
@@ -65,7 +67,8 @@ def find_layout(text: Text, options: InputOptions) -> tuple[Layout, list[Record]
         _header_cells(rows[header], delimiter),
         f"{text.path}: line {records[header].line}",
     )
-    short = len(names) == width - 1 and _has_row_names(rows[start:])
+    in_quotes = all(record.text.startswith('"') for record in records[start:])
+    short = len(names) == width - 1 and (in_quotes or _has_row_names(rows[start:]))
     if len(names) < width and not short:
         raise InputError(
             f"{place}: the header has {len(names)} fields, but the rows below have {width}; "
@@ -216,6 +219,8 @@ def _has_row_names(rows: list[list[str]], counting: bool = False) -> bool:
     first = [row[0].strip() for row in rows]
     if len(set(first)) < len(first) or not first:
         return False
+    if not counting and all(map(RESAMPLED.fullmatch, first)):
+        return any(name.isdecimal() or name.count(".") > 1 for name in first)
     if all(name.isdecimal() for name in first):
         numbers = list(map(int, first))
         return not counting or (numbers[0] < 2 and numbers == sorted(numbers))

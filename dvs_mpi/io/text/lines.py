@@ -1,20 +1,25 @@
 """Text files: decoding them, and finding any row without reading all that precede it."""
 
 import codecs
+import sys
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from importlib import import_module
 from itertools import islice
 from typing import IO, NamedTuple, TypeVar
 
 from dvs_mpi._util.arrays import Indices
 from dvs_mpi._util.reading import reading
-from dvs_mpi.errors import InputError
+from dvs_mpi.errors import InputError, require
 
 T = TypeVar("T")
 
-COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\x00": "lzma"}
+COMPRESSIONS = {
+    b"\x1f\x8b": "gzip",
+    b"BZh": "bz2",
+    b"\xfd7zXZ\x00": "lzma",
+    b"\x28\xb5\x2f\xfd": "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd",
+}
 BYTE_ORDER_MARKS = {  # UTF-32's little-endian mark starts with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -166,5 +171,5 @@ def _opener(path: str) -> Callable[..., IO]:
         start = file.read(max(map(len, COMPRESSIONS)))
     for mark, module in COMPRESSIONS.items():
         if start.startswith(mark):
-            return import_module(module).open
+            return require(module, "zstd", f"unpacking {path}").open
     return open

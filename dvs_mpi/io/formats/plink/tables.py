@@ -1,0 +1,170 @@
+"""PLINK's tables: samples (.fam, .psam), variants (.bim, .pvar), phenotypes and covariates."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Indices
+from dvs_mpi._util.names import digest, quoted
+from dvs_mpi._util.variants import Variants
+from dvs_mpi.errors import InputError
+from dvs_mpi.io.formats.plink.text import Columns, TextTable
+from dvs_mpi.io.formats.plink_exports import ID_COLUMNS, recognise_plink
+from dvs_mpi.io.source import Piece, Source
+from dvs_mpi.io.vectors import Vector, is_number
+from dvs_mpi.matrix import DenseMatrix, Rows, as_indices
+
+FAM = ("FID", "IID", "PAT", "MAT", "SEX", "PHENO1")
+BIM = ("CHROM", "ID", "CM", "POS", "ALT", "REF")
+
+
+@dataclass(frozen=True)
+class Samples:
+    columns: dict[str, list[str]]
+    lines: Sequence[int]
+
+    @cached_property
+    def keys(self) -> list[str]:
+        families = self.columns.get("FID") or ["0"] * len(self.lines)
+        parts = (families, *filter(None, map(self.columns.get, ID_COLUMNS[1:])))
+        return list(map(" ".join, zip(*parts, strict=True)))
+
+    @cached_property
+    def digest(self) -> bytes | None:
+        """Alike for the same people in any order."""
+        return digest(sorted(self.keys))
+
+    @property
+    def phenotypes(self) -> list[str]:
+        return [name for name in self.columns if name not in (*ID_COLUMNS, *FAM[:-1])]
+
+    def vector(self, name: str, path: str) -> Vector:
+        return Vector(np.array(self.columns[name], dtype=str), path, np.array(self.lines), "line")
+
+
+def read_samples(path: str, encoding: str | None) -> Samples:
+    table = TextTable.read(path, encoding, "IID")
+    # Five fields lack the phenotype. Fewer are too few, and more are left out.
+    names = table.header or FAM[: max(len(table.first_row), len(FAM) - 1)]
+    try:
+        return _samples(tuple(names), table.body, table.first_line)
+    except InputError as error:
+        raise InputError(f"{path}{error}") from None
+
+
+@lru_cache(maxsize=1)
+def _samples(names: tuple[str, ...], body: str, first_line: int) -> Samples:
+    """Cached by content, since each chromosome's file repeats it."""
+    columns = TextTable("", None, body, first_line).columns(len(names))
+    names = tuple(name.upper() if name.upper() in (*ID_COLUMNS, *FAM) else name for name in names)
+    return Samples(dict(zip(names, columns.cells, strict=True)), columns.lines)
+
+
+@dataclass(frozen=True)
+class VariantTable:
+    """A variant with several alternate alleles has an entry in `variants` for each."""
+
+    variants: Variants
+    n_alternates: Indices  # for each line of the file
+
+
+def read_variants(path: str, encoding: str | None) -> VariantTable:
+    table = TextTable.read(path, encoding, "CHROM")
+    short = len(table.first_row) == len(BIM) - 1
+    names = table.header or [name for name in BIM if name != "CM" or not short]
+    for name in sorted(set(BIM) - {"CM", *names}):
+        raise InputError(f"{path}: its header names no column {name}")
+    wanted = [names.index(name) for name in ("ID", "CHROM", "POS", "ALT", "REF")]
+    columns = table.columns(len(names) if table.header is None else _usable(table, wanted))
+    ids, chromosomes, numbers, alternates, references = (columns.cells[at] for at in wanted)
+    positions = _positions(path, numbers, columns.lines)
+    fields: list[Any] = [ids, chromosomes, positions, alternates, references]
+    counts = np.ones(len(ids), dtype=np.intp)
+    if "," in "".join(alternates):
+        counts += [cell.count(",") for cell in alternates]
+        fields = [np.repeat(np.array(field, dtype=object), counts) for field in fields]
+        fields[3] = ",".join(alternates).split(",")
+    variants = Variants.of(*fields)
+    for at in np.flatnonzero(variants.fields[0] == ".").tolist():
+        _, chromosome, position, effect, other = variants[at]
+        variants.fields[0][at] = f"{chromosome}:{position}:{other}:{effect}"
+    return VariantTable(variants, counts)
+
+
+def _usable(table: TextTable, wanted: list[int]) -> int:
+    """All fields if they are there, which is quicker to cut, and otherwise those that matter."""
+    header = table.header or ()
+    return len(header) if len(table.first_row) == len(header) else max(wanted) + 1
+
+
+def _positions(path: str, cells: list[str], lines: Sequence[int]) -> Indices:
+    try:
+        return np.array(cells, dtype=np.int64)
+    except (ValueError, OverflowError):  # R writes 100000 as 1e+05
+        for cell, line in zip(cells, lines, strict=True):
+            if not is_number(cell) or not abs(float(cell)) < 2**63:
+                problem = f"the position {quoted(cell)} is not a number"
+                raise InputError(f"{path}: line {line}: {problem}") from None
+        return np.array(cells, dtype=np.float64).astype(np.int64)
+
+
+class PhenotypeSource(Source):
+    """A phenotype or covariate file. Its columns have no names if it has no header."""
+
+    row_word = "line"
+
+    def __init__(self, path: str, names: list[str] | None, columns: Columns) -> None:
+        super().__init__(path, len(columns.lines), len(columns.cells), names)
+        self.cells, self.lines = columns.cells, np.array(columns.lines, dtype=np.intp)
+        if names and not names[0]:
+            self.ignored = [0]
+        recognise_plink(self)
+        if columns.first_longer is not None:
+            self.notes.append(
+                f"{path}: line {columns.first_longer}: fields beyond the first {self.n_columns} "
+                "are left out"
+            )
+
+    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Piece]:
+        rows = as_indices(rows)
+        cells = {at: np.array(self.cells[at], dtype=str)[rows] for at in fields}
+        yield Piece(DenseMatrix(np.empty((len(rows), 0))), cells, self.lines[rows])
+
+
+def read_phenotypes(path: str, encoding: str | None, people: set[str]) -> Source | None:
+    """None unless it is such a file: one that names IID, or has `people` in its second column."""
+    table = TextTable.read(path, encoding, "IID")
+    names, first = table.header, table.first_row
+    if names is None:
+        return _without_header(table, people)
+    if "IID" not in map(str.upper, names) or "," in names[0] or ";" in names[0]:
+        return None
+    columns = table.columns(len(names))
+    if len(first) == len(names) + 1:  # R writes no name above its row names
+        at = [name.upper() for name in names].index("IID")
+        with suppress(InputError):
+            wider = table.columns(len(first))
+            known = [len(people.intersection(c)) for c in (columns.cells[at], wider.cells[at + 1])]
+            if known[1] >= known[0]:
+                return PhenotypeSource(path, ["", *names], wider)
+    return PhenotypeSource(path, names, columns)
+
+
+def _without_header(table: TextTable, people: set[str]) -> Source | None:
+    """Lines start with FID and IID. To PLINK, a header such as `ID1 ID2 bmi` is one more line."""
+    first = table.first_row
+    if not people or len(first) < 3 or "," in first[0]:
+        return None
+    seconds = (line.replace('"', "").split()[1:2] for line in table.body.split("\n"))
+    strangers = not any(map(is_number, first[:2])) and is_number(first[-1])
+    if not strangers and not any(map(people.intersection, seconds)):
+        return None
+    titled = first[1] not in people and not any(map(is_number, first))
+    names = [*FAM[:2], *first[2:]] if titled else None
+    source = PhenotypeSource(table.path, names, table.columns(len(first)))
+    source.ids, source.plink_codes = {"FID": 0, "IID": 1}, True
+    return source

@@ -1,0 +1,338 @@
+"""Pairing the rows of a side file with the data's: by ID where both have one, else by position."""
+
+from collections import Counter
+from collections.abc import Container
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Indices
+from dvs_mpi._util.names import ROW_NAME_HEADER, FeatureNames, quoted
+from dvs_mpi.errors import InputError
+from dvs_mpi.io.roles.identifiers import MOST_COMPARED, counts_rows, id_fields, named_as_id
+from dvs_mpi.io.source import Field, Source
+from dvs_mpi.io.vectors import Vector, as_words, numbers_if_possible
+
+EXACT_INTEGERS = 2**53
+MOST_SEARCHED = 30  # of a side file's columns, for the IDs that the data's format has
+
+
+@dataclass(frozen=True)
+class Join:
+    rows: Indices | None = None  # the side file's for each of the data's, or -1. None: by position
+    ours: tuple[Field, ...] = ()  # what the data are joined on
+    theirs: tuple[Field, ...] = ()  # the side file's IDs
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class _Key:
+    """One or more fields of a file that may identify its rows."""
+
+    source: Source
+    fields: tuple[Field, ...]
+    vectors: list[Vector]
+
+    @cached_property
+    def written(self) -> list[str]:
+        columns = (as_words(vector.values).tolist() for vector in self.vectors)
+        return [" ".join(cells).strip() for cells in zip(*columns, strict=True)]
+
+    @cached_property
+    def numbers(self) -> np.ndarray | None:
+        values = numbers_if_possible(self.vectors[0].values)
+        return None if len(self.fields) > 1 or values.dtype.kind == "U" else values
+
+    @cached_property
+    def normalised(self) -> list[str]:
+        """Spelled alike in every format, so that 007 in a text file is 7 in a typed one."""
+        columns = []
+        for vector in self.vectors:
+            words, numbers = as_words(vector.values), numbers_if_possible(vector.values)
+            if numbers.dtype.kind == "f" and not np.any(np.abs(numbers) >= EXACT_INTEGERS):
+                lossless = len(np.unique(numbers)) == len(np.unique(words))
+                words = as_words(numbers) if lossless else words
+            columns.append(words.tolist())
+        return [" ".join(cells).strip() for cells in zip(*columns, strict=True)]
+
+    @property
+    def counting(self) -> bool:
+        return self.numbers is not None and counts_rows(self.numbers)
+
+    @property
+    def fractional(self) -> bool:
+        return self.numbers is not None and bool(np.any(self.numbers % 1 > 0))
+
+    @cached_property
+    def unique(self) -> bool:
+        return len(set(self.written)) == len(self.written)
+
+    @property
+    def named(self) -> bool:
+        by_plink = self.source.ids.get("IID") in self.fields
+        return by_plink or named_as_id(self.source.name_of(self.fields[0]))
+
+    @property
+    def is_id(self) -> bool:
+        """Whether it would be a loss not to use it."""
+        declared = self.named or self.fields[-1] in self.source.ids.values()
+        return (declared or (self.numbers is None and self.unique)) and not self.counting
+
+    def show(self, row: int) -> str:
+        what = " and ".join(map(self.source.describe, self.fields))
+        return f"{self.vectors[0].place(row)} has {quoted(self.written[row])} in {what}"
+
+
+@dataclass(frozen=True)
+class _Pair:
+    ours: _Key
+    theirs: _Key  # for the rows of all data files
+    span: slice | None  # this file's rows among those, if the numbers of rows are equal
+    same_name: bool
+
+    @cached_property
+    def words(self) -> tuple[list[str], list[str]]:
+        if set(self.ours.written) <= set(self.theirs.written):
+            return self.ours.written, self.theirs.written
+        choices = ((k.written, k.normalised) for k in (self.ours, self.theirs))
+        return max(zip(*choices, strict=True), key=lambda two: len(set(two[0]) & set(two[1])))
+
+    @cached_property
+    def places(self) -> Indices:
+        """Where each of our values stands among theirs, or -1."""
+        position = {word: at for at, word in enumerate(self.words[1]) if word}
+        return np.array([position.get(word, -1) for word in self.words[0]], dtype=np.intp)
+
+    @cached_property
+    def n_found(self) -> int:
+        return int(np.count_nonzero(self.places >= 0))
+
+    @cached_property
+    def first_difference(self) -> int | None:
+        """Where pairing by position would first put different values together."""
+        if self.span is None:
+            return 0
+        both = enumerate(zip(self.words[0], self.words[1][self.span], strict=True))
+        return next((at for at, (ours, theirs) in both if ours != theirs), None)
+
+    @property
+    def renumbered(self) -> bool:
+        """Rows that are only counted, from another start or anew in each file."""
+        theirs = self.theirs.numbers
+        if not self.ours.counting or theirs is None:
+            return False
+        if self.span is None:
+            return self.theirs.counting and not self.declared
+        return bool(np.all(np.diff(theirs[self.span]) == 1)) and self.theirs.counting
+
+    @property
+    def declared(self) -> bool:
+        """Words that two files share are no accident, but numbers need a name that says so."""
+        keys = (self.ours, self.theirs)
+        return all(key.named for key in keys) or all(key.numbers is None for key in keys)
+
+    @cached_property
+    def repeat(self) -> int | None:
+        """A row of theirs whose value is ours and has come before."""
+        if self.theirs.unique:
+            return None
+        ours, seen = set(self.words[0]) - {""}, Counter[str]()
+        for at, word in enumerate(self.words[1]):
+            seen[word] += 1
+            if seen[word] > 1 and word in ours:
+                return at
+        return None
+
+    @property
+    def identifies(self) -> bool:
+        most = min(len(self.ours.written), len(self.theirs.written))
+        if self.renumbered or not self.n_found:
+            return False
+        if not self.ours.unique:  # such as cells, and a table of their donors
+            return self.repeat is None and (self.declared or (self.same_name and self.whole))
+        if self.declared and (self.same_name or self.ours.numbers is None):
+            return True
+        plain = self.ours.counting or self.theirs.counting or self.ours.fractional
+        enough = self.whole if plain and not self.declared else 2 * self.n_found > most
+        return enough and self.repeat is None
+
+    @property
+    def whole(self) -> bool:
+        return self.n_found == len(self.places)
+
+    def contrast(self) -> str:
+        row = self.first_difference or 0
+        other = row + (self.span.start if self.span else 0)
+        return f"{self.ours.show(row)}, but {self.theirs.show(other)}"
+
+
+def join_rows(
+    data: Source,
+    taken: Container[object],
+    side: Source,
+    used: set[Field],
+    span: slice | None,
+    strict: bool,
+) -> Join:
+    """`taken` and `used` hold the files' values. `span` is the side file's rows, by position.
+
+    Where IDs cannot be used, there is a warning; or if `strict` and it is likely wrong, an error.
+    """
+    if "IID" in data.ids and "IID" in side.ids:
+        shared = [name for name in data.ids if name in side.ids]
+        own, other = (_key(file, *(file.ids[name] for name in shared)) for file in (data, side))
+        return _by_plink_ids(_Pair(own, other, span, same_name=True))
+
+    named = _shared_fields(data, taken, side, used)
+    ours = id_fields(data, taken)
+    theirs = id_fields(side, used)
+    others = [at for at in range(side.n_columns) if at not in used and at not in theirs]
+    searched = others[:MOST_SEARCHED] if data.ids else []
+    fields = dict.fromkeys([*named, *product(ours, theirs + searched)])
+    our_keys = _keys(data, [*ours, *(field for field, _ in named)] if fields or data.ids else [])
+    their_keys = _keys(side, [*theirs, *(field for _, field in fields)])
+    pairs = [
+        _Pair(our_keys[a], their_keys[b], span, same_name=(a, b) in named)
+        for a, b in fields
+        if a in our_keys and b in their_keys and ((a, b) in named or not their_keys[b].fractional)
+    ]
+    their_ids = [their_keys[f] for f in theirs if f in their_keys and their_keys[f].is_id]
+    join = _by_best_pair(pairs)
+    if join is None:
+        our_ids = [our_keys[f] for f in ours if f in our_keys and our_keys[f].is_id]
+        join = _by_position(data, side, pairs, our_ids, their_ids, span, strict)
+    unique = (key.fields[0] for key in their_ids if key.unique)
+    return replace(join, theirs=(*join.theirs, *unique))
+
+
+def _by_plink_ids(pair: _Pair) -> Join:
+    ours, theirs = pair.ours, pair.theirs
+    if not theirs.written:
+        raise InputError(f"{theirs.source.path}: there are no rows of data")
+    if not pair.n_found:
+        raise InputError(
+            f"{theirs.source.path}: none of its samples is in {ours.source.path}; {pair.contrast()}"
+        )
+    if not ours.unique and len(ours.fields) < len(ours.source.ids):
+        everyone = _key(ours.source, *ours.source.ids.values())
+        if len(set(everyone.written)) > len(set(ours.written)):
+            lacking = ", ".join(name for name in ours.source.ids if name not in theirs.source.ids)
+            raise InputError(
+                f"{theirs.source.path}: it needs a column {lacking}, since IID alone does not tell "
+                f"the samples of {ours.source.path} apart"
+            )
+    return _joined(pair)
+
+
+def _by_best_pair(pairs: list[_Pair]) -> Join | None:
+    agreeing = [pair for pair in pairs if pair.first_difference is None and pair.ours.unique]
+    # Row numbers agree in any two files, so they cannot outweigh an ID that differs.
+    for pair in agreeing:
+        if not pair.ours.counting:
+            return Join(theirs=() if pair.ours.fractional else pair.theirs.fields)
+    numbered = [pair for pair in agreeing if pair.same_name or pair.declared]
+    usable = [
+        pair
+        for pair in pairs
+        if pair.identifies and (not numbered or pair.same_name or pair.ours.numbers is None)
+    ]
+    if usable:
+        return _joined(
+            max(usable, key=lambda p: (p.declared, p.ours.unique, p.same_name, p.n_found))
+        )
+    counted = numbered or [
+        pair for pair in pairs if pair.span and pair.renumbered and pair.declared
+    ]
+    return Join(theirs=counted[0].theirs.fields) if counted else None
+
+
+def _joined(pair: _Pair) -> Join:
+    ours, theirs, notes = pair.ours, pair.theirs, []
+    if pair.repeat is not None and pair.first_difference is not None:
+        sample = quoted(theirs.written[pair.repeat])
+        raise InputError(f"{theirs.vectors[0].place(pair.repeat)}: sample {sample} is listed twice")
+    if not pair.declared and not pair.same_name and (ours.counting or theirs.counting):
+        if theirs.counting and pair.span is not None:
+            raise InputError(
+                f"{pair.contrast()}, which may be an ID or just a count of the rows; name both "
+                "columns `id` to join the files on them, or remove one to pair rows by position"
+            )
+        notes.append(f"{pair.contrast()}; rows are joined on these numbers")
+    rows = pair.places
+    if pair.first_difference is None and pair.span is not None:
+        rows = np.arange(pair.span.start, pair.span.stop)
+    return Join(rows, ours.fields, () if ours.fractional else theirs.fields, tuple(notes))
+
+
+def _by_position(
+    data: Source,
+    side: Source,
+    pairs: list[_Pair],
+    our_ids: list[_Key],
+    their_ids: list[_Key],
+    span: slice | None,
+    strict: bool,
+) -> Join:
+    differing = [p for p in pairs if p.first_difference is not None and not p.renumbered]
+    both = [pair for pair in differing if pair.ours in our_ids and pair.theirs in their_ids]
+    doubt, likely_wrong = None, True
+    if both:
+        doubt = f"{both[0].contrast()}, and they cannot be joined on these"
+    elif data.shuffled:
+        doubt = (
+            f"{side.path}: it shares no IDs with the shards, whose rows `shard` has shuffled or "
+            "dropped; give the file to `shard`"
+        )
+    elif span is not None:
+        likely_wrong = False
+        for pair in differing:
+            if pair.same_name and 2 * pair.n_found > len(pair.places):
+                doubt = doubt or pair.contrast()
+        unmatched = their_ids or [k for k in our_ids if k.fields[0] in data.ids.values()]
+        if unmatched and not any(p.first_difference is None and p.theirs.is_id for p in pairs):
+            lacking = data if their_ids else side
+            doubt = doubt or f"{unmatched[0].show(0)}, but {lacking.path} has no such IDs"
+    if doubt is not None and likely_wrong and (strict or span is None):
+        raise InputError(doubt)
+    paired = f"{doubt}; rows are paired by position, so check their order"
+    return Join(notes=() if doubt is None else (paired,))
+
+
+def _key(source: Source, *fields: Field) -> _Key:
+    return _Key(source, fields, source.vectors(fields, verbatim=True))
+
+
+def _keys(source: Source, fields: list[Field]) -> dict[Field, _Key]:
+    """Those of the fields that have one value a row."""
+    with suppress(InputError):
+        source.vectors([field for field in fields if isinstance(field, int)], verbatim=True)
+    keys = {}
+    for field in fields:
+        with suppress(InputError):  # a bad row is reported when the data are read
+            key = _key(source, field)
+            if key.vectors[0].values.shape == (source.n_rows,) and source.n_rows:
+                keys[field] = key
+    return keys
+
+
+def _shared_fields(
+    data: Source, taken: Container[object], side: Source, used: set[Field]
+) -> list[tuple[Field, Field]]:
+    """The fields with one name in both files, likely IDs first."""
+
+    def by_name(source: Source) -> dict[str, Field]:
+        listed = source.parsed and source.names and not isinstance(source.names, FeatureNames)
+        fields: list[Field] = [*source.variables, *range(source.n_columns if listed else 0)]
+        return {source.name_of(field).casefold(): field for field in fields}
+
+    theirs = by_name(side)
+    shared = [
+        (field, theirs[name])
+        for name, field in by_name(data).items()
+        if name in theirs and theirs[name] not in used and not ROW_NAME_HEADER.fullmatch(name)
+    ]
+    shared.sort(key=lambda two: (not named_as_id(data.name_of(two[0])), two[0] in taken))
+    return shared[:MOST_COMPARED]
