@@ -1,7 +1,8 @@
 """`dvs_mpi.screen`: the pipeline for arrays that are already in memory, or memory-mapped."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,9 @@ import numpy as np
 from dvs_mpi._util.names import digest
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
+from dvs_mpi.families import FAMILIES
+from dvs_mpi.families.values import as_numbers
+from dvs_mpi.frames import check_order, read_covariates
 from dvs_mpi.matrix import as_array, as_matrix
 from dvs_mpi.model.shard import Dataset, Shard, pilot_sample, split
 from dvs_mpi.parallel.communicator import Communicator
@@ -35,6 +39,8 @@ def screen(
     keep: Sequence[int | str] | None = None,
     weights: Any = None,
     offset: Any = None,
+    trials: Any = None,
+    covariates: Any = None,
     gamma: float = DEFAULT_GAMMA,
     event: Any = None,
     names: Sequence[str] | None = None,
@@ -50,6 +56,10 @@ def screen(
     `X` is rows by columns: an array of any numeric dtype, a SciPy sparse matrix or a DataFrame.
     It may also be a list of these, one for each shard; `y`, `weights` and `offset` are then
     lists too. `shards` cuts a single table into that many, in this process.
+
+    `covariates` are always in the model: a DataFrame, which is joined on its index if `X` has
+    one, a dict of columns or an array. Text and categorical columns become indicators. A binomial
+    `y` may count successes out of `trials`, or have two columns: successes and failures.
 
     With an mpi4py `comm`, every rank calls this with its own rows and the same options, and gets
     the same result. Bad input raises `InputError`, a `ValueError`, on every rank.
@@ -78,10 +88,14 @@ def screen(
             seed=seed,
         )
         source = "X" if comm is None else f"rank {world.rank}'s X"
-        tables, found = _tables(X, {"response": y, "weights": weights, "offset": offset}, source)
-        return settings, _dataset(
-            tables, found if names is None else names, shards, settings, world
-        )
+        if trials is not None and not FAMILIES[family].labelled:
+            raise InputError("trials apply to the binomial family only")
+        beside = {"response": y, "weights": weights, "offset": offset, "trials": trials}
+        notes: list[str] = []
+        read = partial(_shard, paired=FAMILIES[family].labelled, notes=notes)
+        tables, found = _tables(X, {**beside, "covariates": covariates}, source, read)
+        dataset = _dataset(tables, found if names is None else names, shards, settings, world)
+        return settings, replace(dataset, warnings=tuple(notes))
 
     settings, dataset = world.together(check)
     if world.size > 1:
@@ -91,11 +105,11 @@ def screen(
 
 
 def _tables(
-    matrix: Any, vectors: dict[str, Any], source: str
+    matrix: Any, vectors: dict[str, Any], source: str, read: Callable[..., Shard]
 ) -> tuple[list[Shard], list[str] | None]:
     """One shard for each table given, and the tables' own column names."""
     if not isinstance(matrix, list | tuple) or not all(getattr(m, "ndim", 0) == 2 for m in matrix):
-        return [_shard(matrix, vectors, source)], _names_of(matrix)
+        return [read(matrix, vectors, source)], _names_of(matrix)
     for name, values in vectors.items():
         if values is not None and (
             not isinstance(values, list | tuple) or len(values) != len(matrix)
@@ -104,7 +118,7 @@ def _tables(
     tables = []
     for i, each in enumerate(matrix):
         own = {name: None if values is None else values[i] for name, values in vectors.items()}
-        tables.append(_shard(each, own, f"{source}[{i}]"))
+        tables.append(read(each, own, f"{source}[{i}]"))
         if _names_of(each) != _names_of(matrix[0]):
             raise InputError(
                 f"{source}[{i}]: its columns differ from {source}[0]'s, or their order"
@@ -112,7 +126,10 @@ def _tables(
     return tables, _names_of(matrix[0]) if matrix else None
 
 
-def _shard(matrix: Any, vectors: dict[str, Any], source: str) -> Shard:
+def _shard(
+    matrix: Any, vectors: dict[str, Any], source: str, *, paired: bool, notes: list[str]
+) -> Shard:
+    """If `paired`, the response may be successes and failures. Warnings are added to `notes`."""
     design = as_matrix(matrix, source)
     if vectors["response"] is None:
         raise InputError(f"{source}: the response is missing")
@@ -120,26 +137,28 @@ def _shard(matrix: Any, vectors: dict[str, Any], source: str) -> Shard:
     for name, values in vectors.items():
         if values is None:
             continue
-        if _in_other_order(matrix, values):
-            raise InputError(
-                f"{source}: the {name} has the same index in another order; rows are paired by "
-                "position, so align it with `.loc[X.index]`, or pass `.to_numpy()`"
-            )
+        if name == "covariates":
+            arrays[name], found = read_covariates(values, matrix, design.n_rows, source)
+            notes += found
+            continue
+        notes += check_order(matrix, values, name, source)
         array = as_array(values, f"{source}'s {name}")
+        if (
+            name == "response"
+            and paired
+            and array.shape[1:] == (2,)
+            and array.dtype.kind in "iuf"
+            and vectors["trials"] is None
+        ):
+            array, arrays["trials"] = array[:, 0], array.sum(axis=1, dtype=np.float64)
         arrays[name] = array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
         if arrays[name].shape != (design.n_rows,):
             raise InputError(
                 f"{source}: {design.n_rows} rows, but the {name} has the shape {array.shape}"
             )
-    return Shard(design, source=source, **arrays)
-
-
-def _in_other_order(frame: Any, series: Any) -> bool:
-    """Whether two pandas objects label the same rows, but not in the same order."""
-    ours, theirs = (getattr(each, "index", None) for each in (frame, series))
-    if ours is None or theirs is None or callable(ours) or callable(theirs):
-        return False
-    return not ours.equals(theirs) and len(ours) == len(theirs) and set(ours) == set(theirs)
+    trials = arrays.pop("trials", None)
+    shard = Shard(design, source=source, **arrays)
+    return shard if trials is None else shard.out_of(as_numbers(trials, "number of trials", shard))
 
 
 def _names_of(matrix: Any) -> list[str] | None:

@@ -8,6 +8,9 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Mask
 from dvs_mpi.api import screen
+from dvs_mpi.errors import InputError
+from dvs_mpi.families.labels import key_of
+from dvs_mpi.matrix import as_matrix
 from dvs_mpi.settings import DEFAULT_GAMMA
 
 try:
@@ -20,11 +23,14 @@ except ImportError as error:
         "in the dvs_mpi checkout"
     ) from error
 
+MOST_CLASSES = 50  # whole numbers with more values than this are taken as amounts unasked
+
 
 class DVSSelector(SelectorMixin, BaseEstimator):
     """Keeps the columns that `dvs_mpi.screen` selects, in one process.
 
-    `family="auto"` is binomial for a response with two values, and otherwise Gaussian. With
+    `family="auto"` is binomial for a response with two values, and otherwise Gaussian; more
+    than two classes are refused, and a few whole numbers get a warning. With
     `screened=True` it keeps the larger candidate set. The other parameters are `screen`'s.
     After `fit`, `result_` holds the whole `Result`; its warnings are issued as `UserWarning`.
     """
@@ -54,14 +60,33 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         self.screened = screened
         self.seed = seed
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> "DVSSelector":
-        X, y = validate_data(self, X, y, accept_sparse="csr", ensure_min_samples=2)
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        offset: Any = None,
+        *,
+        trials: Any = None,
+        covariates: Any = None,
+    ) -> "DVSSelector":
+        # scikit-learn's checks strip masks and indexes, and trust a sparse matrix's indices.
+        if hasattr(X, "tocsr") and X.ndim == 2:
+            as_matrix(X)
+        checked = validate_data(self, X, y, accept_sparse="csr", ensure_min_samples=2)
+        categorical = str(getattr(y, "dtype", "")) == "category"
+        X, y = (
+            given if _has_labels_or_mask(given) and not hasattr(plain, "tocsr") else plain
+            for given, plain in zip((X, y), checked, strict=True)
+        )
         options = self.get_params()
         del options["screened"]
         if self.family == "auto":
-            options["family"] = "binomial" if len(np.unique(y)) == 2 else "gaussian"
+            grouped = trials is not None
+            options["family"] = "binomial" if grouped else _family_for(checked[1], categorical)
+        beside = {"offset": offset, "trials": trials, "covariates": covariates}
         names = getattr(self, "feature_names_in_", None)
-        self.result_ = screen(X, y, weights=sample_weight, offset=offset, names=names, **options)
+        self.result_ = screen(X, y, weights=sample_weight, names=names, **beside, **options)
         for warning in self.result_.warnings:
             warnings.warn(warning, UserWarning, stacklevel=2)
         return self
@@ -78,3 +103,25 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         tags.target_tags.required = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _has_labels_or_mask(values: Any) -> bool:
+    return hasattr(values, "iloc") or np.ma.is_masked(values)
+
+
+def _family_for(y: np.ndarray, categorical: bool) -> str:
+    values = sorted(set(map(key_of, np.unique(y.astype(str) if y.dtype == object else y))), key=str)
+    if len(values) == 2:
+        return "binomial"
+    words = any(isinstance(value, str) for value in values)
+    advice = "select for one class at a time, as with `y == label`"
+    if len(values) > 2 and (words or categorical or y.dtype.kind in "US"):
+        raise InputError(f"y has {len(values)} classes, but a family takes at most two; {advice}")
+    if 2 < len(values) <= MOST_CLASSES and not words and all(float(v).is_integer() for v in values):
+        warnings.warn(
+            f"y has only {len(values)} values, all whole, and is fitted as a Gaussian response. If "
+            f"they are classes, {advice}; if they are amounts, name the family",
+            UserWarning,
+            stacklevel=3,
+        )
+    return "gaussian"

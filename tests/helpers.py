@@ -23,6 +23,7 @@ from dvs_mpi.study.cases import correlate_neighbours, draw_response
 ROOT = Path(__file__).resolve().parent.parent
 BASEHOCK = ROOT.parent / "shared" / "data" / "BASEHOCK.mat"
 needs_basehock = pytest.mark.skipif(not BASEHOCK.exists(), reason="BASEHOCK.mat is absent")
+needs_plink2 = pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not on the PATH")
 FAMILIES = ("gaussian", "binomial", "poisson")
 
 # Open MPI needs these to run as root and on more ranks than cores; MPICH ignores them.
@@ -68,6 +69,30 @@ def run_python(*args, ranks=None, timeout=90, env=None, cwd=None):
 
 def run_cli(*args, **options):
     return run_python("-m", "dvs_mpi", *args, **options)
+
+
+def plink2(*words):
+    run = subprocess.run(
+        ["plink2", *map(str, words), "--threads", "1", "--memory", "640"],
+        capture_output=True,
+        text=True,
+        timeout=60,
+    )
+    assert run.returncode == 0, run.stdout + run.stderr
+
+
+def write_bed(stem, counts, y=None, people=None, variants=None):
+    """With bed-reader. `variants` are rows of ID, chromosome, position and the two alleles."""
+    from bed_reader import to_bed
+
+    people = [f"s{at}" for at in range(len(counts))] if people is None else list(people)
+    variants = variants or [(f"rs{j}", "1", j + 1, "A", "G") for j in range(counts.shape[1])]
+    fields = ("sid", "chromosome", "bp_position", "allele_1", "allele_2")
+    properties = dict(zip(fields, zip(*variants, strict=True), strict=True))
+    pheno = ["-9"] * len(people) if y is None else list(map(str, y))
+    properties |= {"fid": people, "iid": people, "pheno": pheno}
+    to_bed(f"{stem}.bed", np.ascontiguousarray(counts, np.float32), properties, num_threads=1)
+    return f"{stem}.bed"
 
 
 def make_data(family, rows=600, columns=40, seed=0, rho=0.0):

@@ -16,7 +16,7 @@ LAYERS = [
     {"families", "matrix"},
     {"settings"},
     {"model", "parallel"},
-    {"solvers", "baselines", "io"},
+    {"solvers", "baselines", "io", "frames"},
     {"result"},
     {"pipeline"},
     {"api"},

@@ -62,7 +62,7 @@ def test_a_file_may_lack_every_field_that_has_a_default(tmp_path):
     [
         (lambda text: text[:200], "not a result file"),
         (lambda text: "[1]", "no format_version"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "upgrade"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 99'), "upgrade"),
         (lambda text: text.replace('"selected"', '"other"'), "'selected' is missing"),
         (lambda text: text.replace('"index": 3', '"index": 99'), "99 is not the index"),
         (lambda text: text.replace('"binomial"', '"gamma"'), "unknown family"),

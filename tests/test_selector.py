@@ -2,12 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import make_data
+from scipy import sparse
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from dvs_mpi import DVSSelector
+from dvs_mpi import DVSSelector, InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -38,3 +39,39 @@ def test_the_screened_set_and_the_results_warnings():
     assert len(kept) == 8 and set(support) < set(kept)
     with pytest.warns(UserWarning, match="max-k"):
         DVSSelector("poisson", max_k=2).fit(x, y)
+
+
+def test_classes_are_not_fitted_as_amounts_unasked():
+    x, y, _ = make_data("gaussian")
+    classes = np.digitize(y, [-1, 1])
+    for labels in (np.array(list("abc"))[classes], pd.Series(classes, dtype="category")):
+        with pytest.raises(InputError, match="y has 3 classes"):
+            DVSSelector().fit(x, labels)
+    with pytest.warns(UserWarning, match="only 3 values"):
+        DVSSelector().fit(x, classes)
+
+
+def test_it_refuses_what_screen_refuses():
+    x, y, _ = make_data("gaussian")
+    frame, backwards = pd.DataFrame(x), pd.Series(y)[::-1]
+    damaged = sparse.csr_matrix(x)
+    damaged.indices[0] = 10**6
+    cases = [
+        ((frame, backwards), "same index in another order"),
+        ((frame, y, backwards.abs()), "same index in another order"),
+        ((np.ma.masked_less(x, -3), y), "masked values"),
+        ((x, np.ma.masked_less(y, -3)), "masked values"),
+        ((damaged, y), "damaged"),
+        ((damaged.T, y[:40]), "damaged"),
+    ]
+    for arguments, message in cases:
+        with pytest.raises(InputError, match=message):
+            DVSSelector().fit(*arguments)
+
+
+def test_covariates_and_trials():
+    x, y, support = make_data("binomial")
+    selector = DVSSelector().fit(x, 2 * y, trials=np.full(600, 2), covariates=x[:, support[0]])
+    assert set(support[1:]) <= set(selector.get_support(indices=True)) - {support[0]}
+    assert not selector.get_support()[support[0]]
+    assert selector.result_.family == "binomial"

@@ -18,6 +18,7 @@ Names = Sequence[str]
 NAMES_SHOWN = 6  # in a message
 NAMES_SEARCHED = 20_000  # for a near miss; comparing is slow
 LONGEST_SHOWN = 60
+DIGITS = re.compile(r"([0-9]+)")
 FEATURE_NAME = re.compile(r"feature_([0-9]{1,18})")
 # What R, readr and pandas call a column of row names, after one or more trips through a file.
 ROW_NAME_HEADER = re.compile(r"|Unnamed: 0(\.\d+)*|\.\.\.1|__index_level_\d+__")
@@ -45,6 +46,12 @@ def feature_number(name: str) -> int | None:
 def clean(name: str) -> str:
     """Without outer spaces, and with accents composed, as they are when typed."""
     return name.strip() if name.isascii() else unicodedata.normalize("NFC", name).strip()
+
+
+def natural_key(name: str) -> tuple[list[str | int], str]:
+    """Sorts part-2 before part-10, whatever the locale."""
+    pieces = DIGITS.split(name)
+    return [int(piece) if at % 2 else piece for at, piece in enumerate(pieces)], name
 
 
 def take(names: Names | None, index: Indices) -> Names | None:

@@ -1,4 +1,4 @@
-"""Keeping text from data files, such as column names, inert wherever it is shown."""
+"""Text from data files: whether it is a number, and keeping it inert wherever it is shown."""
 
 FIXED_SPACES = "\u00a0\u2009\u202f\u3000"  # harmless, though Python calls them unprintable
 MARKDOWN_SPECIAL = "\\`*_[]<>|&~$!#"
@@ -22,3 +22,11 @@ def for_csv(text: str) -> str:
     """For a `csv.writer` cell: a leading quote stops spreadsheets from running it as a formula."""
     text = printable(text)
     return f"'{text}" if text.lstrip().startswith(FORMULA_STARTS) else text
+
+
+def is_number(word: str) -> bool:
+    try:
+        float(word)
+    except ValueError:
+        return False
+    return "_" not in word  # Python reads 2024_01 as 202401

@@ -13,6 +13,6 @@ def print_warnings(warnings: Iterable[str]) -> None:
         print(f"dvs-mpi: warning: {printable(warning)}", file=sys.stderr, flush=True)
 
 
-def refuse_input_as_output(out: str | None, files: Iterable[str]) -> None:
+def refuse_input_as_output(out: str | None, files: Iterable[str], flag: str = "--out") -> None:
     if out is not None and os.path.exists(out) and any(os.path.samefile(out, f) for f in files):
-        raise InputError(f"{out}: --out would overwrite this input file")
+        raise InputError(f"{out}: {flag} would overwrite this input file")

@@ -13,7 +13,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi._util.atomic import check_writable, write_atomically
 from dvs_mpi._util.progress import Progress
-from dvs_mpi._util.text import for_csv, printable
+from dvs_mpi._util.text import for_csv, is_number, printable
 from dvs_mpi.cli.inputs import add_input_arguments, input_options
 from dvs_mpi.cli.output import print_warnings, refuse_input_as_output
 from dvs_mpi.errors import InputError
@@ -21,11 +21,11 @@ from dvs_mpi.families import FAMILIES
 from dvs_mpi.io.catalog import Catalog
 from dvs_mpi.io.roles.model_columns import ModelColumns
 from dvs_mpi.io.table import Table
-from dvs_mpi.io.vectors import is_number
 from dvs_mpi.matrix import BLOCK_VALUES, DenseMatrix
 from dvs_mpi.model.shard import Shard
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.result import Result
+from dvs_mpi.result.effects import as_variants, covariate_kinds, covariate_terms
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -63,6 +63,7 @@ def _predict(args: argparse.Namespace) -> None:
     for table, rows, shard in _blocks(catalog):
         progress.say(f"predicting row {rows[0]:,} of {catalog.n_rows:,}")
         eta = _linear_predictor(result, table, shard, args.missing)
+        eta += _covariate_terms(result, table, rows - catalog.start_of(rows[0]), shard)
         n_blank += int(np.isnan(eta).sum())
         id_cells = [map(_cell, shard.response.tolist())] if ids else []
         writer.writerows(zip(rows.tolist(), *id_cells, *_outcomes(result, eta), strict=True))
@@ -82,15 +83,21 @@ def _open(args: argparse.Namespace, result: Result, progress: Progress) -> Catal
         raise InputError(f"{args.result}: it holds no column means; fit with --missing mean")
     if result.fill_values is not None and args.missing is None:
         options = replace(options, missing="mean")
+    earlier = result.settings.get("input") or {}
+    options = replace(
+        options, missing_codes=options.missing_codes or tuple(earlier.get("missing_codes", ()))
+    )
     model = ModelColumns(
         result.support,
         result.n_columns,
         None if result.column_names is None else result.names,
-        result.settings.get("input") or {},
+        earlier,
         result.settings.get("offset"),
         args.id,
         by_position=args.by_position,
         has_means=result.fill_values is not None,
+        variants=None if result.variants is None else as_variants(result.names, result.variants),
+        covariates=covariate_kinds(result.covariates),
     )
     catalog = Catalog(options, Communicator(), progress, model.choose)
     refuse_input_as_output(args.out, (args.result, *catalog.files))
@@ -121,6 +128,13 @@ def _linear_predictor(result: Result, table: Table, shard: Shard, policy: str | 
     eta = np.full(shard.n_rows, np.nan)
     eta[usable] = result.intercept + values[usable] @ result.coef + offset[usable]
     return eta
+
+
+def _covariate_terms(result: Result, table: Table, rows: Indices, shard: Shard) -> Floats | float:
+    def place(name: str, at: int) -> str:
+        return table.values.covariates[name].place(rows[at])
+
+    return covariate_terms(result.covariates, shard.covariates, place)
 
 
 def _outcomes(result: Result, eta: Floats) -> list[np.ndarray]:

@@ -1,6 +1,7 @@
 """`screen`: select the columns that explain a response."""
 
 import argparse
+import os
 from dataclasses import asdict, replace
 
 from dvs_mpi._util.atomic import check_writable
@@ -9,9 +10,12 @@ from dvs_mpi.cli.inputs import add_input_arguments, input_options
 from dvs_mpi.cli.options import add_model_arguments, add_selection_arguments, settings_from
 from dvs_mpi.cli.output import refuse_input_as_output
 from dvs_mpi.cli.summary import publish
-from dvs_mpi.io.loading import load_dataset
+from dvs_mpi.errors import InputError
+from dvs_mpi.io.loading import Loaded, load_dataset
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.pipeline import screen_dataset
+from dvs_mpi.result import Result
+from dvs_mpi.result.effects import selected_variants
 from dvs_mpi.settings import FAMILY_NAMES
 
 
@@ -23,6 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="for a response that is continuous, two-valued or a count",
     )
     add_selection_arguments(parser)
+    parser.add_argument(
+        "--score-file", metavar="FILE", help="genotypes: write the model for `plink2 --score`"
+    )
     add_model_arguments(parser)
     add_input_arguments(parser)
 
@@ -30,8 +37,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, comm: Communicator) -> None:
     progress = Progress(show=comm.rank == 0)
     settings, options = settings_from(args, args.family), input_options(args)
-    if args.out is not None:
-        comm.from_root(lambda: check_writable(args.out))
+    outputs = [path for path in (args.out, args.score_file) if path is not None]
+    if outputs:
+        comm.from_root(lambda: list(map(check_writable, outputs)))
     with progress.phase("load"):
         loaded = load_dataset(
             options,
@@ -41,19 +49,41 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
             pilot_is_shard=settings.as_published,
             progress=progress,
         )
-    comm.from_root(lambda: refuse_input_as_output(args.out, loaded.files))
+    comm.from_root(lambda: _check_outputs(args, loaded))
     result = screen_dataset(loaded.dataset, settings, comm, progress)
-    fill_values = loaded.fill_values
+    means = None if loaded.fill_values is None else loaded.fill_values[result.support]
+    variants = None
+    if loaded.variants is not None and means is not None:
+        variants = selected_variants(loaded.variants.take(result.support), means)
     result = replace(
         result,
         rounds=result.rounds + loaded.rounds,
         bytes=result.bytes + loaded.bytes,
-        fill_values=None if fill_values is None else fill_values[result.support],
+        fill_values=means,
+        variants=variants,
         settings={
             **result.settings,
             "shards": loaded.n_shards,
             "ranks": comm.size,
-            "input": asdict(options),
+            "input": asdict(options) | loaded.spellings,
         },
     )
-    comm.from_root(lambda: publish(result, args.out))
+    comm.from_root(lambda: _publish(result, args))
+
+
+def _check_outputs(args: argparse.Namespace, loaded: Loaded) -> None:
+    refuse_input_as_output(args.out, loaded.files)
+    if args.score_file is not None:
+        refuse_input_as_output(args.score_file, loaded.files, "--score-file")
+        if loaded.variants is None or args.method != "dvs":
+            raise InputError("--score-file needs PLINK's genotypes, and a method that fits a model")
+        if args.out is not None and os.path.realpath(args.out) == os.path.realpath(args.score_file):
+            raise InputError(f"{args.out}: --out and --score-file name the same file")
+
+
+def _publish(result: Result, args: argparse.Namespace) -> None:
+    try:
+        publish(result, args.out)
+    finally:
+        if args.score_file is not None:
+            result.save_score(args.score_file)

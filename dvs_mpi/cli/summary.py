@@ -4,6 +4,7 @@ from dvs_mpi._util.text import printable
 from dvs_mpi.cli.output import print_warnings
 from dvs_mpi.families import FAMILIES
 from dvs_mpi.result import Result
+from dvs_mpi.result.effects import SelectedVariant
 
 MOST_ROWS = 100  # a baseline can select thousands of columns
 
@@ -32,6 +33,8 @@ def summary(result: Result) -> str:
     kept = f", beside {len(result.kept)} kept" if result.kept else ""
     lines += ["", f"Selected {_count(len(result.support) - len(result.kept), 'column')}{kept}"]
     lines += [*_table(result), ""]
+    if result.covariates:
+        lines += ["Adjusted for", *_covariate_table(result), ""]
     if result.ebic is not None:
         lines.append("Standard errors are not adjusted for selection")
         lines.append(
@@ -71,15 +74,38 @@ def _table(result: Result) -> list[str]:
         rows.append(
             [str(index), name, f"{values[at]:.5g}", "" if errors is None else f"{errors[at]:.3g}"]
         )
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    aligns = ">", "<", ">", ">"
     shown = 3 if errors is None else 4
-    lines = [
-        "  " + "  ".join(f"{row[i]:{aligns[i]}{widths[i]}}" for i in range(shown)) for row in rows
-    ]
+    rows, aligns = [row[:shown] for row in rows], "><>>"[:shown]
+    if result.variants is not None:
+        by_index = dict(zip(map(str, result.support), result.variants, strict=True))
+        rows[0] += ["chr", "position", "effect", "other", "frequency"]
+        for row in rows[1:]:
+            row += _variant_cells(by_index[row[0]]) if row[0] else [""] * 5
+    lines = _aligned(rows, aligns + ">><<>")
     if len(values) > MOST_ROWS:
         lines.append(f"  and {len(values) - MOST_ROWS} smaller ones, which --out lists")
     return lines if len(rows) > 1 else []
+
+
+def _variant_cells(variant: SelectedVariant) -> list[str]:
+    words = (variant.chromosome, str(variant.position), variant.effect_allele, variant.other_allele)
+    return [*map(printable, words), f"{variant.frequency:.3g}"]
+
+
+def _covariate_table(result: Result) -> list[str]:
+    rows = [["name", "coef", "std error"]]
+    for each in result.covariates[:MOST_ROWS]:
+        error = "" if each.std_error is None else f"{each.std_error:.3g}"
+        rows.append([printable(each.label), f"{each.coef:.5g}", error])
+    more = len(result.covariates) - MOST_ROWS
+    lines = _aligned([row[: 2 if result.std_errors is None else 3] for row in rows], "<>>")
+    return lines + [f"  and {more} more, which --out lists"] * (more > 0)
+
+
+def _aligned(rows: list[list[str]], aligns: str) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    cells = ((f"{cell:{aligns[i]}{widths[i]}}" for i, cell in enumerate(row)) for row in rows)
+    return [("  " + "  ".join(row)).rstrip() for row in cells]
 
 
 def _count(number: int, noun: str) -> str:

@@ -38,6 +38,8 @@ class ResponseSummary:
     perfect_log_likelihood: float = 0.0
     labels: tuple[Label, ...] = ()
     warnings: tuple[str, ...] = ()
+    grouped: bool = False  # a row stands for as many trials as its weight says
+    readings: tuple[str, ...] = ()  # see `Family.other_reading`
 
 
 @dataclass(frozen=True)
@@ -156,6 +158,14 @@ class Family(ABC):
             math.fsum(part.perfect_log_likelihood for part in parts),
             tuple(dict.fromkeys(warning for part in parts for warning in part.warnings)),
         )
+
+    def other_reading(self, parts: Sequence[ResponseSummary]) -> str | None:
+        """If all shards' responses make sense only as something else, a warning that says so."""
+        return None
+
+    def restated(self, response: Response, reading: str) -> Response:
+        """A `checked` response in that reading, in the family's own terms."""
+        return response
 
     def code(self, values: np.ndarray, null: NullFit) -> Floats:
         """A `checked` response as the loss takes it."""

@@ -1,4 +1,4 @@
-"""A response with two values, with the logit link."""
+"""A response with two values, or shares of trials, with the logit link."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi.families.base import Family, NullFit, Response, ResponseSummary
-from dvs_mpi.families.labels import agree_on_classes, code_labels, find_labels
+from dvs_mpi.families.labels import Label, agree_on_classes, code_labels, find_labels
 from dvs_mpi.families.values import Origin
 
 FEW_EVENTS = 10  # a common rule of thumb asks for this many for each column
@@ -52,8 +52,14 @@ class Binomial(Family):
     def summarise(self, response: Response, origin: Origin) -> ResponseSummary:
         """The events are left out of the sums, since no rank knows yet which label they are."""
         sums = self.null_sums(replace(response, values=np.zeros(len(response.values))))
-        labels = find_labels(response.values, response.weights, origin)
-        return ResponseSummary(sums, 0.0, 1.0, labels=labels)
+        if not _are_shares(response):
+            labels = find_labels(response.values, response.weights, origin)
+            return ResponseSummary(sums, 0.0, 1.0, labels=labels)
+        counts = (response.weights @ share for share in (1 - response.values, response.values))
+        labels = tuple(
+            Label(float(at), at, float(n), origin.place(0)) for at, n in enumerate(counts)
+        )
+        return ResponseSummary(sums, 0.0, 1.0, labels=labels, grouped=True)
 
     def fit_null(self, parts: Sequence[ResponseSummary], event: Any, source: str) -> NullFit:
         classes = agree_on_classes([label for part in parts for label in part.labels], event)
@@ -65,4 +71,15 @@ class Binomial(Family):
 
     def code(self, values: np.ndarray, null: NullFit) -> Floats:
         assert null.classes is not None
+        if values.dtype.kind == "f" and {label.key for label in null.classes} == {0, 1}:
+            shares = values.astype(np.float64)
+            return shares if null.classes[1].key else 1 - shares
         return code_labels(values, null.classes[1])
+
+
+def _are_shares(response: Response) -> bool:
+    """Proportions of successes, with the trials as weights."""
+    values = response.values
+    if values.dtype.kind != "f" or np.all(response.weights == 1):
+        return False
+    return bool(np.all((values >= 0) & (values <= 1)) and np.any(values % 1))

@@ -63,9 +63,12 @@ def agree_on_classes(labels: Sequence[Label], event: Any) -> tuple[Label, Label]
     shown = ", ".join(repr(label.value) for label in distinct[:LABELS_SHOWN])
     if len(distinct) > 2:
         rarest = min(distinct, key=lambda label: label.weight)
+        amounts = all(isinstance(label.key, float) and label.key >= 0 for label in distinct)
         raise InputError(
             f"{rarest.place}: the response {rarest.value!r} is one value too many; "
             f"a binomial response has two, but here are {shown}"
+            + ". Successes need their trials, and proportions the trials as weights"
+            * amounts
         )
     present = [label for label in distinct if label.weight > 0]
     if len(present) < 2:

@@ -1,6 +1,7 @@
 """Counts, with the log link."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,16 @@ LARGEST_LOG_MEAN = 100.0  # far past any count, and small enough that sums of sq
 LARGEST_COUNT = 1e30  # well within that
 LARGEST_LOG_OFFSET = 80.0  # an offset past this is an exposure that lacks its logarithm
 OVERDISPERSION_Z = 4.0  # standard errors of excess variance; Poisson noise has it 1 time in 30,000
+RATE_ROUNDING = 0.05  # a rate that was rounded for a file misses its count by up to this
+FRACTIONS = (
+    "the response has fractions, but the Poisson family is for counts; for rates, give the counts "
+    "and their exposure"
+)
+RATES_BY_WEIGHT = (
+    "the response is read as rates whose exposures are the weights, and fitted as counts"
+)
+RATES_BY_OFFSET = "the response is read as rates, and fitted as counts: each times its exposure"
+RATES = (RATES_BY_WEIGHT, RATES_BY_OFFSET)
 
 
 class Poisson(Family):
@@ -65,8 +76,31 @@ class Poisson(Family):
         summary = super().summarise(response, origin)
         if response.offset.any():  # equal counts over unequal exposures are not constant
             summary = replace(summary, low=min(summary.low, 0.0))
-        counts = response.values[response.weights > 0]
-        if np.any(counts != np.rint(counts)):
-            fractions = "the response has fractions, but the Poisson family is for counts"
-            summary = replace(summary, warnings=(fractions,))
-        return summary
+        used = response.weights > 0
+        if np.any(response.values[used] % 1):
+            summary = replace(summary, warnings=(FRACTIONS,))
+        counts = {way: (response.values * _exposure(response, way))[used] for way in RATES}
+        return replace(summary, readings=tuple(way for way in RATES if _whole(counts[way])))
+
+    def other_reading(self, parts: Sequence[ResponseSummary]) -> str | None:
+        if not any(FRACTIONS in part.warnings for part in parts):
+            return None
+        return next((way for way in RATES if all(way in part.readings for part in parts)), None)
+
+    def restated(self, response: Response, reading: str) -> Response:
+        exposure = _exposure(response, reading)
+        counts = np.rint(response.values * exposure)
+        if reading == RATES_BY_OFFSET:
+            return replace(response, values=counts)
+        used = exposure > 0
+        offset = response.offset + np.log(np.where(used, exposure, 1.0))
+        return Response(counts, used.astype(np.float64), offset)
+
+
+def _exposure(response: Response, reading: str) -> Floats:
+    return np.exp(response.offset) if reading == RATES_BY_OFFSET else response.weights
+
+
+def _whole(counts: Floats) -> bool:
+    nearest = np.rint(counts)
+    return bool(np.all(np.abs(counts - nearest) <= RATE_ROUNDING * np.minimum(nearest, 1)))

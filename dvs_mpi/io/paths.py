@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Sequence
 
-from dvs_mpi._util.names import listed
+from dvs_mpi._util.names import DIGITS, listed, natural_key
 from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError
 from dvs_mpi.io import engines
@@ -17,13 +17,6 @@ PLAIN_SUFFIXES = ("", ".txt", ".dat", ".data")  # data only where a folder has n
 # Such as ._a.csv, ~$a.csv, _SUCCESS and README.txt.
 NOT_DATA = re.compile(r"\.|~\$|_\w+$|(readme|licen[cs]e)(\.\w+)?$", re.IGNORECASE)
 PLINK_COMPANION = re.compile(r"\.(bim|fam|pvar|psam|log|nosex|hh)(\.zst)?$")
-DIGITS = re.compile(r"([0-9]+)")
-
-
-def natural_key(path: str) -> tuple[list[str | int], str]:
-    """Sorts part-2 before part-10, whatever the locale."""
-    pieces = DIGITS.split(path)
-    return [int(piece) if at % 2 else piece for at, piece in enumerate(pieces)], path
 
 
 def list_files(options: InputOptions) -> tuple[list[str], list[str]]:

@@ -7,12 +7,13 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Indices
 from dvs_mpi._util.names import quoted
+from dvs_mpi._util.text import is_number
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.roles.assign import Roles
 from dvs_mpi.io.roles.values import Values
 from dvs_mpi.io.source import Piece, Source
-from dvs_mpi.io.vectors import as_words, is_missing, is_number, numbers_if_possible, with_codes
+from dvs_mpi.io.vectors import as_words, is_missing, numbers_if_possible, with_codes
 from dvs_mpi.matrix import Rows, as_indices
 from dvs_mpi.matrix.recoded import flipped, with_gaps
 from dvs_mpi.model.shard import Shard

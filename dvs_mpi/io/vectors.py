@@ -8,6 +8,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Indices, Mask
 from dvs_mpi._util.names import quoted
+from dvs_mpi._util.text import is_number
 from dvs_mpi.errors import InputError
 from dvs_mpi.families.values import TRUTH_VALUES
 from dvs_mpi.matrix.recoded import holds_code
@@ -97,14 +98,6 @@ def with_plink_codes(values: np.ndarray, codes: Sequence[float] = ()) -> np.ndar
     """As in PLINK, other `codes` take the place of -9."""
     values = with_codes(values, codes or [PLINK_MISSING])
     return without(values, values == PLINK_NO_CATEGORY) if values.dtype.kind == "U" else values
-
-
-def is_number(word: str) -> bool:
-    try:
-        float(word)
-    except ValueError:
-        return False
-    return "_" not in word  # Python reads 2024_01 as 202401
 
 
 def is_missing(values: np.ndarray) -> Mask:

@@ -31,10 +31,10 @@ def side_by_side(*parts: Matrix) -> Matrix:
 
 
 class _SideBySide(Storage):
-    def __init__(self, parts: Sequence[Matrix]) -> None:
+    def __init__(self, parts: Sequence[Matrix], dtype: np.dtype | None = None) -> None:
         self.parts = parts
         self.starts = np.cumsum([0, *(part.n_columns for part in parts)])
-        dtype = np.result_type(*{part.dtype for part in parts})
+        dtype = np.result_type(*{part.dtype for part in parts}) if dtype is None else dtype
         super().__init__(parts[0].n_rows, int(self.starts[-1]), dtype, sparse=False)
         self.by_column = max(parts, key=lambda part: part.n_columns).by_column
 
@@ -47,11 +47,11 @@ class _SideBySide(Storage):
         return any(part.scattered for part in self.parts)
 
     def take_rows(self, rows: Rows) -> Matrix:
-        return _SideBySide([part.take_rows(rows) for part in self.parts])
+        return _SideBySide([part.take_rows(rows) for part in self.parts], self.dtype)
 
     def filled(self, means: Floats) -> Matrix:
         """Part by part, since each rounds the means to its own dtype."""
-        return _SideBySide([part for _, part in self._parts(self.rows, None, means)])
+        return _SideBySide([part for _, part in self._parts(self.rows, None, means)], self.dtype)
 
     def _parts(
         self, rows: Rows, index: Indices | None, fill: Floats | None = None
@@ -104,7 +104,7 @@ class _SideBySide(Storage):
         parts = list(self._parts(rows, index, fill))
         if not parts:
             return DenseMatrix(np.empty((count_of(rows), 0), self.dtype))
-        copy = side_by_side(*(part.in_memory() for _, part in parts))
+        copy = _SideBySide([part.in_memory() for _, part in parts], self.dtype)
         if index is None:
             return copy
         return copy.take_columns(np.argsort(np.r_[tuple(places for places, _ in parts)]))

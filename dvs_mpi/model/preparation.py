@@ -7,7 +7,7 @@ import numpy as np
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
-from dvs_mpi.families import FAMILIES
+from dvs_mpi.families import FAMILIES, Family
 from dvs_mpi.matrix import DenseMatrix
 from dvs_mpi.model.checks import check_moments
 from dvs_mpi.model.likelihood import Likelihood, choose_origin
@@ -41,14 +41,30 @@ def agree(dataset: Dataset, settings: Settings, comm: Communicator) -> tuple[Dat
             raise InputError(f"rank {rank} was given other settings than rank 0")
     summary = combine([held for _, held, _ in everyone], family, settings.event)
     summary = replace(summary, sampled=everyone[0][2])
-    if (summary.weighted or summary.has_offset) and (
-        settings.as_published or settings.method != "dvs"
-    ):
+    if settings.as_published or settings.method != "dvs":
         setting = "as_published" if settings.as_published else f"method {settings.method}"
-        raise InputError(f"weights and offsets do not go with {setting}")
+        if summary.weighted or summary.has_offset:
+            raise InputError(f"weights and offsets do not go with {setting}")
+        if summary.covariates:
+            raise InputError(f"covariates do not go with {setting}")
+    reading = family.other_reading([each.response for held in summary.shards for each in held])
+    if reading is not None:
+        restated, again = agree(_restated(dataset, shards, family, reading), settings, comm)
+        return restated, replace(
+            again, has_offset=summary.has_offset, warnings=(*again.warnings, reading)
+        )
     pilot = dataset.pilot and coded(checked(dataset.pilot, family), family, summary)
     shards = [coded(shard, family, summary) for shard in shards]
     return replace(dataset, shards=shards, pilot=pilot), summary
+
+
+def _restated(dataset: Dataset, shards: list[Shard], family: Family, reading: str) -> Dataset:
+    def restate(shard: Shard) -> Shard:
+        new = family.restated(shard.whole_response, reading)
+        return replace(shard, response=new.values, weights=new.weights, offset=new.offset)
+
+    pilot = dataset.pilot and restate(checked(dataset.pilot, family))
+    return replace(dataset, shards=list(map(restate, shards)), pilot=pilot)
 
 
 def prepare(
@@ -72,7 +88,7 @@ def prepare(
     def measure() -> Floats | None:
         nonlocal pilot, kept
         if settings.keep:
-            kept = find_columns(settings.keep, dataset.names, summary.n_columns)
+            kept = find_columns(settings.keep, dataset.names, summary.n_predictors)
         pilot = Likelihood(_pilot_rows(dataset.pilot or dataset.shards[at], settings), family)
         if not pilot.count:
             return None
@@ -83,7 +99,10 @@ def prepare(
     if origin is not None:
         pilot = Likelihood(pilot.shard, family, origin)
     shards = [Likelihood(shard, family, origin) for shard in dataset.shards if shard.n_rows]
-    terms = Terms(summary.n_columns, settings.intercept, kept, dataset.names)
+    kept = np.concatenate([kept, np.arange(summary.n_predictors, summary.n_columns)])
+    terms = Terms(
+        summary.n_columns, settings.intercept, kept, dataset.names, summary.covariate_labels
+    )
     return Prepared(dataset, summary, shards, leader, pilot, terms)
 
 

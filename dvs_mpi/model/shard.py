@@ -7,7 +7,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.families import Response
-from dvs_mpi.families.values import refuse
+from dvs_mpi.families.values import as_numbers, refuse
 from dvs_mpi.matrix import Matrix, Rows
 
 
@@ -67,10 +67,12 @@ class Shard:
     def out_of(self, trials: Floats) -> "Shard":
         """From successes as the response to their share, with the trials as weights."""
         successes = self.response
+        if successes.dtype != np.float64:
+            successes = as_numbers(successes, "response", self)
         refuse(trials, (trials < 0) | (trials % 1 > 0), "trials must be a count", self)
         wrong = (successes < 0) | (successes > trials) | (successes % 1 > 0)
         refuse(successes, wrong, "response must count successes, from 0 to the trials", self)
-        weights = trials if self.weights is None else trials * self.weights
+        weights = trials if self.weights is None else trials * np.asarray(self.weights, np.float64)
         return replace(self, response=successes / np.maximum(trials, 1), weights=weights)
 
 

@@ -9,6 +9,13 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.families.base import Family, NullFit, ResponseSummary
 from dvs_mpi.families.values import as_numbers, refuse
 from dvs_mpi.matrix import KERNEL
+from dvs_mpi.model.covariates import (
+    Covariate,
+    CovariateSummary,
+    agree_on_covariates,
+    summarise_covariates,
+    with_covariates,
+)
 from dvs_mpi.model.shard import Shard
 
 USUAL_WEIGHT = 10.0  # a mean weight further than this from 1 may not be a count of rows
@@ -26,6 +33,7 @@ class ShardSummary:
     has_offset: bool
     count: float
     response: ResponseSummary
+    covariates: dict[str, CovariateSummary]
 
 
 @dataclass(frozen=True)
@@ -33,7 +41,7 @@ class DataSummary:
     """All shards in a few numbers."""
 
     n_rows: int
-    n_columns: int
+    n_columns: int  # with the covariates', which come last
     n_shards: int
     shards: tuple[tuple[ShardSummary, ...], ...]  # by rank
     kernel: str  # of the pass; where ranks differ, all of them
@@ -43,6 +51,15 @@ class DataSummary:
     null: NullFit
     warnings: tuple[str, ...]
     sampled: bool = False  # rank 0 has drawn the pilot's rows from all shards
+    covariates: tuple[Covariate, ...] = ()
+
+    @property
+    def covariate_labels(self) -> tuple[str, ...]:
+        return tuple(label for each in self.covariates for label in each.labels)
+
+    @property
+    def n_predictors(self) -> int:
+        return self.n_columns - len(self.covariate_labels)
 
 
 def checked(shard: Shard, family: Family) -> Shard:
@@ -73,6 +90,7 @@ def summarise(shard: Shard, family: Family) -> ShardSummary:
         has_offset=shard.offset is not None,
         count=shard.count,
         response=family.summarise(shard.whole_response, shard),
+        covariates=summarise_covariates(shard),
     )
 
 
@@ -88,9 +106,12 @@ def combine(by_rank: Sequence[Sequence[ShardSummary]], family: Family, event: An
     if count <= 0:
         raise InputError(f"{first.source}: every weight is zero")
     null = family.fit_null([each.response for each in filled], event, first.source)
+    covariates, notes = agree_on_covariates([(s.source, s.covariates) for s in filled], n_rows)
+    if not any(each.response.grouped for each in filled):
+        notes += _weight_warnings(n_rows, count)
     return DataSummary(
         n_rows=n_rows,
-        n_columns=first.n_columns,
+        n_columns=first.n_columns + sum(len(each.labels) for each in covariates),
         n_shards=len(parts),
         shards=tuple(map(tuple, by_rank)),
         kernel=", ".join(sorted({each.kernel for each in filled})),
@@ -98,12 +119,14 @@ def combine(by_rank: Sequence[Sequence[ShardSummary]], family: Family, event: An
         has_offset=first.has_offset,
         count=count,
         null=null,
-        warnings=(*_weight_warnings(n_rows, count), *null.warnings),
+        warnings=(*notes, *null.warnings),
+        covariates=covariates,
     )
 
 
 def coded(shard: Shard, family: Family, summary: DataSummary) -> Shard:
-    """A `checked` shard with its response as the loss takes it."""
+    """A `checked` shard with its response as the loss takes it, and its covariates as columns."""
+    shard = with_covariates(shard, summary.covariates)
     return replace(shard, response=family.code(shard.response, summary.null))
 
 

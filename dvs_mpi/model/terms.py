@@ -43,6 +43,11 @@ class Terms:
     intercept: bool = True
     kept: Indices = field(default_factory=lambda: NO_COLUMNS)
     names: Sequence[str] | None = None
+    covariates: tuple[str, ...] = ()  # the labels of the last columns, which are among the kept
+
+    @property
+    def n_predictors(self) -> int:
+        return self.n_columns - len(self.covariates)
 
     @cached_property
     def fixed(self) -> Indices:
@@ -63,6 +68,8 @@ class Terms:
         return Model(self.fixed, np.where(stored(self.fixed), 0.0, eta))
 
     def label(self, index: int) -> str:
+        if index >= self.n_predictors:
+            return repr(self.covariates[index - self.n_predictors])
         return column_label(index, self.names)
 
 
@@ -73,7 +80,7 @@ def stored(columns: Indices) -> Mask:
 
 def column_label(index: int, names: Sequence[str] | None) -> str:
     """A column as messages show it."""
-    return str(index) if names is None else f"{index} ({names[index]!r})"
+    return str(index) if names is None or index >= len(names) else f"{index} ({names[index]!r})"
 
 
 def find_columns(

@@ -3,10 +3,14 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from dvs_mpi import __version__
 from dvs_mpi._util.arrays import Floats, Indices
-from dvs_mpi._util.atomic import PathLike
+from dvs_mpi._util.atomic import PathLike, write_atomically
+from dvs_mpi.errors import InputError
 from dvs_mpi.result import file
+from dvs_mpi.result.effects import CovariateEffect, SelectedVariant, score_file
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,8 @@ class Result:
     converged: bool = True
     version: str = __version__
     kernel: str | None = None  # the code that made the pass over the data
+    covariates: tuple[CovariateEffect, ...] = ()
+    variants: tuple[SelectedVariant, ...] | None = None  # genotypes: for each selected column
 
     @property
     def names(self) -> list[str]:
@@ -77,6 +83,12 @@ class Result:
     def save(self, path: PathLike) -> None:
         """Write the result file, atomically."""
         file.save(self, path)
+
+    def save_score(self, path: PathLike) -> None:
+        """Write the selected variants and their coefficients for `plink2 --score`, atomically."""
+        if self.variants is None or not np.isfinite(self.coef).all():
+            raise InputError("only a model that was fitted to PLINK's genotypes has a score file")
+        write_atomically(path, score_file(self.names, self.variants, self.coef))
 
     @staticmethod
     def load(path: PathLike) -> "Result":

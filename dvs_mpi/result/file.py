@@ -14,8 +14,10 @@ import numpy as np
 from dvs_mpi._util.atomic import PathLike, write_atomically
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES
+from dvs_mpi.result.effects import CovariateEffect, SelectedVariant
 
-FORMAT_VERSION = 1
+# A result without covariates is written as version 1, whose readers would ignore them.
+FORMAT_VERSION = 2
 # Fields that the file holds under their own names, and what each must be.
 REQUIRED = {
     "family": str,
@@ -49,12 +51,14 @@ def to_document(result: Any) -> dict[str, Any]:
         for field, key in PER_COLUMN.items():
             if (values := getattr(result, field)) is not None:
                 entry[key] = values[at]
-        selected.append(entry)
+        selected.append(entry if result.variants is None else entry | asdict(result.variants[at]))
     names = result.column_names
     document = {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if result.covariates else 1,
         "intercept": result.intercept,
         "selected": selected,
+        "covariates": [asdict(effect) for effect in result.covariates],
+        "genotypes": result.variants is not None,
         "kept": result.kept,
         "separating": result.separating,
         "classes": result.classes,
@@ -89,10 +93,10 @@ def load(path: PathLike) -> dict[str, Any]:
     version = document.get("format_version") if isinstance(document, dict) else None
     if not isinstance(version, int):
         raise InputError(f"{path}: not a result file: it has no format_version")
-    if version != FORMAT_VERSION:
+    if not 1 <= version <= FORMAT_VERSION:
         raise InputError(
-            f"{path}: format version {version}, but this release reads version {FORMAT_VERSION}; "
-            "upgrade dvs_mpi"
+            f"{path}: format version {version}, but this release reads up to version "
+            f"{FORMAT_VERSION}; upgrade dvs_mpi"
         )
     try:
         return _from_document(document)
@@ -126,6 +130,8 @@ def _from_document(document: dict[str, Any]) -> dict[str, Any]:
         "intercept": _number(document["intercept"]),
         "screened": _indices(document["screened"], n_columns),
     }
+    if present.get("genotypes"):
+        fields["variants"] = tuple(map(_variant, selected))
     if "classes" in fields and len(fields["classes"]) != 2:
         raise ValueError("classes should hold two values")
     if "screened_names" in present:
@@ -142,6 +148,18 @@ def _path_point(point: dict[str, Any]) -> dict[str, Any]:
         "criterion": _number(point["criterion"]),
         "converged": bool(point["converged"]),
     }
+
+
+def _variant(entry: dict[str, Any]) -> SelectedVariant:
+    alleles = str(entry["effect_allele"]), str(entry["other_allele"])
+    site = str(entry["chromosome"]), int(entry["position"])
+    return SelectedVariant(*site, *alleles, _number(entry["frequency"]))
+
+
+def _effect(entry: dict[str, Any]) -> CovariateEffect:
+    level, error = entry["level"], entry.get("std_error")
+    level, error = None if level is None else str(level), None if error is None else float(error)
+    return CovariateEffect(str(entry["name"]), level, float(entry["coef"]), error)
 
 
 def _indices(values: list[Any], n_columns: int) -> np.ndarray:
@@ -174,4 +192,5 @@ _SEQUENCES: dict[str, Callable[[Any], Any]] = {
     "warnings": str,
     "ebic_history": _number,
     "path": _path_point,
+    "covariates": _effect,
 }

@@ -10,6 +10,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Indices, union
 from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.result import PathPoint, Result
+from dvs_mpi.result.effects import CovariateEffect
 from dvs_mpi.settings import MOST_COLUMNS
 
 if TYPE_CHECKING:
@@ -59,8 +60,10 @@ def of_path(
     contrast = (~stored(model.columns)).astype(np.float64)
     if (origin := data.pilot.origin) is not None:
         contrast[order] = -origin[support]
+    order, adjusting = np.split(order, [np.searchsorted(support, task.terms.n_predictors)])
+    support = model.columns[order]
     fits = [f for f in path.path if task.k is None or f.model.support == model.support]
-    screened = np.sort(union(support, _support(fits[-1].model)))
+    screened = np.sort(union(support, _support(fits[-1].model, task)))
     warnings = _warnings(path, task, settings)
     return Result(
         **_common(data.dataset, data.summary, settings, screened, progress, warnings),
@@ -68,11 +71,12 @@ def of_path(
         support=support,
         coef=model.coef[order],
         intercept=float(contrast @ model.coef),
-        kept=tuple(task.terms.kept.tolist()),
+        kept=tuple(j for j in task.terms.kept.tolist() if j < task.terms.n_predictors),
+        covariates=_effects(data.summary, path, adjusting),
         path=tuple(
             PathPoint(
                 k=task.terms.degrees(each.model),
-                support=tuple(_support(each.model).tolist()),
+                support=tuple(_support(each.model, task).tolist()),
                 loss=each.loss / task.count,
                 criterion=each.criterion / task.count,
                 converged=bool(each.converged),
@@ -85,12 +89,26 @@ def of_path(
         penalty_scale=float(path.penalty_scale),
         pilot_lambda=strength,
         converged=bool(path.converged),
-        separating=path.separating,
+        separating=tuple(j for j in path.separating if j < task.terms.n_predictors),
     )
 
 
-def _support(model: Model) -> Indices:
-    return np.sort(model.columns[stored(model.columns)])
+def _support(model: Model, task: Task) -> Indices:
+    columns = model.columns[stored(model.columns)]
+    return np.sort(columns[columns < task.terms.n_predictors])
+
+
+def _effects(summary: DataSummary, path: Path, places: Indices) -> tuple[CovariateEffect, ...]:
+    """`places` are those of the covariates' columns in the chosen model."""
+    effects, left, exact = [], iter(places.tolist()), path.exact
+    for each in summary.covariates:
+        if each.levels is not None:
+            effects.append(CovariateEffect(each.name, each.levels[0], 0.0))
+        for level in [None] if each.levels is None else each.levels[1:]:
+            at = next(left)
+            error = None if exact is None else float(np.sqrt(abs(exact.covariance[at, at])))
+            effects.append(CovariateEffect(each.name, level, float(path.chosen.coef[at]), error))
+    return tuple(effects)
 
 
 def _common(
@@ -105,7 +123,7 @@ def _common(
     return {
         "family": settings.family,
         "n_rows": summary.n_rows,
-        "n_columns": summary.n_columns,
+        "n_columns": summary.n_predictors,
         "n_effective": summary.count,
         "kernel": summary.kernel,
         "screened": screened,

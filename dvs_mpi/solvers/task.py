@@ -82,7 +82,7 @@ def make_task(summary: DataSummary, settings: Settings, terms: Terms) -> Task:
     resolution = max(
         PERFECT_FIT[0] * (null.high - null.low), PERFECT_FIT[1] * max(-null.low, null.high)
     )
-    criterion = Criterion.extended(summary.count, summary.n_columns, settings.gamma)
+    criterion = Criterion.extended(summary.count, summary.n_predictors, settings.gamma)
     if not settings.as_published:
         criterion = replace(criterion, perfect=null.perfect_log_likelihood)
         if family.has_scale:
@@ -110,6 +110,11 @@ def check_kept(scores: Scores, task: Task) -> None:
     """Refuse a kept column whose coefficient the data cannot determine."""
     usable = independent(scores.hessian_rows[: len(task.fixed), task.fixed])
     for column in np.delete(task.fixed, usable).tolist():
+        if column >= task.terms.n_predictors:
+            raise InputError(
+                f"the covariate {task.terms.label(column)} is a combination of the intercept, the "
+                "kept columns and the covariates before it; leave one of them out"
+            )
         raise InputError(
             f"keep: column {task.terms.label(column)} is constant, or a combination of the "
             "other kept columns; leave it out"

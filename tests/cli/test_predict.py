@@ -83,14 +83,17 @@ def test_names_on_one_side_only_are_reported(model, predict):
         assert predict.warnings == ""
 
 
-def test_another_letter_case_is_not_another_of_the_fits_columns(model, predict):
-    name, other = model.names[0], next(name for name in NAMES if name not in model.names)
+def test_another_letter_case_is_another_column(model, predict):
+    name = model.names[0]
     FRAME.rename(columns={name: name.upper()}).to_csv("new.csv", index=False)
-    assert_allclose(predict("new.csv")["linear_predictor"], eta(model))
-    assert f"'{name.upper()}' is taken as the model's '{name}'" in predict.warnings
-    FRAME.rename(columns={other: name.upper()}).to_csv("train.csv", index=False)
-    fit("train.csv", "--keep", name, name.upper())
-    assert f"lacks the model's '{name}'" in predict("new.csv", fails=True)
+    message = predict("new.csv", fails=True)
+    assert f"lacks the model's '{name}'; did you mean '{name.upper()}'?" in message
+    FRAME.assign(T=np.linspace(1, 2, 200)).to_csv("train.csv", index=False)
+    result = fit("train.csv", "--exposure", "t")  # the user's own words may be in any case
+    FRAME.assign(t=2.0).to_csv("new.csv", index=False)
+    assert "fitted with an offset" in predict("new.csv", fails=True)
+    FRAME.assign(t=2.0, T=3.0).to_csv("new.csv", index=False)
+    assert_allclose(predict("new.csv")["mean"], 3 * np.exp(eta(result)))
 
 
 @pytest.mark.parametrize("style", [{}, {"sep": ";", "decimal": ","}])

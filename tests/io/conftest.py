@@ -73,6 +73,11 @@ class Whole:
     def values(shard):
         return to_dense(shard.design.read(slice(0, shard.n_rows)))
 
+    @property
+    def covariates(self):
+        names = self.shards[0].covariates
+        return {n: np.concatenate([s.covariates[n] for s in self.shards]).tolist() for n in names}
+
     def joined(self, field):
         return np.concatenate([getattr(shard, field) for shard in self.shards])
 

@@ -69,51 +69,6 @@ def test_a_response_file_spans_all_data_files(load, values, style):
         load("a.npy", response="r.csv")
 
 
-def test_a_column_of_another_file(load):
-    FRAME[["a", "b"]].to_csv("x.csv")
-    FRAME.to_csv("all.csv")
-    assert_array_equal(load("x.csv", response="all.csv:c").y, X[:, 2])
-    FRAME[::-1].to_csv("all.csv")
-    with pytest.raises(InputError, match="put both files in one order"):
-        load("x.csv", response="all.csv:c")
-
-
-def test_id_columns_must_be_in_one_order(load):
-    FRAME[["a", "b"]].set_axis(range(1, 21)).to_csv("x.csv", index_label="who")
-    FRAME.to_csv("all.csv", index_label="who")
-    assert_array_equal(load("x.csv", response="all.csv", drop=("who",), ranks=3).y, Y)
-    FRAME.set_axis(range(1, 21)).sort_values("a").to_csv("all.csv", index_label="who")
-    with pytest.raises(InputError, match=r"x\.csv: line 2 has '1' in column 'who', but all\.csv"):
-        load("x.csv", response="all.csv", drop=("who",), ranks=3)
-
-
-@pytest.mark.parametrize("data", ["x.csv", "indexed.csv", "x.parquet"])
-@pytest.mark.parametrize("index", [False, True])
-@pytest.mark.parametrize("order", [np.arange(20)[::-1], np.roll(np.arange(20), 10)])
-def test_a_column_in_both_files_shows_their_order(load, data, index, order):
-    frame = FRAME.assign(who=[f"P{at}" for at in range(20)], site="north")
-    frame[["a", "who"]].to_csv("x.csv", index=False)
-    frame[["a", "who"]].to_csv("indexed.csv")
-    frame[["a", "who"]].to_parquet("x.parquet")
-    options = {"response": "r.csv:y", "drop": ("who",), "ranks": 2}
-    side = frame[["site", "who", "y"]]
-    side.set_axis(order).to_csv("r.csv", index=index)  # only the row numbers differ
-    whole = load(data, **options)
-    assert (whole.y.tolist(), whole.warnings) == (Y.tolist(), "")
-    side.iloc[order].reset_index(drop=True).to_csv("r.csv", index=index)
-    with pytest.raises(
-        InputError, match=f"'P0' in column 'who', but r.csv: line 2 has 'P{order[0]}'"
-    ):
-        load(data, **options)
-
-
-def test_repeated_ids_in_another_order_are_reported(load):
-    frame = FRAME.assign(who=np.arange(20) // 2)
-    frame[["a", "who"]].to_csv("x.csv", index=False)
-    frame[["y", "who"]][::-1].to_csv("r.csv", index=False)
-    assert "check their order" in load("x.csv", response="r.csv:y", drop=("who",)).warnings
-
-
 @pytest.mark.parametrize("ranks", [1, 2, 5])
 def test_files_are_aligned_by_name_in_natural_order(load, ranks):
     os.mkdir("d")

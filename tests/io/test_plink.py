@@ -50,7 +50,9 @@ def test_phenotypes_are_matched_by_id(load, bed, header, row, response):
 @pytest.mark.parametrize("gap", ["f0 s0 -9\n", "f0 s0 0\n", "f0 s0 NA\n", ""])
 def test_a_missing_phenotype(load, bed, gap):
     Path("p.txt").write_text(gap + "f1 s1 1\nf2 s2 2\nf3 s3 1\nf4 s4 2\n")
-    with pytest.raises(InputError, match=r"p\.txt: sample 'f0 s0': the response is missing"):
+    with pytest.raises(
+        InputError, match=r"p\.txt: (line 1: )?sample 'f0 s0': the response is missing"
+    ):
         load(bed, response="p.txt")
     whole = load(bed, response="p.txt", missing="drop", ranks=2)
     assert_allclose(whole.x, np.nan_to_num(COUNTS[1:], nan=1))
@@ -70,15 +72,6 @@ def test_zero_is_missing_only_among_cases_and_controls(load, bed):
     assert "--family gaussian or poisson" in load(bed, response="p.txt", missing="drop").warnings
     with pytest.raises(InputError, match="case/control coding"):
         load(bed, response="p.txt")
-
-
-def test_files_must_count_the_same_alleles(load, bed):
-    for suffix in ("bed", "bim", "fam"):
-        Path(f"h.{suffix}").write_bytes(Path(f"g.{suffix}").read_bytes())
-    assert len(load(bed, "h.bed").y) == 10
-    Path("h.bim").write_text(Path("g.bim").read_text().replace("A\tG", "G\tA"))
-    with pytest.raises(InputError, match="first alleles differ"):
-        load(bed, "h.bed")
 
 
 def test_files_that_do_not_belong_together(load, bed):

@@ -10,7 +10,17 @@ from scipy import sparse
 
 from dvs_mpi import InputError
 from dvs_mpi._util import workers
-from dvs_mpi.matrix import GenotypeMatrix, as_matrix, base, kernels, side_by_side, to_dense, twin
+from dvs_mpi.matrix import (
+    GenotypeMatrix,
+    as_matrix,
+    base,
+    kernels,
+    recoded,
+    side_by_side,
+    to_dense,
+    twin,
+)
+from dvs_mpi.matrix.decoded import DecodedGenotypes
 from dvs_mpi.matrix.stored import StoredMatrix, StoredRows
 
 CASES = 40
@@ -103,7 +113,26 @@ def joined(shape, rng):
     return side_by_side(left, right), np.hstack([a, b])
 
 
-STORAGES = [dense, compressed, genotypes, stored, joined]
+def other_alleles(shape, rng):
+    matrix, x = genotypes(shape, rng)
+    which = rng.random(shape[1]) < 0.5
+    return recoded.flipped(matrix, which), np.where(which, 2 - x, x)
+
+
+def coded_gaps(shape, rng):
+    x = rng.integers(0, 4, shape, dtype=np.int16)
+    matrix = as_matrix(sparse.csr_array(x) if rng.random() < 0.5 else x)
+    return recoded.with_gaps(matrix, [3]), np.where(x == 3, np.nan, x)
+
+
+def decoded(shape, rng):
+    x = genotypes(shape, rng)[1] / rng.choice([1, 2])
+    calls = np.nan_to_num(x, nan=-9).T.astype(np.float32)
+    matrix = DecodedGenotypes(lambda variants, samples: calls[np.ix_(variants, samples)], *shape)
+    return matrix.held(slice(0, shape[0])), x
+
+
+STORAGES = [dense, compressed, genotypes, stored, joined, other_alleles, coded_gaps, decoded]
 
 
 def some_rows(n, rng):

@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from dvs_mpi._util.names import quoted
+from dvs_mpi._util.text import is_number
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.source import Field
-from dvs_mpi.io.vectors import Vector, as_words, is_number, numbers_if_possible
+from dvs_mpi.io.vectors import Vector, as_words, numbers_if_possible
+from dvs_mpi.model.covariates import first_typo
 
 
 def each_field(
@@ -51,10 +53,10 @@ def typed(
         if not labels:
             return replace(vector, values=values.astype(np.float64))
         return replace(vector, values=np.where(values != values, "", as_words(vector.values)))
-    words, counts = np.unique(values[values != ""], return_counts=True)
-    numeric = np.array([is_number(word.replace(",", ".")) for word in words], dtype=bool)
-    if not labels and (labels is not None or 2 * counts[numeric].sum() > counts.sum()):
+    at = None if labels else first_typo(values)
+    if labels is False:
         at = next(at for at, word in enumerate(values) if word and not is_number(word))
+    if at is not None:
         raise InputError(
             f"{vector.place(at)}: the covariate {quoted(name)} holds numbers, but here "
             f"{quoted(values[at])}; correct it, or if they are categories, start each with a letter"

@@ -189,7 +189,8 @@ def join_rows(
     named = _shared_fields(data, taken, side, used)
     ours = id_fields(data, taken)
     theirs = id_fields(side, used)
-    others = [at for at in range(side.n_columns) if at not in used and at not in theirs]
+    everything: list[Field] = [*range(side.n_columns), *side.variables]
+    others = [f for f in everything if f not in used and f not in theirs]
     searched = others[:MOST_SEARCHED] if data.ids else []
     fields = dict.fromkeys([*named, *product(ours, theirs + searched)])
     our_keys = _keys(data, [*ours, *(field for field, _ in named)] if fields or data.ids else [])

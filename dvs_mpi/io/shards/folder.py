@@ -12,10 +12,9 @@ from numpy.lib import format as npy_format
 
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi._util.atomic import PathLike
-from dvs_mpi._util.names import Names, quoted
+from dvs_mpi._util.names import Names, natural_key, quoted
 from dvs_mpi._util.variants import Variants
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.paths import natural_key
 from dvs_mpi.io.shards import manifest
 from dvs_mpi.io.shards.scratch import (
     abandon,

@@ -6,9 +6,10 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from dvs_mpi._util.text import is_number
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.text.lines import Record
-from dvs_mpi.io.vectors import MISSING_CELLS, is_number
+from dvs_mpi.io.vectors import MISSING_CELLS
 
 SPACES = " "  # as a delimiter: any run of white space
 SWAP_MARKS = str.maketrans(",.", ".,")

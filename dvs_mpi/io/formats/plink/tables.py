@@ -10,12 +10,13 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Indices
 from dvs_mpi._util.names import digest, quoted
+from dvs_mpi._util.text import is_number
 from dvs_mpi._util.variants import Variants
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.formats.plink.text import Columns, TextTable
 from dvs_mpi.io.formats.plink_exports import ID_COLUMNS, recognise_plink
 from dvs_mpi.io.source import Piece, Source
-from dvs_mpi.io.vectors import Vector, is_number
+from dvs_mpi.io.vectors import Vector
 from dvs_mpi.matrix import DenseMatrix, Rows, as_indices
 
 FAM = ("FID", "IID", "PAT", "MAT", "SEX", "PHENO1")
