@@ -36,6 +36,8 @@ PRIOR_INFORMATION = 1.0
 # Small pilots miss strong columns, so the round also anchors (HEDGE_ROWS / n)^2 - 1 runners-up.
 # Each anchor adds about a fifth of a bare pass to the round, so large pilots have none.
 HEDGE_ROWS = 360
+UNSURE_HEDGE_ROWS = 1500
+CLEAR = 1.0
 MOST_HEDGES = 32
 WHOLE_HESSIAN_COLUMNS = 512  # its triangle is then 1 MB, and costs about as much as 30 anchors
 
@@ -75,7 +77,8 @@ def fit_pilot(
         if stored(fitted.columns).any():
             model = fitted
         if partial:
-            runners_up = largest(gains, min(MOST_HEDGES, int((HEDGE_ROWS / rows.count) ** 2) - 1))
+            hedge_rows = HEDGE_ROWS if _stands_clear(rows, model, own) else UNSURE_HEDGE_ROWS
+            runners_up = largest(gains, min(MOST_HEDGES, int((hedge_rows / rows.count) ** 2) - 1))
     ceiling = _ceiling(rows, model, task) if partial else math.inf
     model = model.on(union(task.fixed, model.columns))
     if only_round and task.terms.n_columns <= WHOLE_HESSIAN_COLUMNS:
@@ -83,6 +86,15 @@ def fit_pilot(
     if not only_round and own.terms.degrees(model) >= LASSO_COLUMNS:
         return ScorePass(model, task.fixed, ceiling), strength  # a few of many explain little
     return ScorePass(model, union(model.columns, runners_up)[: task.anchor_room], ceiling), strength
+
+
+def _stands_clear(rows: Likelihood, model: Model, task: Task) -> bool:
+    """Whether the model has columns, and none so weak that it was found by luck."""
+    table = rows.table(model.columns)
+    hessian = table.derivatives(model.coef)[1]
+    costs = 0.5 * model.coef**2 / np.abs(solve(hessian, np.eye(len(hessian))).diagonal())
+    costs = costs[len(task.fixed) :] / task.criterion.noise(table.loss(model.coef))
+    return bool(len(costs)) and costs.min() > CLEAR * task.criterion.price
 
 
 def _run_lasso(lasso: Lasso, given: float | None) -> float:
