@@ -51,6 +51,7 @@ bench: $(VENV)/has-bench .venv-adelie/has-adelie compiled
 
 quality: $(VENV)/has-bench
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/quality.py
+	$(BIN)/python benchmarks/cohort.py
 
 study: $(VENV)/has-$(MPI)
 	$(MPIRUN) -n 2 $(BIN)/python -m dvs_mpi study

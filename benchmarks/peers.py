@@ -24,16 +24,20 @@ ABESS_MODELS = {
 }
 
 
-def abess_support(x, y, family: str, max_k: int, threads: int) -> list[int]:
-    """With the same range of k and the same penalty as ours."""
+def abess_support(x, y, family: str, max_k: int, threads: int, kept=()) -> list[int]:
+    """With the same range of k and the same penalty as ours. The `kept` columns come last."""
     abess = require("abess", "bench", "this benchmark")
     log_rows, log_columns = map(math.log, x.shape)
     # abess adds ic_coef k (ln N + 2 ln p) to twice the negative log-likelihood.
     coefficient = (2 * log_rows + log_columns) / (log_rows + 2 * log_columns)
     model = getattr(abess, ABESS_MODELS[family])(
-        support_size=range(max_k + 1), ic_type="ebic", ic_coef=coefficient, thread=threads
+        support_size=range(len(kept), len(kept) + max_k + 1),
+        always_select=list(kept) or None,
+        ic_type="ebic",
+        ic_coef=coefficient,
+        thread=threads,
     )
-    return np.flatnonzero(model.fit(x, y).coef_).tolist()
+    return np.flatnonzero(model.fit(x, y).coef_[: x.shape[1] - len(kept)]).tolist()
 
 
 @contextmanager

@@ -40,7 +40,13 @@ class Vector:
         return self.source + line + (f": sample {quoted(self.sample(row))}" if self.sample else "")
 
     def take(self, rows: slice | Indices) -> "Vector":
-        return replace(self, values=self.values[rows], row_ids=np.asarray(self.row_ids)[rows])
+        return replace(self, values=self.values[rows], row_ids=pick(self.row_ids, rows))
+
+
+def pick(row_ids: range | Indices, rows: slice | Indices) -> range | Indices:
+    if isinstance(rows, slice):
+        return row_ids[rows]
+    return row_ids.start + rows * row_ids.step if isinstance(row_ids, range) else row_ids[rows]
 
 
 def as_vector(array: np.ndarray, source: str) -> Vector:

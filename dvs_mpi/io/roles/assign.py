@@ -187,9 +187,9 @@ def _usual_response(source: Source, taken: set[Origin]) -> Origin:
 def _add_notes(
     source: Source, predictors: Indices, origins: dict[str, Origin], covariates: tuple[Origin, ...]
 ) -> None:
-    names = take(source.names, predictors)
-    repeat = first_repeat(names)
-    if repeat is not None and source.variants is None:  # their positions and alleles differ
+    # Variants with one ID are told apart by their positions and alleles.
+    repeat = first_repeat(take(source.names, predictors)) if source.variants is None else None
+    if repeat is not None:
         source.notes.append(f"{source.path}: more than one column is named {quoted(repeat)}")
     for column in likely_ids(source, predictors):
         source.notes.append(

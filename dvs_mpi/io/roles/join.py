@@ -39,12 +39,16 @@ class _Key:
     @cached_property
     def written(self) -> list[str]:
         columns = (as_words(vector.values).tolist() for vector in self.vectors)
-        return [" ".join(cells).strip() for cells in zip(*columns, strict=True)]
+        return list(map(str.strip, map(" ".join, zip(*columns, strict=True))))
+
+    @cached_property
+    def distinct(self) -> set[str]:
+        return set(self.written)
 
     @cached_property
     def numbers(self) -> np.ndarray | None:
-        values = numbers_if_possible(self.vectors[0].values)
-        return None if len(self.fields) > 1 or values.dtype.kind == "U" else values
+        values = numbers_if_possible(self.vectors[0].values) if len(self.fields) == 1 else None
+        return None if values is None or values.dtype.kind == "U" else values
 
     @cached_property
     def normalised(self) -> list[str]:
@@ -66,9 +70,9 @@ class _Key:
     def fractional(self) -> bool:
         return self.numbers is not None and bool(np.any(self.numbers % 1 > 0))
 
-    @cached_property
+    @property
     def unique(self) -> bool:
-        return len(set(self.written)) == len(self.written)
+        return len(self.distinct) == len(self.written)
 
     @property
     def named(self) -> bool:
@@ -95,7 +99,7 @@ class _Pair:
 
     @cached_property
     def words(self) -> tuple[list[str], list[str]]:
-        if set(self.ours.written) <= set(self.theirs.written):
+        if self.ours.distinct <= self.theirs.distinct:
             return self.ours.written, self.theirs.written
         choices = ((k.written, k.normalised) for k in (self.ours, self.theirs))
         return max(zip(*choices, strict=True), key=lambda two: len(set(two[0]) & set(two[1])))
@@ -219,7 +223,7 @@ def _by_plink_ids(pair: _Pair) -> Join:
         )
     if not ours.unique and len(ours.fields) < len(ours.source.ids):
         everyone = _key(ours.source, *ours.source.ids.values())
-        if len(set(everyone.written)) > len(set(ours.written)):
+        if len(everyone.distinct) > len(ours.distinct):
             lacking = ", ".join(name for name in ours.source.ids if name not in theirs.source.ids)
             raise InputError(
                 f"{theirs.source.path}: it needs a column {lacking}, since IID alone does not tell "

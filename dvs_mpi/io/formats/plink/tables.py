@@ -16,7 +16,7 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.io.formats.plink.text import Columns, TextTable
 from dvs_mpi.io.formats.plink_exports import ID_COLUMNS, recognise_plink
 from dvs_mpi.io.source import Piece, Source
-from dvs_mpi.io.vectors import Vector
+from dvs_mpi.io.vectors import Vector, pick
 from dvs_mpi.matrix import DenseMatrix, Rows, as_indices
 
 FAM = ("FID", "IID", "PAT", "MAT", "SEX", "PHENO1")
@@ -26,7 +26,7 @@ BIM = ("CHROM", "ID", "CM", "POS", "ALT", "REF")
 @dataclass(frozen=True)
 class Samples:
     columns: dict[str, list[str]]
-    lines: Sequence[int]
+    lines: range | Indices
 
     @cached_property
     def keys(self) -> list[str]:
@@ -44,7 +44,7 @@ class Samples:
         return [name for name in self.columns if name not in (*ID_COLUMNS, *FAM[:-1])]
 
     def vector(self, name: str, path: str) -> Vector:
-        return Vector(np.array(self.columns[name], dtype=str), path, np.array(self.lines), "line")
+        return Vector(np.array(self.columns[name], dtype=str), path, self.lines, "line")
 
 
 def read_samples(path: str, encoding: str | None) -> Samples:
@@ -102,7 +102,7 @@ def _usable(table: TextTable, wanted: list[int]) -> int:
     return len(header) if len(table.first_row) == len(header) else max(wanted) + 1
 
 
-def _positions(path: str, cells: list[str], lines: Sequence[int]) -> Indices:
+def _positions(path: str, cells: list[str], lines: range | Indices) -> Indices:
     try:
         return np.array(cells, dtype=np.int64)
     except (ValueError, OverflowError):  # R writes 100000 as 1e+05
@@ -120,7 +120,7 @@ class PhenotypeSource(Source):
 
     def __init__(self, path: str, names: list[str] | None, columns: Columns) -> None:
         super().__init__(path, len(columns.lines), len(columns.cells), names)
-        self.cells, self.lines = columns.cells, np.array(columns.lines, dtype=np.intp)
+        self.cells, self.lines = columns.cells, columns.lines
         if names and not names[0]:
             self.ignored = [0]
         recognise_plink(self)
@@ -132,8 +132,15 @@ class PhenotypeSource(Source):
 
     def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Piece]:
         rows = as_indices(rows)
-        cells = {at: np.array(self.cells[at], dtype=str)[rows] for at in fields}
-        yield Piece(DenseMatrix(np.empty((len(rows), 0))), cells, self.lines[rows])
+        cells = {at: self._column(at)[rows] for at in fields}
+        yield Piece(DenseMatrix(np.empty((len(rows), 0))), cells, pick(self.lines, rows))
+
+    def _column(self, at: int) -> np.ndarray:
+        cells = self.cells[at]
+        if at not in self.verbatim and "_" not in "".join(cells):
+            with suppress(ValueError):
+                return np.fromiter(map(float, cells), np.float64, len(cells))
+        return np.array(cells, dtype=str)
 
 
 def read_phenotypes(path: str, encoding: str | None, people: set[str]) -> Source | None:

@@ -1,9 +1,11 @@
 """Cutting PLINK's text tables into columns, as PLINK does: at any run of spaces and tabs."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from dvs_mpi._util.arrays import Indices
 from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.text.cells import SPACES, Cutter
@@ -16,7 +18,7 @@ WORD = re.compile(r"[^ \t]+")
 @dataclass(frozen=True)
 class Columns:
     cells: list[list[str]]
-    lines: Sequence[int]  # each row's
+    lines: range | Indices  # each row's
     first_longer: int | None = None  # the first line that has further fields, which are left out
 
 
@@ -74,7 +76,11 @@ class TextTable:
                 longer = longer or (number if any(row[width:]) else None)
                 rows.append(row)
                 numbers.append(number)
-        return Columns([[row[at] for row in rows] for at in range(width)], numbers, longer)
+        return Columns(
+            [[row[at] for row in rows] for at in range(width)],
+            np.array(numbers, dtype=np.intp),
+            longer,
+        )
 
 
 def _is_header(line: str, mark: str) -> bool:
