@@ -87,6 +87,10 @@ def _open(args: argparse.Namespace, result: Result, progress: Progress) -> Catal
     options = replace(
         options, missing_codes=options.missing_codes or tuple(earlier.get("missing_codes", ()))
     )
+    if all(path.endswith(".h5ad") for path in (*options.data, *earlier.get("data", ()))):
+        # Another layer has the same genes on another scale.
+        matrix, names = (getattr(options, key) or earlier.get(key) for key in ("matrix", "names"))
+        options = replace(options, matrix=matrix, names=names)
     model = ModelColumns(
         result.support,
         result.n_columns,

@@ -188,3 +188,13 @@ def test_under_mpirun_each_row_comes_once_and_in_order(model):
     table = pd.read_csv(StringIO(run.stdout))
     assert table["row"].tolist() == list(range(200))
     assert_allclose(table["linear_predictor"], eta(model))
+
+
+def test_an_anndata_fits_layer_and_names_are_used_again(predict):
+    import anndata
+
+    obs, var = FRAME[["y"]].rename(index=str), pd.DataFrame({"symbol": NAMES}, list("vwxyz"))
+    anndata.AnnData(10 * X, obs, var, layers={"scaled": X}).write_h5ad("a.h5ad")
+    result = fit("a.h5ad", "--matrix", "scaled", "--names", "symbol")
+    assert set(result.names) < set(NAMES)
+    assert_allclose(predict("a.h5ad")["linear_predictor"], eta(result))

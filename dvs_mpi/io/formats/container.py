@@ -120,7 +120,8 @@ def find_array(names: Sequence[str], *wanted: str) -> str | None:
     """The first of `wanted` that names just one array, by its path or by the end of that."""
     for word in wanted:
         depth = word.count("/") + 1
-        for choices in (names, ["/".join(name.split("/")[-depth:]) for name in names]):
+        ends = ["/".join(name.split("/")[-depth:]) for name in names]
+        for choices in (names, [name.partition("/")[2] for name in names], ends):
             found = matches(choices, word.lstrip("/"))
             if len(found) == 1:
                 return names[found[0]]

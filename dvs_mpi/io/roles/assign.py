@@ -113,7 +113,10 @@ def find_field(source: Source, words: str) -> Field | None:
     found = find_columns(source, words)
     if len(found) > 1:
         raise InputError(f"{source.path}: {len(found)} columns are named {quoted(words)}")
-    return found[0] if found else find_array(list(source.variables), words)
+    field = found[0] if found else find_array(list(source.variables), words)
+    if field is None and words == "obs_names" and len(source.ids) == 1:  # AnnData's word
+        return next(iter(source.ids.values()))
+    return field
 
 
 def find_covariates(source: Source, words: str, options: InputOptions) -> list[Origin]:
