@@ -115,6 +115,14 @@ def test_bad_covariates(column, message):
         screen(x, y, covariates=table.assign(z=column))
 
 
+def test_the_response_itself_and_two_spellings_of_a_level():
+    x, y, table = study()
+    with pytest.raises(InputError, match="the covariate 'z' is the response"):
+        screen(x, y, covariates=table.assign(z=y))
+    (warning,) = screen(x, y, covariates={"sex": ["male", "female", "Male"] * 200}).warnings
+    assert "'Male', 'male' as two levels" in warning
+
+
 def test_constant_covariates_and_settings_that_take_none():
     x, y, table = study()
     result = screen(x, y, covariates=table.assign(z=1), refine=True)

@@ -49,6 +49,17 @@ def test_a_shard_folder_gives_the_tables_own_fit(tmp_path, kind):
         np.testing.assert_allclose(result.fill_values, TABLE[["b", "c", "d"]].mean())
 
 
+def test_covariates_alleles_and_ids_of_version_2(tmp_path):
+    people, folder = pd.read_csv(STORED / "people.csv"), STORED / "genotype-shards-v2"
+    fit = reference_fit("gaussian", np.c_[people.rs1, people.age, people.sex == "m"], people.y)
+    run("screen", folder, "--family", "gaussian", "--refine", "--out", tmp_path / "r.json")
+    for path in (tmp_path / "r.json", STORED / "result-v2-covariates.json"):
+        assert Result.load(path).variants[0].effect_allele == "A"
+        run("predict", path, folder, "--id", "IID", "--out", tmp_path / "p")
+        means = pd.read_csv(tmp_path / "p", index_col="id")["mean"]
+        np.testing.assert_allclose(means[people.IID], fit.fittedvalues)
+
+
 def test_a_study_resumes_and_keeps_its_records(tmp_path):
     folder = shutil.copytree(STORED / "study-v1", tmp_path / "study")
     cell = ["--cases", "2.1", "--rows", 300, "--columns", 20, "--shards", 2]

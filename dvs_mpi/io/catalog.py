@@ -199,7 +199,7 @@ class Catalog:
             None if variants is None else variants.take(roles.predictors).digest(),
             frozenset(roles.origins),
             roles.unmatched,
-            frozenset(named_ids(source, roles.taken)),
+            frozenset(named_ids(source, roles)),
             dtype_with_gaps(source.dtype)
             if predictor_codes(source, self.options)
             else source.dtype,

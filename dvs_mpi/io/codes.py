@@ -5,6 +5,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi._util.names import Names, listed
 from dvs_mpi.matrix import to_dense
+from dvs_mpi.matrix.recoded import holds_code
 from dvs_mpi.model.shard import Shard
 
 NINES = [10.0**digits - 1 for digits in range(1, 10)]
@@ -44,9 +45,11 @@ def _outlying(block: np.ndarray) -> list[tuple[int, float]]:
     found = []
     for sign, ends in ((-1, block.min(axis=0)), (1, block.max(axis=0))):
         codes = CODES[np.sign(CODES) == sign]
-        for at in np.flatnonzero(np.isin(ends.astype(np.float32), codes.astype(np.float32))):
+        for at in np.flatnonzero(holds_code(ends, codes.tolist())):
             column: Floats = sign * block[:, at].astype(np.float64)
             others = column[column < column.max()]
+            if not np.isfinite(column).all():
+                continue
             often = len(column) - len(others) > (sign > 0) + (column.max() < NINES[1]) * (sign > 0)
             if often and len(others) and 0 < np.ptp(others) < column.max() - others.max():
                 found.append((int(at), float(codes[np.argmin(abs(codes - ends[at]))])))

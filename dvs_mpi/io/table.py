@@ -30,9 +30,8 @@ class Table:
     def __init__(self, source: Source, roles: Roles, values: Values, options: InputOptions) -> None:
         self.source, self.values = source, values
         self.predictors, self.origins = roles.predictors, roles.origins
-        self.taken = roles.taken
+        self.roles = roles
         self.strict = options.missing == "refuse"
-        self._flipped = roles.flipped
         self._codes = options.missing_codes
         self._predictor_codes = predictor_codes(source, options)
         self._missing_advice = MISSING_ADVICE + (MEAN_ADVICE if roles.has_means else "")
@@ -69,7 +68,7 @@ class Table:
     def _shard(self, piece: Piece, rows: Indices) -> Shard:
         source, design = self.source, with_gaps(piece.design, self._predictor_codes)
         bare = Shard(
-            design if self._flipped is None else flipped(design, self._flipped),
+            design if self.roles.flipped is None else flipped(design, self.roles.flipped),
             np.zeros(len(rows)),
             source=source.path,
             row_ids=piece.row_ids,

@@ -1,6 +1,7 @@
 """Covariates: ranks agree on their levels, and they join the design as its last columns."""
 
 import math
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -44,21 +45,23 @@ class CovariateSummary:
     levels: tuple[str, ...] | None
     low: float = math.inf
     high: float = -math.inf
+    is_response: bool = False
 
 
 def summarise_covariates(shard: Shard) -> dict[str, CovariateSummary]:
     used = slice(None) if shard.weights is None else shard.weights > 0
     summaries = {}
     for name, values in shard.covariates.items():
+        same = np.array_equal(values, shard.response)
         if values.dtype.kind == "U":
             for row in np.flatnonzero(values == "")[:1]:
                 raise InputError(f"{shard.place(row)}: the covariate {quoted(name)} is missing")
             levels = sorted(set(values[used].tolist()))[: MOST_LEVELS + 1]
-            summaries[name] = CovariateSummary(tuple(levels))
+            summaries[name] = CovariateSummary(tuple(levels), is_response=same)
         else:
             numbers = as_numbers(values, f"covariate {quoted(name)}", shard)[used]
             ends = numbers.min(initial=math.inf), numbers.max(initial=-math.inf)
-            summaries[name] = CovariateSummary(None, *ends)
+            summaries[name] = CovariateSummary(None, *ends, same)
     return summaries
 
 
@@ -78,7 +81,7 @@ def agree_on_covariates(
                     f"{words}: the covariate {quoted(name)} holds categories, but in {numbers} it "
                     "holds numbers"
                 )
-    covariates, constant = [], []
+    covariates, constant, warnings = [], [], []
     for name in first:
         parts = [own[name] for _, own in shards]
         levels = sorted({level for part in parts for level in part.levels or ()}, key=natural_key)
@@ -89,11 +92,25 @@ def agree_on_covariates(
                 f"such as {listed(levels[:3])}; leave out IDs and free text"
             )
         varies = len(levels) > 1 or min(p.low for p in parts) < max(p.high for p in parts)
+        if varies and all(part.is_response for part in parts):
+            raise InputError(
+                f"{source}: the covariate {quoted(name)} is the response; leave it out"
+            )
+        warnings += _spelling_warnings(name, levels)
         constant += [] if varies else [name]
         if varies or levels:  # `predict` must still tell that one level from others
             covariates.append(Covariate(name, tuple(levels) or None))
-    warnings = [f"constant covariates are left out: {listed(constant)}"] if constant else []
+    warnings += [f"constant covariates are left out: {listed(constant)}"] if constant else []
     return tuple(covariates), warnings
+
+
+def _spelling_warnings(name: str, levels: list[str]) -> list[str]:
+    spellings: dict[str, str] = {}
+    for level in levels:
+        plain = "".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+        if (other := spellings.setdefault(plain, level)) != level:
+            return [f"the covariate {quoted(name)} has {listed([other, level])} as two levels"]
+    return []
 
 
 def with_covariates(shard: Shard, covariates: Sequence[Covariate]) -> Shard:

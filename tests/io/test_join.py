@@ -2,10 +2,12 @@
 
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import write_bed
+from scipy import sparse
 
 from dvs_mpi.errors import InputError
 
@@ -147,3 +149,16 @@ def test_arrays_of_row_names_and_of_column_names(load):
     whole = load("a.npz", "b.npz", response="r.csv")
     assert (whole.x.tolist(), whole.y.tolist()) == (X.to_numpy().tolist(), Y.tolist())
     assert whole.names == list("abc")
+
+
+def test_cell_rangers_names_and_barcodes(load):
+    matrix = sparse.csc_array(X.to_numpy().T)
+    with h5py.File("a.h5", "w") as file:
+        for key in ("data", "indices", "indptr", "shape"):
+            file[f"matrix/{key}"] = getattr(matrix, key)
+        file["matrix/barcodes"] = WORDS
+        file["matrix/features/id"], file["matrix/features/name"] = list("123"), list("abc")
+    pd.Series(Y, WORDS, name="y").iloc[ORDER].to_csv("r.csv")
+    assert "unless --names chooses" in load("a.h5", response="r.csv", transpose=True).warnings
+    whole = load("a.h5", response="r.csv", transpose=True, names="name")
+    assert (whole.names, whole.y.tolist()) == (list("abc"), Y.tolist())

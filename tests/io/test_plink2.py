@@ -251,4 +251,11 @@ def test_another_cohorts_alleles_are_aligned_or_refused(load):
 def test_two_studies_may_number_their_people_alike(load, bed):
     for suffix in ("bed", "bim", "fam"):
         shutil.copy(f"g.{suffix}", f"h.{suffix}")
-    assert_array_equal(load(bed, "h.bed").y, [*Y, *Y])
+    whole = load(bed, "h.bed")
+    assert_array_equal(whole.y, [*Y, *Y])
+    assert "taken to hold other people" in whole.warnings
+    shutil.copy("g.bed", "g.pgen")
+    with pytest.raises(InputError, match="same fileset"):
+        load(bed, "g.pgen")
+    rewrite("h.bim", "9 {1} {2} {3} {4} {5}\n")  # or each chromosome its variants
+    assert load(bed, "h.bed").x.shape == (11, 12)

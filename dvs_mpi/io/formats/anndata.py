@@ -172,8 +172,9 @@ class AnnDataFile(Hdf5File):
         loose = (other for other, shape in self.shapes.items() if shape == (n_rows,))
         return own + [o for o in loose if o.startswith("uns/") and o[4:] not in taken]
 
-    def names_array(self, name: str, transpose: bool) -> str | None:
-        return self.indexes.get(self._tables(name, transpose)[1] or "")
+    def names_arrays(self, name: str, transpose: bool) -> list[str]:
+        table = self._tables(name, transpose)[1]
+        return [self.indexes[table]] if table in self.indexes else []
 
     def ids_array(self, name: str, transpose: bool) -> str | None:
         return self.indexes.get(self._tables(name, transpose)[0] or "")

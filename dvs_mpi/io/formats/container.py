@@ -21,7 +21,7 @@ from dvs_mpi.matrix import Matrix, Rows
 MATRIX_NAMES = ("X", "data", "features", "fea")
 RESPONSE_NAMES = ("y", "response", "label", "labels", "target", "outcome", "class", "gnd")
 NAME_ARRAYS = ("names", "feature_names", "column_names", "columns", "colnames", "var/_index")
-ID_ARRAYS = ("row_names", "rownames", "sample_names", "sample_ids", "ids")
+ID_ARRAYS = ("row_names", "rownames", "sample_names", "sample_ids", "ids", "barcodes")
 
 
 class Access(Enum):
@@ -54,15 +54,14 @@ class Container(ABC):
         """The arrays that may hold a value for each row of the matrix `name`."""
         return [other for other in self.shapes if other != name]
 
-    def names_array(self, name: str, transpose: bool) -> str | None:
-        """The array that names the columns of the matrix `name`: by its name, or by its length."""
+    def names_arrays(self, name: str, transpose: bool) -> list[str]:
+        """What may name the columns of the matrix `name`, by its own name or by its length."""
         others = [other for other in self.shapes if other != name]
+        if (found := find_array(others, *NAME_ARRAYS)) is not None:
+            return [found]
         n_rows, n_columns = self.shapes[name][:: -1 if transpose else 1]
-        found = find_array(others, *NAME_ARRAYS)
-        if found is None and n_rows != n_columns:
-            fitting = [o for o in others if prod(self.shapes[o]) == n_columns and self._words(o)]
-            return fitting[0] if len(fitting) == 1 else None
-        return found
+        fitting = (o for o in others if prod(self.shapes[o]) == n_columns != n_rows)
+        return list(filter(self._could_be_names, fitting))
 
     def ids_array(self, name: str, transpose: bool) -> str | None:
         """The array that identifies its rows."""
@@ -78,13 +77,12 @@ class Container(ABC):
         """The values that the file declares to be missing in an array."""
         return ()
 
-    def _words(self, name: str) -> bool:
-        """Whether it holds distinct words."""
+    def _could_be_names(self, name: str) -> bool:
         try:
             values = self.vector(name).values
-        except InputError:
-            return False
-        return values.dtype.kind == "U" and len(set(values.ravel().tolist())) == values.size
+        except InputError:  # such as pickled words
+            return True
+        return values.dtype.kind == "U" and 2 * len(set(values.ravel().tolist())) > values.size
 
     def matrix_name(self, wanted: str | None) -> str:
         path, shapes = self.path, self.shapes
@@ -168,9 +166,14 @@ class ContainerSource(MatrixSource):
         self.missing_codes = container.missing_codes(name)
         if options.names is not None:
             self.names = self._read_names(container, container.named(options.names))
-        elif (names := container.names_array(name, transpose)) is not None:
+        elif len(names := container.names_arrays(name, transpose)) > 1:
+            self.notes.append(
+                f"{self.path}: the columns go without names, unless --names chooses one of "
+                + listed(names)
+            )
+        elif names:
             try:
-                self.names = self._read_names(container, names)
+                self.names = self._read_names(container, names[0])
             except InputError as error:
                 self.notes.append(f"{error}; the columns go without names")
 

@@ -16,6 +16,7 @@ from dvs_mpi.matrix.sparse import sparse_matrix
 from dvs_mpi.matrix.stored import StoredMatrix, StoredRows
 
 CHUNK_CACHE_BYTES = 2**26  # so that a chunk that straddles two blocks is decompressed once
+SPARSE_MEMBERS = ("data", "indices", "indptr", "shape")
 MISSING_ATTRIBUTES = ("_FillValue", "missing_value")  # netCDF's, which other writers use too
 
 
@@ -26,7 +27,7 @@ class Hdf5File(Container):
         self.list_arrays()
 
     def list_arrays(self) -> None:
-        self._list(self.file, "", set())
+        self._list(self.file, "", {self.file["/"]})
 
     def item(self, name: str) -> Any:
         return self.file[name]
@@ -54,10 +55,12 @@ class Hdf5File(Container):
                 self.shapes[name] = (int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1)
             elif "indptr" in item and (shape := sparse_shape(item)) is not None:
                 self.shapes[name] = shape
+                rest = {key: item[key] for key in item if key not in SPARSE_MEMBERS}
+                self._list(rest, f"{name}/", {*above, item})  # such as 10x's features
             elif "codes" in item and "categories" in item:
                 self.shapes[name] = item["codes"].shape
             else:
-                self._list(item, f"{name}/", {*above, group})
+                self._list(item, f"{name}/", {*above, item})
 
     def array(self, name: str) -> np.ndarray:
         item = self.item(name)

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NoReturn
 
 import numpy as np
@@ -47,9 +47,12 @@ class Roles:
     model_covariates: dict[str, bool] | None = None
     matched: bool = False
 
-    @property
-    def taken(self) -> set[Origin]:
-        """What holds values, and so no IDs."""
+    def __contains__(self, origin: object) -> bool:
+        """Whether it holds values, and so no IDs."""
+        return origin in self._used
+
+    @cached_property
+    def _used(self) -> set[Origin]:
         used = (origin for role, origin in self.origins.items() if role != "id")
         return {*self.predictors.tolist(), *used, *self.covariates}
 

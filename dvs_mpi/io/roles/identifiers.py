@@ -10,7 +10,7 @@ from dvs_mpi._util.arrays import NO_COLUMNS, Indices
 from dvs_mpi._util.names import FeatureNames
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.source import Field, Source
-from dvs_mpi.io.vectors import numbers_if_possible
+from dvs_mpi.io.vectors import Vector, numbers_if_possible
 
 UNIT = "(sample|subject|patient|participant|person|individual|case|row|record|obs|observation)"
 ID_NAME = re.compile(rf"({UNIT}[ _.]?)?id|index|{UNIT}[ _.]?(no|nr|num|number)\.?", re.IGNORECASE)
@@ -37,7 +37,7 @@ def id_fields(source: Source, taken: Container[object]) -> list[Field]:
     table = source.parsed and not source.labelled
     columns = range(source.n_columns if table else 0)
     named: list[Field] = [*(columns if source.names else ()), *source.variables]
-    named = [field for field in named if named_as_id(source.name_of(field))]
+    named = [f for f in named if f not in taken and named_as_id(source.name_of(f))]
     first = next((at for at in columns if at not in source.ignored), None)
     found = [*source.ids.values(), source.row_name_column, *named[:MOST_COMPARED], first]
     return list(dict.fromkeys(f for f in found if f is not None and f not in taken))
@@ -48,6 +48,19 @@ def named_ids(source: Source, taken: Container[object]) -> dict[str, Field]:
     fields = [f for f in id_fields(source, taken) if f not in source.ids.values()]
     names = ("row_names" if f in source.ignored else source.name_of(f) or "id" for f in fields)
     return source.ids | dict(zip(names, fields, strict=True))
+
+
+def readable(source: Source, fields: list[Field]) -> dict[Field, Vector]:
+    """As they are written, those of the fields that have one value a row."""
+    with suppress(InputError):  # in one pass, if they all can be read
+        source.vectors([field for field in fields if isinstance(field, int)], verbatim=True)
+    found = {}
+    for field in fields:
+        with suppress(InputError):  # a bad row is reported when the data are read
+            (vector,) = source.vectors([field], verbatim=True)
+            if vector.values.shape == (source.n_rows,) and source.n_rows:
+                found[field] = vector
+    return found
 
 
 def counts_rows(values: np.ndarray) -> bool:

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Container
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -12,7 +11,13 @@ import numpy as np
 from dvs_mpi._util.arrays import Indices
 from dvs_mpi._util.names import ROW_NAME_HEADER, FeatureNames, quoted
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.roles.identifiers import MOST_COMPARED, counts_rows, id_fields, named_as_id
+from dvs_mpi.io.roles.identifiers import (
+    MOST_COMPARED,
+    counts_rows,
+    id_fields,
+    named_as_id,
+    readable,
+)
 from dvs_mpi.io.source import Field, Source
 from dvs_mpi.io.vectors import Vector, as_words, numbers_if_possible
 
@@ -311,16 +316,7 @@ def _key(source: Source, *fields: Field) -> _Key:
 
 
 def _keys(source: Source, fields: list[Field]) -> dict[Field, _Key]:
-    """Those of the fields that have one value a row."""
-    with suppress(InputError):
-        source.vectors([field for field in fields if isinstance(field, int)], verbatim=True)
-    keys = {}
-    for field in fields:
-        with suppress(InputError):  # a bad row is reported when the data are read
-            key = _key(source, field)
-            if key.vectors[0].values.shape == (source.n_rows,) and source.n_rows:
-                keys[field] = key
-    return keys
+    return {f: _Key(source, (f,), [vector]) for f, vector in readable(source, fields).items()}
 
 
 def _shared_fields(

@@ -104,7 +104,7 @@ class ValueReader:
                 used = set(side_files.value_fields(side))
             strict = any(role == COVARIATES for role, _ in uses)
             same_length = span if side.n_rows == self.n_rows else None
-            join = join_rows(data, roles.taken, side, used, same_length, strict)
+            join = join_rows(data, roles, side, used, same_length, strict)
             self.joins[data.path, path] = join
         join = self.joins[data.path, path]
         notes += [*side.notes, *join.notes]

@@ -12,7 +12,7 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.io.catalog import Catalog
 from dvs_mpi.io.missing import MissingSummary, summarise_missing
 from dvs_mpi.io.options import InputOptions
-from dvs_mpi.io.roles.identifiers import named_ids
+from dvs_mpi.io.roles.identifiers import named_ids, readable
 from dvs_mpi.io.shards.folder import ShardWriter, new_shard_folder, shard_name, write_columns
 from dvs_mpi.io.shards.scratch import leftover_warnings
 from dvs_mpi.io.table import Table
@@ -110,9 +110,12 @@ def _write(
 
 def _ids(table: Table, names: frozenset[str]) -> dict[str, np.ndarray]:
     """They let a file be joined to the shards, in which the rows have another order."""
-    fields = {n: field for n, field in named_ids(table.source, table.taken).items() if n in names}
-    vectors = table.source.vectors(list(fields.values()), verbatim=True)
-    return {name: vector.values for name, vector in zip(fields, vectors, strict=True)}
+    fields = {n: field for n, field in named_ids(table.source, table.roles).items() if n in names}
+    vectors, absent = (
+        readable(table.source, list(fields.values())),
+        np.full(table.source.n_rows, ""),
+    )
+    return {name: vectors[f].values if f in vectors else absent for name, f in fields.items()}
 
 
 def _until_any_rank_fails(steps: Iterator[float], folder: str, progress: Progress) -> None:

@@ -35,6 +35,7 @@ SEXES = {"1": 1.0, "M": 1.0, "2": 2.0, "F": 2.0}
 class Scan:
     people: bytes | None  # a digest
     paths: tuple[str, ...]  # of the filesets that stand side by side
+    twin: str | None = None  # an earlier fileset with the same IDs and variants
 
 
 def scan(path: str, options: InputOptions) -> Scan:
@@ -54,8 +55,14 @@ def combine(files: list[File], options: InputOptions) -> list[File]:
             paths = (first.path, *(file.path for file in others))
             combined.append(replace(first, scan=replace(first.scan, paths=paths)))
         else:
-            combined += [first, *others]
+            combined += [first, *(_second_study(file, first.path) for file in others)]
     return sorted(combined, key=lambda file: [each.path for each in files].index(file.path))
+
+
+def _second_study(file: File, first: str) -> File:
+    if os.path.splitext(file.path)[0] == os.path.splitext(first)[0]:
+        raise InputError(f"{file.path}: {first} is the same fileset, and would double its rows")
+    return replace(file, scan=replace(file.scan, twin=first))
 
 
 def _same_variants(one: str, other: str, options: InputOptions) -> bool:
@@ -65,8 +72,9 @@ def _same_variants(one: str, other: str, options: InputOptions) -> bool:
     return set(ours) == set(theirs)
 
 
-def _identities(variants: Variants) -> Iterator[tuple[str, int]]:
-    return zip(variants.names, variants.positions.tolist(), strict=True)
+def _identities(variants: Variants) -> Iterator[tuple[str, str, int]]:
+    """Their IDs, chromosomes and positions."""
+    return zip(*(field.tolist() for field in variants.fields[:3]), strict=True)
 
 
 def _beside(path: str, suffixes: Sequence[str]) -> str:
@@ -197,4 +205,10 @@ def _only_phenotype(copies: Copies) -> Vector:
 
 
 def open_source(path: str, options: InputOptions, scan: Scan) -> Source:
-    return PlinkSource(scan.paths, options)
+    source = PlinkSource(scan.paths, options)
+    if scan.twin is not None:
+        source.notes.append(
+            f"{path}: it has the sample IDs and the variants of {scan.twin}, and is taken to hold "
+            "other people"
+        )
+    return source

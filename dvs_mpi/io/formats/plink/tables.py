@@ -1,5 +1,6 @@
 """PLINK's tables: samples (.fam, .psam), variants (.bim, .pvar), phenotypes and covariates."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from dvs_mpi.io.vectors import Vector, pick
 from dvs_mpi.matrix import DenseMatrix, Rows, as_indices
 
 FAM = ("FID", "IID", "PAT", "MAT", "SEX", "PHENO1")
+DECIMAL_COMMA = re.compile(r"\t[-+]?[0-9]+,[0-9]+(\t|$)", re.MULTILINE)  # a spreadsheet's table
 BIM = ("CHROM", "ID", "CM", "POS", "ALT", "REF")
 
 
@@ -146,9 +148,16 @@ class PhenotypeSource(Source):
 def read_phenotypes(path: str, encoding: str | None, people: set[str]) -> Source | None:
     """None unless it is such a file: one that names IID, or has `people` in its second column."""
     table = TextTable.read(path, encoding, "IID")
-    names, first = table.header, table.first_row
-    if names is None:
-        return _without_header(table, people)
+    source = _with_header(table, people) if table.header else _without_header(table, people)
+    if source is not None:
+        source.notes += table.notes
+    return source
+
+
+def _with_header(table: TextTable, people: set[str]) -> Source | None:
+    path, names, first = table.path, table.header or [], table.first_row
+    if "," in table.body and DECIMAL_COMMA.search(table.body):
+        return None
     if "IID" not in map(str.upper, names) or "," in names[0] or ";" in names[0]:
         return None
     columns = table.columns(len(names))

@@ -1,6 +1,8 @@
 """Cutting PLINK's text tables into columns, as PLINK does: at any run of spaces and tabs."""
 
 import re
+import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,17 +30,18 @@ class TextTable:
     header: list[str] | None  # without its leading #
     body: str  # from the first row on
     first_line: int
+    notes: Sequence[str] = ()
 
     @staticmethod
     def read(path: str, encoding: str | None, mark: str) -> "TextTable":
         """The header is the line that has the name `mark`, if only comments come before it."""
 
-        def whole(text: Text) -> str:
+        def whole(text: Text) -> tuple[str, list[str]]:
             with text.open() as stream:
-                return stream.read()
+                return unicodedata.normalize("NFC", stream.read()), text.notes
 
         with reading(path):
-            text = decoded(path, encoding, whole)
+            text, notes = decoded(path, encoding, whole)
         header, number, start = None, 1, 0
         while start < len(text):
             end = text.find("\n", start) + 1 or len(text)
@@ -53,7 +56,7 @@ class TextTable:
         names = None if header is None else _cells(path, header, width)
         while names and not names[-1]:
             names.pop()
-        return TextTable(path, names, body, number)
+        return TextTable(path, names, body, number, notes)
 
     @property
     def first_row(self) -> list[str]:
