@@ -12,9 +12,9 @@ from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES
 from dvs_mpi.families.values import as_numbers
-from dvs_mpi.frames import check_order, read_covariates
+from dvs_mpi.frames import check_order, column_names, read_covariates, read_sites, without_column
 from dvs_mpi.matrix import as_array, as_matrix
-from dvs_mpi.model.shard import Dataset, Shard, pilot_sample, split
+from dvs_mpi.model.shard import SITE, Dataset, Shard, pilot_sample, split
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.parallel.mpi import MpiCommunicator
 from dvs_mpi.parallel.threads import limited_threads
@@ -41,6 +41,9 @@ def screen(
     offset: Any = None,
     trials: Any = None,
     covariates: Any = None,
+    site: Any = None,
+    site_effects: bool = False,
+    hold_out: float | None = None,
     gamma: float = DEFAULT_GAMMA,
     event: Any = None,
     names: Sequence[str] | None = None,
@@ -60,6 +63,12 @@ def screen(
     `covariates` are always in the model: a DataFrame, which is joined on its index if `X` has
     one, a dict of columns or an array. Text and categorical columns become indicators. A binomial
     `y` may count successes out of `trials`, or have two columns: successes and failures.
+
+    Each site has an intercept of its own. `site` is a label for each row, or the name of a
+    DataFrame's column. With `site_effects`, each listed shard is a site, numbered from 0.
+
+    `hold_out` is the share of the rows that take no part in the selection, and then give the
+    coefficients, `intervals` and `p_values`.
 
     With an mpi4py `comm`, every rank calls this with its own rows and the same options, and gets
     the same result. Bad input raises `InputError`, a `ValueError`, on every rank.
@@ -86,22 +95,48 @@ def screen(
             pilot_rows=pilot_rows,
             noise_columns=noise_columns,
             seed=seed,
+            hold_out=hold_out,
         )
+        if site_effects and site is not None:
+            raise InputError("give site or site_effects, not both")
         source = "X" if comm is None else f"rank {world.rank}'s X"
         if trials is not None and not FAMILIES[family].labelled:
             raise InputError("trials apply to the binomial family only")
         beside = {"response": y, "weights": weights, "offset": offset, "trials": trials}
         notes: list[str] = []
         read = partial(_shard, paired=FAMILIES[family].labelled, notes=notes)
-        tables, found = _tables(X, {**beside, "covariates": covariates}, source, read)
+        matrix, labels = without_column(X, site) if isinstance(site, str) else (X, site)
+        beside |= {"covariates": covariates, "site": labels}
+        tables, found = _tables(matrix, beside, source, read)
         dataset = _dataset(tables, found if names is None else names, shards, settings, world)
         return settings, replace(dataset, warnings=tuple(notes))
 
     settings, dataset = world.together(check)
     if world.size > 1:
         dataset = replace(dataset, names=_shared_names(dataset.names, world))
+    if site_effects:
+        dataset = _shards_as_sites(dataset, world)
     with limited_threads(world):
-        return screen_dataset(dataset, settings, world, reporter)
+        result = screen_dataset(dataset, settings, world, reporter)
+    if isinstance(site, str):  # `predict` looks for the same column
+        return replace(result, settings={**result.settings, "site": site})
+    return result
+
+
+def _shards_as_sites(dataset: Dataset, comm: Communicator) -> Dataset:
+    counts = comm.gather(0 if dataset.pilot else len(dataset.shards))
+    if sum(counts) < 2:
+        raise InputError(
+            "site_effects makes a site of each listed shard, but X is one table; pass a list of "
+            "tables, or each row's label as `site`"
+        )
+    shards = [
+        replace(
+            shard, covariates={**shard.covariates, SITE: np.broadcast_to(str(at), shard.n_rows)}
+        )
+        for at, shard in enumerate(dataset.shards, sum(counts[: comm.rank]))
+    ]
+    return replace(dataset, shards=shards)
 
 
 def _tables(
@@ -109,7 +144,7 @@ def _tables(
 ) -> tuple[list[Shard], list[str] | None]:
     """One shard for each table given, and the tables' own column names."""
     if not isinstance(matrix, list | tuple) or not all(getattr(m, "ndim", 0) == 2 for m in matrix):
-        return [read(matrix, vectors, source)], _names_of(matrix)
+        return [read(matrix, vectors, source)], column_names(matrix)
     for name, values in vectors.items():
         if values is not None and (
             not isinstance(values, list | tuple) or len(values) != len(matrix)
@@ -119,11 +154,11 @@ def _tables(
     for i, each in enumerate(matrix):
         own = {name: None if values is None else values[i] for name, values in vectors.items()}
         tables.append(read(each, own, f"{source}[{i}]"))
-        if _names_of(each) != _names_of(matrix[0]):
+        if column_names(each) != column_names(matrix[0]):
             raise InputError(
                 f"{source}[{i}]: its columns differ from {source}[0]'s, or their order"
             )
-    return tables, _names_of(matrix[0]) if matrix else None
+    return tables, column_names(matrix[0]) if matrix else None
 
 
 def _shard(
@@ -142,6 +177,10 @@ def _shard(
             notes += found
             continue
         notes += check_order(matrix, values, name, source)
+        if name == "site":
+            labels = read_sites(values, None, design.n_rows, source)
+            arrays["covariates"] = {**arrays.get("covariates", {}), SITE: labels}
+            continue
         array = as_array(values, f"{source}'s {name}")
         if (
             name == "response"
@@ -159,12 +198,6 @@ def _shard(
     trials = arrays.pop("trials", None)
     shard = Shard(design, source=source, **arrays)
     return shard if trials is None else shard.out_of(as_numbers(trials, "number of trials", shard))
-
-
-def _names_of(matrix: Any) -> list[str] | None:
-    """A data frame's column names, unless they are only positions."""
-    columns = list(getattr(matrix, "column_names", None) or getattr(matrix, "columns", ()))
-    return None if columns == list(range(len(columns))) else [str(name) for name in columns]
 
 
 def _dataset(
@@ -188,10 +221,9 @@ def _dataset(
         return Dataset(tables, names=names)
     table = tables[0]
     n_shards = max(1, min(n_shards, table.n_rows))
-    pilot = table.take_rows(
-        pilot_sample(table.n_rows, n_shards, settings.seed, settings.pilot_limit)
-    )
-    return Dataset(split(table, n_shards, range(n_shards)), pilot, names)
+    sample = pilot_sample(table.n_rows, n_shards, settings.seed, settings.pilot_limit)
+    shards = split(table, n_shards, range(n_shards))
+    return Dataset(shards, table.take_rows(sample), names, sample=sample)
 
 
 def _shared_names(names: Sequence[str] | None, comm: Communicator) -> Sequence[str] | None:

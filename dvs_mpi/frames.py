@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dvs_mpi._util.names import first_repeat, quoted
+from dvs_mpi._util.names import first_repeat, quoted, suggestion
 from dvs_mpi.errors import InputError
 from dvs_mpi.matrix import as_array
 from dvs_mpi.model.covariates import first_typo
@@ -47,6 +47,37 @@ def read_covariates(
             )
         columns[name] = values
     return columns, list(dict.fromkeys(notes))
+
+
+def column_names(matrix: Any) -> list[str] | None:
+    """A data frame's, unless they are only positions."""
+    columns = list(getattr(matrix, "column_names", None) or getattr(matrix, "columns", ()))
+    return None if columns == list(range(len(columns))) else [str(name) for name in columns]
+
+
+def without_column(frames: Any, name: str) -> tuple[Any, Any]:
+    """A data frame without a column, and that column; or lists of both."""
+    if isinstance(frames, list | tuple):
+        pairs = [without_column(frame, name) for frame in frames]
+        return [frame for frame, _ in pairs], [column for _, column in pairs]
+    names = column_names(frames) or []
+    if names.count(name) != 1:
+        hint = suggestion(names, name) if names else "for an array, pass a label for each row"
+        raise InputError(f"site: X has no one column named {quoted(name)}; {hint}")
+    rest = frames.drop(columns=name) if hasattr(frames, "iloc") else frames.drop([name])
+    return rest, frames[name]
+
+
+def read_sites(site: Any, matrix: Any, n_rows: int, source: str) -> np.ndarray:
+    """A word for each row. Given a `matrix`, `site` may name its column, or be one for all rows."""
+    if matrix is not None and np.ndim(site) == 0:
+        named = isinstance(site, str) and site in (column_names(matrix) or ())
+        site = matrix[site] if named else np.full(n_rows, site)
+    check_order(matrix, site, "site", source)
+    labels = _typed(site, "site", source, None, True)
+    if labels.shape != (n_rows,):
+        raise InputError(f"{source}: {n_rows} rows, but the site has the shape {labels.shape}")
+    return labels
 
 
 def _labels(values: Any) -> Any:

@@ -35,6 +35,8 @@ class DVSSelector(SelectorMixin, BaseEstimator):
     After `fit`, `result_` holds the whole `Result`; its warnings are issued as `UserWarning`.
     """
 
+    hold_out: float | None = None  # for pickles that lack it
+
     def __init__(
         self,
         family: str = "auto",
@@ -48,6 +50,7 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         intercept: bool = True,
         screened: bool = False,
         seed: int = 0,
+        hold_out: float | None = None,
     ) -> None:
         self.family = family
         self.k = k
@@ -59,6 +62,7 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         self.intercept = intercept
         self.screened = screened
         self.seed = seed
+        self.hold_out = hold_out
 
     def fit(
         self,
@@ -69,6 +73,7 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         *,
         trials: Any = None,
         covariates: Any = None,
+        site: Any = None,
     ) -> "DVSSelector":
         # scikit-learn's checks strip masks and indexes, and trust a sparse matrix's indices.
         if hasattr(X, "tocsr") and X.ndim == 2:
@@ -84,7 +89,7 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         if self.family == "auto":
             grouped = trials is not None
             options["family"] = "binomial" if grouped else _family_for(checked[1], categorical)
-        beside = {"offset": offset, "trials": trials, "covariates": covariates}
+        beside = {"offset": offset, "trials": trials, "covariates": covariates, "site": site}
         names = getattr(self, "feature_names_in_", None)
         self.result_ = screen(X, y, weights=sample_weight, names=names, **beside, **options)
         for warning in self.result_.warnings:

@@ -38,6 +38,7 @@ class Settings:
     pilot_rows: int | None = None
     noise_columns: int = DEFAULT_NOISE_COLUMNS
     seed: int = 0
+    hold_out: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (("family", tuple(FAMILIES)), ("method", METHODS)):
@@ -55,6 +56,10 @@ class Settings:
             isinstance(self.lasso_lambda, Real) and 0 < self.lasso_lambda < math.inf
         ):
             raise InputError(f"lambda must be a positive number, not {self.lasso_lambda!r}")
+        if self.hold_out is not None and not (
+            isinstance(self.hold_out, Real) and 0 < self.hold_out < 1
+        ):
+            raise InputError(f"hold_out must be a share between 0 and 1, not {self.hold_out!r}")
         self._check_combinations()
 
     def _check_combinations(self) -> None:
@@ -66,7 +71,11 @@ class Settings:
             raise InputError("--max-rounds needs --refine: every other setting takes one round")
         if self.event is not None and not FAMILIES[self.family].labelled:
             raise InputError("--event applies to the binomial family only")
-        beyond_paper = {"keep": bool(self.keep), "gamma": self.gamma != DEFAULT_GAMMA}
+        beyond_paper = {
+            "keep": bool(self.keep),
+            "gamma": self.gamma != DEFAULT_GAMMA,
+            "hold_out": self.hold_out is not None,
+        }
         if self.as_published:
             _refuse(beyond_paper, "as_published, which follows the paper to the letter")
         if self.method != "dvs":

@@ -6,7 +6,7 @@ from dataclasses import replace
 from dvs_mpi._util.atomic import check_writable
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.cli.options import add_selection_arguments, settings_from
-from dvs_mpi.cli.summary import publish
+from dvs_mpi.cli.output import publish
 from dvs_mpi.model.shard import Dataset, own_shards
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.pipeline import screen_dataset

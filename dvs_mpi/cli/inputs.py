@@ -39,6 +39,9 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True
         help="columns that are always in the model, from a file that is joined by ID; or A,B for "
         "the data's own, such as AnnData's obs. May be repeated",
     )
+    add("--site", metavar=WHERE, help="each row's site, which has an intercept of its own")
+    if fitting:
+        add("--site-effects", action="store_true", help="the same, with each file as a site")
     add(
         "--drop",
         action="extend",

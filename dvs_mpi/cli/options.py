@@ -28,6 +28,12 @@ def add_selection_arguments(parser: argparse.ArgumentParser) -> None:
         help="choose among sizes up to K (default: go on until the criterion has turned; "
         f"{DEFAULT_MAX_K} for --as-published)",
     )
+    add(
+        "--hold-out",
+        type=float,
+        metavar="SHARE",
+        help="select without this share of the rows, and estimate and test on them",
+    )
     add("--seed", type=int, default=0, metavar="S", help="for all that is random (0)")
     add("--out", metavar="FILE", help="write the result as JSON")
 

@@ -6,6 +6,18 @@ from collections.abc import Iterable
 
 from dvs_mpi._util.text import printable
 from dvs_mpi.errors import InputError
+from dvs_mpi.result import Result
+from dvs_mpi.result.text import summary
+
+
+def publish(result: Result, out: str | None) -> None:
+    """Write the result file and print the summary. Neither is lost if the other fails."""
+    try:
+        if out is not None:
+            result.save(out)
+    finally:
+        print(summary(result), flush=True)
+        print_warnings(result.warnings)
 
 
 def print_warnings(warnings: Iterable[str]) -> None:

@@ -1,4 +1,4 @@
-"""`plot`: a result's criterion against k, and its coefficients."""
+"""`plot`: a result's criterion against k, and how much each column explains."""
 
 import argparse
 from typing import Any
@@ -8,13 +8,14 @@ import numpy as np
 from dvs_mpi._util.atomic import check_writable
 from dvs_mpi._util.figures import new_figure, save_figure
 from dvs_mpi._util.text import printable
-from dvs_mpi.cli.summary import setting_name
+from dvs_mpi.families import FAMILIES
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.result import Result
+from dvs_mpi.result.text import quality, ranking, title
 
-MOST_BARS = 40
+MOST_BARS = 25
+FEWEST_PLACES = 6  # so that two or three bars are not drawn as slabs
 LONGEST_LABEL = 36
-Z_95 = 1.96
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,15 +33,14 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
 
 
 def draw(result: Result) -> Any:
-    bars = min(len(result.support), MOST_BARS)
-    has_path = len(result.path) > 1
-    figure = new_figure((11.5 if has_path else 7, max(4.2, 1.6 + 0.22 * bars)))
-    size = f"{result.n_rows:,} rows x {result.n_columns:,} columns"
-    figure.suptitle(f"{result.family.capitalize()}, {size}, {setting_name(result)}")
-    panels = figure.subplots(1, 1 + has_path, squeeze=False)[0]
-    if has_path:
-        _draw_criterion(panels[0], result)
-    _draw_values(panels[-1], result)
+    count = len(result.support)
+    left = [_draw_criterion] * (len(result.path) > 1) + [_draw_ranks] * (count > MOST_BARS)
+    figure = new_figure((12 if left else 8, max(4.4, 2.0 + 0.23 * min(count, MOST_BARS))))
+    figure.suptitle("\n".join([title(result), *quality(result)]), fontsize=11)
+    grid = figure.add_gridspec(max(len(left), 1), 1 + bool(left), width_ratios=[4, 5][not left :])
+    for at, panel in enumerate(left):
+        panel(figure.add_subplot(grid[at, 0]), result)
+    _draw_columns(figure.add_subplot(grid[:, -1]), result)
     return figure
 
 
@@ -55,42 +55,69 @@ def _draw_criterion(axes: Any, result: Result) -> None:
         axes.plot(sizes[rough], values[rough], "oC0", markerfacecolor="w", label="fit not finished")
     axes.axvline(chosen, color="C3", linestyle="--", label=f"chosen: k = {chosen}")
     axes.set_yscale("symlog", linthresh=10)
-    axes.set(title="Criterion", xlabel="k", ylabel="EBIC above its minimum", ylim=(-1, None))
+    axes.set(title="Choosing the number of columns", xlabel="k", ylim=(-1, None))
+    axes.set_ylabel("EBIC above its minimum")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.yaxis.set_major_formatter("{x:,.0f}")
     axes.legend()
 
 
-def _draw_values(axes: Any, result: Result) -> None:
-    values = result.coef if result.scores is None else result.scores
-    title = "Coefficients" if result.scores is None else "Scores"
-    if not len(values):
+def _draw_ranks(axes: Any, result: Result) -> None:
+    sizes, measure = _sizes(result)
+    axes.plot(np.arange(1, len(sizes) + 1), sizes[ranking(result)])
+    axes.set(title=f"All {len(sizes):,} columns", xlabel="rank", ylim=(0, None))
+    axes.set_ylabel(measure.partition(" that")[0])
+
+
+def _draw_columns(axes: Any, result: Result) -> None:
+    if not len(result.support):
         axes.text(0.5, 0.5, "No column was selected", ha="center", transform=axes.transAxes)
         axes.set_axis_off()
         return
-    shown = np.argsort(-np.abs(values), kind="stable")[:MOST_BARS][::-1]
-    if len(values) > MOST_BARS:
-        title += f": the largest {MOST_BARS} of {len(values):,}"
-    values, places = values[shown], np.arange(len(shown))
-    separated = np.isin(result.support[shown], result.separating)
-    reach = np.abs(values[~separated]).max(initial=0) * 1.3 or np.inf
-    lengths = np.where(separated, np.clip(values, -reach, reach), values)
-    bars = axes.barh(places, lengths, color=np.where(values > 0, "C0", "C1"))
-    note = "in each column's own units" if result.scores is None else ""
-    if result.std_errors is not None:
-        sound, errors = ~separated, result.std_errors[shown]
-        axes.errorbar(
-            values[sound], places[sound], xerr=Z_95 * errors[sound], fmt="none", color="k"
-        )
-        note += "\nlines: 95% intervals, not adjusted for selection"
-    for at in np.flatnonzero(separated):
-        bars[at].set(hatch="//", alpha=0.45)
-    if separated.any():
-        note += "\nhatched: separates the response, so its size is arbitrary"
+    shown, (sizes, measure) = ranking(result)[:MOST_BARS], _sizes(result)
+    places = np.arange(len(shown))
+    bars = axes.barh(places, sizes[shown], 0.7, color=np.where(result.coef[shown] < 0, "C1", "C0"))
     labels = [_label(result, index) for index in result.support[shown].tolist()]
     axes.set_yticks(places, labels, parse_math=False)
-    axes.axvline(0, color="k", linewidth=0.8)
-    axes.set(title=title, xlabel=note, ylim=(-0.7, len(shown) - 0.3))
+    if result.scores is None:
+        estimates = axes.secondary_yaxis("right")
+        estimates.set_yticks(places, [_estimate(result, at) for at in shown], fontsize=9)
+        estimates.tick_params(length=0)
+        measure += f"\nblue raises the response, and orange lowers it\n{_legend(result)}"
+    for bar in np.array(bars, dtype=object)[np.isin(result.support[shown], result.separating)]:
+        bar.set(hatch="//", alpha=0.5)
+    some = len(shown) < len(result.support)
+    axes.set_title(f"The {len(shown)} leading columns" if some else "Selected columns")
+    axes.set(xlabel=measure, ylim=(max(len(shown), FEWEST_PLACES) - 0.4, -0.6))
+
+
+def _sizes(result: Result) -> tuple[np.ndarray, str]:
+    """What `ranking` goes by, and its name."""
+    if result.scores is not None:
+        return result.scores, "score"
+    if result.importance is not None:
+        whole = "variance" if FAMILIES[result.family].quadratic else "deviance"
+        return 100 * result.importance, f"% of the {whole} that only this column explains"
+    if result.std_errors is not None:
+        return np.abs(result.coef / result.std_errors), "|coefficient| / standard error"
+    return np.abs(result.coef), "|coefficient|"
+
+
+def _estimate(result: Result, at: int) -> str:
+    if result.support[at] in result.separating:
+        return f"{'+-'[int(result.coef[at] < 0)]}, separates"
+    if result.intervals is not None:
+        return "{:+.3g} ({:.3g}, {:.3g})".format(result.coef[at], *result.intervals[at])
+    error = "" if result.std_errors is None else f" ({result.std_errors[at]:.2g})"
+    return f"{result.coef[at]:+.3g}{error}"
+
+
+def _legend(result: Result) -> str:
+    if result.intervals is not None:
+        return "right: coefficient (95% interval), from held-out rows"
+    if result.std_errors is not None:
+        return "right: coefficient (standard error, not adjusted for selection)"
+    return "right: coefficient"
 
 
 def _label(result: Result, index: int) -> str:

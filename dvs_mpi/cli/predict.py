@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import os
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
@@ -22,10 +23,11 @@ from dvs_mpi.io.catalog import Catalog
 from dvs_mpi.io.roles.model_columns import ModelColumns
 from dvs_mpi.io.table import Table
 from dvs_mpi.matrix import BLOCK_VALUES, DenseMatrix
-from dvs_mpi.model.shard import Shard
+from dvs_mpi.model.shard import SITE, Shard
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.result import Result
 from dvs_mpi.result.effects import as_variants, covariate_kinds, covariate_terms
+from dvs_mpi.result.prediction import check_fitted, site_notes, site_terms
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,11 +49,7 @@ def _predict(args: argparse.Namespace) -> None:
     if args.out is not None:
         check_writable(args.out)
     result = Result.load(args.result)
-    if not np.isfinite([result.intercept, *result.coef]).all():
-        raise InputError(
-            f"{args.result}: a baseline ranks columns and fits no model; to predict, run `screen` "
-            "without --method"
-        )
+    check_fitted(result, args.result)
     progress = Progress(show=True)
     catalog = _open(args, result, progress)
     output = StringIO()
@@ -59,17 +57,20 @@ def _predict(args: argparse.Namespace) -> None:
     ids = [] if args.id is None else ["id"]
     outcomes = ["probability", "class"] if FAMILIES[result.family].labelled else ["mean"]
     writer.writerow(["row", *ids, "linear_predictor", *outcomes])
-    n_blank = 0
+    n_blank, unknown, given = 0, set[str](), False
     for table, rows, shard in _blocks(catalog):
         progress.say(f"predicting row {rows[0]:,} of {catalog.n_rows:,}")
         eta = _linear_predictor(result, table, shard, args.missing)
         eta += _covariate_terms(result, table, rows - catalog.start_of(rows[0]), shard)
+        labels = _site_labels(result, table, shard)
+        eta += site_terms(result, labels, unknown)
+        given |= labels is not None
         n_blank += int(np.isnan(eta).sum())
         id_cells = [map(_cell, shard.response.tolist())] if ids else []
         writer.writerows(zip(rows.tolist(), *id_cells, *_outcomes(result, eta), strict=True))
 
     blank = [f"{n_blank:,} rows have missing values, and no prediction"] if n_blank else []
-    print_warnings([*catalog.notes, *blank])
+    print_warnings([*catalog.notes, *blank, *site_notes(result, given, unknown, "--site")])
     if args.out is None:
         sys.stdout.buffer.write(output.getvalue().encode())  # UTF-8 in any locale
     else:
@@ -83,7 +84,8 @@ def _open(args: argparse.Namespace, result: Result, progress: Progress) -> Catal
         raise InputError(f"{args.result}: it holds no column means; fit with --missing mean")
     if result.fill_values is not None and args.missing is None:
         options = replace(options, missing="mean")
-    earlier = result.settings.get("input") or {}
+    earlier: dict[str, Any] = {"site": result.settings.get("site")}
+    earlier |= result.settings.get("input") or {}
     options = replace(
         options, missing_codes=options.missing_codes or tuple(earlier.get("missing_codes", ()))
     )
@@ -102,6 +104,7 @@ def _open(args: argparse.Namespace, result: Result, progress: Progress) -> Catal
         has_means=result.fill_values is not None,
         variants=None if result.variants is None else as_variants(result.names, result.variants),
         covariates=covariate_kinds(result.covariates),
+        has_sites=bool(result.sites),
     )
     catalog = Catalog(options, Communicator(), progress, model.choose)
     refuse_input_as_output(args.out, (args.result, *catalog.files))
@@ -130,7 +133,7 @@ def _linear_predictor(result: Result, table: Table, shard: Shard, policy: str | 
     usable = np.flatnonzero(table.strict | ~np.isnan(values).any(axis=1))
     table.refuse_non_finite(replace(shard, design=DenseMatrix(values)).take_rows(usable))
     eta = np.full(shard.n_rows, np.nan)
-    eta[usable] = result.intercept + values[usable] @ result.coef + offset[usable]
+    eta[usable] = values[usable] @ result.coef + offset[usable]
     return eta
 
 
@@ -139,6 +142,15 @@ def _covariate_terms(result: Result, table: Table, rows: Indices, shard: Shard) 
         return table.values.covariates[name].place(rows[at])
 
     return covariate_terms(result.covariates, shard.covariates, place)
+
+
+def _site_labels(result: Result, table: Table, shard: Shard) -> np.ndarray | None:
+    """The rows' own, or where the fit's files were its sites, the name of their file."""
+    if SITE in shard.covariates or not (result.settings.get("input") or {}).get("site_effects"):
+        return shard.covariates.get(SITE)
+    path = os.path.abspath(table.source.path)
+    known = (site.name for site in result.sites if path.endswith(os.sep + site.name))
+    return np.full(shard.n_rows, max(known, key=len, default=table.source.path))
 
 
 def _outcomes(result: Result, eta: Floats) -> list[np.ndarray]:

@@ -8,8 +8,7 @@ from dvs_mpi._util.atomic import check_writable
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.cli.inputs import add_input_arguments, input_options
 from dvs_mpi.cli.options import add_model_arguments, add_selection_arguments, settings_from
-from dvs_mpi.cli.output import refuse_input_as_output
-from dvs_mpi.cli.summary import publish
+from dvs_mpi.cli.output import publish, refuse_input_as_output
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.loading import Loaded, load_dataset
 from dvs_mpi.parallel.communicator import Communicator

@@ -82,6 +82,7 @@ class Family(ABC):
     # The values that the dispersion may take. One that may fall below 1 is a parameter of the
     # likelihood. There is no default, since a wrong range silently misprices every column.
     dispersion_range: ClassVar[tuple[float, float]]
+    mean_range: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
     quadratic: ClassVar[bool] = False  # the loss is its own second-order expansion
     labelled: ClassVar[bool] = False  # the response names classes, and `event` picks one
     # Beyond the largest eta that the pilot saw, the loss is trusted this far; see `ScorePass`.
@@ -115,6 +116,21 @@ class Family(ABC):
     def has_scale(self) -> bool:
         """Whether the likelihood has a dispersion to estimate."""
         return self.dispersion_range[0] < 1
+
+    @property
+    def has_outliers(self) -> bool:
+        """Whether the response can stray arbitrarily far from its mean."""
+        return self.dispersion_range[1] > 1
+
+    def stabilised(self, values: Floats) -> Floats:
+        """On a scale where the noise's variance is about the dispersion, whatever the mean.
+
+        A family that `has_outliers` needs this and its inverse.
+        """
+        raise NotImplementedError
+
+    def unstabilised(self, values: Floats) -> Floats:
+        raise NotImplementedError
 
     def overdispersion(self, totals: Totals) -> float:
         """The factor by which scores vary more than the likelihood allows, if they clearly do."""

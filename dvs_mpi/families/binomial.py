@@ -18,6 +18,7 @@ FEW_EVENTS = 10  # a common rule of thumb asks for this many for each column
 class Binomial(Family):
     name = "binomial"
     dispersion_range = (1.0, 1.0)
+    mean_range = (0.0, 1.0)
     labelled = True
 
     def mean(self, eta: Floats) -> Floats:

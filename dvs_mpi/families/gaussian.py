@@ -33,5 +33,11 @@ class Gaussian(Family):
     def perfect_log_likelihood(self, response: Response) -> float:
         return -0.5 * math.log(2 * math.pi) * float(response.weights.sum())
 
+    def stabilised(self, values: Floats) -> Floats:
+        return values
+
+    def unstabilised(self, values: Floats) -> Floats:
+        return values
+
     def variation(self, response: Response) -> Floats:
         return response.values - response.offset

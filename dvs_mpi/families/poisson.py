@@ -30,6 +30,7 @@ RATES = (RATES_BY_WEIGHT, RATES_BY_OFFSET)
 class Poisson(Family):
     name = "poisson"
     dispersion_range = (1.0, math.inf)
+    mean_range = (0.0, math.inf)
     trusted_margin = 2.0  # a mean seven times the pilot's largest is more likely its error
 
     def mean(self, eta: Floats) -> Floats:
@@ -58,6 +59,12 @@ class Poisson(Family):
         counts, where = np.unique(response.values, return_inverse=True)
         each = [c * math.log(c) - c - math.lgamma(c + 1) if c else 0.0 for c in counts.tolist()]
         return float(np.bincount(where, response.weights, len(counts)) @ np.array(each))
+
+    def stabilised(self, values: Floats) -> Floats:
+        return 2 * np.sqrt(values)
+
+    def unstabilised(self, values: Floats) -> Floats:
+        return (np.maximum(values, 0) / 2) ** 2
 
     def overdispersion(self, totals: Totals) -> float:
         chance = OVERDISPERSION_Z * math.sqrt(2 * totals.squared_variance + totals.variance)

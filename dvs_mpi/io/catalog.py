@@ -1,9 +1,11 @@
 """All the files of a data set, lined up: the same predictors, and one numbering of the rows."""
 
+import os
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
@@ -23,8 +25,9 @@ from dvs_mpi.io.roles.side_files import SideFile
 from dvs_mpi.io.roles.values import ValueReader
 from dvs_mpi.io.source import Source
 from dvs_mpi.io.table import Table, predictor_codes
+from dvs_mpi.io.vectors import Vector
 from dvs_mpi.matrix.recoded import dtype_with_gaps
-from dvs_mpi.model.shard import Shard, own_shards
+from dvs_mpi.model.shard import SITE, Shard, own_shards
 from dvs_mpi.parallel.communicator import Communicator
 
 Chooser = Callable[[Source, InputOptions], Roles]
@@ -96,6 +99,11 @@ class Catalog:
         self.notes = [*notes, *_notes(entries)]
 
         self._values = ValueReader(options, self.n_rows)
+        if options.site_effects and self.n_files < 2:
+            raise InputError(
+                f"{options.data[0]}: --site-effects makes a site of each file, but these rows are "
+                "in one; name the column that holds the sites with --site"
+            )
 
         # Rank 0 has these. The others get the names and variants only if they must align by them.
         self.names: Names | None = None
@@ -119,8 +127,18 @@ class Catalog:
             if self._needs_aligning(self.entries[at]):
                 roles, notes = self._aligned(source, roles)
             values = self._values.read(source, roles, slice(self.starts[at], self.starts[at + 1]))
+            if self.options.site_effects:
+                name = np.broadcast_to(self.site_names[at], source.n_rows)
+                values.covariates[SITE] = Vector(name, source.path, range(source.n_rows))
             self._table = at, Table(source, roles, values, self.options), notes + values.notes
         return self._table[1]
+
+    @cached_property
+    def site_names(self) -> list[str]:
+        """The files' paths, less the folders that all share."""
+        paths = [os.path.abspath(entry.file.path) for entry in self.entries]
+        folder = os.path.commonpath([os.path.dirname(path) for path in paths])
+        return [os.path.relpath(path, folder) for path in paths]
 
     def start_of(self, row: int) -> int:
         """The number of the first row of the file that holds `row`."""
@@ -205,7 +223,9 @@ class Catalog:
             else source.dtype,
             source.sparse,
             source.always_filled,
-            has_whole_values=bool(sides or roles.covariates or source.plink_codes),
+            has_whole_values=bool(
+                sides or roles.covariates or source.plink_codes or "site" in roles.origins
+            ),
             files=(*source.files, *sides),
             notes=tuple(source.notes[:NOTES_KEPT]),
         )

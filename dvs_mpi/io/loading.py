@@ -71,7 +71,7 @@ def load_dataset(
         sizes = np.diff(catalog.starts) - lost
         usable = np.flatnonzero(sizes).tolist()
         leading = usable[pilot_shard(sizes[usable].tolist(), pilot_limit)] if usable else 0
-        n_shards, pilot = len(usable), None
+        n_shards, pilot, sample = len(usable), None, None
         mine = [usable[at] for at in own_shards(n_shards, comm.size, comm.rank)]
         shards = comm.together(
             lambda: [_whole_file(catalog, found, at, at == leading, progress) for at in mine]
@@ -80,7 +80,7 @@ def load_dataset(
     if comm.rank == 0 and shards and not options.missing_codes:
         with suppress(InputError):  # every rank hears of it when the pass meets it
             notes += likely_codes(shards[0], catalog.names, catalog.variants is None)
-    dataset = Dataset(shards, pilot, catalog.names, tuple(notes))
+    dataset = Dataset(shards, pilot, catalog.names, tuple(notes), sample, found.by_site)
     means = found.means if catalog.fill_values is None else catalog.fill_values
     fill_values = means if comm.rank == 0 else None
     traffic, files = (found.rounds, found.bytes), catalog.files

@@ -1,6 +1,8 @@
 """Missing values: finding the rows to drop and the column means, and filling the means in."""
 
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.io.catalog import Catalog
 from dvs_mpi.io.vectors import is_missing
 from dvs_mpi.matrix import Rows, as_indices
-from dvs_mpi.model.shard import Shard, part
+from dvs_mpi.model.shard import SITE, Shard, part
 from dvs_mpi.parallel.communicator import Communicator
 
 
@@ -24,6 +26,7 @@ class MissingSummary:
     notes: tuple[str, ...] = ()
     rounds: int = 0
     bytes: int = 0
+    by_site: Mapping[str, int] = field(default_factory=dict)  # how many rows were dropped
 
     def kept(self, rows: Rows) -> Rows:
         """The numbers in the files of rows that are numbered after dropping."""
@@ -49,8 +52,8 @@ def summarise_missing(catalog: Catalog, comm: Communicator, progress: Progress) 
     # that the later check finds them and not a mean of them.
     totals = np.zeros((2, catalog.n_columns if filling else 0))
 
-    def look() -> Indices:
-        dropped = [np.arange(0)]
+    def look() -> tuple[Indices, Counter[str]]:
+        dropped, sites = [np.arange(0)], Counter[str]()
         mine = as_indices(part(catalog.n_rows, comm.size, comm.rank))
         for table, rows, shard in catalog.blocks(mine):
             progress.say(f"looking for missing values, at row {rows[0]:,} of {len(mine):,}")
@@ -60,11 +63,15 @@ def summarise_missing(catalog: Catalog, comm: Communicator, progress: Progress) 
                     table.refuse_non_finite(shard)
                 bad |= shard.design.incomplete_rows()
             dropped.append(rows[bad])
+            if SITE in shard.covariates:
+                sites.update(filter(None, shard.covariates[SITE][bad].tolist()))
             if filling:
                 totals[:] += shard.design.take_rows(np.flatnonzero(~bad)).totals()
-        return np.concatenate(dropped)
+        return np.concatenate(dropped), sites
 
-    dropped = np.concatenate(comm.gather(comm.together(look)))
+    everyones = comm.gather(comm.together(look))
+    dropped = np.concatenate([rows for rows, _ in everyones])
+    by_site = dict(sum((sites for _, sites in everyones), Counter()))
     n_kept = catalog.n_rows - len(dropped)
     if n_kept == 0:
         advice = "; --drop the emptiest columns, or use --missing mean" * (not filling)
@@ -74,7 +81,7 @@ def summarise_missing(catalog: Catalog, comm: Communicator, progress: Progress) 
         what = "a missing response, weight, offset or covariate" if filling else "missing values"
         notes.append(f"dropped {len(dropped):,} of {catalog.n_rows:,} rows for {what}")
     if not filling:
-        return MissingSummary(dropped, notes=tuple(notes), bytes=dropped.nbytes)
+        return MissingSummary(dropped, notes=tuple(notes), bytes=dropped.nbytes, by_site=by_site)
     sums, absent = comm.sum(totals)
     if absent.any():
         notes.append(
@@ -83,7 +90,7 @@ def summarise_missing(catalog: Catalog, comm: Communicator, progress: Progress) 
         )
     means = sums / np.maximum(n_kept - absent, 1)  # a column with no values becomes all zero
     sent = totals.nbytes + dropped.nbytes
-    return MissingSummary(dropped, means, bool(absent.any()), tuple(notes), rounds=1, bytes=sent)
+    return MissingSummary(dropped, means, bool(absent.any()), tuple(notes), 1, sent, by_site)
 
 
 def lacks_role(shard: Shard) -> Mask:

@@ -8,7 +8,7 @@ from dvs_mpi.settings import check_count
 
 FORMATS = ("csv", "libsvm", "npy", "npz", "mat", "hdf5", "parquet", "plink")
 MISSING_POLICIES = ("refuse", "drop", "mean")
-ROLES = ("response", "weights", "offset", "exposure", "trials")
+ROLES = ("response", "weights", "offset", "exposure", "trials", "site")
 # The options that only some formats have a use for.
 APPLIES_TO = {
     "transpose": ("npy", "npz", "mat", "hdf5"),
@@ -33,6 +33,8 @@ class InputOptions:
     offset: str | None = None
     exposure: str | None = None
     trials: str | None = None
+    site: str | None = None
+    site_effects: bool = False
     covariates: tuple[str, ...] = ()  # each is FILE, FILE:A,B or A,B
     drop: tuple[str, ...] = ()
     shards: int | None = None
@@ -55,6 +57,8 @@ class InputOptions:
             raise InputError("no data were named")
         if self.offset is not None and self.exposure is not None:
             raise InputError("give --offset or --exposure (whose log is the offset), not both")
+        if self.site is not None and self.site_effects:
+            raise InputError("give --site or --site-effects, not both")
         if self.trials is not None and self.family not in (None, "binomial"):
             raise InputError("--trials applies to the binomial family only")
         if self.missing not in MISSING_POLICIES:

@@ -16,7 +16,7 @@ from dvs_mpi.io.source import Piece, Source
 from dvs_mpi.io.vectors import as_words, is_missing, numbers_if_possible, with_codes
 from dvs_mpi.matrix import Rows, as_indices
 from dvs_mpi.matrix.recoded import flipped, with_gaps
-from dvs_mpi.model.shard import Shard
+from dvs_mpi.model.shard import SITE, Shard
 
 MISSING_ADVICE = "--missing drop leaves such rows out"
 MEAN_ADVICE = ", and --missing mean fills in the column's mean"
@@ -29,13 +29,13 @@ class Table:
 
     def __init__(self, source: Source, roles: Roles, values: Values, options: InputOptions) -> None:
         self.source, self.values = source, values
-        self.predictors, self.origins = roles.predictors, roles.origins
-        self.roles = roles
+        self.predictors, self.roles = roles.predictors, roles
+        self.origins = {role: at for role, at in roles.origins.items() if role != "site"}
         self.strict = options.missing == "refuse"
         self._codes = options.missing_codes
         self._predictor_codes = predictor_codes(source, options)
         self._missing_advice = MISSING_ADVICE + (MEAN_ADVICE if roles.has_means else "")
-        columns = (at for role, at in roles.origins.items() if role not in values.roles)
+        columns = (at for role, at in self.origins.items() if role not in values.roles)
         self._fields = sorted({at for at in columns if isinstance(at, int)})
 
     def read(self, rows: Rows) -> Shard:
@@ -91,8 +91,8 @@ class Table:
         vector = self.values.covariates[name]
         values = vector.values[rows]
         for at in rows[is_missing(values)][: self.strict]:
-            problem = f"the covariate {quoted(name)} is missing; {MISSING_ADVICE}"
-            raise InputError(f"{vector.place(at)}: {problem}")
+            what = "site" if name == SITE else f"covariate {quoted(name)}"
+            raise InputError(f"{vector.place(at)}: the {what} is missing; {MISSING_ADVICE}")
         for at in rows[np.isinf(values)][:1] if values.dtype.kind == "f" else ():
             raise InputError(f"{vector.place(at)}: the covariate {quoted(name)} is infinite")
         return values

@@ -8,8 +8,9 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.families import Family, Response
+from dvs_mpi.matrix import Rows
 from dvs_mpi.model.shard import Shard
-from dvs_mpi.model.terms import stored
+from dvs_mpi.model.terms import intercepts, stored
 
 # Rows are handled in runs, which bounds the scratch vectors of a tall shard and lets a run that
 # was paged in for a few columns serve the pass over all of them.
@@ -69,18 +70,42 @@ def gram(x: Floats, weights: Floats) -> Floats:
 
 
 class Likelihood:
-    """A shard whose response is coded, with its family and the columns' origin."""
+    """A shard whose response and sites are coded, with its family and the columns' origin."""
 
-    def __init__(self, shard: Shard, family: Family, origin: Floats | None = None) -> None:
+    def __init__(
+        self, shard: Shard, family: Family, origin: Floats | None = None, n_sites: int = 1
+    ) -> None:
         self.shard = shard
         self.family = family
         self.origin = origin
-        self.n_columns = shard.design.n_columns
+        self.n_sites = n_sites
+        self.width = shard.design.n_columns + n_sites  # of a vector over all coefficients
         self.count = shard.count
 
     @cached_property
     def response(self) -> Response:
         return self.shard.whole_response
+
+    @cached_property
+    def sites(self) -> Indices:
+        return np.zeros(self.shard.n_rows, np.intp) if self.shard.site is None else self.shard.site
+
+    @property
+    def scattered(self) -> bool:
+        return self.shard.design.scattered
+
+    def take(self, rows: Rows) -> "Likelihood":
+        return self.of(self.shard.take_rows(rows))
+
+    def of(self, shard: Shard) -> "Likelihood":
+        """Of other rows, or another response."""
+        return Likelihood(shard, self.family, self.origin, self.n_sites)
+
+    def by_site(self) -> Iterator[tuple[int, Rows]]:
+        for site in np.unique(self.sites).tolist():
+            rows = np.flatnonzero(self.sites == site)
+            consecutive = rows[-1] - rows[0] == len(rows) - 1
+            yield site, slice(int(rows[0]), int(rows[-1]) + 1) if consecutive else rows
 
     def table(self, columns: Indices) -> Table:
         real = stored(columns)
@@ -88,23 +113,25 @@ class Likelihood:
         x[:, real] = self.shard.design.columns(columns[real])
         return Table(self.from_origin(x, columns), self.response, self.family)
 
-    def from_origin(self, x: Floats, columns: Indices) -> Floats:
+    def from_origin(self, x: Floats, columns: Indices, rows: slice = slice(None)) -> Floats:
         """Complete, in place, an array that has the design's values of the stored `columns`."""
         real = stored(columns)
-        x[:, ~real] = 1
+        x[:, ~real] = self.n_sites == 1 or intercepts(self.sites[rows, None]) == columns[~real]
         if self.origin is not None:
-            x -= np.where(real, self.origin[columns], 0.0)
+            x -= np.where(real, self.origin[columns * real], 0.0)
         return x
 
     def add_sums(self, out: Floats, linear: Floats, square: Floats | None = None) -> None:
-        """`Matrix.add_sums`, with the intercept's column after the others."""
-        self.shard.design.add_sums(out[:, :-1], linear, square, self.origin)
-        out[: len(linear), -1] += linear.sum(axis=1)
-        if square is not None:
-            out[-1, -1] += square.sum()
+        """`Matrix.add_sums`, with the intercepts' columns after the others."""
+        self.shard.design.add_sums(out[:, : -self.n_sites], linear, square, self.origin)
+        for sums, each in zip(out, linear if square is None else [*linear, square], strict=True):
+            if self.n_sites == 1:
+                sums[-1] += each.sum()
+            else:
+                sums[: -self.n_sites - 1 : -1] += np.bincount(self.sites, each, self.n_sites)
 
     def sums(self, linear: Floats, square: Floats | None = None) -> Floats:
-        out = np.zeros((len(linear) + (square is not None), self.n_columns + 1))
+        out = np.zeros((len(linear) + (square is not None), self.width))
         self.add_sums(out, linear, square)
         return out
 
@@ -116,8 +143,7 @@ class Likelihood:
             yield self
             return
         for start in range(0, self.shard.n_rows, step):
-            rows = slice(start, min(start + step, self.shard.n_rows))
-            yield Likelihood(self.shard.take_rows(rows), self.family, self.origin)
+            yield self.take(slice(start, min(start + step, self.shard.n_rows)))
 
     @cached_property
     def moments(self) -> tuple[Floats, Floats]:
@@ -129,7 +155,7 @@ class Likelihood:
 
 def choose_origin(rows: Likelihood) -> Floats | None:
     """The mean of each column that lies far from zero, 0 for the rest; None if none does."""
-    mean, square = (moment[:-1] for moment in rows.moments)
+    mean, square = (moment[: -rows.n_sites] for moment in rows.moments)
     with np.errstate(over="ignore", invalid="ignore"):
         far = (square - mean**2) * FAR_FROM_ZERO**2 < mean**2
     return np.where(far, mean, 0.0) if far.any() else None

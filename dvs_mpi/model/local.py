@@ -1,12 +1,14 @@
 """A rank's rows as the queries read them, and the columns that it keeps between rounds."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi.families import Response
 from dvs_mpi.matrix import Matrix
 from dvs_mpi.model.likelihood import Likelihood, Table
 from dvs_mpi.model.terms import stored
@@ -30,11 +32,24 @@ class _Piece:
 _Source = tuple[_Piece | None, Indices, Indices]
 
 
+class Restatement(Protocol):
+    """Another response for the same rows, or other weights."""
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for restatements that do the same."""
+
+    def responses(self, rows: "LocalRows") -> Iterator[Response]:
+        """One for each run."""
+
+
 class LocalRows:
     def __init__(self, shards: Sequence[Likelihood], cache_bytes: int = 0) -> None:
         self._shards = shards
         self._runs = [run for shard in shards for run in shard.runs()]
         self._n_rows = sum(run.shard.n_rows for run in self._runs)
+        self._responses: list[Response] | None = None  # in place of the runs' own
+        self._restated: tuple[Hashable, list[Response]] = None, []  # the latest such
         self._budget = cache_bytes
         self._pieces: list[_Piece] = []
         self._report: Callable[[float], None] | None = None
@@ -47,6 +62,17 @@ class LocalRows:
             yield
         finally:
             self._report = None
+
+    @contextmanager
+    def restated(self, change: Restatement) -> Iterator[None]:
+        """Meanwhile, tables have the changed response."""
+        if self._restated[0] != change.key:
+            self._restated = change.key, list(change.responses(self))
+        self._responses = self._restated[1]
+        try:
+            yield
+        finally:
+            self._responses = None
 
     @property
     def cached_bytes(self) -> int:
@@ -85,7 +111,8 @@ class LocalRows:
                     piece.copies[at] = matrix.take_columns(piece.columns).in_memory()
                 matrix = piece.copies[at]
             matrix.put_columns(x, places, index, rows)
-        return Table(run.from_origin(x, columns), run.response.take(rows), run.family)
+        response = run.response if self._responses is None else self._responses[at]
+        return Table(run.from_origin(x, columns, rows), response.take(rows), run.family)
 
     def _sources(self, columns: Indices) -> list[_Source]:
         """Keeps new columns if they fit, and forgets the old ones if that makes all fit."""

@@ -1,17 +1,21 @@
 """What the ranks settle before the first round: the response's coding, the pilot and the origin."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dvs_mpi._util.arrays import NO_COLUMNS, Floats
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES, Family
 from dvs_mpi.matrix import DenseMatrix
+from dvs_mpi.model import subsets
 from dvs_mpi.model.checks import check_moments
 from dvs_mpi.model.likelihood import Likelihood, choose_origin
 from dvs_mpi.model.shard import Dataset, Shard, pilot_sample, pilot_shard
+from dvs_mpi.model.sites import SiteSummary, unlike_shards
 from dvs_mpi.model.summary import DataSummary, checked, coded, combine, summarise
 from dvs_mpi.model.terms import Terms, find_columns
 from dvs_mpi.parallel.communicator import Communicator
@@ -28,6 +32,19 @@ class Prepared:
     leader: int  # the rank that has the pilot's rows, and solves
     pilot: Likelihood  # without rows on the other ranks
     terms: Terms  # with the kept columns and the names on the leader only
+    sites: Sequence[SiteSummary] = ()  # over all rows, held out or not
+    unlike_shards: Sequence[str] = ()  # a warning, if shards look like sites and are not taken so
+    held_out: "Prepared | None" = None
+
+    @property
+    def unseen_sites(self) -> Indices:
+        """Those that lie within one shard, of which the pilot has no row."""
+        alone = [len(site.shards) == 1 for site in self.summary.fitted_sites]
+        if self.summary.sampled or len(alone) < 2:
+            return NO_COLUMNS
+        return np.setdiff1d(
+            np.flatnonzero(alone), self.pilot.sites[self.pilot.response.weights > 0]
+        )
 
 
 def agree(dataset: Dataset, settings: Settings, comm: Communicator) -> tuple[Dataset, DataSummary]:
@@ -47,6 +64,10 @@ def agree(dataset: Dataset, settings: Settings, comm: Communicator) -> tuple[Dat
             raise InputError(f"weights and offsets do not go with {setting}")
         if summary.covariates:
             raise InputError(f"covariates do not go with {setting}")
+        if summary.has_sites:
+            raise InputError(f"sites do not go with {setting}")
+    if summary.has_sites and not settings.intercept:
+        raise InputError("each site has an intercept, so sites do not go with leaving it out")
     reading = family.other_reading([each.response for held in summary.shards for each in held])
     if reading is not None:
         restated, again = agree(_restated(dataset, shards, family, reading), settings, comm)
@@ -75,7 +96,51 @@ def prepare(
     progress: Progress,
 ) -> Prepared:
     """Collective. `dataset` and `summary` come from `agree`."""
-    family = FAMILIES[settings.family]
+    family, whole = FAMILIES[settings.family], (dataset, summary)
+    sites = subsets.agree_on_sites(whole, settings, comm) if summary.has_sites else []
+    unlike = []
+    if summary.n_shards > 1 and not (sites or summary.sampled or settings.as_published):
+        price = math.log(max(summary.count, 1) * summary.n_columns)
+        unlike = unlike_shards(subsets.describe_sites(whole, settings, comm), family, price)
+    parts = subsets.split_off(whole, settings, comm) if settings.hold_out else [whole]
+    if sites:
+        own = (
+            sites if each is whole else subsets.agree_on_sites(each, settings, comm)
+            for each in parts
+        )
+        parts = [subsets.with_sites(*each, settings, comm) for each in zip(parts, own, strict=True)]
+    data = replace(
+        _with_pilot(*parts[0], settings, comm, progress), sites=sites, unlike_shards=unlike
+    )
+    if len(parts) == 1:
+        return data
+    held_out = _over(*parts[1], data.pilot, data.terms, data.leader)
+    return replace(data, held_out=replace(held_out, sites=sites))
+
+
+def _over(
+    dataset: Dataset, summary: DataSummary, pilot: Likelihood, terms: Terms, leader: int
+) -> Prepared:
+    n_sites = max(len(summary.fitted_sites), 1)
+    pilot = (
+        Likelihood(pilot.shard, pilot.family, pilot.origin, n_sites)
+        if pilot.n_sites != n_sites
+        else pilot
+    )
+    shards = [pilot.of(shard) for shard in dataset.shards if shard.n_rows]
+    return Prepared(
+        dataset, summary, shards, leader, pilot, replace(terms, sites=np.arange(n_sites))
+    )
+
+
+def _with_pilot(
+    dataset: Dataset,
+    summary: DataSummary,
+    settings: Settings,
+    comm: Communicator,
+    progress: Progress,
+) -> Prepared:
+    family, n_sites = FAMILIES[settings.family], max(len(summary.fitted_sites), 1)
     leader, at, notes = _place_pilot(summary, settings)
     if leader:  # it takes over rank 0's part
         names, warnings, show = comm.broadcast((dataset.names, dataset.warnings, progress.show))
@@ -89,7 +154,9 @@ def prepare(
         nonlocal pilot, kept
         if settings.keep:
             kept = find_columns(settings.keep, dataset.names, summary.n_predictors)
-        pilot = Likelihood(_pilot_rows(dataset.pilot or dataset.shards[at], settings), family)
+        pilot = Likelihood(
+            _pilot_rows(dataset.pilot or dataset.shards[at], settings), family, None, n_sites
+        )
         if not pilot.count:
             return None
         check_moments(pilot.moments, pilot.shard, dataset.names)
@@ -97,13 +164,12 @@ def prepare(
 
     origin = comm.from_root(measure, leader)
     if origin is not None:
-        pilot = Likelihood(pilot.shard, family, origin)
-    shards = [Likelihood(shard, family, origin) for shard in dataset.shards if shard.n_rows]
+        pilot = Likelihood(pilot.shard, family, origin, n_sites)
     kept = np.concatenate([kept, np.arange(summary.n_predictors, summary.n_columns)])
     terms = Terms(
         summary.n_columns, settings.intercept, kept, dataset.names, summary.covariate_labels
     )
-    return Prepared(dataset, summary, shards, leader, pilot, terms)
+    return _over(dataset, summary, pilot, terms, leader)
 
 
 def _place_pilot(summary: DataSummary, settings: Settings) -> tuple[int, int, list[str]]:
@@ -120,8 +186,9 @@ def _place_pilot(summary: DataSummary, settings: Settings) -> tuple[int, int, li
     sizes = [each.count * summary.n_rows / summary.count for each in shards]
     chosen = pilot_shard(sizes, settings.pilot_limit)
     note = (
-        f"the pilot's rows come from {shards[chosen].source} ({shards[chosen].n_rows:,} rows), "
-        f"since the first shard, {shards[0].source}, is much smaller ({shards[0].n_rows:,})"
+        f"the columns' correlations are learnt from {shards[chosen].source} "
+        f"({shards[chosen].n_rows:,} rows), since the first shard, {shards[0].source}, has much "
+        "less to learn from; put a large shard first to choose another"
     )
     return *places[chosen], [note] if chosen else []
 

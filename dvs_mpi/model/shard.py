@@ -10,6 +10,8 @@ from dvs_mpi.families import Response
 from dvs_mpi.families.values import as_numbers, refuse
 from dvs_mpi.matrix import Matrix, Rows
 
+SITE = "(site)"  # the name under which each row's site travels among the covariates
+
 
 @dataclass(frozen=True)
 class Shard:
@@ -24,6 +26,7 @@ class Shard:
     row_word: str = "row"  # "line" where row_ids are a text file's line numbers
     # By name: float64, or words. They stand here until they are coded, and join the design.
     covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
+    site: np.ndarray | None = None  # labels once the shard is checked, and then numbers from 0
 
     @property
     def n_rows(self) -> int:
@@ -61,6 +64,7 @@ class Shard:
             weights=None if self.weights is None else self.weights[rows],
             offset=None if self.offset is None else self.offset[rows],
             row_ids=ids,
+            site=None if self.site is None else self.site[rows],
             covariates={name: values[rows] for name, values in self.covariates.items()},
         )
 
@@ -85,6 +89,8 @@ class Dataset:
     pilot: Shard | None = None
     names: Sequence[str] | None = None  # of the predictors; needed on rank 0
     warnings: Sequence[str] = field(default_factory=tuple)  # from reading; rank 0's are reported
+    sample: Rows | None = None  # which of all rows the pilot's are
+    dropped: Mapping[str, int] = field(default_factory=dict)  # by site: rows with missing values
 
 
 def part(total: int, parts: int, index: int) -> slice:

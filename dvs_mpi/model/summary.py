@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from dvs_mpi.errors import InputError
 from dvs_mpi.families.base import Family, NullFit, ResponseSummary
 from dvs_mpi.families.values import as_numbers, refuse
@@ -16,7 +18,8 @@ from dvs_mpi.model.covariates import (
     summarise_covariates,
     with_covariates,
 )
-from dvs_mpi.model.shard import Shard
+from dvs_mpi.model.shard import SITE, Shard
+from dvs_mpi.model.sites import SiteSummary
 
 USUAL_WEIGHT = 10.0  # a mean weight further than this from 1 may not be a count of rows
 
@@ -34,6 +37,7 @@ class ShardSummary:
     count: float
     response: ResponseSummary
     covariates: dict[str, CovariateSummary]
+    has_sites: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,16 @@ class DataSummary:
     warnings: tuple[str, ...]
     sampled: bool = False  # rank 0 has drawn the pilot's rows from all shards
     covariates: tuple[Covariate, ...] = ()
+    sites: tuple[SiteSummary, ...] = ()
+
+    @property
+    def has_sites(self) -> bool:
+        return any(each.has_sites for held in self.shards for each in held)
+
+    @property
+    def fitted_sites(self) -> list[SiteSummary]:
+        """In the order of their intercepts."""
+        return [site for site in self.sites if site.fitted]
 
     @property
     def covariate_labels(self) -> tuple[str, ...]:
@@ -75,6 +89,11 @@ def checked(shard: Shard, family: Family) -> Shard:
             vectors[name] = as_numbers(values, name, shard)
     if shard.weights is not None:
         refuse(vectors["weights"], vectors["weights"] < 0, "weight cannot be negative", shard)
+    if SITE in shard.covariates:
+        vectors["covariates"] = dict(shard.covariates)
+        vectors["site"] = labels = vectors["covariates"].pop(SITE)
+        for row in np.flatnonzero(labels == "")[:1]:
+            raise InputError(f"{shard.place(row)}: the site is missing")
     response = family.checked(shard.response, vectors.get("offset"), shard)
     return replace(shard, response=response, **vectors)
 
@@ -91,6 +110,7 @@ def summarise(shard: Shard, family: Family) -> ShardSummary:
         count=shard.count,
         response=family.summarise(shard.whole_response, shard),
         covariates=summarise_covariates(shard),
+        has_sites=shard.site is not None,
     )
 
 
@@ -140,7 +160,11 @@ def _check_alike(parts: Sequence[ShardSummary]) -> None:
                 f"{other.source}: {other.n_columns} columns, "
                 f"but {first.source} has {first.n_columns}"
             )
-        for field, name in (("weighted", "weights"), ("has_offset", "an offset")):
+        for field, name in (
+            ("weighted", "weights"),
+            ("has_offset", "an offset"),
+            ("has_sites", "sites"),
+        ):
             if getattr(other, field) != getattr(first, field):
                 has, lacks = (first, other) if getattr(first, field) else (other, first)
                 raise InputError(f"{has.source} has {name}, but {lacks.source} does not")

@@ -1,13 +1,14 @@
 """The model's terms: which coefficients there are, what they cost, and what they are called.
 
-A coefficient is named by its column's index. The intercept is one more column, of ones, with
-index -1: vectors over columns have p + 1 entries, and the last is the intercept's.
+A coefficient is named by its column's index. Each site's intercept is one more column, which is
+never stored. The first has the index -1, the next -2, and so they end every vector over columns.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,7 +16,12 @@ from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, Mask
 from dvs_mpi._util.names import matches, suggestion
 from dvs_mpi.errors import InputError
 
-_INTERCEPT = -1
+Sites = TypeVar("Sites", int, Indices)
+
+
+def intercepts(sites: Sites) -> Sites:
+    """Their columns."""
+    return -1 - sites
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,7 @@ class Terms:
     kept: Indices = field(default_factory=lambda: NO_COLUMNS)
     names: Sequence[str] | None = None
     covariates: tuple[str, ...] = ()  # the labels of the last columns, which are among the kept
+    sites: Indices = field(default_factory=lambda: np.zeros(1, np.intp))  # each has an intercept
 
     @property
     def n_predictors(self) -> int:
@@ -51,8 +58,8 @@ class Terms:
 
     @cached_property
     def fixed(self) -> Indices:
-        """In every model, unpenalised and outside k: the intercept, then the kept columns."""
-        return np.concatenate([np.full(int(self.intercept), _INTERCEPT), self.kept])
+        """In every model, unpenalised and outside k: the intercepts, then the kept columns."""
+        return np.concatenate([intercepts(self.sites) if self.intercept else NO_COLUMNS, self.kept])
 
     @property
     def n_free(self) -> int:
@@ -63,9 +70,9 @@ class Terms:
         """The degrees of freedom that a model pays for: its k."""
         return len(model.columns) - len(self.fixed)
 
-    def constant(self, eta: float) -> Model:
-        """The fixed terms alone, predicting `eta` if there is an intercept to do so."""
-        return Model(self.fixed, np.where(stored(self.fixed), 0.0, eta))
+    def constant(self, eta: Floats) -> Model:
+        """The fixed terms alone, predicting each site's `eta` if there are intercepts to do so."""
+        return Model(intercepts(self.sites), eta[self.sites]).on(self.fixed)
 
     def label(self, index: int) -> str:
         if index >= self.n_predictors:
@@ -75,7 +82,7 @@ class Terms:
 
 def stored(columns: Indices) -> Mask:
     """Which of these the design matrix holds."""
-    return columns != _INTERCEPT
+    return columns >= 0
 
 
 def column_label(index: int, names: Sequence[str] | None) -> str:

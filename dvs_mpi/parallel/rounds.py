@@ -9,7 +9,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.model.checks import check_sums
-from dvs_mpi.model.local import LocalRows
+from dvs_mpi.model.local import CACHE_BYTES, LocalRows
 from dvs_mpi.model.preparation import Prepared
 from dvs_mpi.model.queries import Query
 from dvs_mpi.parallel.communicator import Communicator
@@ -25,7 +25,7 @@ class Rounds:
     ) -> None:
         self._comm = comm
         self._data = data
-        self._rows = LocalRows(data.shards, cache_bytes)
+        self._rows = {False: LocalRows(data.shards, cache_bytes)}  # by whether they are held out
         self._progress = progress
         self._count = 0
         self._bytes = 0
@@ -39,8 +39,8 @@ class Rounds:
         """Run `work`, which may `ask`, on the pilot's rank. Every rank gets its value or error."""
         comm, leader = self._comm, self._data.leader
         if comm.rank != leader:
-            while (query := comm.broadcast(None, leader)) is not None:
-                self._sum(query)
+            while (asked := comm.broadcast(None, leader)) is not None:
+                self._sum(*asked)
             return comm.from_root(work, leader)
         try:
             outcome = partial(_return, work())
@@ -51,30 +51,36 @@ class Rounds:
         comm.broadcast(None, leader)
         return comm.from_root(outcome, leader)
 
-    def ask(self, query: Query[T], /) -> T:
+    def ask(self, query: Query[T], /, held_out: bool = False) -> T:
         """One round. For the pilot's rank, inside `lead`."""
         with self._progress.phase("communication"):
-            self._comm.broadcast(query, self._data.leader)
-        return query.read(self._sum(query))
+            self._comm.broadcast((query, held_out), self._data.leader)
+        return query.read(self._sum(query, held_out))
 
-    def _sum(self, query: Query[Any]) -> Floats:
+    def ask_held_out(self, query: Query[T], /) -> T:
+        return self.ask(query, held_out=True)
+
+    def _sum(self, query: Query[Any], held_out: bool) -> Floats:
+        data = self._data.held_out if held_out and self._data.held_out else self._data
+        if held_out not in self._rows:
+            self._rows = {held_out: LocalRows(data.shards, CACHE_BYTES)}
         with self._progress.phase("communication"):
-            buffer = self._comm.together(lambda: self._add_up(query))
+            buffer = self._comm.together(lambda: self._add_up(query, self._rows[held_out], data))
             self._comm.sum(buffer)
         self._count += 1
         self._bytes += buffer.nbytes
         return buffer
 
-    def _add_up(self, query: Query[Any]) -> Floats:
+    def _add_up(self, query: Query[Any], rows: LocalRows, data: Prepared) -> Floats:
         def report(share: float) -> None:
             self._progress.say(f"round {self._count + 1}, {share:.0%} of the pass")
 
         with self._progress.phase("pass"), np.errstate(over="ignore", invalid="ignore"):
-            buffer = np.zeros(query.size(self._data.summary.n_columns))
-            with self._rows.reporting(report):
-                query.add(self._rows, buffer)
+            buffer = np.zeros(query.size(data.pilot.width))
+            with rows.reporting(report):
+                query.add(rows, buffer)
             if self._count == 0:
-                shards = [rows.shard for rows in self._data.shards]
+                shards = [each.shard for each in data.shards]
                 check_sums(buffer, shards, self._data.dataset.names)
             return buffer
 

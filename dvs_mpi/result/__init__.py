@@ -1,84 +1,48 @@
-"""What a run found."""
+"""What a run found, and what can be done with it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dvs_mpi import __version__
-from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi._util.arrays import Floats
 from dvs_mpi._util.atomic import PathLike, write_atomically
+from dvs_mpi._util.text import printable
 from dvs_mpi.errors import InputError
-from dvs_mpi.result import file
-from dvs_mpi.result.effects import CovariateEffect, SelectedVariant, score_file
+from dvs_mpi.result import file, prediction, text
+from dvs_mpi.result.effects import score_file
+from dvs_mpi.result.findings import Findings, PathPoint
+
+__all__ = ["PathPoint", "Result"]
 
 
 @dataclass(frozen=True)
-class PathPoint:
-    """The fit at one size. `loss` and `criterion` are per row, and `k` omits kept columns."""
-
-    k: int
-    support: tuple[int, ...]
-    loss: float
-    criterion: float
-    converged: bool
-
-
-@dataclass(frozen=True)
-class Result:
+class Result(Findings):
     """The selected columns and the model on them. `docs/results.md` describes every field."""
 
-    family: str
-    n_rows: int
-    n_columns: int
-    support: Indices  # sorted, 0-based, with the kept columns
-    coef: Floats  # in the data's units; NaN for a baseline, which fits no model
-    intercept: float
-    screened: Indices
-    rounds: int
-    bytes: int
-    settings: dict[str, Any]
-    path: tuple[PathPoint, ...] = ()
-    timings: dict[str, float] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-    # The data's own names for the columns in `screened`; None where it has none.
-    column_names: dict[int, str] | None = None
-    kept: tuple[int, ...] = ()
-    classes: tuple[Any, Any] | None = None  # binomial: the values coded 0 and 1 (the event)
-    scores: Floats | None = None  # a baseline's measure, for each selected column
-    fill_values: Floats | None = None  # what stood in for missing values, for each selected column
-    n_effective: float | None = None  # N in the EBIC: the sum of the weights
-    dispersion: float | None = None
-    penalty_scale: float | None = None
-    pilot_lambda: float | None = None
-    threshold: float | None = None  # a baseline's: the largest score of a noise column
-    # Refined runs only.
-    std_errors: Floats | None = None
-    intercept_std_error: float | None = None
-    log_likelihood: float | None = None
-    deviance: float | None = None
-    ebic: float | None = None
-    separating: tuple[int, ...] = ()  # columns whose coefficients have no finite best value
-    ebic_history: tuple[float, ...] = ()
-    converged: bool = True
-    version: str = __version__
-    kernel: str | None = None  # the code that made the pass over the data
-    covariates: tuple[CovariateEffect, ...] = ()
-    variants: tuple[SelectedVariant, ...] | None = None  # genotypes: for each selected column
+    def __str__(self) -> str:
+        return "\n".join([text.summary(self), *(f"Warning: {printable(w)}" for w in self.warnings)])
 
-    @property
-    def names(self) -> list[str]:
-        """The selected columns' names."""
-        return [self.name_of(index) for index in self.support]
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))  # in a notebook
 
-    @property
-    def event(self) -> Any:
-        """The response value whose probability a binomial model gives."""
-        return None if self.classes is None else self.classes[1]
+    def predict(
+        self, X: Any, *, offset: Any = None, site: Any = None, covariates: Any = None
+    ) -> Floats:
+        """The response's mean for new rows; for a binomial model, the event's probability.
 
-    def name_of(self, index: int) -> str:
-        """A screened column's name: the data's own, or else `x` and its index."""
-        return (self.column_names or {}).get(int(index), f"x{index}")
+        A DataFrame is matched by name, and may hold the covariates and the site column too.
+        Otherwise `X` has the fit's columns. `site` is one label, or one for each row.
+        """
+        return prediction.predict(self, X, offset, site, covariates)
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each selected column, the most important first."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("to_frame needs pandas; `pip install pandas`") from error
+        return pandas.DataFrame(text.table(self))
 
     def save(self, path: PathLike) -> None:
         """Write the result file, atomically."""
@@ -93,6 +57,4 @@ class Result:
     @staticmethod
     def load(path: PathLike) -> "Result":
         """Read a result file."""
-        fields = file.load(path)
-        points = tuple(PathPoint(**point) for point in fields.pop("path", ()))
-        return Result(**fields, path=points)
+        return Result(**file.load(path))

@@ -1,4 +1,4 @@
-"""What a result says beside its coefficients: the covariates' effects, and the variants."""
+"""What a result says beside its coefficients: the covariates' effects, sites and variants."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -25,6 +25,18 @@ class CovariateEffect:
     @property
     def label(self) -> str:
         return self.name if self.level is None else f"{self.name}={self.level}"
+
+
+@dataclass(frozen=True)
+class Site:
+    """Its intercept is infinite if its response never varies, and NaN if it has no rows left."""
+
+    name: str
+    n_rows: int
+    dropped: int  # for missing values
+    mean: float  # of the response
+    intercept: float
+    std_error: float | None = None
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,10 @@ import numpy as np
 from dvs_mpi._util.atomic import PathLike, write_atomically
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES
-from dvs_mpi.result.effects import CovariateEffect, SelectedVariant
+from dvs_mpi.result.effects import CovariateEffect, SelectedVariant, Site
+from dvs_mpi.result.findings import Findings, PathPoint
 
-# A result without covariates is written as version 1, whose readers would ignore them.
+# A result without covariates or sites is written as version 1, whose readers would ignore them.
 FORMAT_VERSION = 2
 # Fields that the file holds under their own names, and what each must be.
 REQUIRED = {
@@ -38,13 +39,29 @@ OPTIONAL_NUMBERS = (
     "log_likelihood",
     "deviance",
     "ebic",
+    "explained",
+    "held_out_rows",
+    "held_out_explained",
+    "held_out_auc",
 )
 # Fields with a value for each selected column, and their keys in its entry.
-PER_COLUMN = {"std_errors": "std_error", "scores": "score", "fill_values": "fill_value"}
+PER_COLUMN = {
+    "std_errors": "std_error",
+    "scores": "score",
+    "fill_values": "fill_value",
+    "importance": "importance",
+    "sandwich_errors": "sandwich_error",
+    "winsorized_coef": "winsorized_coef",
+    "p_values": "p_value",
+    "intervals": "interval",
+    "alternatives": "alternatives",
+    "alternative_correlations": "alternative_correlations",
+}
 STD_ERRORS_NOTE = "not adjusted for selection"
+HELD_OUT_NOTE = "from held-out rows"
 
 
-def to_document(result: Any) -> dict[str, Any]:
+def to_document(result: Findings) -> dict[str, Any]:
     selected = []
     for at, index in enumerate(result.support.tolist()):
         entry = {"index": index, "name": result.name_of(index), "coef": result.coef[at]}
@@ -52,19 +69,28 @@ def to_document(result: Any) -> dict[str, Any]:
             if (values := getattr(result, field)) is not None:
                 entry[key] = values[at]
         selected.append(entry if result.variants is None else entry | asdict(result.variants[at]))
-    names = result.column_names
+    names, screened = result.column_names, set(result.screened.tolist())
+    note = STD_ERRORS_NOTE if result.p_values is None else HELD_OUT_NOTE
     document = {
-        "format_version": FORMAT_VERSION if result.covariates else 1,
+        "format_version": FORMAT_VERSION if result.covariates or result.sites else 1,
         "intercept": result.intercept,
         "selected": selected,
         "covariates": [asdict(effect) for effect in result.covariates],
+        # JSON has no infinity, so that such an intercept is written as a word.
+        "sites": [
+            asdict(site)
+            | ({"intercept": str(site.intercept)} if math.isinf(site.intercept) else {})
+            for site in result.sites
+        ],
+        "turned_away": result.turned_away,
+        "other_names": {str(j): name for j, name in (names or {}).items() if j not in screened},
         "genotypes": result.variants is not None,
         "kept": result.kept,
         "separating": result.separating,
         "classes": result.classes,
         "event": result.event,
         "warnings": result.warnings,
-        "std_errors_note": None if result.std_errors is None else STD_ERRORS_NOTE,
+        "std_errors_note": None if result.std_errors is None else note,
         **{name: getattr(result, name) for name in (*OPTIONAL_NUMBERS, *REQUIRED, *OPTIONAL)},
         "column_fields": [
             k for field, k in PER_COLUMN.items() if getattr(result, field) is not None
@@ -77,12 +103,12 @@ def to_document(result: Any) -> dict[str, Any]:
     return _plain(document)
 
 
-def save(result: Any, path: PathLike) -> None:
+def save(result: Findings, path: PathLike) -> None:
     write_atomically(path, json.dumps(to_document(result), indent=1, allow_nan=False) + "\n")
 
 
 def load(path: PathLike) -> dict[str, Any]:
-    """The fields of a `Result`, with each point of its path as a dict."""
+    """The fields of a `Result`."""
     try:
         with open(path, "rb") as file:
             document = json.load(file)
@@ -123,7 +149,16 @@ def _from_document(document: dict[str, Any]) -> dict[str, Any]:
     fields |= {name: float(present[name]) for name in OPTIONAL_NUMBERS if name in present}
     fields |= {n: tuple(map(read, present[n])) for n, read in _SEQUENCES.items() if n in present}
     column_fields = present.get("column_fields", selected[0] if selected else ())
-    fields |= {field: numbers(key) for field, key in PER_COLUMN.items() if key in column_fields}
+    for field, key in PER_COLUMN.items():
+        if key in column_fields and field == "alternatives":
+            fields[field] = tuple(tuple(_indices(e[key], n_columns).tolist()) for e in selected)
+        elif key in column_fields and field == "alternative_correlations":
+            fields[field] = tuple(tuple(map(float, entry[key])) for entry in selected)
+        elif key in column_fields and field == "intervals":
+            ends = [[_number(end) for end in entry[key]] for entry in selected]
+            fields[field] = np.array(ends, dtype=np.float64).reshape(len(selected), 2)
+        elif key in column_fields:
+            fields[field] = numbers(key)
     fields |= {
         "support": _indices([entry["index"] for entry in selected], n_columns),
         "coef": numbers("coef"),
@@ -136,18 +171,20 @@ def _from_document(document: dict[str, Any]) -> dict[str, Any]:
         raise ValueError("classes should hold two values")
     if "screened_names" in present:
         names = dict(zip(document["screened"], map(str, present["screened_names"]), strict=True))
+        names |= {int(j): str(name) for j, name in dict(present.get("other_names", ())).items()}
         fields["column_names"] = names | {entry["index"]: str(entry["name"]) for entry in selected}
     return fields
 
 
-def _path_point(point: dict[str, Any]) -> dict[str, Any]:
-    return {
-        "k": int(point["k"]),
-        "support": tuple(point["support"]),
-        "loss": _number(point["loss"]),
-        "criterion": _number(point["criterion"]),
-        "converged": bool(point["converged"]),
-    }
+def _path_point(point: dict[str, Any]) -> PathPoint:
+    values = _number(point["loss"]), _number(point["criterion"])
+    return PathPoint(int(point["k"]), tuple(point["support"]), *values, bool(point["converged"]))
+
+
+def _site(entry: dict[str, Any]) -> Site:
+    counts, error = (int(entry["n_rows"]), int(entry["dropped"])), entry.get("std_error")
+    levels = _number(entry["mean"]), _number(entry["intercept"])
+    return Site(str(entry["name"]), *counts, *levels, None if error is None else float(error))
 
 
 def _variant(entry: dict[str, Any]) -> SelectedVariant:
@@ -193,4 +230,6 @@ _SEQUENCES: dict[str, Callable[[Any], Any]] = {
     "ebic_history": _number,
     "path": _path_point,
     "covariates": _effect,
+    "sites": _site,
+    "turned_away": int,
 }

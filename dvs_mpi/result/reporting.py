@@ -1,4 +1,4 @@
-"""From what the solvers found to a `Result`: the data's own units, names and warnings."""
+"""From what the solvers found to a `Result`: the data's own units and names."""
 
 from __future__ import annotations
 
@@ -7,25 +7,26 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Indices, union
+from dvs_mpi._util.arrays import Floats, Indices, union
 from dvs_mpi.model.terms import Model, stored
-from dvs_mpi.result import PathPoint, Result
-from dvs_mpi.result.effects import CovariateEffect
-from dvs_mpi.settings import MOST_COLUMNS
+from dvs_mpi.result import PathPoint, Result, warnings
+from dvs_mpi.result.effects import CovariateEffect, Site
 
 if TYPE_CHECKING:
     from dvs_mpi._util.progress import Progress
-    from dvs_mpi.baselines.aggregate import Selection
+    from dvs_mpi.baselines import aggregate
     from dvs_mpi.model.preparation import Prepared
     from dvs_mpi.model.shard import Dataset
     from dvs_mpi.model.summary import DataSummary
     from dvs_mpi.settings import Settings
+    from dvs_mpi.solvers.held_out import HeldOut
     from dvs_mpi.solvers.path import Path
+    from dvs_mpi.solvers.selection import Selection
     from dvs_mpi.solvers.task import Task
 
 
 def of_baseline(
-    selection: Selection,
+    selection: aggregate.Selection,
     dataset: Dataset,
     summary: DataSummary,
     settings: Settings,
@@ -35,6 +36,7 @@ def of_baseline(
     return Result(
         **_common(dataset, summary, settings, support, progress, list(selection.warnings)),
         support=support,
+        screened=support,
         coef=np.full(len(support), np.nan),
         intercept=np.nan,
         scores=selection.scores[support],
@@ -44,35 +46,35 @@ def of_baseline(
     )
 
 
-def of_path(
-    path: Path,
-    task: Task,
+def of_selection(
+    found: Selection,
+    tested: HeldOut | None,
     data: Prepared,
     settings: Settings,
-    strength: float | None,
     traffic: tuple[int, int],
     progress: Progress,
 ) -> Result:
-    model = path.chosen
-    order = np.argsort(model.columns)[int(settings.intercept) :]
-    support = model.columns[order]
-    # The intercept in the data's units is this combination of the model's coefficients.
-    contrast = (~stored(model.columns)).astype(np.float64)
-    if (origin := data.pilot.origin) is not None:
-        contrast[order] = -origin[support]
-    order, adjusting = np.split(order, [np.searchsorted(support, task.terms.n_predictors)])
-    support = model.columns[order]
-    fits = [f for f in path.path if task.k is None or f.model.support == model.support]
+    path, task = found.path, found.task
+    support = _support(path.chosen, task)
+    fits = [f for f in path.path if task.k is None or f.model.support == path.chosen.support]
     screened = np.sort(union(support, _support(fits[-1].model, task)))
-    warnings = _warnings(path, task, settings)
+    figures = _selection_figures(path, support)
+    if tested is None:
+        covariance = None if path.exact is None else path.exact.covariance
+        figures |= _estimates(path.chosen, covariance, data, support)
+    else:
+        assert data.held_out is not None
+        figures |= _estimates(tested.fit.chosen, tested.covariance, data.held_out, support)
+        figures |= _held_out_figures(tested, support)
+    listed = [figures.get("turned_away", ()), *figures.get("alternatives", ())]
+    named = union(screened, *(np.array(each, np.intp) for each in listed))
+    notes = warnings.of_run(found, tested, data, settings)
     return Result(
-        **_common(data.dataset, data.summary, settings, screened, progress, warnings),
-        **_exact_figures(path, order, contrast if settings.intercept else None),
+        **_common(data.dataset, data.summary, settings, named, progress, notes),
+        **figures,
         support=support,
-        coef=model.coef[order],
-        intercept=float(contrast @ model.coef),
+        screened=screened,
         kept=tuple(j for j in task.terms.kept.tolist() if j < task.terms.n_predictors),
-        covariates=_effects(data.summary, path, adjusting),
         path=tuple(
             PathPoint(
                 k=task.terms.degrees(each.model),
@@ -87,9 +89,9 @@ def of_path(
         bytes=traffic[1],
         dispersion=float(path.dispersion),
         penalty_scale=float(path.penalty_scale),
-        pilot_lambda=strength,
+        pilot_lambda=found.pilot_lambda,
         converged=bool(path.converged),
-        separating=tuple(j for j in path.separating if j < task.terms.n_predictors),
+        separating=tuple(j for j in (tested.fit if tested else path).separating if j in support),
     )
 
 
@@ -98,16 +100,100 @@ def _support(model: Model, task: Task) -> Indices:
     return np.sort(columns[columns < task.terms.n_predictors])
 
 
-def _effects(summary: DataSummary, path: Path, places: Indices) -> tuple[CovariateEffect, ...]:
-    """`places` are those of the covariates' columns in the chosen model."""
-    effects, left, exact = [], iter(places.tolist()), path.exact
+def _on(support: Indices, model: Model, values: np.ndarray) -> np.ndarray:
+    """From values in the order of a model's columns."""
+    order = np.argsort(model.columns)
+    return values[order[np.searchsorted(model.columns, support, sorter=order)]]
+
+
+def _selection_figures(path: Path, support: Indices) -> dict[str, Any]:
+    figures: dict[str, Any] = {}
+    if path.shares is not None:
+        figures["importance"] = _on(support, path.chosen, path.shares)
+    if path.loss is not None and path.null_loss:
+        figures["explained"] = float(np.clip(1 - path.loss / path.null_loss, 0, 1))
+    if path.winsorized is not None:
+        figures["winsorized_coef"] = path.winsorized.model.on(support).coef
+        figures["turned_away"] = path.winsorized.turned_away
+    if (exact := path.exact) is None or path.loss is None:
+        return figures
+    if exact.sandwich is not None:
+        variances = _on(support, path.chosen, exact.sandwich.diagonal())
+        figures["sandwich_errors"] = np.sqrt(np.abs(variances))
+    pairs = [path.alternatives.get(j, ()) for j in support.tolist()]
+    return figures | {
+        "alternatives": tuple(tuple(j for j, _ in each) for each in pairs),
+        "alternative_correlations": tuple(tuple(r for _, r in each) for each in pairs),
+        "log_likelihood": -exact.misfit,
+        "deviance": 2 * path.loss,
+        "ebic": exact.criterion,
+        "ebic_history": exact.history,
+    }
+
+
+def _held_out_figures(tested: HeldOut, support: Indices) -> dict[str, Any]:
+    return {
+        "p_values": _on(support, tested.fit.chosen, tested.p_values),
+        "intervals": _on(support, tested.fit.chosen, tested.intervals),
+        "sandwich_errors": None,
+        "held_out_rows": tested.task.count,
+        "held_out_explained": float(tested.explained),
+        "held_out_auc": tested.auc,
+    }
+
+
+def _estimates(
+    model: Model, covariance: Floats | None, data: Prepared, support: Indices
+) -> dict[str, Any]:
+    """The coefficients and their standard errors, in the data's own units."""
+    n_intercepts, origin = int((~stored(model.columns)).sum()), data.pilot.origin
+    # Each intercept in the data's units is a combination of the model's coefficients.
+    contrasts = np.eye(n_intercepts, len(model.columns))
+    if origin is not None:
+        contrasts[:, n_intercepts:] = -origin[model.columns[n_intercepts:]]
+
+    def combined(contrast: Floats) -> tuple[float, float | None]:
+        used = np.flatnonzero(contrast)
+        value, contrast = float(contrast @ model.coef), contrast[used]
+        if covariance is None or not len(used):
+            return value, None
+        return value, float(np.sqrt(abs(contrast @ covariance[np.ix_(used, used)] @ contrast)))
+
+    fitted = data.summary.fitted_sites
+    counts = np.array([site.count for site in fitted] or [1.0] * n_intercepts)
+    intercept, error = combined(counts / counts.sum() @ contrasts)
+    levels = dict(zip((site.name for site in fitted), map(combined, contrasts), strict=False))
+    errors = None if covariance is None else np.sqrt(np.abs(covariance.diagonal()))
+    return {
+        "coef": _on(support, model, model.coef),
+        "std_errors": None if errors is None else _on(support, model, errors),
+        "intercept": intercept,
+        "intercept_std_error": error,
+        "covariates": _effects(data.summary, model, errors),
+        "sites": _sites(data, levels),
+    }
+
+
+def _sites(data: Prepared, levels: dict[str, tuple[float, float | None]]) -> tuple[Site, ...]:
+    sites, dropped = [], dict(data.dataset.dropped)
+    for site in data.sites:
+        level = levels.get(site.name, (np.nan if site.fitted else site.eta, None))
+        sites.append(Site(site.name, site.n_rows, dropped.pop(site.name, 0), site.mean, *level))
+    return (*sites, *(Site(name, 0, count, np.nan, np.nan) for name, count in dropped.items()))
+
+
+def _effects(
+    summary: DataSummary, model: Model, errors: Floats | None
+) -> tuple[CovariateEffect, ...]:
+    columns = np.arange(summary.n_predictors, summary.n_columns)
+    effects, left = [], iter(_on(columns, model, np.arange(len(model.columns))).tolist())
     for each in summary.covariates:
         if each.levels is not None:
             effects.append(CovariateEffect(each.name, each.levels[0], 0.0))
         for level in [None] if each.levels is None else each.levels[1:]:
             at = next(left)
-            error = None if exact is None else float(np.sqrt(abs(exact.covariance[at, at])))
-            effects.append(CovariateEffect(each.name, level, float(path.chosen.coef[at]), error))
+            error = None if errors is None else float(errors[at])
+            effects.append(CovariateEffect(each.name, level, float(model.coef[at]), error))
     return tuple(effects)
 
 
@@ -115,9 +201,9 @@ def _common(
     dataset: Dataset,
     summary: DataSummary,
     settings: Settings,
-    screened: Indices,
+    named: Indices,
     progress: Progress,
-    warnings: list[str],
+    notes: list[str],
 ) -> dict[str, Any]:
     names, classes = dataset.names, summary.null.classes
     return {
@@ -126,8 +212,7 @@ def _common(
         "n_columns": summary.n_predictors,
         "n_effective": summary.count,
         "kernel": summary.kernel,
-        "screened": screened,
-        "column_names": None if names is None else {j: names[j] for j in screened.tolist()},
+        "column_names": None if names is None else {j: names[j] for j in named.tolist()},
         "classes": classes and (classes[0].value, classes[1].value),
         "settings": {
             **asdict(settings),
@@ -137,59 +222,5 @@ def _common(
             "offset": summary.has_offset,
         },
         "timings": {**progress.timings, "total": progress.elapsed},
-        "warnings": (*dataset.warnings, *summary.warnings, *warnings),
+        "warnings": (*dataset.warnings, *summary.warnings, *notes),
     }
-
-
-def _exact_figures(path: Path, order: Indices, contrast: np.ndarray | None) -> dict[str, Any]:
-    if (exact := path.exact) is None:
-        return {}
-    error = (
-        None if contrast is None else float(np.sqrt(abs(contrast @ exact.covariance @ contrast)))
-    )
-    return {
-        "std_errors": np.sqrt(np.abs(exact.covariance.diagonal()[order])),
-        "intercept_std_error": error,
-        "log_likelihood": -exact.misfit,
-        "deviance": 2 * exact.loss,
-        "ebic": exact.history[-1],
-        "ebic_history": exact.history,
-    }
-
-
-def _warnings(path: Path, task: Task, settings: Settings) -> list[str]:
-    warnings = [*path.warnings, *_size_warnings(path, task, settings)]
-    if path.diagnostics:
-        warnings.append(
-            f"this one-round answer is weak: {'; '.join(path.diagnostics)}. Try --refine"
-        )
-    if path.separating:
-        columns = ", ".join(task.terms.label(j) for j in path.separating)
-        warnings.append(
-            f"separation: columns {columns} predict some rows perfectly, so the likelihood has no "
-            "finite maximum; their coefficients and standard errors are arbitrary in size"
-        )
-    if path.overdispersed:
-        warnings.append(
-            f"the counts are overdispersed: the penalty is scaled by {path.penalty_scale:.3g}, "
-            f"and standard errors by the root of Pearson's dispersion, {path.dispersion:.3g}"
-        )
-    if not path.converged and settings.refine:
-        warnings.append("refinement reached --max-rounds; this is the best model so far")
-    elif not path.converged:
-        warnings.append("the fit at the chosen size did not converge")
-    return warnings
-
-
-def _size_warnings(path: Path, task: Task, settings: Settings) -> list[str]:
-    size = task.terms.degrees(path.chosen)
-    if task.k is not None:
-        short = f"k is {settings.k}, but these rows and columns allow only {size}"
-        return [short] if size < settings.largest_k else []
-    if size == (settings.largest_k if settings.as_published else settings.max_k):
-        return [f"the chosen k, {size}, is at --max-k; raise it to see whether more columns belong"]
-    if size == task.largest_choice == MOST_COLUMNS:
-        return [f"the chosen k, {size}, is where the search ends by default; raise --max-k"]
-    if size == task.largest_choice < task.terms.n_free:
-        return [f"the chosen k, {size}, is the most that a sweep over {task.count:g} rows allows"]
-    return []

@@ -1,12 +1,14 @@
 """What every setting hands back: a model for each size, and the one that it chose."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from dvs_mpi._util.arrays import Floats
+from dvs_mpi._util.arrays import Floats, Mask
+from dvs_mpi.model.outliers import Tails
 from dvs_mpi.model.terms import Model
 
 Report = Callable[[int, float], None]  # is told the best size so far, and its criterion
+Alternatives = dict[int, tuple[tuple[int, float], ...]]  # by member: columns, with correlations
 
 
 @dataclass(frozen=True)
@@ -23,10 +25,24 @@ class PathFit:
 class ExactFit:
     """What refinement knows of the chosen model, over all rows."""
 
-    loss: float
     misfit: float  # the negative log-likelihood
+    criterion: float
     covariance: Floats
+    undetermined: Mask  # columns that are constant in these rows, or combinations of earlier ones
     history: tuple[float, ...]  # the criterion after each round
+    sandwich: Floats | None = None  # the covariance that assumes no model for the noise
+    tails: Tails | None = None
+
+
+@dataclass(frozen=True)
+class Winsorized:
+    """Under heavy tails, the columns are selected on a winsorized response."""
+
+    model: Model  # the fit to that response
+    share: float  # of the rows that it changes
+    inflation: float  # of the noise, by those rows
+    price_factor: float
+    turned_away: tuple[int, ...]  # columns that gain enough only with them, the most first
 
 
 @dataclass(frozen=True)
@@ -40,4 +56,10 @@ class Path:
     warnings: tuple[str, ...] = ()
     exact: ExactFit | None = None
     separating: tuple[int, ...] = ()  # columns whose coefficients have no finite best value
+    # For each chosen column: the share of the fixed terms' deviance that only it explains.
+    shares: Floats | None = None
+    loss: float | None = None  # of the chosen model
+    null_loss: float | None = None  # of the intercepts alone
+    alternatives: Alternatives = field(default_factory=dict)
+    winsorized: Winsorized | None = None
     overdispersed: bool = False  # `penalty_scale` is then the response's doing alone

@@ -34,7 +34,9 @@ def fit_pilot(rows: Likelihood, task: Task, strength: float | None) -> tuple[Mod
             f"{rows.shard.source}: the response is constant in the pilot's {count:g} rows, so the "
             "paper's pilot does not exist; shuffle the rows, or use refine in place of as_published"
         )
-    null = task.terms.constant(task.family.null_eta(*task.family.null_sums(rows.response)))
+    null = task.terms.constant(
+        np.array([task.family.null_eta(*task.family.null_sums(rows.response))])
+    )
     scale = column_scales(rows, task)
     lasso = Lasso(rows, null, scale)
     if strength is None:
@@ -114,15 +116,18 @@ def sweep(rows: Likelihood, pilot: Model, loss: float, gradient: Floats, task: T
     warnings = []
     if usable < task.terms.n_columns:
         warnings.append(
-            f"{task.terms.n_columns - usable} columns are constant in the pilot's rows, and the "
-            "paper's surrogate cannot select them"
+            f"{task.terms.n_columns - usable} columns are constant in the first shard, and the "
+            "paper's method cannot select them; the default setting can"
         )
     if failed := sum(not each.converged for each in path):
-        warnings.append(f"the paper's surrogate has no minimum at {failed} of {len(path)} sizes")
+        warnings.append(
+            f"the loss that the paper's method fits has no minimum at {failed} of {len(path)} "
+            "sizes; use fewer shards, or the default setting"
+        )
     variance = 2 * loss / task.count
     if task.family.has_scale and not VARIANCE_RANGE[0] < variance < VARIANCE_RANGE[1]:
         warnings.append(
-            "the paper's EBIC takes the noise variance as 1, but the pilot's residuals have "
+            "the paper's EBIC takes the noise variance as 1, but the residuals have "
             f"variance {variance:.3g}; the default setting estimates it"
         )
     return Path(tuple(path), chosen.model, 1.0, 1.0, chosen.converged, warnings=tuple(warnings))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats
-from dvs_mpi.model.queries import Scores
+from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.solvers.numerics.linear import COLLINEAR, whitener
 
 STRIP_COLUMNS = 2**15  # keeps the scratch space small beside the scores themselves

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Indices
+from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES, Family
-from dvs_mpi.model.queries import Scores
+from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model, Terms
 from dvs_mpi.settings import DEFAULT_MAX_K, MOST_COLUMNS, Settings
@@ -27,7 +27,7 @@ class Task:
     family: Family
     terms: Terms
     criterion: Criterion
-    null_eta: float  # the best constant predictor for all rows
+    null_eta: Floats  # each site's best constant predictor
     k: int | None  # the size to take, if it is not to be chosen
     reach: int  # the path goes this far even if the criterion has turned
     largest_k: int  # ... and no further than this
@@ -58,7 +58,8 @@ class Task:
     @property
     def anchor_room(self) -> int:
         """How many anchors a score pass may have."""
-        return max(len(self.fixed) + 1, ANCHOR_VALUES // self.terms.n_columns)
+        room = ANCHOR_VALUES // self.terms.n_columns + len(self.terms.sites) - 1
+        return max(len(self.fixed) + 1, room)
 
     def share_beyond(self, count: float) -> float:
         """The share of all rows outside `count` of them; exactly 0 where those are all."""
@@ -91,7 +92,7 @@ def make_task(summary: DataSummary, settings: Settings, terms: Terms) -> Task:
         family=family,
         terms=terms,
         criterion=criterion,
-        null_eta=null.eta,
+        null_eta=np.array([site.eta for site in summary.fitted_sites] or [null.eta]),
         k=k,
         reach=reach,
         largest_k=largest_k,
@@ -106,16 +107,20 @@ def supportable_size(count: float, n_columns: int) -> int:
     return max(1, int(count / rate))
 
 
-def check_kept(scores: Scores, task: Task) -> None:
+def check_kept(scores: Scores, task: Task, held_out: bool = False) -> None:
     """Refuse a kept column whose coefficient the data cannot determine."""
     usable = independent(scores.hessian_rows[: len(task.fixed), task.fixed])
+    levels = "the sites' intercepts" if len(task.terms.sites) > 1 else "the intercept"
+    where = " in the rows that --hold-out leaves to select on" * held_out
     for column in np.delete(task.fixed, usable).tolist():
         if column >= task.terms.n_predictors:
             raise InputError(
-                f"the covariate {task.terms.label(column)} is a combination of the intercept, the "
-                "kept columns and the covariates before it; leave one of them out"
+                f"the covariate {task.terms.label(column)} is a combination of {levels}, the "
+                f"kept columns and the covariates before it{where}; leave one of them out"
             )
-        raise InputError(
-            f"keep: column {task.terms.label(column)} is constant, or a combination of the "
-            "other kept columns; leave it out"
-        )
+        if column >= 0:
+            within = " within each site" * (len(task.terms.sites) > 1)
+            raise InputError(
+                f"keep: column {task.terms.label(column)} is constant{within}, or a combination "
+                f"of the other kept columns{where}; leave it out"
+            )

@@ -26,6 +26,12 @@ class LogGamma(Family):
         ratio = np.exp(np.minimum(np.log(response.values) - eta, 100))
         return 1 - ratio, ratio
 
+    def stabilised(self, values):
+        return np.cbrt(values)
+
+    def unstabilised(self, values):
+        return np.maximum(values, 1e-3) ** 3
+
     def totals(self, response, loss, residual, variance):
         return super().totals(response, loss, residual, np.ones_like(variance))
 

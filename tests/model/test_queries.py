@@ -8,9 +8,11 @@ from helpers import likelihood, make_data, reference_family
 
 from dvs_mpi.model import likelihood as likelihood_module
 from dvs_mpi.model import local
+from dvs_mpi.model.evaluation import Evaluation
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.local import LocalRows
-from dvs_mpi.model.queries import Evaluation, Gradient, HessianPass, ScorePass, answer_locally
+from dvs_mpi.model.queries import answer_locally
+from dvs_mpi.model.score_pass import Gradient, HessianPass, ScorePass
 from dvs_mpi.model.terms import Model
 
 MODEL = Model(np.array([-1, 2, 7]), np.array([0.2, 0.4, -0.3]))
@@ -37,7 +39,7 @@ def problem(request, monkeypatch):
     rows = LocalRows(shards, cache_bytes=request.param[1])
 
     def summed(query):
-        buffer = np.zeros(query.size(9))
+        buffer = np.zeros(query.size(10))
         query.add(rows, buffer)
         return query.read(buffer)
 
@@ -71,7 +73,7 @@ def test_scores_hold_the_pooled_hessians_diagonal_and_anchor_rows(problem):
 
 def test_a_hessian_pass_holds_the_whole_pooled_hessian(problem):
     summed, gradient, hessian = problem
-    scores = summed(HessianPass(MODEL, MODEL.columns))
+    scores = summed(HessianPass(MODEL, MODEL.columns, width=10))
     np.testing.assert_allclose(scores.gradient, gradient)
     np.testing.assert_allclose(scores.hessian, hessian)
     np.testing.assert_allclose(scores.hessian_rows, hessian[MODEL.columns])

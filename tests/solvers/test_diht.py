@@ -4,7 +4,8 @@ from helpers import FAMILIES, likelihood, make_data, task_for
 
 import dvs_mpi
 from dvs_mpi._util.arrays import largest
-from dvs_mpi.model.queries import Gradient, ScorePass, answer_locally
+from dvs_mpi.model.queries import answer_locally
+from dvs_mpi.model.score_pass import Gradient, ScorePass
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers import published
 from dvs_mpi.solvers.numerics.diht import diht

@@ -6,11 +6,13 @@ import pytest
 from helpers import FAMILIES, likelihood, make_data, reference_fit, task_for
 
 import dvs_mpi
-from dvs_mpi.model.queries import ScorePass, answer_locally
+from dvs_mpi.model.queries import answer_locally
+from dvs_mpi.model.score_pass import ScorePass
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.numerics.shrinkage import RARELY_RELATED, shrink
 from dvs_mpi.solvers.numerics.subset import Subsets
-from dvs_mpi.solvers.refine.search import refine
+from dvs_mpi.solvers.refine.budget import Budget
+from dvs_mpi.solvers.refine.search import search
 from dvs_mpi.solvers.scores import gains_and_shares
 
 
@@ -106,5 +108,7 @@ def test_refinement_exchanges_a_column_for_a_relative_that_adds_little_beside_it
     rows = likelihood("gaussian", x, y)
     worse = Model(np.array([-1, 1 - better]), np.array([0.0, 1.0]))
     ask = partial(answer_locally, rows=rows)
-    found = refine(ask, ask(ScorePass(worse, worse.columns)), worse, task_for(rows), 50, print)
+    found = search(
+        Budget(ask, 50), ask(ScorePass(worse, worse.columns)), worse, task_for(rows), print
+    )
     assert found.chosen.columns.tolist() == [-1, better]

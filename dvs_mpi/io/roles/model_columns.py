@@ -41,6 +41,7 @@ class ModelColumns:
     has_means: bool = False
     variants: Variants | None = None  # of the support
     covariates: dict[str, bool] = field(default_factory=dict)  # each with whether it is categorical
+    has_sites: bool = False
 
     def choose(self, source: Source, options: InputOptions) -> Roles:
         """The model's columns as the predictors, in its order."""
@@ -58,6 +59,7 @@ class ModelColumns:
             if (self.names is None) != (source.names is None):
                 self._note_position(source)
         origins = self._offset(source, options, same_layout)
+        origins |= self._site(source, options)
         if self.id_column is not None:
             origins["id"] = resolve(source, "id", self.id_column)
             column = origins["id"]
@@ -125,7 +127,17 @@ class ModelColumns:
             stems = {stem for name in self.covariates for stem in (name, name.rpartition("_")[0])}
             found += [name for name in source.variables if source.name_of(name) in stems]
             found += [at for name in self.covariates for at in _exactly(source, name)]
-        return tuple(dict.fromkeys([*source.covariates, *found])) if self.covariates else ()
+        wanted = self.covariates or self.has_sites  # a shard folder has its sites among them
+        return tuple(dict.fromkeys([*source.covariates, *found])) if wanted else ()
+
+    def _site(self, source: Source, options: InputOptions) -> dict[str, Origin]:
+        """The one given, or the fit's if these rows have it."""
+        if options.site is not None and not self.has_sites:
+            raise InputError("--site: the model was fitted without sites")
+        words = self.fitted_with.get("site")
+        here = words and (_exactly(source, words) or find_array(list(source.variables), words))
+        words = options.site or (words if here or self._same_data(options) else None)
+        return {"site": resolve(source, "site", words)} if words else {}
 
     def _note_position(self, source: Source) -> None:
         if not self.by_position:

@@ -15,6 +15,7 @@ from dvs_mpi.io.roles.join import Join, join_rows
 from dvs_mpi.io.roles.side_files import SideFile
 from dvs_mpi.io.source import Field, Source
 from dvs_mpi.io.vectors import Vector, numbers_if_possible, with_codes, with_plink_codes, without
+from dvs_mpi.model.shard import SITE
 
 ZERO_RULE = "PLINK's case/control coding is assumed, in which 0 is missing among 1 and 2"
 COVARIATES = "covariates"
@@ -47,7 +48,7 @@ class ValueReader:
             (role, origin)
             for role, origin in uses
             if not isinstance(origin, SideFile)
-            and (isinstance(origin, str) or role == COVARIATES or data.plink_codes)
+            and (isinstance(origin, str) or role in (COVARIATES, "site") or data.plink_codes)
         ]
         data.vectors([origin for role, origin in whole if role != "id"])
         found: list[tuple[str, str, Found]] = []
@@ -61,6 +62,12 @@ class ValueReader:
             found += self._from_side(data, roles, span, wanted, values.notes)
 
         for role, name, (vector, plink) in found:
+            if role == "site" or name == SITE:  # a shard folder's is overruled by --site
+                column = replace(vector, values=self._for_role("id", vector, plink, values).values)
+                values.covariates.setdefault(
+                    SITE, typed(SITE, column, partial(self._recode, plink), True)
+                )
+                continue
             if role != COVARIATES:
                 values.roles[role] = self._for_role(role, vector, plink, values)
                 continue

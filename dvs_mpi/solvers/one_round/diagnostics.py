@@ -21,7 +21,7 @@ def weaknesses(
 ) -> tuple[str, ...]:
     task, best, price = noise.task, rating.best, noise.task.criterion.price
     total, dispersion = rating.noises[best], noise.dispersion(rating.losses[best])
-    costs, variances = surrogate.members(model)
+    costs, variances = (each[len(task.fixed) :] for each in surrogate.members(model))
     clear = costs > price * total
     unsure = int(np.sum(clear & (costs < WEAK_MARGIN * price * (total + variances))))
     gains = -np.diff(rating.losses[best : best + 2])

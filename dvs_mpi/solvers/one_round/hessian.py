@@ -11,7 +11,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, Mask
 from dvs_mpi.model.likelihood import Likelihood, Table, gram
-from dvs_mpi.model.queries import Scores
+from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.terms import stored
 from dvs_mpi.solvers.numerics.linear import (
     COLLINEAR,
@@ -128,7 +128,7 @@ class HessianEstimate:
 
     def _mismatch(self, centre: Floats, varies: Mask) -> float:
         scores = self.scores
-        if not self._centred:
+        if not self._centred or self.rows.n_sites > 1:
             return 1.0
         mean = scores.hessian_rows[0, varies] / scores.totals.variance
         variance = scores.diagonal[varies] / scores.totals.variance - mean**2

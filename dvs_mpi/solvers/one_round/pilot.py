@@ -7,8 +7,11 @@ import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, largest, union
 from dvs_mpi.model.likelihood import Likelihood, Table, gram
-from dvs_mpi.model.queries import HessianPass, ScorePass, answer_locally
-from dvs_mpi.model.terms import Model, stored
+from dvs_mpi.model.outliers import Limits, Tails, stable_residuals
+from dvs_mpi.model.queries import answer_locally, asking
+from dvs_mpi.model.score_pass import HessianPass, ScorePass
+from dvs_mpi.model.terms import Model, intercepts, stored
+from dvs_mpi.solvers import outliers
 from dvs_mpi.solvers.criterion import Criterion
 from dvs_mpi.solvers.numerics.lasso import Lasso
 from dvs_mpi.solvers.numerics.linear import COLLINEAR, solve
@@ -34,11 +37,15 @@ REFIT_TOLERANCE = 1e-2
 # That keeps it finite, and modest, where a few rows are separated.
 PRIOR_INFORMATION = 1.0
 # Small pilots miss strong columns, so the round also anchors (HEDGE_ROWS / n)^2 - 1 runners-up.
-# Each anchor adds about a fifth of a bare pass to the round, so large pilots have none.
+# Each anchor adds about an eighth of a bare pass to the round, so large pilots have none. A pilot
+# that found nothing, or something only just, has probably missed more.
 HEDGE_ROWS = 360
 UNSURE_HEDGE_ROWS = 1500
-CLEAR = 1.0
+CLEAR = 1.3  # times the price
 MOST_HEDGES = 32
+FEWEST_BEARING_ROWS = 10  # a column that rests on fewer is anchored, but its coefficient is unused
+HUBER_STEPS = 4
+LEAST_SITE_INFORMATION = 2.0  # an intercept's curvature: two rows, or two expected events
 WHOLE_HESSIAN_COLUMNS = 512  # its triangle is then 1 MB, and costs about as much as 30 anchors
 
 
@@ -64,28 +71,96 @@ def fit_pilot(
     partial = task.share_beyond(rows.count) > 0
     # A few rows would overfit many kept columns. They are anchors anyway, so here they compete.
     terms = replace(task.terms, kept=NO_COLUMNS) if partial else task.terms
+    if rows.n_sites > 1:
+        terms = replace(terms, sites=np.unique(rows.sites[rows.response.weights > 0]))
     own = replace(task, terms=terms, criterion=_local_criterion(rows.count, task))
-    model, runners_up = own.null_model, NO_COLUMNS
+    model, hedges, found = own.null_model, NO_COLUMNS, 0
     if informative(rows):
-        null = _refit(rows.table(own.fixed), model, own)[0]
-        lasso = Lasso(rows, null, column_scales(rows, own))
-        strength = _run_lasso(lasso, strength)
         # Refinement finds a large model sooner than the pilot would.
-        most = min(MOST_ANCHORS if only_round else LASSO_COLUMNS, task.anchor_room - len(own.fixed))
-        most = min(most, task.largest_choice, int(rows.count / math.log(rows.count)))
-        fitted, gains = _refit_leading(rows, own, null, lasso.leading, most)
-        if stored(fitted.columns).any():
-            model = fitted
+        most = MOST_ANCHORS if only_round else LASSO_COLUMNS
+        most = min(most, task.anchor_room - len(task.fixed), task.largest_choice)
+        most = min(most, int(rows.count / math.log(rows.count)))
+        selected, gains, strength = _select(rows, own, strength, most)
+        found, hedges = terms.degrees(selected), selected.columns
+        if task.family.has_outliers:  # one gross row anywhere spoils all rows' null model
+            broad = outliers.broad_part(asking(rows), selected, own, FEWEST_BEARING_ROWS)
+            model = _tamed(rows, broad, own)[0]
+        elif stored(selected.columns).any():
+            model = selected
         if partial:
-            hedge_rows = HEDGE_ROWS if _stands_clear(rows, model, own) else UNSURE_HEDGE_ROWS
-            runners_up = largest(gains, min(MOST_HEDGES, int((hedge_rows / rows.count) ** 2) - 1))
-    ceiling = _ceiling(rows, model, task) if partial else math.inf
+            hedge_rows = HEDGE_ROWS if _stands_clear(rows, selected, own) else UNSURE_HEDGE_ROWS
+            count = min(MOST_HEDGES, int((hedge_rows / rows.count) ** 2) - 1)
+            hedges = union(hedges, largest(gains, count))
+    query = ScorePass(model, model.columns, limits=_limits(rows, model, task))
+    if rows.n_sites > 1:
+        model = _with_all_sites(rows, model, task)
+        query = replace(query, n_sites=rows.n_sites)
+    elif partial:
+        query = replace(query, ceiling=_ceiling(rows, model, task))
     model = model.on(union(task.fixed, model.columns))
+    anchors = union(model.columns, hedges)[: task.anchor_room]
     if only_round and task.terms.n_columns <= WHOLE_HESSIAN_COLUMNS:
-        return HessianPass(model, model.columns, ceiling), strength
-    if not only_round and own.terms.degrees(model) >= LASSO_COLUMNS:
-        return ScorePass(model, task.fixed, ceiling), strength  # a few of many explain little
-    return ScorePass(model, union(model.columns, runners_up)[: task.anchor_room], ceiling), strength
+        query, anchors = HessianPass(**vars(query), width=rows.width), model.columns
+    elif not only_round and found >= LASSO_COLUMNS:
+        anchors = task.fixed  # a few of many explain little
+    return replace(query, model=model, anchors=anchors), strength
+
+
+def _select(
+    rows: Likelihood, task: Task, strength: float | None, most: int
+) -> tuple[Model, Floats, float]:
+    """The pilot's model, what each column would add to it, and the Lasso's lambda."""
+    null = _refit(rows.table(task.fixed), task.null_model, task)[0]
+    tamed, priced = rows, task
+    if task.family.has_outliers:
+        null, tamed, tails = _tamed(rows, null, task)
+        if tamed is not rows:
+            priced = outliers.priced_for(tails, outliers.limits_for(tails, task), task)
+    lasso = Lasso(tamed, null, column_scales(rows, task))
+    strength = _run_lasso(lasso, strength)
+    model, gains = _refit_leading(tamed, priced, null, lasso.leading, most)
+    if tamed is not rows and 0 < task.terms.degrees(model) < most:
+        # The tails may have been these columns' doing, and they may have hidden others.
+        model, tamed, _ = _tamed(rows, model, task)
+        priced = task if tamed is rows else priced
+        model, gains = _refit_leading(tamed, priced, model, lasso.leading, most)
+    return model, gains, strength
+
+
+def _tamed(rows: Likelihood, model: Model, task: Task) -> tuple[Model, Likelihood, Tails]:
+    """A model's fit, the rows that it is fitted to, and its residuals' tails.
+
+    Where those are heavy, the fit is Huber's and the rows are winsorized.
+    """
+    table, tamed = rows.table(model.columns), rows
+    for _ in range(HUBER_STEPS):
+        eta = table.eta(model.coef)
+        tails = Tails.of(stable_residuals(task.family, table.response, eta), table.weights)
+        if not outliers.are_heavy(tails, task):
+            return (model if tamed is rows else _refit(table, model, task)[0]), rows, tails
+        response = outliers.limits_for(tails, task).winsorized(task.family, table.response, eta)[0]
+        model = _refit(replace(table, response=response), model, task)[0]
+        tamed = rows.of(replace(rows.shard, response=response.values))
+    return model, tamed, tails
+
+
+def _limits(rows: Likelihood, model: Model, task: Task) -> Limits | None:
+    if not task.family.has_outliers or not rows.count:
+        return None
+    table = rows.table(model.columns)
+    residuals = stable_residuals(task.family, table.response, table.eta(model.coef))
+    return outliers.limits_for(Tails.of(residuals, table.weights), task, sample=True)
+
+
+def _with_all_sites(rows: Likelihood, model: Model, task: Task) -> Model:
+    """A site of which the pilot has seen little is taken to have the pilot's column means."""
+    table, sites = rows.table(model.columns), task.terms.sites
+    slopes = float(table.weights @ (table.x @ (model.coef * stored(model.columns)))) / rows.count
+    information = np.bincount(rows.sites, table.weights * table.by_row(model.coef)[1], len(sites))
+    model = model.on(union(intercepts(sites), model.columns))
+    unsure = np.flatnonzero(information < LEAST_SITE_INFORMATION)
+    model.coef[unsure] = task.null_eta[unsure] - slopes
+    return model
 
 
 def _stands_clear(rows: Likelihood, model: Model, task: Task) -> bool:

@@ -1,12 +1,14 @@
 """The default's work after the round: a working set, a fit for each size, and the choice of k."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, union
 from dvs_mpi.model.likelihood import Likelihood
-from dvs_mpi.model.queries import Scores
+from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.terms import Model
-from dvs_mpi.solvers import sizes
+from dvs_mpi.solvers import outliers, sizes
 from dvs_mpi.solvers.numerics.diht import Fit, diht
 from dvs_mpi.solvers.numerics.linear import COLLINEAR
 from dvs_mpi.solvers.numerics.newton import minimise
@@ -30,11 +32,33 @@ SHOWN = 1e-2  # the tolerance, in units of the noise, for a fit that cannot be t
 
 def sweep(rows: Likelihood, scores: Scores, task: Task, report: Report) -> Path:
     """Choose a model from the pilot's `rows` and the round's `scores`."""
+    if scores.outlying is None or not outliers.call_for_winsorizing(scores, task):
+        return _sweep(rows, scores, task, report)[0]
+    tamed = scores.outlying.winsorizing.of(rows), scores.winsorized()
+    path, search = _sweep(*tamed, outliers.winsorized_task(scores, task), report)
+    # The columns are those of the winsorized response, and their fit is to the response itself.
+    surrogate = search.surrogate_for(HessianEstimate(rows, scores))
+    places = [surrogate.columns.tolist().index(j) for j in path.chosen.columns.tolist()]
+    model = surrogate.finish(Model(np.array(places, np.intp), path.chosen.coef))
+    loss = surrogate.on(model.columns).loss(model.coef)
+    account = outliers.account(scores, task, path.chosen)
+    return replace(
+        path,
+        chosen=surrogate.in_data(model),
+        loss=loss,
+        dispersion=replace(search.noise, totals=scores.totals).dispersion(loss),
+        penalty_scale=path.penalty_scale * account.price_factor,
+        winsorized=account,
+    )
+
+
+def _sweep(rows: Likelihood, scores: Scores, task: Task, report: Report) -> tuple[Path, "_Search"]:
     search = _Search(HessianEstimate(rows, scores), task, report)
     for stage in task.stages:
         search.settle_working_set(stage)
         fits, rating = search.fit_path(stage)
     surrogate, best = search.surrogate, fits[rating.best]
+    costs = surrogate.members(best.model)[0]
     return Path(
         path=tuple(
             PathFit(surrogate.in_data(fit.model), fit.loss, rating.criteria[size], fit.converged)
@@ -45,7 +69,9 @@ def sweep(rows: Likelihood, scores: Scores, task: Task, report: Report) -> Path:
         penalty_scale=rating.scale,
         converged=best.converged,
         diagnostics=weaknesses(rows, surrogate, best.model, rating, search.noise),
-    )
+        shares=np.minimum(costs / (max(rating.losses[0], 0) or np.inf), 1.0),
+        loss=best.loss,
+    ), search
 
 
 class _Search:
@@ -110,6 +136,9 @@ class _Search:
         }
         return self._earlier, rating
 
+    def surrogate_for(self, estimate: HessianEstimate) -> WorkingSurrogate:
+        return WorkingSurrogate(estimate, self._task, self._columns, self._signs[self._columns])
+
     def _fit(self, size: int, fits: dict[int, Fit], polish: bool) -> Fit:
         surrogate, start = self.surrogate, self._found[size].model
         if self._task.family.quadratic and not polish:
@@ -131,8 +160,7 @@ class _Search:
         self._outside[entrants] = False
         new = _without_copies(self._estimate.rows, np.sort(entrants), self._z)
         self._columns = union(self._columns, new)
-        signs = self._signs[self._columns]
-        self.surrogate = WorkingSurrogate(self._estimate, self._task, self._columns, signs)
+        self.surrogate = self.surrogate_for(self._estimate)
 
     def _choose(self, task: Task) -> None:
         """The best subsets of the quadratic model, which follows the fit if that moves far."""

@@ -119,17 +119,16 @@ class WorkingSurrogate:
         )
 
     def members(self, model: Model) -> tuple[Floats, Floats]:
-        """For each free column: what dropping it would cost, and its gradient's posterior variance.
+        """For each column: what dropping it would cost, and its gradient's posterior variance.
 
         That is in units of the column's curvature, as the noise is.
         """
         block = self.quadratic.hessian[np.ix_(model.columns, model.columns)]
-        free = slice(len(self.fixed), None)
-        inverse = np.abs(solve(block, np.eye(len(block))).diagonal()[free])
+        inverse = np.abs(solve(block, np.eye(len(block))).diagonal())
         variances = np.zeros(len(inverse))
         if self.others.variances is not None:
-            variances = self.others.variances[model.columns[free]] @ self.spread(model) ** 2
-        return 0.5 * model.coef[free] ** 2 / inverse, variances * inverse
+            variances = self.others.variances[model.columns] @ self.spread(model) ** 2
+        return 0.5 * model.coef**2 / inverse, variances * inverse
 
     def in_data(self, model: Model) -> Model:
         """A model with its columns numbered as in the data."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats
-from dvs_mpi.model.queries import Evaluated
+from dvs_mpi.model.evaluation import Evaluated
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.numerics.linear import solve
 from dvs_mpi.solvers.numerics.newton import ROUNDING

@@ -1,23 +1,22 @@
 """Refinement's rounds: each also takes a Newton step for every unfinished model."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Indices
-from dvs_mpi.model.queries import (
-    Ask,
-    Evaluated,
-    Evaluation,
-    EvaluationAndScores,
-    ScorePass,
-    Scores,
-)
-from dvs_mpi.model.terms import Model
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, without
+from dvs_mpi.model.evaluation import Evaluated, Evaluation
+from dvs_mpi.model.inspection import Inspected, Inspection
+from dvs_mpi.model.queries import Both, Query
+from dvs_mpi.model.score_pass import ScorePass, Scores
+from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.solvers.numerics.linear import independent, solve
 from dvs_mpi.solvers.path import ExactFit, Path, PathFit, Report
 from dvs_mpi.solvers.refine import separation
+from dvs_mpi.solvers.refine.alternatives import alternatives
 from dvs_mpi.solvers.refine.batched_newton import (
     SLOW_FALL,
     SMALL_MODEL,
@@ -26,8 +25,10 @@ from dvs_mpi.solvers.refine.batched_newton import (
     Trial,
     with_hessian,
 )
+from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
 from dvs_mpi.solvers.task import Task
 
+T = TypeVar("T")
 # Tolerances on what a Newton step would still gain, in units of the noise.
 FINAL = 2e-12  # for each row: the Hessian is then within about 1e-6 of the optimum's
 FINAL_IF_SLOW = 1e-6  # what is left then lies along coefficients that have no optimum
@@ -35,25 +36,38 @@ SHOWN = 0.5  # for a point of the path that cannot win; the prediction is then g
 SHOWN_SHARE = 0.05  # ... or of its height above the best, which no plot shows
 
 
-class OutOfRounds(Exception):
-    pass
+def fit(budget: Budget, start: Model, task: Task, leave_out: bool = False) -> Path:
+    """Fit one model's columns. To `leave_out` is for the sandwich; see `Inspection`."""
+    terms = replace(task.terms, kept=start.columns[stored(start.columns)])
+    task = replace(task, terms=terms, k=None)
+    fitting = Fitting(budget, task, lambda size, criterion: None, start, start.columns)
+    fitting.leave_out = leave_out
+    try:
+        fitting.finish(0, NO_COLUMNS)
+    except OutOfRounds:
+        return fitting.conclude(finished=False)
+    return fitting.conclude(finished=True)
 
 
 class Fitting:
     """The first round evaluates `start` on the `working` set, and the null model beside it."""
 
     def __init__(
-        self, ask: Ask, task: Task, rounds: int, report: Report, start: Model, working: Indices
+        self, budget: Budget, task: Task, report: Report, start: Model, working: Indices
     ) -> None:
-        self._ask, self._task, self._allowed, self._report = ask, task, rounds, report
+        self._ask, self._task, self._report = budget.ask, task, report
+        self._inspected: Inspected | None = None
+        self.leave_out = False
         self._history: list[tuple[int, float]] = []
         self._at_null: Evaluated | None = None  # the final support, at the null model
         self.tried = {task.null_model.support}
         self.waiting: list[Trial] = []  # to enter in whichever round comes next
         self.fixed_k = task.k
-        self.free = False  # rounds take no communication
+        self.free = budget.free
         self.path: set[int] = set()  # the sizes to fit and report
-        null, self.first_block = ask(Evaluation((task.null_model, start.on(working)), (True, True)))
+        first = Evaluation((task.null_model, start.on(working)), (True, True))
+        null, self.first_block = budget.ask(first)
+        self._null_loss = null.totals.loss
         self.field = BatchedNewton(task.stages[0], null)
         own = narrowed(self.first_block, len(start.columns))
         assert own.hessian is not None
@@ -78,8 +92,8 @@ class Fitting:
         answers = self._round(entrants, best=Trial(self.field.best.ahead().on(working)))[0]
         return answers[0], answers[1 : 1 + len(entrants)]
 
-    def finish(self, waits: int) -> None:
-        """Take the best model to its optimum, with a Hessian of its own.
+    def finish(self, waits: int, relatives: Indices) -> None:
+        """Take the best model to its optimum, and inspect it there beside its `relatives`.
 
         The rest of the path may take `waits` more rounds.
         """
@@ -92,21 +106,39 @@ class Fitting:
             slow = best.gain > SLOW_FALL * before
             exact = quadratic or not best.at.borrowed or before < np.inf
             done = exact and field.done(best, FINAL_IF_SLOW if slow else final)
-            if done and not (suspected or self.waiting):
+            near = quadratic or field.done(best)
+            inspection = self._inspection(best, relatives) if near else None
+            if done and not (suspected or self.waiting or inspection):
                 if not (waits and self._unfinished()):
                     return
                 waits -= 1
             null = [Trial(self._task.null_model.on(best.at.model.columns))] * suspected
             own = Trial(best.ahead(), best.at if quadratic else None)
-            answers = self._round(null, best=own, racing=False)[0]
+            answers, inspected = self._round(null, own, inspection, racing=False)
+            self._inspected = inspected or self._inspected
             self._at_null, before = answers[1] if suspected else self._at_null, best.gain
+
+    def _inspection(self, best: Candidate, relatives: Indices) -> Inspection | None:
+        """Unless there is nothing to ask, or it is known."""
+        if self._inspected and np.array_equal(self._inspected.model.columns, best.at.model.columns):
+            return None
+        others = without(relatives, best.at.model.columns)
+        if not (self._task.family.has_outliers or self.leave_out):
+            return Inspection(best.ahead(), others) if len(others) else None
+        inverse = _inverse(best.at) if self.leave_out else None
+        return Inspection(best.ahead(), others, math.sqrt(self.field.noise), inverse)
 
     def conclude(self, finished: bool) -> Path:
         field, task = self.field, self._task
         field.choose(task)
         best, model = field.best, field.best.at.model
+        inverse, seen = _inverse(best.at), self._inspected
+        if seen and not np.array_equal(seen.model.columns, model.columns):
+            seen = None
+        sandwich = None if seen is None or seen.meat is None else inverse @ seen.meat @ inverse
+        misfit, tails = field.value(best.loss, 0), None if seen is None else seen.tails
         assert best.at.hessian is not None
-        inverse = solve(best.at.hessian, np.eye(len(model.columns)))
+        undetermined = ~np.isin(np.arange(len(inverse)), independent(best.at.hessian))
         separating = separation.columns(best.at, self._at_null)
         dispersion = task.criterion.reported_dispersion(
             task.family, best.at.totals, len(model.columns), field.inflation
@@ -121,21 +153,35 @@ class Fitting:
             dispersion=dispersion,
             penalty_scale=field.inflation,
             converged=finished,
-            exact=ExactFit(best.loss, field.value(best.loss, 0), dispersion * inverse, history),
+            exact=ExactFit(
+                misfit, history[-1], dispersion * inverse, undetermined, history, sandwich, tails
+            ),
+            shares=self._shares(inverse, separating),
+            loss=best.loss,
+            null_loss=self._null_loss,
+            alternatives=alternatives(best.at, seen, len(task.fixed), field.noise) if seen else {},
             separating=separating,
             overdispersed=field.inflation > 1,
         )
+
+    def _shares(self, inverse: Floats, separating: tuple[int, ...]) -> Floats:
+        """By Wald's statistic or, since that collapses under separation, by the null model's."""
+        model, base = self.field.best.at.model, self.field.champions[0]
+        costs = 0.5 * model.coef**2 / np.abs(inverse.diagonal())
+        if separating and (null := self._at_null):
+            at_null = 0.5 * Candidate.of(null).step ** 2 / np.abs(_inverse(null).diagonal())
+            at_null = Model(null.model.columns, at_null).on(model.columns).coef
+            costs = np.where(np.isin(model.columns, separating), at_null, costs)
+        return np.minimum(costs / (max(base.loss - base.gain, 0) or np.inf), 1.0)
 
     def _round(
         self,
         entrants: list[Trial],
         best: Trial | None = None,
-        query: ScorePass | None = None,
+        query: Query[T] | None = None,
         racing: bool = True,
-    ) -> tuple[list[Evaluated], Scores | None]:
+    ) -> tuple[list[Evaluated], T | None]:
         """The answers for the best model's step, which `best` may replace, and for `entrants`."""
-        if self.rounds >= self._allowed:
-            raise OutOfRounds
         field, quadratic = self.field, self._task.family.quadratic
         contenders = field.contenders() if racing else []
         moving = list(
@@ -152,7 +198,7 @@ class Fitting:
         if query is None:
             answers, scores = self._ask(models), None
         else:
-            answers, scores = self._ask(EvaluationAndScores(models, query))
+            answers, scores = self._ask(Both(models, query))
         answers = [with_hessian(a, t.near, quadratic) for a, t in zip(answers, trials, strict=True)]
         stepped = [narrowed(answers[0], len(field.best.step)), *answers[1 : len(moving)]]
         self._enter(moving, stepped, answers[len(moving) :])
@@ -185,6 +231,11 @@ class Fitting:
         ahead = done and field.value(fit.loss - fit.gain, size) > field.criterion(field.best)
         loss = max(fit.loss - fit.gain * ahead, 0.0)
         return PathFit(fit.at.model, loss, field.value(loss, size), done)
+
+
+def _inverse(fit: Evaluated) -> Floats:
+    assert fit.hessian is not None
+    return solve(fit.hessian, np.eye(len(fit.hessian)))
 
 
 def narrowed(block: Evaluated, width: int) -> Evaluated:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, largest, union
-from dvs_mpi.model.queries import Evaluated
+from dvs_mpi.model.evaluation import Evaluated
 from dvs_mpi.model.terms import Model
 from dvs_mpi.settings import DEFAULT_MAX_K
 from dvs_mpi.solvers import sizes

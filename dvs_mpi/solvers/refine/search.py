@@ -5,17 +5,20 @@ fits the models that this suggests. Only an exact, lower EBIC replaces the best.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Indices, largest, union
-from dvs_mpi.model.queries import Ask, Evaluated, ScorePass, Scores
+from dvs_mpi.model.evaluation import Evaluated
+from dvs_mpi.model.score_pass import ScorePass, Scores
 from dvs_mpi.model.terms import Model
-from dvs_mpi.settings import DEFAULT_MAX_ROUNDS
 from dvs_mpi.solvers import sizes
 from dvs_mpi.solvers.path import Path, Report
+from dvs_mpi.solvers.refine import alternatives
 from dvs_mpi.solvers.refine.batched_newton import SMALL_MODEL, Candidate
-from dvs_mpi.solvers.refine.fitting import Fitting, OutOfRounds, narrowed
+from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
+from dvs_mpi.solvers.refine.fitting import Fitting, narrowed
 from dvs_mpi.solvers.refine.moves import LIKELY_GAIN, Moves, combinations, removals
 from dvs_mpi.solvers.scores import gains_and_shares
 from dvs_mpi.solvers.task import MOST_ANCHORS, Task
@@ -45,22 +48,21 @@ FREE_WAITS = 8  # local rounds for the points of the path that cannot win
 LATE_WAITS = 2  # rounds that such a cycle then gives its unfinished models
 
 
-def refine(
-    ask: Ask, scores: Scores, start: Model, task: Task, rounds: int | None, report: Report
-) -> Path:
-    """Improve on `start` in from 1 to `rounds` further rounds, or None if they are local.
-
-    `scores` are of the pilot.
-    """
-    noise = scores.totals.score_noise if task.family.dispersion_range[1] > 1 else 1.0
+def search(budget: Budget, scores: Scores, start: Model, task: Task, report: Report) -> Path:
+    """Improve on `start`, in at least one round. `scores` are of a model near it."""
+    noise = scores.totals.score_noise if task.family.has_outliers else 1.0
     working = _Prospects(scores, task).working_set(start, noise * task.criterion.price, 0)
-    fitting = Fitting(ask, task, rounds or DEFAULT_MAX_ROUNDS, report, start, working)
-    fitting.free = rounds is None
+    fitting = Fitting(budget, task, report, start, working)
     try:
-        _Search(fitting).run(task, scores.model, len(start.columns))
+        _Search(fitting, scores).run(task, len(start.columns))
     except OutOfRounds:
         return fitting.conclude(finished=False)
     return fitting.conclude(finished=True)
+
+
+def score_pass(model: Model, task: Task) -> ScorePass:
+    anchors = model.columns if task.terms.degrees(model) <= MOST_ANCHORS else task.fixed
+    return ScorePass(model, anchors[: task.anchor_room])
 
 
 class _Prospects:
@@ -85,14 +87,17 @@ class _Prospects:
 
 
 class _Search:
-    def __init__(self, fitting: Fitting) -> None:
+    def __init__(self, fitting: Fitting, scores: Scores) -> None:
+        self._scores = scores  # the latest
         self._fitting, self._field = fitting, fitting.field
         self._moves: Moves | None = None  # the last cycle's
         self._inflation = np.inf  # ... and the overdispersion that they were priced with
         self._began = 0  # the round in which this stage did
 
-    def run(self, task: Task, scored: Model, width: int) -> None:
-        fitting, field = self._fitting, self._field
+    def run(self, task: Task, width: int) -> None:
+        fitting, field, scored = self._fitting, self._field, self._scores.model
+        if not scored.support <= set(self._scores.anchors.tolist()):
+            scored = task.null_model  # such scores do not show a member's relatives
         sound = field.admits(fitting.first_block)
         settled = sound and self._try_moves(fitting.first_block, width, (), scored)
         del fitting.first_block
@@ -116,9 +121,11 @@ class _Search:
         while field.best.gain > max(NEAR * field.noise, FAR * field.best.loss):
             fitting.step()
         point = field.best.ahead()
-        anchors = point.columns if task.terms.degrees(point) <= MOST_ANCHORS else task.fixed
-        prospects = _Prospects(fitting.scores(ScorePass(point, anchors[: task.anchor_room])), task)
-        best = field.best
+        query = score_pass(point, task)
+        if len(query.anchors) < len(point.columns):
+            query = replace(query, probe=alternatives.probe(field.best.at, len(task.fixed)))
+        self._scores = fitting.scores(query)
+        prospects, best = _Prospects(self._scores, task), field.best
         if moves and point.support == best.support and moves.foresaw(best):
             unsettled = field.contenders() or self._inflation_fell
             if not (unsettled or prospects.any_outside(moves.columns, field.price)):
@@ -172,8 +179,9 @@ class _Search:
 
     def _finish(self) -> bool:
         """Fit the best model and the rest of the path. Returns False if that shows a better one."""
-        fitting, best, late = self._fitting, self._field.best, self._late
+        fitting, field, best, late = self._fitting, self._field, self._field.best, self._late
         if self._moves:
             fitting.waiting = list(self._moves.rest_of_path(fitting.tried, best))
-        fitting.finish(FREE_WAITS if fitting.free else int(not late))
+        relatives = alternatives.candidates(self._scores, len(field.task.fixed), field.price)
+        fitting.finish(FREE_WAITS if fitting.free else int(not late), np.sort(relatives))
         return late or self._field.best.support == best.support

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Mask
-from dvs_mpi.model.queries import Evaluated
+from dvs_mpi.model.evaluation import Evaluated
 from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.solvers.numerics.linear import solve
 

@@ -1,0 +1,260 @@
+"""The queries that read every column: gradients, and as much of the Hessian as is cheap."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, union
+from dvs_mpi.families import Family, Response, Totals
+from dvs_mpi.model.likelihood import Likelihood, Table, gram
+from dvs_mpi.model.local import LocalRows
+from dvs_mpi.model.outliers import FEW_ROWS, HISTOGRAM_SIZE, Limits, Tails, Winsorizing
+from dvs_mpi.model.queries import read_totals, symmetric, triangle, triangle_size
+from dvs_mpi.model.terms import Model, intercepts, stored
+
+NEWTON_STEPS = 4  # for an intercept, from the best one for rows that are all alike
+
+
+@dataclass(frozen=True)
+class Outlying:
+    """The residuals' tails, and the sums that differ once the response is winsorized."""
+
+    tails: Tails
+    winsorizing: Winsorizing
+    totals: Totals
+    gradient: Floats
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Sums over all columns, with the intercepts last."""
+
+    model: Model
+    anchors: Indices
+    totals: Totals
+    gradient: Floats
+    hessian_rows: Floats  # (len(anchors), width)
+    diagonal: Floats
+    hessian: Floats | None = None  # the whole of it, if that was asked for
+    outlying: Outlying | None = None
+    probed: Floats | None = None  # the Hessian times the probe
+    site_squares: Floats | None = None  # each site's part of the diagonal
+
+    def winsorized(self) -> "Scores":
+        assert self.outlying is not None
+        totals, gradient = self.outlying.totals, self.outlying.gradient
+        return replace(self, totals=totals, gradient=gradient, outlying=None)
+
+
+@dataclass(frozen=True)
+class ScorePass:
+    """At `model`: the gradient, the Hessian's diagonal, and its rows for the `anchors`."""
+
+    model: Model
+    anchors: Indices
+    # Above this eta the loss continues as a parabola, so that a pilot which is wrong about some
+    # other shard's rows cannot let a few of them swamp the sums.
+    ceiling: float = np.inf
+    limits: Limits | None = None  # asks for `Scores.outlying`
+    probe: Model | None = None  # on the model's columns
+    n_sites: int = 0  # asks for `Scores.site_squares`
+    # Sites that lie within one rank, which first fits their intercepts to the model's slopes.
+    unseen_sites: Indices = field(default_factory=lambda: NO_COLUMNS)
+
+    def size(self, width: int) -> int:
+        return self._head + self._n_rows * width
+
+    def add(self, rows: LocalRows, buffer: Floats) -> None:
+        model = self._with_own_sites(rows, buffer).on(union(self.anchors, self.model.columns))
+        probe = None if self.probe is None else self.probe.on(model.columns).coef
+        first, last = 2, 2 + len(self.anchors)
+        for run, tables in rows.runs(model.columns):
+            factors, top = np.empty((last + (probe is not None) + 1, run.shard.n_rows)), 0
+            for table in tables:
+                part = factors[:, top : (top := top + len(table.x))]
+                part[0], part[1], part[-1] = self._terms(table, model.coef, buffer)
+                np.multiply(table.x[:, : len(self.anchors)].T, part[-1], out=part[first:last])
+                if probe is not None:
+                    part[last] = (table.x @ probe) * part[-1]
+            self._add_run(run, factors, self._rows(buffer))
+
+    def read(self, buffer: Floats) -> Scores:
+        rows, squares = np.split(self._rows(buffer), [self._n_rows - self.n_sites])
+        anchored = rows[self._first + 1 :][: len(self.anchors)]
+        scores = self._scores(buffer, rows[0], rows[self._first], anchored, rows[-1])
+        probed = None if self.probe is None else rows[-2]
+        return replace(scores, probed=probed, site_squares=squares if self.n_sites else None)
+
+    @property
+    def _first(self) -> int:
+        """The gradient's row. With limits it is the winsorized one, after the rest of it."""
+        return int(self.limits is not None)
+
+    @property
+    def _n_rows(self) -> int:
+        return self._first + len(self.anchors) + (self.probe is not None) + 2 + self.n_sites
+
+    @property
+    def _head(self) -> int:
+        outlying = self._first * (Totals.COUNT + HISTOGRAM_SIZE)
+        return Totals.COUNT + outlying + len(self.unseen_sites)
+
+    def _rows(self, buffer: Floats) -> Floats:
+        return buffer[self._head :].reshape(self._n_rows, -1)
+
+    def _shifts(self, buffer: Floats) -> Floats:
+        return buffer[self._head - len(self.unseen_sites) : self._head]
+
+    def _shifted(self, buffer: Floats) -> Model:
+        shifts = Model(intercepts(self.unseen_sites), self._shifts(buffer)).on(self.model.columns)
+        return Model(self.model.columns, self.model.coef + shifts.coef)
+
+    def _with_own_sites(self, rows: LocalRows, buffer: Floats) -> Model:
+        if len(self.unseen_sites):
+            self._shifts(buffer)[:] = _intercept_shifts(rows, self.model, self.unseen_sites)
+        return self._shifted(buffer)
+
+    def _terms(self, table: Table, coef: Floats, buffer: Floats) -> tuple[Floats | float, ...]:
+        """Adds the totals. Returns each row's gradient, in two parts, and its curvature."""
+        eta = table.eta(coef)
+        whole, curvature = self._derivatives(table, eta, buffer)
+        if self.limits is None:
+            return 0.0, whole, curvature
+        capped = np.minimum(eta, self.ceiling)
+        response, residuals = self.limits.winsorized(table.family, table.response, capped)
+        outlying = buffer[Totals.COUNT :]
+        histogram = Tails.histogram(residuals, table.weights, self.limits.high - self.limits.low)
+        outlying[Totals.COUNT :][:HISTOGRAM_SIZE] += histogram
+        within = self._derivatives(replace(table, response=response), eta, outlying)[0]
+        return whole - within, within, curvature
+
+    def _derivatives(self, table: Table, eta: Floats, totals: Floats) -> tuple[Floats, Floats]:
+        capped = np.minimum(eta, self.ceiling)
+        residual, variance = table.family.derivatives(table.response, capped)
+        loss = table.family.loss(table.response, capped)
+        if self.ceiling < np.inf:
+            excess = eta - capped
+            loss += table.weights @ (excess * (residual + 0.5 * variance * excess))
+            residual = residual + variance * excess
+        totals[: Totals.COUNT] += table.family.totals(table.response, loss, residual, variance)
+        return table.weights * residual, table.weights * variance
+
+    def _add_run(self, run: Likelihood, factors: Floats, out: Floats) -> None:
+        """`factors` has a first row for what lies beyond the limits, whether or not any are set."""
+        out, squares = np.split(out, [len(out) - self.n_sites])
+        factors, anchors = factors[1 - self._first :], self.anchors
+        # Few rows are beyond, and as a rule it is cheaper to read those again.
+        if self.limits and not (few := run.take(beyond := np.flatnonzero(factors[0]))).scattered:
+            few.add_sums(out[:1], factors[:1, beyond])
+            out, factors = out[1:], factors[1:]
+        if run.n_sites == 1:
+            run.add_sums(out, factors[:-1], factors[-1])
+            return
+        first = len(factors) - len(anchors) - 1 - (self.probe is not None)
+        for site, rows in run.by_site():
+            absent = ~stored(anchors) & (anchors != intercepts(site))
+            used = np.delete(np.arange(len(factors)), first + np.flatnonzero(absent))
+            own = factors[:, rows][used]
+            sums = run.take(rows).sums(own[:-1], own[-1])
+            out[used] += sums
+            squares[site : site + 1] += sums[-1]
+
+    def _scores(
+        self, buffer: Floats, beyond: Floats, gradient: Floats, rows: Floats, diagonal: Floats
+    ) -> Scores:
+        model = self._shifted(buffer)
+        scores = Scores(model, self.anchors, read_totals(buffer), gradient, rows, diagonal)
+        if self.limits is None:
+            return scores
+        rest = buffer[Totals.COUNT :]
+        tails = Tails.of_histogram(rest[Totals.COUNT :][:HISTOGRAM_SIZE])
+        winsorizing = Winsorizing(model, self.limits, self.ceiling)
+        outlying = Outlying(tails, winsorizing, read_totals(rest), gradient)
+        return replace(scores, gradient=gradient + beyond, outlying=outlying)
+
+
+@dataclass(frozen=True)
+class HessianPass(ScorePass):
+    """The same with the whole Hessian, for a table of few columns."""
+
+    width: int = 0
+
+    def size(self, width: int) -> int:
+        return self._head + (2 + self.n_sites) * width + triangle_size(width)
+
+    def add(self, rows: LocalRows, buffer: Floats) -> None:
+        n_intercepts = max(self.n_sites, 1)
+        columns = np.r_[: self.width - n_intercepts, -n_intercepts:0]
+        model = self._with_own_sites(rows, buffer).on(columns)
+        vectors, hessian = self._parts(buffer)
+        whole = np.zeros((self.width, self.width))
+        for table in rows.tables(columns):
+            beyond, within, curvature = self._terms(table, model.coef, buffer)
+            vectors[:2] += np.array(np.broadcast_arrays(beyond, within)) @ table.x
+            whole += gram(table.x, np.asarray(curvature))
+            if self.n_sites:
+                vectors[2:] += (table.x.T[: -n_intercepts - 1 : -1] * curvature) @ table.x**2
+        hessian += triangle(whole)
+
+    def read(self, buffer: Floats) -> Scores:
+        vectors, packed = self._parts(buffer)
+        hessian = symmetric(packed, self.width)
+        rows = hessian[self.anchors]
+        scores = self._scores(buffer, vectors[0], vectors[1], rows, hessian.diagonal())
+        return replace(scores, hessian=hessian, site_squares=vectors[2:] if self.n_sites else None)
+
+    def _parts(self, buffer: Floats) -> tuple[Floats, Floats]:
+        vectors, packed = np.split(buffer[self._head :], [(2 + self.n_sites) * self.width])
+        return vectors.reshape(-1, self.width), packed
+
+
+@dataclass(frozen=True)
+class Gradient:
+    """The paper's round: the summed loss and its gradient at `model`."""
+
+    model: Model
+
+    def size(self, width: int) -> int:
+        return 1 + width
+
+    def add(self, rows: LocalRows, buffer: Floats) -> None:
+        for run, tables in rows.runs(self.model.columns):
+            residuals = []
+            for table in tables:
+                buffer[0] += table.loss(self.model.coef)
+                residuals.append(table.residual(self.model.coef))
+            run.add_sums(buffer[None, 1:], np.concatenate(residuals)[None])
+
+    def read(self, buffer: Floats) -> tuple[float, Floats]:
+        return float(buffer[0]), buffer[1:]
+
+
+def _intercept_shifts(rows: LocalRows, model: Model, sites: Indices) -> Floats:
+    """What this rank's rows would add to those sites' intercepts; 0 where it has none."""
+    parts: dict[int, list[Floats]] = {site: [] for site in sites.tolist()}
+    for run, tables in rows.runs(model.columns):
+        if parts.keys().isdisjoint(np.unique(run.sites).tolist()):
+            continue
+        eta = np.concatenate([table.eta(model.coef) for table in tables])
+        vectors, family = np.array([run.response.values, run.response.weights, eta]), run.family
+        for site, own in run.by_site():
+            parts.get(site, []).append(vectors[:, own])
+    return np.array(
+        [_best_shift(family, Response(*np.hstack(p))) if p else 0 for p in parts.values()]
+    )
+
+
+def _best_shift(family: Family, response: Response) -> float:
+    """Near the best constant to add to the offset. A gross row does not move it."""
+    if family.has_outliers:
+        share = min(max(FEW_ROWS[0] / len(response.values), FEW_ROWS[1]), 0.25)
+        limits = np.quantile(response.values, [share, 1 - share])
+        if limits[0] < limits[1]:
+            response = replace(response, values=np.clip(response.values, *limits))
+    shift = family.null_eta(*family.null_sums(response))
+    for _ in range(NEWTON_STEPS):
+        slope, curvature = np.dot(
+            family.derivatives(response, response.offset + shift), response.weights
+        )
+        shift -= float(np.clip(slope / curvature, -1, 1)) if curvature > 0 else 0
+    return shift

@@ -1,0 +1,149 @@
+"""Sites: what ranks agree on about them, and noticing shards that look like different sites."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi._util.names import natural_key
+from dvs_mpi.errors import InputError
+from dvs_mpi.families import Family, Response
+from dvs_mpi.matrix import Rows
+from dvs_mpi.model.shard import Shard
+
+MOST_SITES = 2000  # each adds a row to the round's sums, and to every Hessian
+UNLIKE_Z = 4.0  # standard errors of a chi-square, beyond a column's price
+
+
+@dataclass(frozen=True)
+class SiteSummary:
+    """The coded response at one site, or in one shard. All sums are weighted."""
+
+    name: str
+    n_rows: int
+    shards: frozenset[int]  # the numbers of those that hold its rows
+    low: float
+    high: float
+    in_order: bool  # the response never falls, or never rises
+    # The weights, the response, and at all rows' null model: residuals, squares and curvatures.
+    sums: Floats
+    null_sums: Floats
+    eta: float = math.nan  # the best constant predictor, which may be infinite
+
+    @property
+    def count(self) -> float:
+        return float(self.sums[0])
+
+    @property
+    def mean(self) -> float:
+        return float(self.sums[1]) / self.count if self.count else math.nan
+
+    @property
+    def fitted(self) -> bool:
+        """A site without events, say, is fitted perfectly by an infinite intercept alone."""
+        return math.isfinite(self.eta)
+
+
+def summarise_sites(shard: Shard, number: int, family: Family, eta: float) -> list[SiteSummary]:
+    """A shard without sites is one, which is named after its file."""
+    whole, summaries = shard.whole_response, []
+    for name, rows in _by_label(shard):
+        part = Response(whole.values[rows], whole.weights[rows], whole.offset[rows])
+        residual, variance = family.derivatives(part, part.offset + eta)
+        values = part.values[part.weights > 0]
+        each = (np.ones(len(residual)), part.values, residual, residual**2, variance)
+        summaries.append(
+            SiteSummary(
+                name,
+                len(residual),
+                frozenset([number]),
+                float(values.min(initial=math.inf)),
+                float(values.max(initial=-math.inf)),
+                bool(np.all(np.diff(values) >= 0) or np.all(np.diff(values) <= 0)),
+                np.array([part.weights @ values for values in each]),
+                np.array(family.null_sums(part)),
+            )
+        )
+    return summaries
+
+
+def combine_sites(parts: Sequence[SiteSummary], family: Family, source: str) -> list[SiteSummary]:
+    sites: dict[str, SiteSummary] = {}
+    for part in parts:
+        if (site := sites.setdefault(part.name, part)) is not part:
+            sites[part.name] = replace(
+                site,
+                n_rows=site.n_rows + part.n_rows,
+                shards=site.shards | part.shards,
+                low=min(site.low, part.low),
+                high=max(site.high, part.high),
+                sums=site.sums + part.sums,
+                null_sums=site.null_sums + part.null_sums,
+            )
+    n_rows = sum(site.n_rows for site in sites.values())
+    if len(sites) > min(MOST_SITES, max(n_rows // 2, 2)):
+        raise InputError(
+            f"{source}: {len(sites):,} sites in {n_rows:,} rows are too many; a site's label "
+            f"cannot be an ID or a measurement, and there may be {MOST_SITES:,} at most"
+        )
+    ordered = [sites[name] for name in sorted(sites, key=natural_key)]
+    ordered = [replace(site, eta=_eta(site, family)) for site in ordered]
+    if not any(site.fitted and site.low < site.high for site in ordered):
+        raise InputError(
+            f"{source}: the response is the same in all rows of each site, so the sites explain "
+            "all of it; run without them"
+        )
+    return ordered
+
+
+def with_site_numbers(shard: Shard, sites: Sequence[SiteSummary]) -> Shard:
+    """Each row with its place among the fitted sites. Rows of the others lose their weight."""
+    places = {site.name: at for at, site in enumerate(each for each in sites if each.fitted)}
+    numbers = np.empty(shard.n_rows, np.intp)
+    for name, rows in _by_label(shard):
+        numbers[rows] = places.get(name, -1)
+    if len(places) < len(sites):
+        shard = replace(shard, weights=shard.whole_response.weights * (numbers >= 0))
+    return replace(shard, site=np.maximum(numbers, 0))
+
+
+def unlike_shards(shards: Sequence[SiteSummary], family: Family, price: float) -> list[str]:
+    """A warning, if a column that told the shards apart would be selected for that alone."""
+    shards = [each for each in shards if each.sums[4] > 0]
+    if len(shards) < 2 or all(each.in_order for each in shards):
+        return []
+    residuals, squares, curvatures = np.array([each.sums[2:] for each in shards]).T
+    between = float(np.sum(residuals**2 / curvatures) - residuals.sum() ** 2 / curvatures.sum())
+    noise = (squares.sum() - np.sum(residuals**2 / [each.count for each in shards])) / sum(
+        curvatures
+    )
+    degrees, noise = len(shards) - 1, max(noise, family.dispersion_range[0])
+    if between <= noise * (degrees + UNLIKE_Z * math.sqrt(2 * degrees) + price):
+        return []
+    low, high = (shards[int(pick(-residuals / curvatures))] for pick in (np.argmin, np.argmax))
+    return [
+        f"the shards differ: the response averages {low.mean:.3g} in {low.name} and "
+        f"{high.mean:.3g} in {high.name}, so a column may be selected only for telling them apart. "
+        "If they are different sites or batches, add --site-effects (site_effects=True in Python)"
+    ]
+
+
+def _eta(site: SiteSummary, family: Family) -> float:
+    if not site.count:
+        return math.nan
+    low, high = family.mean_range
+    if site.high <= low or site.low >= high:
+        return -math.inf if site.high <= low else math.inf
+    return family.null_eta(*site.null_sums.tolist())
+
+
+def _by_label(shard: Shard) -> Iterator[tuple[str, Rows]]:
+    labels = shard.site
+    if labels is None or (len(labels) and not labels.strides[0]):
+        yield shard.source if labels is None else str(labels[0]), slice(0, shard.n_rows)
+        return
+    names, which = np.unique(labels, return_inverse=True)
+    order: Indices = np.argsort(which, kind="stable")
+    yield from zip(names.tolist(), np.split(order, np.cumsum(np.bincount(which))), strict=False)

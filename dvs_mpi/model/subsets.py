@@ -1,0 +1,102 @@
+"""Giving rows no weight: those that are held out, and those of sites that say nothing."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Indices, Mask
+from dvs_mpi.errors import InputError
+from dvs_mpi.families import FAMILIES
+from dvs_mpi.matrix import as_indices
+from dvs_mpi.model.shard import Dataset, Shard
+from dvs_mpi.model.sites import SiteSummary, combine_sites, summarise_sites, with_site_numbers
+from dvs_mpi.model.summary import DataSummary, combine, summarise
+from dvs_mpi.parallel.communicator import Communicator
+from dvs_mpi.settings import Settings
+
+Data = tuple[Dataset, DataSummary]  # coded; every function here is collective
+BLOCK_ROWS = 16  # each run of so many rows gives its share, so that sorted rows divide evenly too
+
+
+def split_off(data: Data, settings: Settings, comm: Communicator) -> tuple[Data, Data]:
+    """The rows to select on, and the held-out ones. The cut does not depend on the shards."""
+    dataset, summary = data
+    assert settings.hold_out is not None
+    starts = np.cumsum([0, *(each.n_rows for held in summary.shards for each in held)])
+    first = sum(map(len, summary.shards[: comm.rank]))
+    positions = [np.arange(*starts[first + at :][:2]) for at in range(len(dataset.shards))]
+    positions += [] if dataset.sample is None else [as_indices(dataset.sample)]
+    shards = [*dataset.shards, *filter(None, [dataset.pilot])]
+    held = [_held_out(rows, settings.hold_out, settings.seed) for rows in positions]
+
+    def part(wanted: bool, name: str) -> Data:
+        weighted = [
+            replace(shard, weights=shard.whole_response.weights * (mask == wanted))
+            for shard, mask in zip(shards, held, strict=True)
+        ]
+        pilot = weighted.pop() if dataset.pilot else None
+        try:
+            return _measured(
+                replace(dataset, shards=weighted, pilot=pilot), summary, settings, comm
+            )
+        except InputError as error:
+            cause = f"--hold-out {settings.hold_out:g} leaves too few rows {name}"
+            raise InputError(f"{cause}: {error}") from error
+
+    return part(False, "to select on"), part(True, "to test on")
+
+
+def describe_sites(data: Data, settings: Settings, comm: Communicator) -> list[SiteSummary]:
+    """One for each site of each shard, in the shards' order."""
+    (dataset, summary), family = data, FAMILIES[settings.family]
+    first = sum(map(len, summary.shards[: comm.rank]))
+    own = [
+        site
+        for number, shard in enumerate(dataset.shards, first)
+        if shard.n_rows
+        for site in summarise_sites(shard, number, family, summary.null.eta)
+    ]
+    return [site for sites in comm.gather(own) for site in sites]
+
+
+def agree_on_sites(data: Data, settings: Settings, comm: Communicator) -> Sequence[SiteSummary]:
+    source = next(each.source for held in data[1].shards for each in held)
+    return combine_sites(describe_sites(data, settings, comm), FAMILIES[settings.family], source)
+
+
+def with_sites(
+    data: Data, sites: Sequence[SiteSummary], settings: Settings, comm: Communicator
+) -> Data:
+    dataset = _each(data[0], lambda shard: with_site_numbers(shard, sites))
+    summary = replace(data[1], sites=tuple(sites))
+    if all(site.fitted for site in sites):
+        return dataset, summary
+    return _measured(dataset, summary, settings, comm)
+
+
+def _each(dataset: Dataset, change: Callable[[Shard], Shard]) -> Dataset:
+    pilot = dataset.pilot and change(dataset.pilot)
+    return replace(dataset, shards=list(map(change, dataset.shards)), pilot=pilot)
+
+
+def _measured(
+    dataset: Dataset, summary: DataSummary, settings: Settings, comm: Communicator
+) -> Data:
+    """With the summary's counts and null model for the weights as they are now."""
+    family = FAMILIES[settings.family]
+    own = comm.together(lambda: [summarise(shard, family) for shard in dataset.shards])
+    new = combine(comm.gather(own), family, None)
+    null = replace(new.null, classes=summary.null.classes)
+    return dataset, replace(summary, shards=new.shards, count=new.count, null=null)
+
+
+def _held_out(positions: Indices, share: float, seed: int) -> Mask:
+    """Each block's rows, in a random order, take their turns at a quota that runs through all."""
+    blocks, which = np.unique(positions // BLOCK_ROWS, return_inverse=True)
+    keys = (blocks[:, None] * BLOCK_ROWS + np.arange(BLOCK_ROWS)).astype(np.uint64)
+    for word in np.random.SeedSequence([seed, 2]).generate_state(3, np.uint64):
+        keys = (keys + word) * np.uint64(0xBF58476D1CE4E5B9)  # SplitMix64's multiplier
+        keys ^= keys >> np.uint64(31)
+    turns = blocks[which] * BLOCK_ROWS + np.argsort(keys, axis=1)[which, positions % BLOCK_ROWS]
+    return np.floor((turns + 1) * share + 0.5) > np.floor(turns * share + 0.5)

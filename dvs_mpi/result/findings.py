@@ -1,0 +1,96 @@
+"""What a run found."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from dvs_mpi import __version__
+from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi.result.effects import CovariateEffect, SelectedVariant, Site
+
+
+@dataclass(frozen=True)
+class PathPoint:
+    """The fit at one size. `loss` and `criterion` are per row, and `k` omits kept columns."""
+
+    k: int
+    support: tuple[int, ...]
+    loss: float
+    criterion: float
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`Result`'s fields, which `docs/results.md` describes."""
+
+    family: str
+    n_rows: int
+    n_columns: int
+    support: Indices  # sorted, 0-based, with the kept columns
+    coef: Floats  # in the data's units; NaN for a baseline, which fits no model
+    intercept: float
+    screened: Indices
+    rounds: int
+    bytes: int
+    settings: dict[str, Any]
+    path: tuple[PathPoint, ...] = ()
+    timings: dict[str, float] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    # The data's own names for the columns that the result lists; None where it has none.
+    column_names: dict[int, str] | None = None
+    kept: tuple[int, ...] = ()
+    classes: tuple[Any, Any] | None = None  # binomial: the values coded 0 and 1 (the event)
+    scores: Floats | None = None  # a baseline's measure, for each selected column
+    fill_values: Floats | None = None  # what stood in for missing values, for each selected column
+    n_effective: float | None = None  # N in the EBIC: the sum of the weights
+    dispersion: float | None = None
+    penalty_scale: float | None = None
+    pilot_lambda: float | None = None
+    threshold: float | None = None  # a baseline's: the largest score of a noise column
+    # Refined runs only.
+    std_errors: Floats | None = None
+    intercept_std_error: float | None = None
+    log_likelihood: float | None = None
+    deviance: float | None = None
+    ebic: float | None = None
+    separating: tuple[int, ...] = ()  # columns whose coefficients have no finite best value
+    ebic_history: tuple[float, ...] = ()
+    converged: bool = True
+    version: str = __version__
+    kernel: str | None = None  # the code that made the pass over the data
+    covariates: tuple[CovariateEffect, ...] = ()
+    variants: tuple[SelectedVariant, ...] | None = None  # genotypes: for each selected column
+    sites: tuple[Site, ...] = ()
+    explained: float | None = None  # the share of the deviance
+    importance: Floats | None = None  # for each selected column: the share that only it explains
+    sandwich_errors: Floats | None = None
+    alternatives: tuple[tuple[int, ...], ...] | None = None
+    alternative_correlations: tuple[tuple[float, ...], ...] | None = None
+    # Under heavy tails.
+    winsorized_coef: Floats | None = None
+    turned_away: tuple[int, ...] = ()
+    # Under a hold-out.
+    p_values: Floats | None = None
+    intervals: Floats | None = None
+    held_out_rows: float | None = None
+    held_out_explained: float | None = None
+    held_out_auc: float | None = None
+
+    @property
+    def terms(self) -> list[str]:
+        """The model's predictors by the user's names: the columns, and then the covariates."""
+        return [*self.names, *dict.fromkeys(each.name for each in self.covariates)]
+
+    @property
+    def names(self) -> list[str]:
+        """The selected columns' names."""
+        return [self.name_of(index) for index in self.support]
+
+    @property
+    def event(self) -> Any:
+        """The response value whose probability a binomial model gives."""
+        return None if self.classes is None else self.classes[1]
+
+    def name_of(self, index: int) -> str:
+        """A screened column's name: the data's own, or else `x` and its index."""
+        return (self.column_names or {}).get(int(index), f"x{index}")

@@ -1,0 +1,224 @@
+"""A result as a table, and as text for the terminal."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from dvs_mpi._util.text import printable
+from dvs_mpi.families import FAMILIES
+from dvs_mpi.result.findings import Findings
+
+MOST_ROWS = 100  # a baseline can select thousands of columns
+MOST_ALTERNATIVES = 3
+DIFFERS_MUCH = 1.3  # between two standard errors; a 95% interval then misses 13% of the time
+
+# The printed heading and format of each of the table's columns. Words stand on the left.
+FORMATS: dict[str, tuple[str, str]] = {
+    "index": ("index", "d"),
+    "name": ("name", "s"),
+    "importance": ("explains", ".2%"),
+    "score": ("score", ".5g"),
+    "coef": ("coef", ".5g"),
+    "std_error": ("std error", ".3g"),
+    "sandwich_error": ("sandwich", ".3g"),
+    "low": ("2.5%", ".4g"),
+    "high": ("97.5%", ".4g"),
+    "p_value": ("p-value", ".2g"),
+    "winsorized_coef": ("winsorized", ".5g"),
+    "chromosome": ("chr", ""),
+    "position": ("position", "d"),
+    "effect_allele": ("effect", "s"),
+    "other_allele": ("other", "s"),
+    "frequency": ("frequency", ".3g"),
+    "alternatives": ("alternatives (correlation)", "s"),
+    "site": ("site", "s"),
+    "n_rows": ("rows", ",d"),
+    "dropped": ("dropped", ",d"),
+    "mean": ("mean response", ".4g"),
+    "intercept": ("intercept", ".5g"),
+}
+
+Table = dict[str, list[Any]]
+
+
+def ranking(result: Findings) -> np.ndarray:
+    """Places in `support`, by how much each column explains or, failing that, by what is known."""
+    size = result.importance if result.scores is None else result.scores
+    if size is None:
+        size = np.abs(result.coef / (1 if result.std_errors is None else result.std_errors))
+    return np.argsort(-size, kind="stable")
+
+
+def table(result: Findings) -> Table:
+    """A row for each selected column, by `ranking`."""
+    low, high = (None, None) if result.intervals is None else result.intervals.T
+    columns: dict[str, Any] = {
+        "index": result.support,
+        "name": result.names,
+        "importance": result.importance,
+        "score": result.scores,
+        "coef": result.coef if result.scores is None else None,
+        "std_error": result.std_errors,
+        "sandwich_error": result.sandwich_errors,
+        "low": low,
+        "high": high,
+        "p_value": result.p_values,
+        "winsorized_coef": result.winsorized_coef,
+    }
+    for variant in result.variants or ():
+        for key, value in asdict(variant).items():
+            columns.setdefault(key, []).append(value)
+    if result.alternatives is not None:
+        columns["alternatives"] = [[result.name_of(j) for j in js] for js in result.alternatives]
+    order = ranking(result)
+    return {key: [each[at] for at in order] for key, each in columns.items() if each is not None}
+
+
+def sandwich_differs(result: Findings) -> np.ndarray:
+    if result.sandwich_errors is None or result.std_errors is None:
+        return np.zeros(len(result.support), dtype=bool)
+    own, sandwich = result.std_errors, result.sandwich_errors
+    return (sandwich > DIFFERS_MUCH * own) | (own > DIFFERS_MUCH * sandwich)
+
+
+def title(result: Findings, where: str = "") -> str:
+    settings, name = result.settings, "refined" if result.settings.get("refine") else "one round"
+    if settings.get("method", "dvs") != "dvs":
+        name = f"{settings['method']} screening"
+    elif settings.get("as_published"):
+        name = "as published"
+    size = f"{result.n_rows:,} rows x {result.n_columns:,} columns"
+    return ", ".join(filter(None, [result.family.capitalize(), size, where, name]))
+
+
+def quality(result: Findings) -> list[str]:
+    """How well the model fits: on the rows that chose it, and on held-out ones."""
+    measure = "R-squared" if FAMILIES[result.family].quadratic else "Deviance explained"
+    measure += " within sites" * bool(result.sites)
+    lines = []
+    if result.explained is not None:
+        about = "about " * (result.ebic is None)
+        lines.append(f"{measure} {about}{result.explained:.3f} on the rows that chose the columns")
+    if result.held_out_explained is not None:
+        auc = "" if result.held_out_auc is None else f" and AUC {result.held_out_auc:.3f}"
+        rows = f"{result.held_out_rows:,.0f} held-out rows"
+        lines.append(f"{measure} {result.held_out_explained:.3f}{auc} on {rows}")
+    return lines
+
+
+def summary(result: Findings) -> str:
+    settings = result.settings
+    where = _count(settings["shards"], "shard") if "shards" in settings else ""
+    if "ranks" in settings:
+        where += f" on {_count(settings['ranks'], 'rank')}"
+    lines = [title(result, where)]
+    if result.classes is not None:
+        lines += [printable(f"The event is {result.classes[1]!r}, against {result.classes[0]!r}")]
+    kept = f", beside {len(result.kept)} kept" if result.kept else ""
+    lines += ["", f"Selected {_count(len(result.support) - len(result.kept), 'column')}{kept}"]
+    lines += [*_selected(result), ""]
+    if result.covariates:
+        lines += ["Adjusted for", *_covariates(result), ""]
+    if result.sites:
+        sites = [asdict(site) | {"site": site.name} for site in result.sites]
+        keys = "site", "n_rows", "dropped", "mean", "intercept"
+        lines += ["Sites", *_lines({key: [site[key] for site in sites] for key in keys}), ""]
+    lines += [*quality(result), *_notes(result)]
+    lines.append(f"{_count(result.rounds, 'round')}, {result.bytes:,} bytes sent by each rank")
+    if "total" in result.timings:
+        phases = (f"{name} {took:.2f}" for name, took in result.timings.items() if name != "total")
+        lines.append(f"Time {result.timings['total']:.2f} s: {', '.join(phases)}")
+    return "\n".join(lines)
+
+
+def _selected(result: Findings) -> list[str]:
+    shown, order = table(result), ranking(result)
+    shown["name"] = [
+        name + " (kept)" * (index in result.kept)
+        for name, index in zip(shown["name"], shown["index"], strict=True)
+    ]
+    _keep_where(shown, "sandwich_error", lambda at: sandwich_differs(result)[order[at]])
+    if "alternatives" in shown:
+        shown["alternatives"] = [_alternatives(result, at) for at in order]
+        _keep_where(shown, "alternatives", shown["alternatives"].__getitem__)
+    last = {}
+    if result.scores is None and result.settings.get("intercept", True) and not result.sites:
+        last = {"name": "(intercept)", "coef": result.intercept}
+        last |= {"std_error": result.intercept_std_error}
+    return _lines(shown, last) if len(order) or last else []
+
+
+def _keep_where(shown: Table, key: str, wanted: Callable[[int], Any]) -> None:
+    """Blank the other cells of a column, and drop it if all are."""
+    if key in shown:
+        shown[key] = [value if wanted(at) else None for at, value in enumerate(shown[key])]
+        if all(value is None for value in shown[key]):
+            del shown[key]
+
+
+def _alternatives(result: Findings, at: int) -> str:
+    assert result.alternatives is not None and result.alternative_correlations is not None
+    pairs = zip(result.alternatives[at], result.alternative_correlations[at], strict=True)
+    words = [f"{result.name_of(index)} ({correlation:.2f})" for index, correlation in pairs]
+    more = len(words) - MOST_ALTERNATIVES
+    return ", ".join(words[:MOST_ALTERNATIVES]) + f" and {more} more" * (more > 0)
+
+
+def _covariates(result: Findings) -> list[str]:
+    shown: Table = {
+        "name": [each.label for each in result.covariates],
+        "coef": [each.coef for each in result.covariates],
+        "std_error": [each.std_error for each in result.covariates],
+    }
+    _keep_where(shown, "std_error", lambda at: True)
+    return _lines(shown)
+
+
+def _notes(result: Findings) -> list[str]:
+    notes = []
+    if result.p_values is not None:
+        notes.append("Coefficients, intervals and p-values come from the held-out rows alone")
+    elif result.std_errors is not None:
+        notes.append("Standard errors are not adjusted for selection; --hold-out gives valid ones")
+    if sandwich_differs(result).any():
+        notes.append("Where a sandwich error is shown, the noise's variance differs between rows")
+    if result.winsorized_coef is not None:
+        notes.append("The residuals have heavy tails, so columns were chosen with those winsorized")
+    if result.ebic is not None:
+        notes.append(
+            f"Log-likelihood {result.log_likelihood:.2f}, deviance {result.deviance:.6g}, "
+            f"EBIC {result.ebic:.2f}"
+        )
+    has_scale = FAMILIES[result.family].has_scale
+    if has_scale and result.dispersion and not result.settings.get("as_published"):
+        notes.append(f"Noise variance {result.dispersion:.4g}")
+    return notes
+
+
+def _lines(shown: Table, last: dict[str, Any] | None = None) -> list[str]:
+    """Aligned, with at most `MOST_ROWS` and then the `last` one."""
+    columns, more = [], len(next(iter(shown.values()))) - MOST_ROWS
+    for key, values in shown.items():
+        heading, form = FORMATS[key]
+        values = [*values[:MOST_ROWS], *([last.get(key)] if last else [])]
+        columns.append(_aligned([heading, *(_cell(value, form) for value in values)], form == "s"))
+    lines = [("  " + "  ".join(row)).rstrip() for row in zip(*columns, strict=True)]
+    return lines + [f"  and {more} more, which the result file lists"] * (more > 0)
+
+
+def _aligned(cells: Sequence[str], left: bool) -> list[str]:
+    width = max(map(len, cells))
+    return [cell.ljust(width) if left else cell.rjust(width) for cell in cells]
+
+
+def _cell(value: Any, form: str) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    return printable(format(value, form))
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"

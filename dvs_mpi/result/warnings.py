@@ -1,0 +1,125 @@
+"""What a run has to tell its user, in a sentence or two each."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dvs_mpi._util.names import listed, quoted
+from dvs_mpi.settings import MOST_COLUMNS
+
+if TYPE_CHECKING:
+    from dvs_mpi.model.preparation import Prepared
+    from dvs_mpi.settings import Settings
+    from dvs_mpi.solvers.held_out import HeldOut
+    from dvs_mpi.solvers.path import Path
+    from dvs_mpi.solvers.selection import Selection
+    from dvs_mpi.solvers.task import Task
+
+MOST_NAMED = 8
+GROSS = 10.0  # times the noise of the other rows; lognormal noise has about 2
+
+
+def of_run(
+    found: Selection, tested: HeldOut | None, data: Prepared, settings: Settings
+) -> list[str]:
+    path, task = found.path, found.task
+    warnings = [*path.warnings, *data.unlike_shards, *_size(path, task, settings)]
+    # More rounds would not help with unlike shards, but select what tells them apart.
+    if path.diagnostics and not data.unlike_shards:
+        warnings.append(
+            f"one round may not be enough here: {path.diagnostics[0]}. Run with --refine"
+        )
+    warnings += [*_outliers(path, task, data), *_sites(found, data)]
+    warnings += _fit(path, task, "")
+    if not path.converged and settings.refine:
+        warnings.append(
+            "refinement reached --max-rounds; this is the best model so far, so raise it to finish"
+        )
+    elif not path.converged:
+        warnings.append(
+            "the chosen model's coefficients did not settle; --refine fits them exactly"
+        )
+    return warnings + ([] if tested is None else list(_held_out(tested)))
+
+
+def _columns(columns: Sequence[int], task: Task) -> str:
+    more = len(columns) - MOST_NAMED
+    return ", ".join(map(task.terms.label, columns[:MOST_NAMED])) + f" and {more} more" * (more > 0)
+
+
+def _size(path: Path, task: Task, settings: Settings) -> Iterator[str]:
+    size = task.terms.degrees(path.chosen)
+    if task.k is not None:
+        if size < settings.largest_k:
+            yield f"k is {settings.k}, but these rows and columns allow only {size}"
+    elif size == (settings.largest_k if settings.as_published else settings.max_k):
+        yield f"the chosen k, {size}, is at --max-k; raise it to see whether more columns belong"
+    elif size == task.largest_choice == MOST_COLUMNS:
+        yield f"the chosen k, {size}, is where the search ends by default; raise --max-k"
+    elif size == task.largest_choice < task.terms.n_free:
+        yield (
+            f"the chosen k, {size}, is the most that a sweep over {task.count:g} rows allows; "
+            "more columns may belong, and --k selects a number of your choice"
+        )
+
+
+def _outliers(path: Path, task: Task, data: Prepared) -> Iterator[str]:
+    if (winsorized := path.winsorized) is None:
+        return
+    if away := winsorized.turned_away:
+        yield (
+            f"turned away: columns {_columns(away, task)} go with the response only through a few "
+            "outlying rows. If those rows are right and are what you are looking for, use --keep"
+        )
+    if winsorized.inflation > GROSS:
+        null = data.summary.null
+        yield (
+            f"a few outlying rows make up most of the noise (the response runs from {null.low:.6g} "
+            f"to {null.high:.6g}). They did not sway the selection, but they do sway the "
+            "coefficients: correct or drop them, or use the winsorized coefficients"
+        )
+
+
+def _sites(found: Selection, data: Prepared) -> Iterator[str]:
+    present = {site.name for site in data.sites}
+    if emptied := [name for name in data.dataset.dropped if name not in present]:
+        yield (
+            f"every row of the site {listed(emptied)} has a missing value, so it is left out; "
+            "--drop the columns that it lacks, or use --missing mean"
+        )
+    if flat := [site.name for site in data.sites if np.isinf(site.eta)]:
+        yield (
+            f"the response never varies at the site {listed(flat)}, so its rows say nothing about "
+            "the columns; check that its events were recorded"
+        )
+    for column, at, ratio in found.unlike_scales[:MOST_NAMED]:
+        how = f"has {ratio:.3g} times its usual spread" if ratio else "is constant"
+        label, site = found.task.terms.label(column), quoted(data.summary.fitted_sites[at].name)
+        yield f"column {label} {how} at the site {site}; check its unit there"
+
+
+def _fit(path: Path, task: Task, which: str) -> Iterator[str]:
+    if path.separating:
+        yield (
+            f"separation: columns {_columns(path.separating, task)} predict some {which}rows "
+            "perfectly. Trust their signs, but not the size of their coefficients or errors"
+        )
+    if path.overdispersed and not which:
+        yield (
+            f"the counts are overdispersed: they vary {path.dispersion:.3g} times as much as "
+            "Poisson counts. The selection and the standard errors allow for that"
+        )
+
+
+def _held_out(tested: HeldOut) -> Iterator[str]:
+    yield from _fit(tested.fit, tested.task, "held-out ")
+    if unknown := tested.fit.chosen.columns[np.isnan(tested.p_values)].tolist():
+        yield (
+            f"the held-out rows cannot estimate columns {_columns(unknown, tested.task)}, which "
+            "hardly vary there; raise --hold-out to test them"
+        )
+    if not tested.fit.converged:
+        yield "the fit on the held-out rows did not settle, so its intervals are not valid"

@@ -1,0 +1,78 @@
+"""Inference on the rows that took no part in the selection."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats
+from dvs_mpi.errors import InputError
+from dvs_mpi.model.evaluation import Evaluation
+from dvs_mpi.model.inspection import Concordance
+from dvs_mpi.model.preparation import Prepared
+from dvs_mpi.model.queries import Ask
+from dvs_mpi.model.summary import DataSummary
+from dvs_mpi.model.terms import Model, intercepts
+from dvs_mpi.settings import DEFAULT_MAX_ROUNDS, Settings
+from dvs_mpi.solvers.path import Path
+from dvs_mpi.solvers.refine.budget import Budget
+from dvs_mpi.solvers.refine.fitting import fit
+from dvs_mpi.solvers.task import Task, make_task
+
+LEVEL = 0.95
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Vectors are over the columns of `fit.chosen`; NaN where these rows cannot tell."""
+
+    fit: Path
+    task: Task
+    covariance: Floats
+    p_values: Floats
+    intervals: Floats
+    explained: float  # of these rows' deviance, by the coefficients from the other rows
+    auc: float | None
+
+
+def estimate(ask: Ask, selected: Model, data: Prepared, settings: Settings) -> HeldOut:
+    """`ask` reaches the held-out rows."""
+    from scipy.special import stdtr, stdtrit
+
+    assert data.held_out is not None
+    budget = Budget(ask, DEFAULT_MAX_ROUNDS)
+    task = make_task(data.held_out.summary, settings, data.held_out.terms)
+    selected = _for_sites(selected, data.summary, data.held_out.summary)
+    degrees = task.count - len(selected.columns)
+    if degrees < 2:
+        raise InputError(
+            f"--hold-out leaves {task.count:g} rows to test on, too few for the model's "
+            f"{len(selected.columns)} coefficients; hold out more, or lower --max-k"
+        )
+    (predicted,) = budget.ask(Evaluation((selected,), (False,)))
+    auc = budget.ask(Concordance(selected, task.null_eta.mean())) if task.family.labelled else None
+    fitted = fit(budget, selected, task, leave_out=True)
+    assert fitted.exact is not None and fitted.null_loss is not None
+    # The sandwich allows for noise of unequal variance, but it is too small for a column with few
+    # rows. There the model's own variance holds up, so each coefficient gets the larger.
+    covariance = fitted.exact.covariance.copy()
+    variances = np.abs(covariance.diagonal())
+    if fitted.exact.sandwich is not None:
+        variances = np.maximum(variances, fitted.exact.sandwich.diagonal())
+    variances[fitted.exact.undetermined] = np.nan
+    np.fill_diagonal(covariance, variances)
+    coef, errors = fitted.chosen.coef, np.sqrt(variances)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        p_values = 2 * stdtr(degrees, -np.abs(coef / errors))
+    intervals = coef[:, None] + np.outer(stdtrit(degrees, (1 + LEVEL) / 2) * errors, [-1, 1])
+    explained = 1 - predicted.totals.loss / fitted.null_loss if fitted.null_loss else np.nan
+    return HeldOut(fitted, task, covariance, p_values, intervals, explained, auc)
+
+
+def _for_sites(model: Model, fitted: DataSummary, wanted: DataSummary) -> Model:
+    """With an intercept for each `wanted` site: its own if it was `fitted`, or else their mean."""
+    if not (first := len(fitted.fitted_sites)):
+        return model
+    known = dict(zip((site.name for site in fitted.fitted_sites), model.coef, strict=False))
+    levels = [known.get(site.name, model.coef[:first].mean()) for site in wanted.fitted_sites]
+    columns = np.concatenate([intercepts(np.arange(len(levels))), model.columns[first:]])
+    return Model(columns, np.concatenate([levels, model.coef[first:]]))

@@ -1,0 +1,134 @@
+"""Heavy tails: when to select on a winsorized response, and at what price.
+
+A column with few non-zero rows gains much from one large residual among them, and one gross row
+inflates the noise that every column is measured against. Winsorizing prevents both.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats, Indices, largest
+from dvs_mpi.model.inspection import Reach
+from dvs_mpi.model.outliers import Limits, Tails
+from dvs_mpi.model.queries import Ask
+from dvs_mpi.model.score_pass import Scores
+from dvs_mpi.model.terms import Model, stored
+from dvs_mpi.solvers.path import Winsorized
+from dvs_mpi.solvers.scores import addition_gains
+from dvs_mpi.solvers.task import Task
+
+LIMITS = (4.0, 3.5, 3.0, 2.5)  # spreads; at the last, three rows do not yet pay for a column
+MOST_OUTSIDE = 0.25  # with more rows beyond them, the limits come from unlike rows
+# Beside ln p, in Chernoff's exponent. His bound is some eight times too high, so that this allows
+# about one false column in twenty runs even if every column has the worst number of rows.
+CHANCE = 1.0
+SWAYED = 2.0  # the factor by which outlying rows change a gain, or the noise, where they matter
+RESOLVED = 100.0  # times the loss's rounding: smaller residuals have no tails to speak of
+
+
+def judged(tails: Tails, task: Task) -> Tails:
+    """With the least spread that the family's noise has."""
+    return replace(tails, least_spread=math.sqrt(task.family.dispersion_range[0]))
+
+
+def are_heavy(tails: Tails | None, task: Task) -> bool:
+    if tails is None or tails.reach < RESOLVED * math.sqrt(2 * task.least_loss / task.count):
+        return False
+    return judged(tails, task).heavy
+
+
+def limits_for(tails: Tails, task: Task, sample: bool = False) -> Limits:
+    """The `sample` of a pilot may have missed some outlying rows, so its limits are narrower."""
+    # Rows that all have one residual say nothing of the spread, but the response's range does.
+    spread = judged(tails, task).spread or 1e6 * math.sqrt(2 * task.least_loss / task.count)
+    # The widest that costs nothing: where outlying rows are very few, meeting them is evidence.
+    for width in LIMITS[sample:]:
+        limits = Limits(tails.centre - width * spread, tails.centre + width * spread)
+        if _price(tails, limits, task) <= task.criterion.price:
+            break
+    return limits
+
+
+def _price(tails: Tails, limits: Limits, task: Task) -> float:
+    evidence = math.log(task.terms.n_columns) + CHANCE
+    return evidence * judged(tails, task).variance_factor(limits.low, limits.high, evidence)
+
+
+def priced_for(tails: Tails, limits: Limits, task: Task) -> Task:
+    """The task for the winsorized response, which is bounded but may still be skewed."""
+    criterion, price = task.criterion, _price(tails, limits, task)
+    least, most = criterion.dispersions
+    if task.family.has_scale:  # a gross row also inflates what counts as rounding
+        least = min(least, max(1e-4 * (limits.high - limits.low), 1e-13 * tails.reach) ** 2)
+    criterion = replace(
+        criterion, price=max(criterion.price, price), dispersions=(least, most)
+    )
+    return replace(
+        task, criterion=criterion, least_loss=min(task.least_loss, 0.5 * task.count * least)
+    )
+
+
+def call_for_winsorizing(scores: Scores, task: Task) -> bool:
+    if scores.outlying is None or not are_heavy(scores.outlying.tails, task):
+        return False
+    limits = scores.outlying.winsorizing.limits
+    return scores.outlying.tails.share_outside(limits.low, limits.high) <= MOST_OUTSIDE
+
+
+def winsorized_task(scores: Scores, task: Task) -> Task:
+    assert scores.outlying is not None
+    return priced_for(scores.outlying.tails, scores.outlying.winsorizing.limits, task)
+
+
+def sway(scores: Scores, task: Task) -> bool:
+    """Whether outlying rows already show in what the scores would select."""
+    return _inflation(scores, task) > SWAYED or len(_turned_away(scores, task, SWAYED)) > 0
+
+
+def account(scores: Scores, task: Task, chosen: Model) -> Winsorized:
+    """What winsorizing did, for a model that was `chosen` on the winsorized response."""
+    assert scores.outlying is not None
+    limits = scores.outlying.winsorizing.limits
+    return Winsorized(
+        chosen,
+        scores.outlying.tails.share_outside(limits.low, limits.high),
+        _inflation(scores, task),
+        winsorized_task(scores, task).criterion.price / task.criterion.price,
+        tuple(j for j in _turned_away(scores, task, 1.0).tolist() if j not in chosen.support),
+    )
+
+
+def broad_part(ask: Ask, model: Model, task: Task, least_rows: float) -> Model:
+    """Without the members whose variance lies in a few rows: they may be fitting outliers."""
+    means, rows = ask(Reach(model.columns))
+    narrow = rows < least_rows
+    narrow[: len(task.fixed)] = False
+    coef = model.coef + ~stored(model.columns) * float(means[narrow] @ model.coef[narrow])
+    return Model(model.columns[~narrow], coef[~narrow])
+
+
+def _noise(scores: Scores, task: Task) -> float:
+    return max(scores.totals.score_noise, task.family.dispersion_range[0], np.finfo(float).tiny)
+
+
+def _inflation(scores: Scores, task: Task) -> float:
+    return _noise(scores, task) / _noise(scores.winsorized(), task)
+
+
+def _gains(scores: Scores, task: Task) -> Floats:
+    """Given the model alone, and in units of the noise."""
+    used = np.flatnonzero(np.isin(scores.anchors, scores.model.columns))
+    gains = addition_gains(
+        replace(scores, anchors=scores.anchors[used], hessian_rows=scores.hessian_rows[used])
+    )
+    gains[scores.model.columns] = 0
+    return gains / _noise(scores, task)
+
+
+def _turned_away(scores: Scores, task: Task, factor: float) -> Indices:
+    """Those that pay their price only with the outlying rows, and gain `factor` times as much."""
+    plain, tamed = _gains(scores, task), _gains(scores.winsorized(), task)
+    short = np.minimum(plain / factor, winsorized_task(scores, task).criterion.price)
+    return largest(plain * ((plain > task.criterion.price) & (tamed < short)), len(plain))

@@ -1,0 +1,84 @@
+"""Columns that would serve about as well as a selected one."""
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats, Indices, largest
+from dvs_mpi.model.evaluation import Evaluated
+from dvs_mpi.model.inspection import Inspected
+from dvs_mpi.model.score_pass import Scores
+from dvs_mpi.model.terms import Model
+from dvs_mpi.solvers.numerics.linear import COLLINEAR, solve, whitener
+from dvs_mpi.solvers.path import Alternatives
+
+# In log-likelihood. One proxy beats the true column by more in under 1 of 400 cases, whatever
+# their correlation; the best of many does so in a few of 100.
+AS_WELL = 4.0
+LEAST_CORRELATION = 0.5  # any column serves about as well as one that was barely selected
+LEAST_HOPE = 0.8  # of the weakest possible member's z, in its place
+MOST_CANDIDATES = 1000  # beside one for each member
+
+
+def probe(fit: Evaluated, n_fixed: int) -> Model:
+    """A combination of the members whose covariance with each is that one's standard deviation.
+
+    A close relative of any member then shows in one sum, where the members' own rows of the
+    Hessian would take one each.
+    """
+    assert fit.hessian is not None
+    spreads = _spreads(fit.hessian[:n_fixed], np.arange(n_fixed), fit.hessian.diagonal())
+    return Model(fit.model.columns, solve(fit.hessian, np.where(spreads < np.inf, spreads, 0)))
+
+
+def candidates(scores: Scores, n_fixed: int, price: float) -> Indices:
+    """Columns that are close to one of the scored model's. `price` is in units of the loss."""
+    rows, anchors = scores.hessian_rows, scores.anchors
+    spreads = _spreads(rows[:n_fixed], anchors[:n_fixed], scores.diagonal)
+    if scores.probed is not None:
+        close = np.abs(scores.probed)
+    else:
+        used = np.flatnonzero(np.isin(anchors, scores.model.columns))
+        inverse = np.zeros((len(used), len(anchors)))
+        inverse[:, used] = solve(rows[np.ix_(used, anchors[used])], np.eye(len(used)))
+        close = np.zeros(len(spreads))
+        for slopes, spread in zip(inverse, spreads[anchors[used]], strict=True):
+            if spread < np.inf:
+                np.maximum(close, np.abs(slopes @ rows) * spread, out=close)
+    close /= spreads
+    hope = close + np.abs(scores.gradient) / spreads / np.sqrt(2 * price)
+    hope[(close < LEAST_CORRELATION) | (hope < LEAST_HOPE)] = 0
+    return largest(hope, MOST_CANDIDATES + 2 * len(scores.model.columns))
+
+
+def alternatives(fit: Evaluated, seen: Inspected, n_fixed: int, noise: float) -> Alternatives:
+    """By the quadratic model about the fit, which is close for close relatives."""
+    assert fit.hessian is not None
+    hessian, fixed, found = fit.hessian, slice(n_fixed), {}
+    inverse = solve(hessian, np.eye(len(hessian)))
+    slopes = seen.cross @ inverse
+    left = np.maximum(seen.diagonal - np.einsum("ij,ij->i", slopes, seen.cross), 0)
+    whiten = whitener(hessian[fixed, fixed])
+    ours, theirs = whiten @ hessian[fixed], whiten @ seen.cross[:, fixed].T
+    variances = np.outer(seen.diagonal - (theirs**2).sum(0), hessian.diagonal() - (ours**2).sum(0))
+    correlations = (seen.cross - theirs.T @ ours) / np.sqrt(
+        np.where(variances > 0, variances, np.inf)
+    )
+    for at in range(n_fixed, len(hessian)):
+        near = np.flatnonzero(np.abs(correlations[:, at]) >= LEAST_CORRELATION)
+        coef, variance, slope = seen.model.coef[at], abs(inverse[at, at]), slopes[near, at]
+        curvature = left[near] + slope**2 / variance
+        curvature[curvature <= COLLINEAR * seen.diagonal[near]] = np.inf
+        regained = (slope * coef / variance - seen.gradient[near]) ** 2 / curvature
+        costs = 0.5 * (coef**2 / variance - regained)
+        serves = (costs <= AS_WELL * noise + COLLINEAR * regained) & (curvature < np.inf)
+        each = zip(seen.others[near[serves]].tolist(), correlations[near[serves], at], strict=True)
+        listed = [(column, float(np.clip(correlation, -1, 1))) for column, correlation in each]
+        listed.sort(key=lambda pair: (-round(abs(pair[1]), 9), pair[0]))
+        found[int(fit.model.columns[at])] = tuple(listed)
+    return found
+
+
+def _spreads(fixed_rows: Floats, fixed: Indices, diagonal: Floats) -> Floats:
+    """The root of each column's curvature given the fixed ones; infinite where none is left."""
+    explained = whitener(fixed_rows[:, fixed]) @ fixed_rows
+    left = diagonal - np.einsum("ij,ij->j", explained, explained)
+    return np.sqrt(np.where(left > COLLINEAR * diagonal, left, np.inf))
