@@ -51,6 +51,8 @@ bench: $(VENV)/has-bench .venv-adelie/has-adelie compiled
 
 quality: $(VENV)/has-bench
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/quality.py
+	$(MPIRUN) -n 2 $(BIN)/python benchmarks/trust.py
+	$(MPIRUN) -n 2 $(BIN)/python benchmarks/real_tables.py
 	$(BIN)/python benchmarks/cohort.py
 
 study: $(VENV)/has-$(MPI)

@@ -95,7 +95,9 @@ class Tails:
         law's exponent to that one, for any m from 1 on at which m I is the `evidence`.
         """
         if len(self.values) > BINS:
-            binned = Tails.of_histogram(Tails.histogram(self.values - self.centre, self.weights, high - low))
+            binned = Tails.of_histogram(
+                Tails.histogram(self.values - self.centre, self.weights, high - low)
+            )
             binned = replace(binned, least_spread=self.least_spread)
             return binned.variance_factor(low - self.centre, high - self.centre, evidence)
         values = np.clip(self.values, low, high)

@@ -7,9 +7,9 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi.errors import InputError
 from dvs_mpi.model.evaluation import Evaluation
-from dvs_mpi.model.inspection import Concordance
+from dvs_mpi.model.inspection import Concordance, Reach
 from dvs_mpi.model.preparation import Prepared
-from dvs_mpi.model.queries import Ask
+from dvs_mpi.model.queries import Ask, Both
 from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model, intercepts
 from dvs_mpi.settings import DEFAULT_MAX_ROUNDS, Settings
@@ -19,6 +19,7 @@ from dvs_mpi.solvers.refine.fitting import fit
 from dvs_mpi.solvers.task import Task, make_task
 
 LEVEL = 0.95
+MODEL_ROWS = 15.0  # the model's variance counts as this many rows beside a column's own
 
 
 @dataclass(frozen=True)
@@ -48,16 +49,18 @@ def estimate(ask: Ask, selected: Model, data: Prepared, settings: Settings) -> H
             f"--hold-out leaves {task.count:g} rows to test on, too few for the model's "
             f"{len(selected.columns)} coefficients; hold out more, or lower --max-k"
         )
-    (predicted,) = budget.ask(Evaluation((selected,), (False,)))
+    first = Both(Evaluation((selected,), (False,)), Reach(selected.columns))
+    (predicted,), (_, rows) = budget.ask(first)
     auc = budget.ask(Concordance(selected, task.null_eta.mean())) if task.family.labelled else None
     fitted = fit(budget, selected, task, leave_out=True)
     assert fitted.exact is not None and fitted.null_loss is not None
-    # The sandwich allows for noise of unequal variance, but it is too small for a column with few
-    # rows. There the model's own variance holds up, so each coefficient gets the larger.
+    # The sandwich allows for noise of unequal variance. But where a column rests on few rows, it is
+    # too small whenever they miss the noise's long tail, so it is pulled toward the model's.
     covariance = fitted.exact.covariance.copy()
     variances = np.abs(covariance.diagonal())
     if fitted.exact.sandwich is not None:
-        variances = np.maximum(variances, fitted.exact.sandwich.diagonal())
+        sandwich = np.abs(fitted.exact.sandwich.diagonal())
+        variances = (rows * sandwich + MODEL_ROWS * variances) / (rows + MODEL_ROWS)
     variances[fitted.exact.undetermined] = np.nan
     np.fill_diagonal(covariance, variances)
     coef, errors = fitted.chosen.coef, np.sqrt(variances)

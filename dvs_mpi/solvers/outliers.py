@@ -62,9 +62,7 @@ def priced_for(tails: Tails, limits: Limits, task: Task) -> Task:
     least, most = criterion.dispersions
     if task.family.has_scale:  # a gross row also inflates what counts as rounding
         least = min(least, max(1e-4 * (limits.high - limits.low), 1e-13 * tails.reach) ** 2)
-    criterion = replace(
-        criterion, price=max(criterion.price, price), dispersions=(least, most)
-    )
+    criterion = replace(criterion, price=max(criterion.price, price), dispersions=(least, most))
     return replace(
         task, criterion=criterion, least_loss=min(task.least_loss, 0.5 * task.count * least)
     )

@@ -18,7 +18,9 @@ def test_the_picture_holds_the_criterion_and_the_columns_with_names_as_text(tmp_
     assert sizes.tolist() == list(range(7)) and np.argmin(values) == 3
     labels = [label.get_text() for label in right.get_yticklabels()]
     bars = dict(zip(labels, (bar.get_width() for bar in right.patches), strict=True))
-    assert bars == {f"{names[j]} [{j}]": 100 * s for j, s in zip(SUPPORT, result.importance, strict=True)}
+    assert bars == {
+        f"{names[j]} [{j}]": 100 * s for j, s in zip(SUPPORT, result.importance, strict=True)
+    }
     assert list(bars.values()) == sorted(bars.values(), reverse=True)
     save_figure(figure, tmp_path / "f.svg")  # fails if a name is parsed as mathematics
 

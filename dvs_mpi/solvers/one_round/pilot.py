@@ -25,9 +25,6 @@ LAMBDA_RATIO = 0.6  # a coarse path will do, since the refit chooses the size
 LASSO_TOLERANCE = 1e-2
 LASSO_COLUMNS = 12  # the automatic lambda is the first on the path with this many columns
 NEW_CANDIDATES = 30
-# Expanding the loss about a column that is there by chance would bias that column's estimate,
-# so such a pilot's columns must beat chance by odds of 100 more. A parabola has no such bias.
-CAUTION = math.log(100)
 GROWTH = 10  # columns that one cycle may add
 MAX_CYCLES = 6
 HOPEFUL_SHARE = 0.7  # of the price: with no larger gain in sight, another cycle finds nothing
@@ -41,7 +38,7 @@ PRIOR_INFORMATION = 1.0
 # that found nothing, or something only just, has probably missed more.
 HEDGE_ROWS = 360
 UNSURE_HEDGE_ROWS = 1500
-CLEAR = 1.3  # times the price
+CLEAR = 1.6  # times the price
 MOST_HEDGES = 32
 FEWEST_BEARING_ROWS = 10  # a column that rests on fewer is anchored, but its coefficient is unused
 HUBER_STEPS = 4
@@ -256,8 +253,7 @@ def _refit(table: Table, start: Model, task: Task) -> tuple[Model, float]:
 
 def _local_criterion(count: float, task: Task) -> Criterion:
     """For the pilot's rows: strict about p, and with any dispersion that the family can have."""
-    caution = CAUTION if task.share_beyond(count) and not task.family.quadratic else 0.0
-    price = 0.5 * math.log(max(count, 1.0)) + math.log(task.terms.n_columns) + caution
+    price = 0.5 * math.log(max(count, 1.0)) + math.log(task.terms.n_columns)
     return Criterion(count, price, (task.criterion.dispersions[0], task.family.dispersion_range[1]))
 
 

@@ -123,7 +123,7 @@ class Fitting:
         if self._inspected and np.array_equal(self._inspected.model.columns, best.at.model.columns):
             return None
         others = without(relatives, best.at.model.columns)
-        if not (self._task.family.has_outliers or self.leave_out):
+        if not self._task.family.has_outliers:
             return Inspection(best.ahead(), others) if len(others) else None
         inverse = _inverse(best.at) if self.leave_out else None
         return Inspection(best.ahead(), others, math.sqrt(self.field.noise), inverse)
