@@ -4,6 +4,7 @@ Finished runs are kept in --out, so the same command resumes. Runs spread over r
 """
 
 import argparse
+import re
 import time
 from collections import defaultdict
 from pathlib import Path
@@ -74,7 +75,7 @@ def report(folder):
                 "exact": hits == n_true == size,
                 "f1": 2 * hits / (n_true + size) if n_true else None,
                 "rounds": record.rounds,
-                "weak": any("--refine" in warning for warning in record.warnings),
+                "weak": any(re.search("--refine|--site-effects", each) for each in record.warnings),
             }
             for group in [name, "all"] if n_true else [name]:
                 runs[group][method].append(figures)
@@ -100,7 +101,7 @@ def report(folder):
     for exact in (False, True):
         weak = [r["weak"] for r in runs["all"].get("default", []) if r["exact"] == exact]
         verdict = "exact" if exact else "inexact"
-        print(f"The default suggests --refine in {sum(weak)} of its {len(weak)} {verdict} answers")
+        print(f"The default warns in {sum(weak)} of its {len(weak)} {verdict} answers")
 
 
 def main():

@@ -32,7 +32,7 @@ def table(package: str, name: str) -> tuple[pd.DataFrame, np.ndarray]:
 
 
 def decoys(rng):
-    """Real columns and decoys that are selected. abess gets the pooled rows, and up to 60 columns."""
+    """Selected real columns and decoys. abess gets the pooled rows, and up to 60 columns."""
     for (package, name), (_, family, _) in TABLES.items():
         real, y = table(package, name)
         copies = real.to_numpy()[:, np.arange(DECOYS) % real.shape[1]]

@@ -59,7 +59,7 @@ def noise(rng):
 
 
 def power(rng):
-    """Five columns with a z of 7 each; `plain` counts those that least squares finds past the price."""
+    """Five columns with a z of 7; `plain` counts those that pay their price by least squares."""
     for kind, make in COLUMNS.items():
         x = make(rng)
         n_rows, n_columns = x.shape
@@ -157,7 +157,7 @@ def intervals(rng):
 
 
 def alternatives(rng):
-    """Ten variants among 2,000 in 4,000 people, in blocks of 20 with strong linkage and duplicates."""
+    """Ten of 2,000 variants in 4,000 people, in tightly linked blocks of 20 with duplicates."""
     haplotypes = np.empty((2, 4000, 100, 20), dtype=bool)
     haplotypes[..., 0] = rng.random((2, 4000, 100)) < rng.uniform(0.1, 0.5, 100)
     for at in range(1, 20):

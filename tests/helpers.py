@@ -114,7 +114,7 @@ def likelihood(family, x, y, **vectors):
 def task_for(rows, **settings):
     name = rows.family.name
     summary = combine([[summarise(rows.shard, rows.family)]], rows.family, None)
-    terms = Terms(rows.n_columns, settings.get("intercept", True))
+    terms = Terms(rows.shard.design.n_columns, settings.get("intercept", True))
     return make_task(summary, Settings(name, **settings), terms)
 
 

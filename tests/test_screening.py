@@ -168,7 +168,7 @@ def test_a_weak_answer_suggests_refinement_and_a_clear_one_does_not():
     xs = [rows + rng.normal(size=600) for rows in np.split(x, 10)]
     ys = [0.25 * rows[:, :8].sum(axis=1) + rng.normal(size=200) for rows in xs]
     (warning,) = dvs_mpi.screen(xs, ys).warnings
-    assert "the pilot's rows differ" in warning and "--refine" in warning
+    assert "differ from the other rows" in warning and "--refine" in warning
     assert dvs_mpi.screen(xs, ys, refine=True).support.tolist() == list(range(8))
 
 

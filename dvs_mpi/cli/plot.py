@@ -11,7 +11,7 @@ from dvs_mpi._util.text import printable
 from dvs_mpi.families import FAMILIES
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.result import Result
-from dvs_mpi.result.text import quality, ranking, title
+from dvs_mpi.result.text import figure, quality, ranking, sandwich_differs, title
 
 MOST_BARS = 25
 FEWEST_PLACES = 6  # so that two or three bars are not drawn as slabs
@@ -35,13 +35,13 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
 def draw(result: Result) -> Any:
     count = len(result.support)
     left = [_draw_criterion] * (len(result.path) > 1) + [_draw_ranks] * (count > MOST_BARS)
-    figure = new_figure((12 if left else 8, max(4.4, 2.0 + 0.23 * min(count, MOST_BARS))))
-    figure.suptitle("\n".join([title(result), *quality(result)]), fontsize=11)
-    grid = figure.add_gridspec(max(len(left), 1), 1 + bool(left), width_ratios=[4, 5][not left :])
+    page = new_figure((12 if left else 8, max(4.4, 2.0 + 0.23 * min(count, MOST_BARS))))
+    page.suptitle("\n".join([title(result), *quality(result)]), fontsize=11)
+    grid = page.add_gridspec(max(len(left), 1), 1 + bool(left), width_ratios=[4, 5][not left :])
     for at, panel in enumerate(left):
-        panel(figure.add_subplot(grid[at, 0]), result)
-    _draw_columns(figure.add_subplot(grid[:, -1]), result)
-    return figure
+        panel(page.add_subplot(grid[at, 0]), result)
+    _draw_columns(page.add_subplot(grid[:, -1]), result)
+    return page
 
 
 def _draw_criterion(axes: Any, result: Result) -> None:
@@ -106,17 +106,22 @@ def _sizes(result: Result) -> tuple[np.ndarray, str]:
 def _estimate(result: Result, at: int) -> str:
     if result.support[at] in result.separating:
         return f"{'+-'[int(result.coef[at] < 0)]}, separates"
+    coef = figure(result.coef[at], "+.3g")
     if result.intervals is not None:
-        return "{:+.3g} ({:.3g}, {:.3g})".format(result.coef[at], *result.intervals[at])
-    error = "" if result.std_errors is None else f" ({result.std_errors[at]:.2g})"
-    return f"{result.coef[at]:+.3g}{error}"
+        return f"{coef} ({', '.join(figure(end, '.3g') for end in result.intervals[at])})"
+    if result.std_errors is None:
+        return coef
+    errors = result.sandwich_errors if sandwich_differs(result)[at] else result.std_errors
+    assert errors is not None
+    return f"{coef} ({figure(errors[at], '.2g')}{'*' * (errors is not result.std_errors)})"
 
 
 def _legend(result: Result) -> str:
     if result.intervals is not None:
         return "right: coefficient (95% interval), from held-out rows"
     if result.std_errors is not None:
-        return "right: coefficient (standard error, not adjusted for selection)"
+        starred = "; *sandwich" * bool(sandwich_differs(result).any())
+        return f"right: coefficient (unadjusted standard error{starred})"
     return "right: coefficient"
 
 

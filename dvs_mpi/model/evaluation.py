@@ -1,7 +1,7 @@
 """The query that fits models: their exact losses and derivatives, on their own few columns."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -99,6 +99,14 @@ class Evaluation:
             first = start + Totals.COUNT
             middle = first + len(model.columns)
             yield buffer[start:first], buffer[first:middle], buffer[middle:stop]
+
+
+def narrowed(block: Evaluated, width: int) -> Evaluated:
+    """On its first columns; the others' coefficients are zero."""
+    assert block.hessian is not None
+    model = Model(block.model.columns[:width], block.model.coef[:width])
+    hessian = block.hessian[:width, :width].copy()  # a view would keep the whole block
+    return replace(block, model=model, gradient=block.gradient[:width], hessian=hessian)
 
 
 def _wider_first(model: Model) -> int:

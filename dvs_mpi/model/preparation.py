@@ -38,13 +38,10 @@ class Prepared:
 
     @property
     def unseen_sites(self) -> Indices:
-        """Those that lie within one shard, of which the pilot has no row."""
-        alone = [len(site.shards) == 1 for site in self.summary.fitted_sites]
-        if self.summary.sampled or len(alone) < 2:
+        """Those of which the pilot has no row, unless it is a sample and they are merely tiny."""
+        if self.summary.sampled or self.pilot.n_sites == 1:
             return NO_COLUMNS
-        return np.setdiff1d(
-            np.flatnonzero(alone), self.pilot.sites[self.pilot.response.weights > 0]
-        )
+        return np.setdiff1d(self.terms.sites, self.pilot.sites[self.pilot.response.weights > 0])
 
 
 def agree(dataset: Dataset, settings: Settings, comm: Communicator) -> tuple[Dataset, DataSummary]:

@@ -1,18 +1,18 @@
 """The queries that read every column: gradients, and as much of the Hessian as is cheap."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, union
-from dvs_mpi.families import Family, Response, Totals
+from dvs_mpi.families import Totals
+from dvs_mpi.model.intercepts import FittedIntercepts
 from dvs_mpi.model.likelihood import Likelihood, Table, gram
 from dvs_mpi.model.local import LocalRows
-from dvs_mpi.model.outliers import FEW_ROWS, HISTOGRAM_SIZE, Limits, Tails, Winsorizing
+from dvs_mpi.model.outliers import HISTOGRAM_SIZE, Limits, Tails, Winsorizing
 from dvs_mpi.model.queries import read_totals, symmetric, triangle, triangle_size
 from dvs_mpi.model.terms import Model, intercepts, stored
-
-NEWTON_STEPS = 4  # for an intercept, from the best one for rows that are all alike
 
 
 @dataclass(frozen=True)
@@ -58,14 +58,19 @@ class ScorePass:
     limits: Limits | None = None  # asks for `Scores.outlying`
     probe: Model | None = None  # on the model's columns
     n_sites: int = 0  # asks for `Scores.site_squares`
-    # Sites that lie within one rank, which first fits their intercepts to the model's slopes.
+    # These sites' intercepts are first fitted to the model's slopes, on the spot.
     unseen_sites: Indices = field(default_factory=lambda: NO_COLUMNS)
 
     def size(self, width: int) -> int:
         return self._head + self._n_rows * width
 
     def add(self, rows: LocalRows, buffer: Floats) -> None:
-        model = self._with_own_sites(rows, buffer).on(union(self.anchors, self.model.columns))
+        fitted = FittedIntercepts(self.model, self.unseen_sites, self._shifts(buffer))
+        with rows.restated(fitted) if len(self.unseen_sites) else nullcontext():
+            self._add(rows, buffer)
+
+    def _add(self, rows: LocalRows, buffer: Floats) -> None:
+        model = self.model.on(union(self.anchors, self.model.columns))
         probe = None if self.probe is None else self.probe.on(model.columns).coef
         first, last = 2, 2 + len(self.anchors)
         for run, tables in rows.runs(model.columns):
@@ -97,22 +102,18 @@ class ScorePass:
     @property
     def _head(self) -> int:
         outlying = self._first * (Totals.COUNT + HISTOGRAM_SIZE)
-        return Totals.COUNT + outlying + len(self.unseen_sites)
+        return Totals.COUNT + outlying + 2 * len(self.unseen_sites)
 
     def _rows(self, buffer: Floats) -> Floats:
         return buffer[self._head :].reshape(self._n_rows, -1)
 
     def _shifts(self, buffer: Floats) -> Floats:
-        return buffer[self._head - len(self.unseen_sites) : self._head]
+        return buffer[self._head - 2 * len(self.unseen_sites) : self._head].reshape(2, -1)
 
     def _shifted(self, buffer: Floats) -> Model:
-        shifts = Model(intercepts(self.unseen_sites), self._shifts(buffer)).on(self.model.columns)
+        weights, sums = self._shifts(buffer)
+        shifts = Model(intercepts(self.unseen_sites), sums / weights).on(self.model.columns)
         return Model(self.model.columns, self.model.coef + shifts.coef)
-
-    def _with_own_sites(self, rows: LocalRows, buffer: Floats) -> Model:
-        if len(self.unseen_sites):
-            self._shifts(buffer)[:] = _intercept_shifts(rows, self.model, self.unseen_sites)
-        return self._shifted(buffer)
 
     def _terms(self, table: Table, coef: Floats, buffer: Floats) -> tuple[Floats | float, ...]:
         """Adds the totals. Returns each row's gradient, in two parts, and its curvature."""
@@ -182,10 +183,10 @@ class HessianPass(ScorePass):
     def size(self, width: int) -> int:
         return self._head + (2 + self.n_sites) * width + triangle_size(width)
 
-    def add(self, rows: LocalRows, buffer: Floats) -> None:
+    def _add(self, rows: LocalRows, buffer: Floats) -> None:
         n_intercepts = max(self.n_sites, 1)
         columns = np.r_[: self.width - n_intercepts, -n_intercepts:0]
-        model = self._with_own_sites(rows, buffer).on(columns)
+        model = self.model.on(columns)
         vectors, hessian = self._parts(buffer)
         whole = np.zeros((self.width, self.width))
         for table in rows.tables(columns):
@@ -227,34 +228,3 @@ class Gradient:
 
     def read(self, buffer: Floats) -> tuple[float, Floats]:
         return float(buffer[0]), buffer[1:]
-
-
-def _intercept_shifts(rows: LocalRows, model: Model, sites: Indices) -> Floats:
-    """What this rank's rows would add to those sites' intercepts; 0 where it has none."""
-    parts: dict[int, list[Floats]] = {site: [] for site in sites.tolist()}
-    for run, tables in rows.runs(model.columns):
-        if parts.keys().isdisjoint(np.unique(run.sites).tolist()):
-            continue
-        eta = np.concatenate([table.eta(model.coef) for table in tables])
-        vectors, family = np.array([run.response.values, run.response.weights, eta]), run.family
-        for site, own in run.by_site():
-            parts.get(site, []).append(vectors[:, own])
-    return np.array(
-        [_best_shift(family, Response(*np.hstack(p))) if p else 0 for p in parts.values()]
-    )
-
-
-def _best_shift(family: Family, response: Response) -> float:
-    """Near the best constant to add to the offset. A gross row does not move it."""
-    if family.has_outliers:
-        share = min(max(FEW_ROWS[0] / len(response.values), FEW_ROWS[1]), 0.25)
-        limits = np.quantile(response.values, [share, 1 - share])
-        if limits[0] < limits[1]:
-            response = replace(response, values=np.clip(response.values, *limits))
-    shift = family.null_eta(*family.null_sums(response))
-    for _ in range(NEWTON_STEPS):
-        slope, curvature = np.dot(
-            family.derivatives(response, response.offset + shift), response.weights
-        )
-        shift -= float(np.clip(slope / curvature, -1, 1)) if curvature > 0 else 0
-    return shift

@@ -23,7 +23,6 @@ class SiteSummary:
 
     name: str
     n_rows: int
-    shards: frozenset[int]  # the numbers of those that hold its rows
     low: float
     high: float
     in_order: bool  # the response never falls, or never rises
@@ -46,7 +45,7 @@ class SiteSummary:
         return math.isfinite(self.eta)
 
 
-def summarise_sites(shard: Shard, number: int, family: Family, eta: float) -> list[SiteSummary]:
+def summarise_sites(shard: Shard, family: Family, eta: float) -> list[SiteSummary]:
     """A shard without sites is one, which is named after its file."""
     whole, summaries = shard.whole_response, []
     for name, rows in _by_label(shard):
@@ -58,7 +57,6 @@ def summarise_sites(shard: Shard, number: int, family: Family, eta: float) -> li
             SiteSummary(
                 name,
                 len(residual),
-                frozenset([number]),
                 float(values.min(initial=math.inf)),
                 float(values.max(initial=-math.inf)),
                 bool(np.all(np.diff(values) >= 0) or np.all(np.diff(values) <= 0)),
@@ -76,7 +74,6 @@ def combine_sites(parts: Sequence[SiteSummary], family: Family, source: str) -> 
             sites[part.name] = replace(
                 site,
                 n_rows=site.n_rows + part.n_rows,
-                shards=site.shards | part.shards,
                 low=min(site.low, part.low),
                 high=max(site.high, part.high),
                 sums=site.sums + part.sums,

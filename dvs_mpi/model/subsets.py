@@ -50,13 +50,8 @@ def split_off(data: Data, settings: Settings, comm: Communicator) -> tuple[Data,
 def describe_sites(data: Data, settings: Settings, comm: Communicator) -> list[SiteSummary]:
     """One for each site of each shard, in the shards' order."""
     (dataset, summary), family = data, FAMILIES[settings.family]
-    first = sum(map(len, summary.shards[: comm.rank]))
-    own = [
-        site
-        for number, shard in enumerate(dataset.shards, first)
-        if shard.n_rows
-        for site in summarise_sites(shard, number, family, summary.null.eta)
-    ]
+    filled = (shard for shard in dataset.shards if shard.n_rows)
+    own = [site for shard in filled for site in summarise_sites(shard, family, summary.null.eta)]
     return [site for sites in comm.gather(own) for site in sites]
 
 

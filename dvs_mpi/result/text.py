@@ -217,7 +217,13 @@ def _aligned(cells: Sequence[str], left: bool) -> list[str]:
 def _cell(value: Any, form: str) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
-    return printable(format(value, form))
+    return figure(value, form) if form.endswith("g") else printable(format(value, form))
+
+
+def figure(value: float, form: str) -> str:
+    """In a `g` format, but with thousands and millions written out."""
+    text = format(value, form)
+    return f"{float(text):{'+' * form.startswith('+')}.0f}" if "e+0" in text else text
 
 
 def _count(number: int, noun: str) -> str:

@@ -70,9 +70,11 @@ def _outliers(path: Path, task: Task, data: Prepared) -> Iterator[str]:
     if (winsorized := path.winsorized) is None:
         return
     if away := winsorized.turned_away:
+        many = len(away) > 1
         yield (
-            f"turned away: columns {_columns(away, task)} go with the response only through a few "
-            "outlying rows. If those rows are right and are what you are looking for, use --keep"
+            f"turned away: column{'s' * many} {_columns(away, task)} go{'es' * (not many)} with "
+            "the response only through a few outlying rows. If those rows are right, and are what "
+            "you are looking for, use --keep"
         )
     if winsorized.inflation > GROSS:
         null = data.summary.null

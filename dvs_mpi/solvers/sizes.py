@@ -26,9 +26,8 @@ def search(
     def rating(gain: float, size: int) -> tuple[int, float]:
         return task.rating(value(gain, size), size)
 
-    # Unless it is long, a path that the user has asked for is whole.
-    to_zero = to_zero or DEFAULT_MAX_K < task.reach <= LONGEST_DENSE_PATH
-    best = subsets.search(rating, reach, max(limit, task.largest_k), to_zero)
+    whole = np.inf if to_zero else LONGEST_DENSE_PATH
+    best = subsets.search(rating, reach, max(limit, task.largest_k), whole)
     if best == task.k:  # with too few columns to explain the response, local optima abound
         subsets.escape(best)
     return best

@@ -127,7 +127,7 @@ def test_ranks_that_disagree_are_refused(comm):
 
 
 def test_a_bug_in_rank_0s_solver_reaches_every_rank(comm, monkeypatch):
-    monkeypatch.setattr("dvs_mpi.solvers.selection.check_kept", lambda *_: 1 / 0)
+    monkeypatch.setattr("dvs_mpi.solvers.selection.check_kept", lambda *_, **__: 1 / 0)
     with pytest.raises(RankError if comm.rank else ZeroDivisionError, match="division by zero"):
         dvs_mpi.screen(*make_data("gaussian")[:2], comm=comm)
 

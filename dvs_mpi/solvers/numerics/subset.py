@@ -122,10 +122,10 @@ class Subsets:
         slope = self._slope - ratio * self._slope[members, None]
         return self._gains(slope, self._left - ratio * rows) - self.removal_costs()[:, None]
 
-    def search(self, rating: Rating, reach: int, limit: int, to_zero: bool = True) -> int:
+    def search(self, rating: Rating, reach: int, limit: int, whole: float = np.inf) -> int:
         """Go up to `reach` and on until the rating has turned, and back down; return the best size.
 
-        No subset grows past `limit`. Without `to_zero`, a long path turns back below its best too.
+        No subset grows past `limit`. The way down ends at 0 unless the best is larger than `whole`.
         """
         self._rating = rating
         self._best = min(
@@ -148,7 +148,7 @@ class Subsets:
             if self.found[self._best].model.support == climbed.model.support:
                 break
             self._return_to_best()
-        if to_zero:
+        if self._best <= whole:
             self._descend(lambda: False)
         return self._best
 

@@ -1,5 +1,7 @@
 """The reasons, if any, to think that more rounds would change a one-round answer."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dvs_mpi.model.likelihood import Likelihood
@@ -8,43 +10,52 @@ from dvs_mpi.solvers.one_round.noise import MISMATCH, Noise, Rating
 from dvs_mpi.solvers.one_round.pilot import informative
 from dvs_mpi.solvers.one_round.surrogate import WorkingSurrogate
 
-# An answer counts as weak past these limits, which answers on a random pilot seldom reach.
-WEAK_INFLATION = 2.0  # the noise with the surrogate's error, against the response's own
-WEAK_MISFIT = 3.0  # the pilot's mean loss on all rows, against that on its own
-WEAK_DISPERSION = 1.5
-WEAK_BULK = 1.5  # the variance of the unselected columns' gradients, against the predicted one
-WEAK_MARGIN = 0.6  # of the price, for a selected column's gain with all its variance counted
+# Together, these limits flag about nine in ten inexact answers, and one in ten exact ones.
+MISFIT = 3.0  # the pilot's mean loss on all rows, against that on its own
+INFLATION = 3.0  # the noise with the surrogate's error, against the response's own
+DISPERSION = 2.5
+BULK = 2.0  # the variance of the unselected columns' gradients, against the predicted one
+# Shares of the price. The first of each pair is in the noise as the criterion has it. The second
+# has all of the surrogate's error for a selected column, and none of it for the next one.
+SELECTED_MARGINS = (1.1, 0.4)
+NEXT_MARGINS = (0.9, 1.2)
 
 
 def weaknesses(
     rows: Likelihood, surrogate: WorkingSurrogate, model: Model, rating: Rating, noise: Noise
-) -> tuple[str, ...]:
+) -> Iterator[str]:
+    """In the user's words, the gravest first."""
     task, best, price = noise.task, rating.best, noise.task.criterion.price
     total, dispersion = rating.noises[best], noise.dispersion(rating.losses[best])
-    costs, variances = (each[len(task.fixed) :] for each in surrogate.members(model))
-    clear = costs > price * total
-    unsure = int(np.sum(clear & (costs < WEAK_MARGIN * price * (total + variances))))
-    gains = -np.diff(rating.losses[best : best + 2])
-    # Expanded about the model itself, a binomial loss would show the next column more clearly too.
-    least_noise = dispersion
-    if not task.family.has_scale:
-        least_noise = min(
-            dispersion,
-            noise.unexplained(rating.losses[best]) + max(0.0, 1 - noise.totals.score_noise),
-        )
+    sample = (
+        f"the {rows.shard.n_rows:,} rows of {rows.shard.source} that it learns correlations from"
+    )
     own = surrogate.table.loss(surrogate.pilot) + rows.count / task.count * task.least_loss
-    misfit = informative(rows) and noise.totals.loss * rows.count > WEAK_MISFIT * own * task.count
-    reasons = {
-        "the pilot's rows say nothing about the response": not informative(rows),
-        "the pilot's rows differ from the other rows": noise.mismatch > MISMATCH or misfit,
-        "the surrogate's error outweighs the response's noise": total > WEAK_INFLATION * dispersion,
-        "the response varies more than its family allows": not task.family.has_scale
-        and dispersion > WEAK_DISPERSION,
-        "the surrogate falls below zero, as no loss can": rating.losses[best] < -price * total,
-        "many unselected columns still go with the response": noise.bulk > WEAK_BULK,
-        f"{unsure} of the selected columns may only stand in for others": unsure > 0,
-        "the next column is left out only for the surrogate's error": task.k is None
-        and best < task.largest_choice
-        and bool(np.any(gains > price * least_noise)),
-    }
-    return tuple(reason for reason, holds in reasons.items() if holds)
+    if not informative(rows):
+        yield f"{sample} say nothing about the response"
+    elif noise.mismatch > MISMATCH or noise.totals.loss * rows.count > MISFIT * own * task.count:
+        yield f"{sample} differ from the other rows"
+    if total > INFLATION * dispersion or rating.losses[best] < -price * total:
+        yield f"{sample} are too few for so many effects"
+    if noise.bulk > BULK:
+        yield "many columns that were left out still go with the response"
+    if not task.family.has_scale and dispersion > DISPERSION:
+        yield "the response varies much more than the selected columns account for"
+
+    # Expanded about the model itself, a binomial loss would show the next column more clearly too.
+    if not task.family.has_scale:
+        clearer = noise.unexplained(rating.losses[best]) + max(0.0, 1 - noise.totals.score_noise)
+        dispersion = min(dispersion, clearer)
+    gain = -np.diff(rating.losses[best : best + 2]).sum() / price
+    can_grow = task.k is None and best < task.largest_choice
+    if can_grow and gain > min(NEXT_MARGINS[0] * total, NEXT_MARGINS[1] * dispersion):
+        yield "another column was only just left out"
+    free = slice(len(task.fixed), None)
+    costs, variances = (each[free] for each in surrogate.members(model))
+    margins = np.maximum(SELECTED_MARGINS[0] * total, SELECTED_MARGINS[1] * (total + variances))
+    unsure = surrogate.in_data(model).columns[free][
+        (costs > price * total) & (costs < price * margins)
+    ]
+    if len(unsure):
+        others = f" and {len(unsure) - 1} more" * (len(unsure) > 1)
+        yield f"the case for column {task.terms.label(int(unsure[0]))}{others} is narrow"

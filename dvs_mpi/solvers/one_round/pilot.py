@@ -38,7 +38,7 @@ PRIOR_INFORMATION = 1.0
 # that found nothing, or something only just, has probably missed more.
 HEDGE_ROWS = 360
 UNSURE_HEDGE_ROWS = 1500
-CLEAR = 1.6  # times the price
+CLEAR = 1.5  # times the price
 MOST_HEDGES = 32
 FEWEST_BEARING_ROWS = 10  # a column that rests on fewer is anchored, but its coefficient is unused
 HUBER_STEPS = 4

@@ -68,7 +68,7 @@ def _sweep(rows: Likelihood, scores: Scores, task: Task, report: Report) -> tupl
         dispersion=search.noise.dispersion(best.loss),
         penalty_scale=rating.scale,
         converged=best.converged,
-        diagnostics=weaknesses(rows, surrogate, best.model, rating, search.noise),
+        diagnostics=tuple(weaknesses(rows, surrogate, best.model, rating, search.noise)),
         shares=np.minimum(costs / (max(rating.losses[0], 0) or np.inf), 1.0),
         loss=best.loss,
     ), search

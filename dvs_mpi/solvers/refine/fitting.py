@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, without
-from dvs_mpi.model.evaluation import Evaluated, Evaluation
+from dvs_mpi.model.evaluation import Evaluated, Evaluation, narrowed
 from dvs_mpi.model.inspection import Inspected, Inspection
 from dvs_mpi.model.queries import Both, Query
 from dvs_mpi.model.score_pass import ScorePass, Scores
@@ -58,6 +58,7 @@ class Fitting:
         self._ask, self._task, self._report = budget.ask, task, report
         self._inspected: Inspected | None = None
         self.leave_out = False
+        self.removal_costs: dict[int, float] = {}  # by column, as they were last tried
         self._history: list[tuple[int, float]] = []
         self._at_null: Evaluated | None = None  # the final support, at the null model
         self.tried = {task.null_model.support}
@@ -156,7 +157,7 @@ class Fitting:
             exact=ExactFit(
                 misfit, history[-1], dispersion * inverse, undetermined, history, sandwich, tails
             ),
-            shares=self._shares(inverse, separating),
+            shares=self._shares(inverse),
             loss=best.loss,
             null_loss=self._null_loss,
             alternatives=alternatives(best.at, seen, len(task.fixed), field.noise) if seen else {},
@@ -164,14 +165,14 @@ class Fitting:
             overdispersed=field.inflation > 1,
         )
 
-    def _shares(self, inverse: Floats, separating: tuple[int, ...]) -> Floats:
-        """By Wald's statistic or, since that collapses under separation, by the null model's."""
+    def _shares(self, inverse: Floats) -> Floats:
+        """By Wald's statistic or, since that collapses near separation, by trials without each."""
         model, base = self.field.best.at.model, self.field.champions[0]
-        costs = 0.5 * model.coef**2 / np.abs(inverse.diagonal())
-        if separating and (null := self._at_null):
-            at_null = 0.5 * Candidate.of(null).step ** 2 / np.abs(_inverse(null).diagonal())
-            at_null = Model(null.model.columns, at_null).on(model.columns).coef
-            costs = np.where(np.isin(model.columns, separating), at_null, costs)
+        tried = [self.removal_costs.get(j, 0.0) for j in model.columns.tolist()]
+        costs = np.maximum(0.5 * model.coef**2 / np.abs(inverse.diagonal()), tried)
+        if self._task.k is None:  # or the column would have been dropped
+            free = slice(len(self._task.fixed), None)
+            costs[free] = np.maximum(costs[free], self.field.price)
         return np.minimum(costs / (max(base.loss - base.gain, 0) or np.inf), 1.0)
 
     def _round(
@@ -236,11 +237,3 @@ class Fitting:
 def _inverse(fit: Evaluated) -> Floats:
     assert fit.hessian is not None
     return solve(fit.hessian, np.eye(len(fit.hessian)))
-
-
-def narrowed(block: Evaluated, width: int) -> Evaluated:
-    """On its first columns; the others' coefficients are zero."""
-    assert block.hessian is not None
-    model = Model(block.model.columns[:width], block.model.coef[:width])
-    hessian = block.hessian[:width, :width].copy()  # a view would keep the whole block
-    return replace(block, model=model, gradient=block.gradient[:width], hessian=hessian)

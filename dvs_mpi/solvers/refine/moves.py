@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, largest, union
-from dvs_mpi.model.evaluation import Evaluated
+from dvs_mpi.model.evaluation import Evaluated, narrowed
 from dvs_mpi.model.terms import Model
 from dvs_mpi.settings import DEFAULT_MAX_K
 from dvs_mpi.solvers import sizes
@@ -82,7 +82,8 @@ class Moves:
         self._inflated = field.inflation > 1
         self._n_fixed = len(task.fixed)
         null_loss = -np.inf if task.family.quadratic else field.champions[0].loss
-        hessian = _stiffened(block, n_members, without)
+        self.removal_costs = _removal_costs(block, n_members, without)
+        hessian = _stiffened(block, n_members, self.removal_costs)
         self._quadratic = quadratic = Quadratic(
             block.model.coef, block.totals.loss, block.gradient, hessian, self._n_fixed, null_loss
         )
@@ -180,17 +181,28 @@ def _borrowed(model: Model, wider: Evaluated, used: Indices) -> Evaluated:
     return Evaluated(model, wider.totals, np.zeros(len(used)), wider.hessian[used[:, None], used])
 
 
-def _stiffened(block: Evaluated, n_members: int, without: Sequence[Evaluated]) -> Floats:
+def _removal_costs(
+    block: Evaluated, n_members: int, without: Sequence[Evaluated]
+) -> dict[int, float]:
+    """By column, for the members that were tried."""
+    if not without:
+        return {}
+    own = Candidate.of(narrowed(block, n_members))
+    costs = {
+        min(own.support - fit.support): fit.loss - LIKELY_GAIN * fit.gain - (own.loss - own.gain)
+        for fit in map(Candidate.of, without)
+    }
+    return {column: cost for column, cost in costs.items() if np.isfinite(cost)}
+
+
+def _stiffened(block: Evaluated, n_members: int, costs: dict[int, float]) -> Floats:
     """The Hessian, with as much curvature added to a member as makes it cost what it does."""
     assert block.hessian is not None
-    if not without:
+    if not costs:
         return block.hessian
-    hessian, members = block.hessian.copy(), block.model.columns[:n_members].tolist()
+    hessian = block.hessian.copy()
     inverse = solve(hessian[:n_members, :n_members], np.eye(n_members))
-    left = 0.5 * float(block.gradient[:n_members] @ inverse @ block.gradient[:n_members])
-    for fit in map(Candidate.of, without):
-        (at,) = (at for at, column in enumerate(members) if column not in fit.support)
-        cost = fit.loss - LIKELY_GAIN * fit.gain - (block.totals.loss - left)
-        if np.isfinite(cost) and (coef := block.model.coef[at]):
-            hessian[at, at] += max(0.0, 2 * cost / coef**2 - 1 / abs(inverse[at, at]))
+    for at, column in enumerate(block.model.columns[:n_members].tolist()):
+        if column in costs and (coef := block.model.coef[at]):
+            hessian[at, at] += max(0.0, 2 * costs[column] / coef**2 - 1 / abs(inverse[at, at]))
     return hessian

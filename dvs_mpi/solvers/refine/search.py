@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from dvs_mpi._util.arrays import Indices, largest, union
-from dvs_mpi.model.evaluation import Evaluated
+from dvs_mpi.model.evaluation import Evaluated, narrowed
 from dvs_mpi.model.score_pass import ScorePass, Scores
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers import sizes
@@ -18,7 +18,7 @@ from dvs_mpi.solvers.path import Path, Report
 from dvs_mpi.solvers.refine import alternatives
 from dvs_mpi.solvers.refine.batched_newton import SMALL_MODEL, Candidate
 from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
-from dvs_mpi.solvers.refine.fitting import Fitting, narrowed
+from dvs_mpi.solvers.refine.fitting import Fitting
 from dvs_mpi.solvers.refine.moves import LIKELY_GAIN, Moves, combinations, removals
 from dvs_mpi.solvers.scores import gains_and_shares
 from dvs_mpi.solvers.task import MOST_ANCHORS, Task
@@ -150,7 +150,7 @@ class _Search:
         base = Candidate.of(narrowed(block, width))
         near = near or task.family.quadratic or field.done(base, NEAR)
         self._moves, self._inflation = Moves(block, width, without, field), field.inflation
-        fitting.path = self._moves.path
+        fitting.path, fitting.removal_costs = self._moves.path, self._moves.removal_costs
         if trials := list(self._moves.trials(fitting.tried, fitting.fixed_k)):
             fitting.step(trials)
         size = field.size(base)
