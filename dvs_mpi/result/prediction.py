@@ -50,6 +50,10 @@ def predict(result: Findings, matrix: Any, offset: Any, site: Any, covariates: A
     check_fitted(result, "predict")
     names, notes = column_names(matrix), list[str]()
     eta = _linear_part(result, matrix, names, notes)
+    if result.variants:
+        pairs = zip(result.names, result.variants, strict=True)
+        counted = listed(f"{name} {variant.effect_allele}" for name, variant in pairs)
+        notes.append(f"X: it has no alleles; its columns must count the fit's: {counted}")
     if offset is not None:
         notes += check_order(matrix, offset, "offset", "X")
         eta += _offset(offset, len(eta))

@@ -138,6 +138,8 @@ def test_where_one_side_has_no_alleles(model, predict):
     pd.DataFrame(G, columns=[v[0] for v in VARIANTS]).to_csv("new.csv", index=False)
     assert_allclose(predict("new.csv"), eta(model), atol=1e-6)
     assert "must count the fit's: 'rs2 A', 'rs7 A'" in predict.said
+    with pytest.warns(UserWarning, match="must count the fit's: 'rs2 A', 'rs7 A'"):
+        assert_allclose(model.predict(G), eta(model), atol=1e-6)
     replace(model, variants=None).save("r.json")
     assert_allclose(predict(changed(7, VARIANTS[7])), eta(model), atol=1e-6)
     assert "first allele must be the one that the fit counted" in predict.said

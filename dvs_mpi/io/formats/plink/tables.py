@@ -4,13 +4,14 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Indices
 from dvs_mpi._util.names import digest, quoted
+from dvs_mpi._util.reading import reading
 from dvs_mpi._util.text import is_number
 from dvs_mpi._util.variants import Variants
 from dvs_mpi.errors import InputError
@@ -22,6 +23,7 @@ from dvs_mpi.matrix import DenseMatrix, Rows, as_indices
 
 FAM = ("FID", "IID", "PAT", "MAT", "SEX", "PHENO1")
 DECIMAL_COMMA = re.compile(r"\t[-+]?[0-9]+,[0-9]+(\t|$)", re.MULTILINE)  # a spreadsheet's table
+HEAD_CHARACTERS = 2**16  # enough to find a header, in a table of any size
 BIM = ("CHROM", "ID", "CM", "POS", "ALT", "REF")
 
 
@@ -49,21 +51,24 @@ class Samples:
         return Vector(np.array(self.columns[name], dtype=str), path, self.lines, "line")
 
 
+_last_samples: dict[tuple[bytes, str | None], Samples] = {}
+
+
 def read_samples(path: str, encoding: str | None) -> Samples:
-    table = TextTable.read(path, encoding, "IID")
+    """The last file's are remembered, since each chromosome's file repeats them."""
+    with reading(path), open(path, "rb") as file:
+        key = file.read(), encoding
+    if key not in _last_samples:
+        _last_samples.clear()
+        _last_samples[key] = _samples(TextTable.read(path, encoding, "IID"))
+    return _last_samples[key]
+
+
+def _samples(table: TextTable) -> Samples:
     # Five fields lack the phenotype. Fewer are too few, and more are left out.
     names = table.header or FAM[: max(len(table.first_row), len(FAM) - 1)]
-    try:
-        return _samples(tuple(names), table.body, table.first_line)
-    except InputError as error:
-        raise InputError(f"{path}{error}") from None
-
-
-@lru_cache(maxsize=1)
-def _samples(names: tuple[str, ...], body: str, first_line: int) -> Samples:
-    """Cached by content, since each chromosome's file repeats it."""
-    columns = TextTable("", None, body, first_line).columns(len(names))
-    names = tuple(name.upper() if name.upper() in (*ID_COLUMNS, *FAM) else name for name in names)
+    columns = table.columns(len(names))
+    names = [name.upper() if name.upper() in (*ID_COLUMNS, *FAM) else name for name in names]
     return Samples(dict(zip(names, columns.cells, strict=True)), columns.lines)
 
 
@@ -139,14 +144,13 @@ class PhenotypeSource(Source):
 
     def _column(self, at: int) -> np.ndarray:
         cells = self.cells[at]
-        if at not in self.verbatim and "_" not in "".join(cells):
-            with suppress(ValueError):
-                return np.fromiter(map(float, cells), np.float64, len(cells))
-        return np.array(cells, dtype=str)
+        return cells if getattr(cells, "dtype", None) == np.float64 else np.array(cells, dtype=str)
 
 
 def read_phenotypes(path: str, encoding: str | None, people: set[str]) -> Source | None:
     """None unless it is such a file: one that names IID, or has `people` in its second column."""
+    if not people and not TextTable.read(path, encoding, "IID", HEAD_CHARACTERS).header:
+        return None
     table = TextTable.read(path, encoding, "IID")
     source = _with_header(table, people) if table.header else _without_header(table, people)
     if source is not None:
@@ -160,7 +164,7 @@ def _with_header(table: TextTable, people: set[str]) -> Source | None:
         return None
     if "IID" not in map(str.upper, names) or "," in names[0] or ";" in names[0]:
         return None
-    columns = table.columns(len(names))
+    columns = table.columns(len(names), _measurements(first, names))
     if len(first) == len(names) + 1:  # R writes no name above its row names
         at = [name.upper() for name in names].index("IID")
         with suppress(InputError):
@@ -169,6 +173,12 @@ def _with_header(table: TextTable, people: set[str]) -> Source | None:
             if known[1] >= known[0]:
                 return PhenotypeSource(path, ["", *names], wider)
     return PhenotypeSource(path, names, columns)
+
+
+def _measurements(row: list[str], names: Sequence[str]) -> set[int]:
+    """The columns that start with a number, and are no IDs."""
+    ids = {at for at, name in enumerate(names) if name.upper().endswith("ID")}
+    return {at for at, cell in enumerate(row) if is_number(cell)} - ids
 
 
 def _without_header(table: TextTable, people: set[str]) -> Source | None:
@@ -182,6 +192,8 @@ def _without_header(table: TextTable, people: set[str]) -> Source | None:
         return None
     titled = first[1] not in people and not any(map(is_number, first))
     names = [*FAM[:2], *first[2:]] if titled else None
-    source = PhenotypeSource(table.path, names, table.columns(len(first)))
+    source = PhenotypeSource(
+        table.path, names, table.columns(len(first), _measurements(first, FAM[:2]))
+    )
     source.ids, source.plink_codes = {"FID": 0, "IID": 1}, True
     return source

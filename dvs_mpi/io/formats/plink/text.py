@@ -2,8 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +21,7 @@ WORD = re.compile(r"[^ \t]+")
 
 @dataclass(frozen=True)
 class Columns:
-    cells: list[list[str]]
+    cells: list[Any]  # each a list of words, or an array
     lines: range | Indices  # each row's
     first_longer: int | None = None  # the first line that has further fields, which are left out
 
@@ -33,12 +35,15 @@ class TextTable:
     notes: Sequence[str] = ()
 
     @staticmethod
-    def read(path: str, encoding: str | None, mark: str) -> "TextTable":
-        """The header is the line that has the name `mark`, if only comments come before it."""
+    def read(path: str, encoding: str | None, mark: str, most: int = -1) -> "TextTable":
+        """The header is the line that has the name `mark`, if only comments come before it.
+
+        `most` limits the characters that are read.
+        """
 
         def whole(text: Text) -> tuple[str, list[str]]:
             with text.open() as stream:
-                return unicodedata.normalize("NFC", stream.read()), text.notes
+                return unicodedata.normalize("NFC", stream.read(most)), text.notes
 
         with reading(path):
             text, notes = decoded(path, encoding, whole)
@@ -62,13 +67,21 @@ class TextTable:
     def first_row(self) -> list[str]:
         return _cells(self.path, self.body.partition("\n")[0], None)
 
-    def columns(self, width: int) -> Columns:
+    def columns(self, width: int, numeric: Container[int] = ()) -> Columns:
+        """The `numeric` ones come out as float64 if they all can, and others as words."""
         body = self.body
         if '"' not in body and not (" " in body and "\t" in body):
+            n_rows = body.count("\n") + 1
+            lines = range(self.first_line, self.first_line + n_rows)
+            kinds = ["f8" if at in numeric else "O" for at in range(width)]
+            if "f8" in kinds:
+                with suppress(ValueError):
+                    table = np.loadtxt(body.split("\n"), ",".join(kinds), comments=None, ndmin=1)
+                    if len(table) == n_rows:
+                        return Columns([table[f"f{at}"] for at in range(width)], lines)
             words = f"{body}\n".replace("\n", f" {LINE_END} ").split()
-            n_rows, step = body.count("\n") + 1, width + 1
+            step = width + 1
             if len(words) == n_rows * step and set(words[width::step]) == {LINE_END}:
-                lines = range(self.first_line, self.first_line + n_rows)
                 return Columns([words[at::step] for at in range(width)], lines)
         rows, numbers, longer = [], [], None
         for number, line in enumerate(body.split("\n"), self.first_line):
