@@ -162,3 +162,21 @@ def test_cell_rangers_names_and_barcodes(load):
     assert "unless --names chooses" in load("a.h5", response="r.csv", transpose=True).warnings
     whole = load("a.h5", response="r.csv", transpose=True, names="name")
     assert (whole.names, whole.y.tolist()) == (list("abc"), Y.tolist())
+
+
+@pytest.mark.parametrize("ids", [WORDS, NUMBERS])
+@pytest.mark.parametrize("data", ["x.csv", "x.npz"])
+def test_ids_under_names_that_say_nothing(load, ids, data):
+    X.assign(tube=ids).to_csv("x.csv")
+    np.savez("x.npz", X=X, tube=ids)
+    pd.DataFrame({"age": 50, "y": Y, "kit": ids}).iloc[ORDER].to_csv("r.csv", index=False)
+    whole = load(data, response="r.csv:y", drop=("tube",) * (data == "x.csv"))
+    assert (whole.y.tolist(), whole.warnings) == (Y.tolist(), "")
+
+
+@pytest.mark.parametrize("index", [False, True])
+def test_ages_are_not_taken_for_numbered_samples(load, index):
+    write_bed("g", X.to_numpy(), people=map(str, range(1, N + 1)))
+    table = pd.DataFrame({"eid": range(1, N + 1), "age": 20 + np.arange(N) % 3, "y": Y})
+    table.iloc[ORDER].reset_index(drop=True).to_csv("r.tsv", sep="\t", index=index)
+    assert load("g.bed", response="r.tsv:y").y.tolist() == Y.tolist()

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Container
 from contextlib import suppress
+from itertools import islice
 
 import numpy as np
 
@@ -22,6 +23,7 @@ RESAVED_NAME = re.compile(r"X(\.\d+)?|\.\.\.\d+|Unnamed: [\d.]+|level_0")
 MOST_RESAVED = 5  # more such names are a scheme for naming measurements
 ROWS_EXAMINED = 30
 MOST_COMPARED = 6  # columns, when files are joined; they may share thousands
+MOST_SEARCHED = 30  # of the unused columns, for IDs
 LEAST_ROWS = 10  # fewer values show no pattern
 
 
@@ -41,6 +43,24 @@ def id_fields(source: Source, taken: Container[object]) -> list[Field]:
     first = next((at for at in columns if at not in source.ignored), None)
     found = [*source.ids.values(), source.row_name_column, *named[:MOST_COMPARED], first]
     return list(dict.fromkeys(f for f in found if f is not None and f not in taken))
+
+
+def spare_ids(source: Source, taken: Container[object]) -> list[Field]:
+    """Unused fields, under any name, whose first values are distinct words or whole numbers."""
+    columns = range(source.n_columns if source.parsed and not source.labelled else 0)
+    unused = list(islice((at for at in columns if at not in taken), MOST_SEARCHED))
+    arrays: list[Field] = [*islice((v for v in source.variables if v not in taken), MOST_SEARCHED)]
+    first = {name: v.values[:ROWS_EXAMINED] for name, v in readable(source, arrays).items()}
+    with suppress(InputError):  # a bad row is reported when the data are read
+        rows = slice(0, min(source.n_rows, ROWS_EXAMINED))
+        first |= source.read(rows, NO_COLUMNS, unused).fields.items() if unused else ()
+
+    def could_be(cells: np.ndarray) -> bool:
+        values = numbers_if_possible(cells)
+        whole = values.dtype.kind != "f" or np.array_equal(values, np.round(values))
+        return whole and len(set(cells.tolist())) == len(cells)
+
+    return [field for field, cells in first.items() if could_be(cells)]
 
 
 def named_ids(source: Source, taken: Container[object]) -> dict[str, Field]:

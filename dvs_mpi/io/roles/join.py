@@ -17,12 +17,12 @@ from dvs_mpi.io.roles.identifiers import (
     id_fields,
     named_as_id,
     readable,
+    spare_ids,
 )
 from dvs_mpi.io.source import Field, Source
 from dvs_mpi.io.vectors import Vector, as_words, numbers_if_possible
 
 EXACT_INTEGERS = 2**53
-MOST_SEARCHED = 30  # of a side file's columns, for the IDs that the data's format has
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,11 @@ class _Key:
         return self.numbers is not None and counts_rows(self.numbers)
 
     @property
+    def row_numbers(self) -> bool:
+        """In any order."""
+        return self.numbers is not None and counts_rows(np.sort(self.numbers))
+
+    @cached_property
     def fractional(self) -> bool:
         return self.numbers is not None and bool(np.any(self.numbers % 1 > 0))
 
@@ -83,6 +88,14 @@ class _Key:
     def named(self) -> bool:
         by_plink = self.source.ids.get("IID") in self.fields
         return by_plink or named_as_id(self.source.name_of(self.fields[0]))
+
+    @property
+    def stated(self) -> bool:
+        """Whether its name or its file's format says that it is an ID."""
+        return self.named or self.fields[-1] in (
+            *self.source.ids.values(),
+            self.source.row_name_column,
+        )
 
     @property
     def is_id(self) -> bool:
@@ -162,11 +175,16 @@ class _Pair:
             return False
         if not self.ours.unique:  # such as cells, and a table of their donors
             return self.repeat is None and (self.declared or (self.same_name and self.whole))
-        if self.declared and (self.same_name or self.ours.numbers is None):
+        if self.declared and (self.same_name or (self.ours.numbers is None and self.ours.stated)):
             return True
         plain = self.ours.counting or self.theirs.counting or self.ours.fractional
         enough = self.whole if plain and not self.declared else 2 * self.n_found > most
         return enough and self.repeat is None
+
+    @property
+    def merit(self) -> tuple[bool | int, ...]:
+        counting = self.ours.counting + self.theirs.counting
+        return self.declared, self.ours.unique, self.same_name, -counting, self.n_found
 
     @property
     def whole(self) -> bool:
@@ -196,18 +214,18 @@ def join_rows(
         return _by_plink_ids(_Pair(own, other, span, same_name=True))
 
     named = _shared_fields(data, taken, side, used)
-    ours = id_fields(data, taken)
-    theirs = id_fields(side, used)
-    everything: list[Field] = [*range(side.n_columns), *side.variables]
-    others = [f for f in everything if f not in used and f not in theirs]
-    searched = others[:MOST_SEARCHED] if data.ids else []
-    fields = dict.fromkeys([*named, *product(ours, theirs + searched)])
-    our_keys = _keys(data, [*ours, *(field for field, _ in named)] if fields or data.ids else [])
+    ours, theirs = id_fields(data, taken), id_fields(side, used)
+    our_spare = [] if data.ids else spare_ids(data, taken)
+    their_spare = spare_ids(side, used)
+    fields = dict.fromkeys([*named, *product(ours + our_spare, theirs + their_spare)])
+    our_keys = _keys(data, [*(ours if data.ids else ()), *(field for field, _ in fields)])
     their_keys = _keys(side, [*theirs, *(field for _, field in fields)])
     pairs = [
         _Pair(our_keys[a], their_keys[b], span, same_name=(a, b) in named)
         for a, b in fields
-        if a in our_keys and b in their_keys and ((a, b) in named or not their_keys[b].fractional)
+        if a in our_keys
+        and b in their_keys
+        and ((a, b) in named or not (their_keys[b].fractional or our_keys[a].fractional))
     ]
     their_ids = [their_keys[f] for f in theirs if f in their_keys and their_keys[f].is_id]
     join = _by_best_pair(pairs)
@@ -250,9 +268,7 @@ def _by_best_pair(pairs: list[_Pair]) -> Join | None:
         if pair.identifies and (not numbered or pair.same_name or pair.ours.numbers is None)
     ]
     if usable:
-        return _joined(
-            max(usable, key=lambda p: (p.declared, p.ours.unique, p.same_name, p.n_found))
-        )
+        return _joined(max(usable, key=lambda pair: pair.merit))
     counted = numbered or [
         pair for pair in pairs if pair.span and pair.renumbered and pair.declared
     ]
@@ -264,7 +280,7 @@ def _joined(pair: _Pair) -> Join:
     if pair.repeat is not None and pair.first_difference is not None:
         sample = quoted(theirs.written[pair.repeat])
         raise InputError(f"{theirs.vectors[0].place(pair.repeat)}: sample {sample} is listed twice")
-    if not pair.declared and not pair.same_name and (ours.counting or theirs.counting):
+    if not pair.declared and not pair.same_name and (ours.row_numbers or theirs.row_numbers):
         if theirs.counting and pair.span is not None:
             raise InputError(
                 f"{pair.contrast()}, which may be an ID or just a count of the rows; name both "

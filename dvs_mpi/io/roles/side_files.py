@@ -15,6 +15,7 @@ from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.formats import detect, inspect, reader, suffix_of
 from dvs_mpi.io.formats.container import RESPONSE_NAMES, Container, find_array
+from dvs_mpi.io.formats.plink.tables import lists_people, read_phenotypes
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.roles.join import Join
 from dvs_mpi.io.source import Field, Piece, Source
@@ -79,15 +80,16 @@ def open_side(file: SideFile, options: InputOptions, data: Source, n_rows: int) 
             people = set(as_words(data.vectors([data.ids["IID"]], True)[0].values).tolist())
         side = None
         if kind == "csv":
-            side = reader("plink").read_phenotypes(file.path, options.encoding, people)
+            side = read_phenotypes(file.path, options.encoding, people)
         if side is None:
             side = inspect(file.path, own).open(own)
             if side.names is None and _starts_with_header(side, n_rows):
                 own = replace(own, header=True)
                 side = inspect(file.path, own).open(own)
-        unnamed = side.names is None and side.n_columns > 2 and bool(people)
-        if unnamed and not people.isdisjoint(side.vectors([1], True)[0].values.tolist()):
-            side.ids, side.plink_codes = {"FID": 0, "IID": 1}, True
+        if people and side.names is None and side.n_columns > 2:
+            first, second = (each.values.tolist() for each in side.vectors([0, 1], verbatim=True))
+            if lists_people(list(zip(first, second, strict=True)), people):
+                side.ids, side.plink_codes = {"FID": 0, "IID": 1}, True
     return side
 
 

@@ -17,7 +17,6 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.io.formats import File
 from dvs_mpi.io.formats.plink.calls import open_calls
 from dvs_mpi.io.formats.plink.tables import Samples, read_samples, read_variants
-from dvs_mpi.io.formats.plink.tables import read_phenotypes as read_phenotypes
 from dvs_mpi.io.formats.plink_exports import ID_COLUMNS
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Piece, Source

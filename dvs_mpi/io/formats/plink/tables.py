@@ -24,6 +24,7 @@ from dvs_mpi.matrix import DenseMatrix, Rows, as_indices
 FAM = ("FID", "IID", "PAT", "MAT", "SEX", "PHENO1")
 DECIMAL_COMMA = re.compile(r"\t[-+]?[0-9]+,[0-9]+(\t|$)", re.MULTILINE)  # a spreadsheet's table
 HEAD_CHARACTERS = 2**16  # enough to find a header, in a table of any size
+ID_TITLE = re.compile("id|fam", re.IGNORECASE)
 BIM = ("CHROM", "ID", "CM", "POS", "ALT", "REF")
 
 
@@ -186,14 +187,24 @@ def _without_header(table: TextTable, people: set[str]) -> Source | None:
     first = table.first_row
     if not people or len(first) < 3 or "," in first[0]:
         return None
-    seconds = (line.replace('"', "").split()[1:2] for line in table.body.split("\n"))
-    strangers = not any(map(is_number, first[:2])) and is_number(first[-1])
-    if not strangers and not any(map(people.intersection, seconds)):
-        return None
+    rows = [line.replace('"', "").split(maxsplit=2)[:2] for line in table.body.split("\n")]
     titled = first[1] not in people and not any(map(is_number, first))
+    ours = lists_people(rows, people)
+    if titled:
+        ours &= all(map(ID_TITLE.search, first[:2])) and table.body[0] != "\t"
+    else:  # one that lists none of them is still such a file, and is refused as one
+        ours |= not any(map(is_number, first[:2])) and is_number(first[-1])
+    if not ours:
+        return None
     names = [*FAM[:2], *first[2:]] if titled else None
     source = PhenotypeSource(
         table.path, names, table.columns(len(first), _measurements(first, FAM[:2]))
     )
     source.ids, source.plink_codes = {"FID": 0, "IID": 1}, True
     return source
+
+
+def lists_people(rows: Sequence[Sequence[str]], people: set[str]) -> bool:
+    """Whether the second column holds them, and not just numbers of which some are IDs too."""
+    found = people.intersection(row[1] for row in rows if len(row) > 1)
+    return 2 * len(found) > min(len(rows), len(people)) or not all(map(is_number, found))
