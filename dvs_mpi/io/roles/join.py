@@ -1,9 +1,7 @@
 """Pairing the rows of a side file with the data's: by ID where both have one, else by position."""
 
-from collections import Counter
 from collections.abc import Container
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -13,16 +11,13 @@ from dvs_mpi._util.names import ROW_NAME_HEADER, FeatureNames, quoted
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.roles.identifiers import (
     MOST_COMPARED,
-    counts_rows,
     id_fields,
     named_as_id,
     readable,
     spare_ids,
 )
+from dvs_mpi.io.roles.keys import Key, Pair
 from dvs_mpi.io.source import Field, Source
-from dvs_mpi.io.vectors import Vector, as_words, numbers_if_possible
-
-EXACT_INTEGERS = 2**53
 
 
 @dataclass(frozen=True)
@@ -31,169 +26,6 @@ class Join:
     ours: tuple[Field, ...] = ()  # what the data are joined on
     theirs: tuple[Field, ...] = ()  # the side file's IDs
     notes: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True, eq=False)
-class _Key:
-    """One or more fields of a file that may identify its rows."""
-
-    source: Source
-    fields: tuple[Field, ...]
-    vectors: list[Vector]
-
-    @cached_property
-    def written(self) -> list[str]:
-        columns = (as_words(vector.values).tolist() for vector in self.vectors)
-        return list(map(str.strip, map(" ".join, zip(*columns, strict=True))))
-
-    @cached_property
-    def distinct(self) -> set[str]:
-        return set(self.written)
-
-    @cached_property
-    def numbers(self) -> np.ndarray | None:
-        values = numbers_if_possible(self.vectors[0].values) if len(self.fields) == 1 else None
-        return None if values is None or values.dtype.kind == "U" else values
-
-    @cached_property
-    def normalised(self) -> list[str]:
-        """Spelled alike in every format, so that 007 in a text file is 7 in a typed one."""
-        columns = []
-        for vector in self.vectors:
-            words, numbers = as_words(vector.values), numbers_if_possible(vector.values)
-            if numbers.dtype.kind == "f" and not np.any(np.abs(numbers) >= EXACT_INTEGERS):
-                lossless = len(np.unique(numbers)) == len(np.unique(words))
-                words = as_words(numbers) if lossless else words
-            columns.append(words.tolist())
-        return [" ".join(cells).strip() for cells in zip(*columns, strict=True)]
-
-    @property
-    def counting(self) -> bool:
-        return self.numbers is not None and counts_rows(self.numbers)
-
-    @property
-    def row_numbers(self) -> bool:
-        """In any order."""
-        return self.numbers is not None and counts_rows(np.sort(self.numbers))
-
-    @cached_property
-    def fractional(self) -> bool:
-        return self.numbers is not None and bool(np.any(self.numbers % 1 > 0))
-
-    @property
-    def unique(self) -> bool:
-        return len(self.distinct) == len(self.written)
-
-    @property
-    def named(self) -> bool:
-        by_plink = self.source.ids.get("IID") in self.fields
-        return by_plink or named_as_id(self.source.name_of(self.fields[0]))
-
-    @property
-    def stated(self) -> bool:
-        """Whether its name or its file's format says that it is an ID."""
-        return self.named or self.fields[-1] in (
-            *self.source.ids.values(),
-            self.source.row_name_column,
-        )
-
-    @property
-    def is_id(self) -> bool:
-        """Whether it would be a loss not to use it."""
-        declared = self.named or self.fields[-1] in self.source.ids.values()
-        return (declared or (self.numbers is None and self.unique)) and not self.counting
-
-    def show(self, row: int) -> str:
-        what = " and ".join(map(self.source.describe, self.fields))
-        return f"{self.vectors[0].place(row)} has {quoted(self.written[row])} in {what}"
-
-
-@dataclass(frozen=True)
-class _Pair:
-    ours: _Key
-    theirs: _Key  # for the rows of all data files
-    span: slice | None  # this file's rows among those, if the numbers of rows are equal
-    same_name: bool
-
-    @cached_property
-    def words(self) -> tuple[list[str], list[str]]:
-        if self.ours.distinct <= self.theirs.distinct:
-            return self.ours.written, self.theirs.written
-        choices = ((k.written, k.normalised) for k in (self.ours, self.theirs))
-        return max(zip(*choices, strict=True), key=lambda two: len(set(two[0]) & set(two[1])))
-
-    @cached_property
-    def places(self) -> Indices:
-        """Where each of our values stands among theirs, or -1."""
-        position = {word: at for at, word in enumerate(self.words[1]) if word}
-        return np.array([position.get(word, -1) for word in self.words[0]], dtype=np.intp)
-
-    @cached_property
-    def n_found(self) -> int:
-        return int(np.count_nonzero(self.places >= 0))
-
-    @cached_property
-    def first_difference(self) -> int | None:
-        """Where pairing by position would first put different values together."""
-        if self.span is None:
-            return 0
-        both = enumerate(zip(self.words[0], self.words[1][self.span], strict=True))
-        return next((at for at, (ours, theirs) in both if ours != theirs), None)
-
-    @property
-    def renumbered(self) -> bool:
-        """Rows that are only counted, from another start or anew in each file."""
-        theirs = self.theirs.numbers
-        if not self.ours.counting or theirs is None:
-            return False
-        if self.span is None:
-            return self.theirs.counting and not self.declared
-        return bool(np.all(np.diff(theirs[self.span]) == 1)) and self.theirs.counting
-
-    @property
-    def declared(self) -> bool:
-        """Words that two files share are no accident, but numbers need a name that says so."""
-        keys = (self.ours, self.theirs)
-        return all(key.named for key in keys) or all(key.numbers is None for key in keys)
-
-    @cached_property
-    def repeat(self) -> int | None:
-        """A row of theirs whose value is ours and has come before."""
-        if self.theirs.unique:
-            return None
-        ours, seen = set(self.words[0]) - {""}, Counter[str]()
-        for at, word in enumerate(self.words[1]):
-            seen[word] += 1
-            if seen[word] > 1 and word in ours:
-                return at
-        return None
-
-    @property
-    def identifies(self) -> bool:
-        most = min(len(self.ours.written), len(self.theirs.written))
-        if self.renumbered or not self.n_found:
-            return False
-        if not self.ours.unique:  # such as cells, and a table of their donors
-            return self.repeat is None and (self.declared or (self.same_name and self.whole))
-        if self.declared and (self.same_name or (self.ours.numbers is None and self.ours.stated)):
-            return True
-        plain = self.ours.counting or self.theirs.counting or self.ours.fractional
-        enough = self.whole if plain and not self.declared else 2 * self.n_found > most
-        return enough and self.repeat is None
-
-    @property
-    def merit(self) -> tuple[bool | int, ...]:
-        counting = self.ours.counting + self.theirs.counting
-        return self.declared, self.ours.unique, self.same_name, -counting, self.n_found
-
-    @property
-    def whole(self) -> bool:
-        return self.n_found == len(self.places)
-
-    def contrast(self) -> str:
-        row = self.first_difference or 0
-        other = row + (self.span.start if self.span else 0)
-        return f"{self.ours.show(row)}, but {self.theirs.show(other)}"
 
 
 def join_rows(
@@ -211,7 +43,7 @@ def join_rows(
     if "IID" in data.ids and "IID" in side.ids:
         shared = [name for name in data.ids if name in side.ids]
         own, other = (_key(file, *(file.ids[name] for name in shared)) for file in (data, side))
-        return _by_plink_ids(_Pair(own, other, span, same_name=True))
+        return _by_plink_ids(Pair(own, other, span, same_name=True))
 
     named = _shared_fields(data, taken, side, used)
     ours, theirs = id_fields(data, taken), id_fields(side, used)
@@ -221,7 +53,7 @@ def join_rows(
     our_keys = _keys(data, [*(ours if data.ids else ()), *(field for field, _ in fields)])
     their_keys = _keys(side, [*theirs, *(field for _, field in fields)])
     pairs = [
-        _Pair(our_keys[a], their_keys[b], span, same_name=(a, b) in named)
+        Pair(our_keys[a], their_keys[b], span, same_name=(a, b) in named)
         for a, b in fields
         if a in our_keys
         and b in their_keys
@@ -236,7 +68,7 @@ def join_rows(
     return replace(join, theirs=(*join.theirs, *unique))
 
 
-def _by_plink_ids(pair: _Pair) -> Join:
+def _by_plink_ids(pair: Pair) -> Join:
     ours, theirs = pair.ours, pair.theirs
     if not theirs.written:
         raise InputError(f"{theirs.source.path}: there are no rows of data")
@@ -255,7 +87,7 @@ def _by_plink_ids(pair: _Pair) -> Join:
     return _joined(pair)
 
 
-def _by_best_pair(pairs: list[_Pair]) -> Join | None:
+def _by_best_pair(pairs: list[Pair]) -> Join | None:
     agreeing = [pair for pair in pairs if pair.first_difference is None and pair.ours.unique]
     # Row numbers agree in any two files, so they cannot outweigh an ID that differs.
     for pair in agreeing:
@@ -275,7 +107,7 @@ def _by_best_pair(pairs: list[_Pair]) -> Join | None:
     return Join(theirs=counted[0].theirs.fields) if counted else None
 
 
-def _joined(pair: _Pair) -> Join:
+def _joined(pair: Pair) -> Join:
     ours, theirs, notes = pair.ours, pair.theirs, []
     if pair.repeat is not None and pair.first_difference is not None:
         sample = quoted(theirs.written[pair.repeat])
@@ -296,9 +128,9 @@ def _joined(pair: _Pair) -> Join:
 def _by_position(
     data: Source,
     side: Source,
-    pairs: list[_Pair],
-    our_ids: list[_Key],
-    their_ids: list[_Key],
+    pairs: list[Pair],
+    our_ids: list[Key],
+    their_ids: list[Key],
     span: slice | None,
     strict: bool,
 ) -> Join:
@@ -327,12 +159,12 @@ def _by_position(
     return Join(notes=() if doubt is None else (paired,))
 
 
-def _key(source: Source, *fields: Field) -> _Key:
-    return _Key(source, fields, source.vectors(fields, verbatim=True))
+def _key(source: Source, *fields: Field) -> Key:
+    return Key(source, fields, source.vectors(fields, verbatim=True))
 
 
-def _keys(source: Source, fields: list[Field]) -> dict[Field, _Key]:
-    return {f: _Key(source, (f,), [vector]) for f, vector in readable(source, fields).items()}
+def _keys(source: Source, fields: list[Field]) -> dict[Field, Key]:
+    return {f: Key(source, (f,), [vector]) for f, vector in readable(source, fields).items()}
 
 
 def _shared_fields(
