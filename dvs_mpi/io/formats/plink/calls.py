@@ -67,10 +67,15 @@ def _pgen_decoder(path: str, header: bytes, n_samples: int, n_alternates: Indice
     # Records of a fixed width, and those whose type takes four bits, have no room for dosages.
     hard_calls = header[2] == 2 or (header[2] >= 0x10 and header[11] & 0xF < 4)
 
+    chosen = np.arange(n_samples)
+
     def decode(variants: Indices, samples: Indices) -> np.ndarray:
+        nonlocal chosen
         out = np.empty((len(variants), len(samples)), np.int8 if hard_calls else np.float32)
         with reading(path):
-            file.change_sample_subset(samples.astype(np.uint32))
+            if not np.array_equal(samples, chosen):  # this costs as much as hundreds of variants
+                file.change_sample_subset(samples.astype(np.uint32))
+                chosen = samples
             if offsets is None:
                 (file.read_list if hard_calls else file.read_dosages_list)(records[variants], out)
                 return out
