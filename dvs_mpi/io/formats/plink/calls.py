@@ -53,7 +53,7 @@ def _mapped(path: str, header: bytes, n_samples: int, n_alternates: Indices) -> 
 
 
 def _pgen_decoder(path: str, header: bytes, n_samples: int, n_alternates: Indices) -> Decoder:
-    pgenlib = require("pgenlib", "pgen", "reading .pgen files")
+    pgenlib = require("pgenlib", "pgen", f"{path}: reading a .pgen")
     stated = np.frombuffer(header[3:11], "<u4").tolist()
     if stated != [len(n_alternates), n_samples]:
         raise InputError(
