@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats
+from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.errors import InputError
 from dvs_mpi.families.labels import Label
 from dvs_mpi.families.values import Origin, as_numbers
@@ -24,7 +24,7 @@ class Response:
     weights: Floats
     offset: Floats
 
-    def take(self, rows: slice) -> "Response":
+    def take(self, rows: slice | Indices) -> "Response":
         return Response(self.values[rows], self.weights[rows], self.offset[rows])
 
 

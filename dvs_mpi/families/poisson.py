@@ -56,7 +56,8 @@ class Poisson(Family):
         return math.log((total or 0.5) / exposure)
 
     def perfect_log_likelihood(self, response: Response) -> float:
-        counts, where = np.unique(response.values, return_inverse=True)
+        counts = np.unique(response.values)
+        where = np.searchsorted(counts, response.values)
         each = [c * math.log(c) - c - math.lgamma(c + 1) if c else 0.0 for c in counts.tolist()]
         return float(np.bincount(where, response.weights, len(counts)) @ np.array(each))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, union
-from dvs_mpi.families import Totals
+from dvs_mpi.families import Family, Response, Totals
 from dvs_mpi.model.intercepts import FittedIntercepts
 from dvs_mpi.model.likelihood import Likelihood, Table, gram
 from dvs_mpi.model.local import LocalRows
@@ -118,27 +118,37 @@ class ScorePass:
     def _terms(self, table: Table, coef: Floats, buffer: Floats) -> tuple[Floats | float, ...]:
         """Adds the totals. Returns each row's gradient, in two parts, and its curvature."""
         eta = table.eta(coef)
-        whole, curvature = self._derivatives(table, eta, buffer)
         if self.limits is None:
-            return 0.0, whole, curvature
-        capped = np.minimum(eta, self.ceiling)
-        response, residuals = self.limits.winsorized(table.family, table.response, capped)
-        outlying = buffer[Totals.COUNT :]
+            within, curvature, totals = self._derivatives(table.family, table.response, eta)
+            buffer[: Totals.COUNT] += totals
+            return 0.0, within, curvature
+        family, capped = table.family, np.minimum(eta, self.ceiling)
+        response, residuals = self.limits.winsorized(family, table.response, capped)
+        within, curvature, totals = self._derivatives(family, response, eta)
+        buffer[: 2 * Totals.COUNT] += np.tile(totals, 2)
         histogram = Tails.histogram(residuals, table.weights, self.limits.high - self.limits.low)
-        outlying[Totals.COUNT :][:HISTOGRAM_SIZE] += histogram
-        within = self._derivatives(replace(table, response=response), eta, outlying)[0]
-        return whole - within, within, curvature
+        buffer[2 * Totals.COUNT :][:HISTOGRAM_SIZE] += histogram
+        beyond = np.zeros(len(eta))
+        if response is not table.response:
+            rows = np.flatnonzero(response.values != table.response.values)
+            own, tamed = (
+                self._derivatives(family, r.take(rows), eta[rows])
+                for r in (table.response, response)
+            )
+            beyond[rows] = own[0] - tamed[0]
+            buffer[: Totals.COUNT] += own[2] - tamed[2]
+        return beyond, within, curvature
 
-    def _derivatives(self, table: Table, eta: Floats, totals: Floats) -> tuple[Floats, Floats]:
+    def _derivatives(self, family: Family, response: Response, eta: Floats) -> tuple[Floats, ...]:
+        """Each row's, with its weight, and the totals."""
         capped = np.minimum(eta, self.ceiling)
-        residual, variance = table.family.derivatives(table.response, capped)
-        loss = table.family.loss(table.response, capped)
-        if self.ceiling < np.inf:
-            excess = eta - capped
-            loss += table.weights @ (excess * (residual + 0.5 * variance * excess))
+        residual, variance = family.derivatives(response, capped)
+        loss = family.loss(response, capped)
+        if np.any(excess := eta - capped):
+            loss += response.weights @ (excess * (residual + 0.5 * variance * excess))
             residual = residual + variance * excess
-        totals[: Totals.COUNT] += table.family.totals(table.response, loss, residual, variance)
-        return table.weights * residual, table.weights * variance
+        totals = family.totals(response, loss, residual, variance)
+        return response.weights * residual, response.weights * variance, totals
 
     def _add_run(self, run: Likelihood, factors: Floats, out: Floats) -> None:
         """`factors` has a first row for what lies beyond the limits, whether or not any are set."""

@@ -9,7 +9,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi._util.names import natural_key
 from dvs_mpi.errors import InputError
-from dvs_mpi.families import Family, Response
+from dvs_mpi.families import Family
 from dvs_mpi.matrix import Rows
 from dvs_mpi.model.shard import Shard
 
@@ -49,7 +49,7 @@ def summarise_sites(shard: Shard, family: Family, eta: float) -> list[SiteSummar
     """A shard without sites is one, which is named after its file."""
     whole, summaries = shard.whole_response, []
     for name, rows in _by_label(shard):
-        part = Response(whole.values[rows], whole.weights[rows], whole.offset[rows])
+        part = whole.take(rows)
         residual, variance = family.derivatives(part, part.offset + eta)
         values = part.values[part.weights > 0]
         each = (np.ones(len(residual)), part.values, residual, residual**2, variance)

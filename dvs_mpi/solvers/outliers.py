@@ -39,14 +39,20 @@ def are_heavy(tails: Tails | None, task: Task) -> bool:
     return judged(tails, task).heavy
 
 
-def limits_for(tails: Tails, task: Task, sample: bool = False) -> Limits:
-    """The `sample` of a pilot may have missed some outlying rows, so its limits are narrower."""
+def limits_at(width: float, tails: Tails, task: Task) -> Limits:
     # Rows that all have one residual say nothing of the spread, but the response's range does.
     spread = judged(tails, task).spread or 1e6 * math.sqrt(2 * task.least_loss / task.count)
-    # The widest that costs nothing: where outlying rows are very few, meeting them is evidence.
+    return Limits(tails.centre - width * spread, tails.centre + width * spread)
+
+
+def limits_for(tails: Tails, task: Task, sample: bool = False) -> Limits:
+    """The widest that cost nothing: where outlying rows are very few, meeting them is evidence.
+
+    The `sample` of a pilot may have missed some, so its limits are narrower.
+    """
     for width in LIMITS[sample:]:
-        limits = Limits(tails.centre - width * spread, tails.centre + width * spread)
-        if _price(tails, limits, task) <= task.criterion.price:
+        limits = limits_at(width, tails, task)
+        if not are_heavy(tails, task) or _price(tails, limits, task) <= task.criterion.price:
             break
     return limits
 

@@ -23,7 +23,8 @@ from dvs_mpi.solvers.task import MOST_ANCHORS, Task
 FEWEST_ROWS = 8  # with fewer, nothing can be told from chance
 LAMBDA_RATIO = 0.6  # a coarse path will do, since the refit chooses the size
 LASSO_TOLERANCE = 1e-2
-LASSO_COLUMNS = 12  # the automatic lambda is the first on the path with this many columns
+LASSO_COLUMNS = 4  # at the automatic lambda; the refit finds the rest more cheaply
+MANY_COLUMNS = 12  # refinement finds a larger model sooner than the pilot would
 NEW_CANDIDATES = 30
 GROWTH = 10  # columns that one cycle may add
 MAX_CYCLES = 6
@@ -41,7 +42,8 @@ UNSURE_HEDGE_ROWS = 1500
 CLEAR = 1.5  # times the price
 MOST_HEDGES = 32
 FEWEST_BEARING_ROWS = 10  # a column that rests on fewer is anchored, but its coefficient is unused
-HUBER_STEPS = 4
+HUBER_STEPS = 3
+HUBER_LIMIT = outliers.LIMITS[-1]
 LEAST_SITE_INFORMATION = 2.0  # an intercept's curvature: two rows, or two expected events
 WHOLE_HESSIAN_COLUMNS = 512  # its triangle is then 1 MB, and costs about as much as 30 anchors
 
@@ -73,8 +75,7 @@ def fit_pilot(
     own = replace(task, terms=terms, criterion=_local_criterion(rows.count, task))
     model, hedges, found = own.null_model, NO_COLUMNS, 0
     if informative(rows):
-        # Refinement finds a large model sooner than the pilot would.
-        most = MOST_ANCHORS if only_round else LASSO_COLUMNS
+        most = MOST_ANCHORS if only_round else MANY_COLUMNS
         most = min(most, task.anchor_room - len(task.fixed), task.largest_choice)
         most = min(most, int(rows.count / math.log(rows.count)))
         selected, gains, strength = _select(rows, own, strength, most)
@@ -98,7 +99,7 @@ def fit_pilot(
     anchors = union(model.columns, hedges)[: task.anchor_room]
     if only_round and task.terms.n_columns <= WHOLE_HESSIAN_COLUMNS:
         query, anchors = HessianPass(**vars(query), width=rows.width), model.columns
-    elif not only_round and found >= LASSO_COLUMNS:
+    elif not only_round and found >= MANY_COLUMNS:
         anchors = task.fixed  # a few of many explain little
     return replace(query, model=model, anchors=anchors), strength
 
@@ -112,16 +113,10 @@ def _select(
     if task.family.has_outliers:
         null, tamed, tails = _tamed(rows, null, task)
         if tamed is not rows:
-            priced = outliers.priced_for(tails, outliers.limits_for(tails, task), task)
+            priced = outliers.priced_for(tails, outliers.limits_at(HUBER_LIMIT, tails, task), task)
     lasso = Lasso(tamed, null, column_scales(rows, task))
     strength = _run_lasso(lasso, strength)
-    model, gains = _refit_leading(tamed, priced, null, lasso.leading, most)
-    if tamed is not rows and 0 < task.terms.degrees(model) < most:
-        # The tails may have been these columns' doing, and they may have hidden others.
-        model, tamed, _ = _tamed(rows, model, task)
-        priced = task if tamed is rows else priced
-        model, gains = _refit_leading(tamed, priced, model, lasso.leading, most)
-    return model, gains, strength
+    return *_refit_leading(tamed, priced, null, lasso.leading, most), strength
 
 
 def _tamed(rows: Likelihood, model: Model, task: Task) -> tuple[Model, Likelihood, Tails]:
@@ -135,7 +130,8 @@ def _tamed(rows: Likelihood, model: Model, task: Task) -> tuple[Model, Likelihoo
         tails = Tails.of(stable_residuals(task.family, table.response, eta), table.weights)
         if not outliers.are_heavy(tails, task):
             return (model if tamed is rows else _refit(table, model, task)[0]), rows, tails
-        response = outliers.limits_for(tails, task).winsorized(task.family, table.response, eta)[0]
+        limits = outliers.limits_at(HUBER_LIMIT, tails, task)
+        response = limits.winsorized(task.family, table.response, eta)[0]
         model = _refit(replace(table, response=response), model, task)[0]
         tamed = rows.of(replace(rows.shard, response=response.values))
     return model, tamed, tails
@@ -200,7 +196,7 @@ def _refit_leading(
         noise = task.criterion.noise(scores.totals.loss)
         if gains.max() < HOPEFUL_SHARE * price * noise:
             break
-        new = union(leading[: LASSO_COLUMNS * (cycle == 0)], largest(gains, NEW_CANDIDATES))
+        new = union(leading[: MANY_COLUMNS * (cycle == 0)], largest(gains, NEW_CANDIDATES))
     return model, gains
 
 

@@ -25,6 +25,7 @@ MOST_MOVES = 120  # of each kind
 LIKELY_GAIN = 1.5  # what an unfinished fit usually has left, in its next step's predicted gains
 MOST_COMBINED = 8  # more moves at once seldom all still win
 LEAP = 10  # columns added at once, after which a model's neighbours in size can wait
+MILD_INFLATION = 2.0  # of the price: the sizes next to the best then cover what it would hide
 TRUSTED_ERROR = 0.5  # of the price; the moves that are tried have about this margin
 
 
@@ -79,7 +80,7 @@ class Moves:
         self._block, self._n_members, self._price = block, n_members, field.price
         self.columns = block.model.columns
         self._task = task = field.task
-        self._inflated = field.inflation > 1
+        self._inflated = field.inflation > MILD_INFLATION
         self._n_fixed = len(task.fixed)
         null_loss = -np.inf if task.family.quadratic else field.champions[0].loss
         self.removal_costs = _removal_costs(block, n_members, without)

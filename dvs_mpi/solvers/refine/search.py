@@ -19,7 +19,7 @@ from dvs_mpi.solvers.refine import alternatives
 from dvs_mpi.solvers.refine.batched_newton import SMALL_MODEL, Candidate
 from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
 from dvs_mpi.solvers.refine.fitting import Fitting
-from dvs_mpi.solvers.refine.moves import LIKELY_GAIN, Moves, combinations, removals
+from dvs_mpi.solvers.refine.moves import LIKELY_GAIN, MILD_INFLATION, Moves, combinations, removals
 from dvs_mpi.solvers.scores import gains_and_shares
 from dvs_mpi.solvers.task import MOST_ANCHORS, Task
 
@@ -113,7 +113,8 @@ class _Search:
 
     @property
     def _inflation_fell(self) -> bool:
-        return self._field.inflation < INFLATION_CHANGE * self._inflation
+        fell = self._field.inflation < INFLATION_CHANGE * self._inflation
+        return fell and self._inflation > MILD_INFLATION
 
     def _cycle(self) -> bool:
         """Returns whether the best model has been shown to stay."""
