@@ -14,7 +14,7 @@ from dvs_mpi.solvers.path import Alternatives
 # their correlation; the best of many does so in a few of 100.
 AS_WELL = 4.0
 LEAST_CORRELATION = 0.5  # any column serves about as well as one that was barely selected
-LEAST_HOPE = 0.8  # of the weakest possible member's z, in its place
+SLACK = 0.07  # of the weakest member's z: the error in what a candidate would have in its place
 MOST_CANDIDATES = 1000  # beside one for each member
 
 
@@ -22,15 +22,21 @@ def probe(fit: Evaluated, n_fixed: int) -> Model:
     """A combination of the members whose covariance with each is that one's standard deviation.
 
     A close relative of any member then shows in one sum, where the members' own rows of the
-    Hessian would take one each.
+    Hessian would take one each. Neighbours get opposite signs, so that a column which goes a
+    little with several does not.
     """
     assert fit.hessian is not None
     spreads = _spreads(fit.hessian[:n_fixed], np.arange(n_fixed), fit.hessian.diagonal())
-    return Model(fit.model.columns, solve(fit.hessian, np.where(spreads < np.inf, spreads, 0)))
+    signs = 1 - 2 * (np.argsort(np.argsort(fit.model.columns)) % 2)
+    covariances = np.where(spreads < np.inf, spreads, 0) * signs
+    return Model(fit.model.columns, solve(fit.hessian, covariances))
 
 
-def candidates(scores: Scores, n_fixed: int, price: float) -> Indices:
-    """Columns that are close to one of the scored model's. `price` is in units of the loss."""
+def candidates(scores: Scores, fit: Evaluated, n_fixed: int, price: float, noise: float) -> Indices:
+    """Columns that might replace one of the scored model's, which is about the `fit`."""
+    assert fit.hessian is not None
+    variances = np.abs(solve(fit.hessian, np.eye(len(fit.hessian))).diagonal())
+    weakest = max(price, np.min((0.5 * fit.model.coef**2 / variances)[n_fixed:], initial=1e300))
     rows, anchors = scores.hessian_rows, scores.anchors
     spreads = _spreads(rows[:n_fixed], anchors[:n_fixed], scores.diagonal)
     if scores.probed is not None:
@@ -44,8 +50,9 @@ def candidates(scores: Scores, n_fixed: int, price: float) -> Indices:
             if spread < np.inf:
                 np.maximum(close, np.abs(slopes @ rows) * spread, out=close)
     close /= spreads
-    hope = close + np.abs(scores.gradient) / spreads / np.sqrt(2 * price)
-    hope[(close < LEAST_CORRELATION) | (hope < LEAST_HOPE)] = 0
+    hope = close + np.abs(scores.gradient) / spreads / np.sqrt(2 * weakest)
+    needed = np.sqrt(max(1 - AS_WELL * noise / weakest, 0)) - SLACK
+    hope[(close < LEAST_CORRELATION) | (hope < needed)] = 0
     return largest(hope, MOST_CANDIDATES + 2 * len(scores.model.columns))
 
 

@@ -183,6 +183,9 @@ class _Search:
         fitting, field, best, late = self._fitting, self._field, self._field.best, self._late
         if self._moves:
             fitting.waiting = list(self._moves.rest_of_path(fitting.tried, best))
-        relatives = alternatives.candidates(self._scores, len(field.task.fixed), field.price)
+        n_fixed = len(field.task.fixed)
+        relatives = alternatives.candidates(
+            self._scores, best.at, n_fixed, field.price, field.noise
+        )
         fitting.finish(FREE_WAITS if fitting.free else int(not late), np.sort(relatives))
         return late or self._field.best.support == best.support
