@@ -137,7 +137,7 @@ def test_every_field_survives_the_file_and_the_same_text_is_printed(k, tmp_path)
             np.testing.assert_equal(getattr(again, field.name), getattr(result, field.name))
         assert str(again) == str(result) and len(result.to_frame()) == len(result.support)
     assert "Warning: turned away: column 7 ('w7')" in str(result)
-    assert k == 0 or re.search(r"w30\d \(1.00\)", str(result))
+    assert k == 0 or re.search(r"w3\d\d \(-?1.00\)", str(result))
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ def probe(fit: Evaluated, n_fixed: int) -> Model:
     """
     assert fit.hessian is not None
     spreads = _spreads(fit.hessian[:n_fixed], np.arange(n_fixed), fit.hessian.diagonal())
-    signs = 1 - 2 * (np.argsort(np.argsort(fit.model.columns)) % 2)
+    signs = (-1.0) ** np.argsort(np.argsort(fit.model.columns))
     covariances = np.where(spreads < np.inf, spreads, 0) * signs
     return Model(fit.model.columns, solve(fit.hessian, covariances))
 

@@ -13,6 +13,7 @@ from dvs_mpi.model.inspection import Inspected, Inspection
 from dvs_mpi.model.queries import Both, Query
 from dvs_mpi.model.score_pass import ScorePass, Scores
 from dvs_mpi.model.terms import Model, stored
+from dvs_mpi.settings import DEFAULT_MAX_ROUNDS
 from dvs_mpi.solvers.numerics.linear import independent, solve
 from dvs_mpi.solvers.path import ExactFit, Path, PathFit, Report
 from dvs_mpi.solvers.refine import separation
@@ -63,7 +64,8 @@ class Fitting:
         self._at_null: Evaluated | None = None  # the final support, at the null model
         self.tried = {task.null_model.support}
         self.waiting: list[Trial] = []  # to enter in whichever round comes next
-        self.fixed_k = task.k
+        # Tried at once only if the rounds may run out: it would change the sweep that comes first.
+        self.fixed_k = task.k if budget.left < DEFAULT_MAX_ROUNDS // 2 else None
         self.free = budget.free
         self.path: set[int] = set()  # the sizes to fit and report
         first = Evaluation((task.null_model, start.on(working)), (True, True))
@@ -103,7 +105,7 @@ class Fitting:
         while True:
             best = field.best
             known = self._at_null is not None and self._at_null.model.support == best.support
-            suspected = not (known or quadratic) and separation.suspected(best.at)
+            suspected = not (known or quadratic) and len(separation.undetermined(best.at)) > 0
             slow = best.gain > SLOW_FALL * before
             exact = quadratic or not best.at.borrowed or before < np.inf
             done = exact and field.done(best, FINAL_IF_SLOW if slow else final)
@@ -114,8 +116,15 @@ class Fitting:
                     return
                 waits -= 1
             null = [Trial(self._task.null_model.on(best.at.model.columns))] * suspected
+            loose = separation.undetermined(best.at) if suspected else NO_COLUMNS
+            loose = without(loose, self._task.fixed)
+            null += [
+                Trial(best.at.model.on(without(best.at.model.columns, j))) for j in loose[:, None]
+            ]
             own = Trial(best.ahead(), best.at if quadratic else None)
             answers, inspected = self._round(null, own, inspection, racing=False)
+            for column, rest in zip(loose, map(Candidate.of, answers[2:]), strict=False):
+                self.removal_costs.setdefault(int(column), rest.loss - rest.gain - best.loss)
             self._inspected = inspected or self._inspected
             self._at_null, before = answers[1] if suspected else self._at_null, best.gain
 

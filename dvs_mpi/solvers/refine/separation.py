@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats, Mask
+from dvs_mpi._util.arrays import Floats, Indices, Mask
 from dvs_mpi.model.evaluation import Evaluated
 from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.solvers.numerics.linear import solve
@@ -13,12 +13,12 @@ SEPARATED_VARIANCE = 1e5
 SEPARATED_Z = 0.05
 
 
-def suspected(fit: Evaluated) -> bool:
-    return bool(_undetermined(fit, _variances(fit)).any())
+def undetermined(fit: Evaluated) -> Indices:
+    return fit.model.columns[_undetermined(fit, _variances(fit))]
 
 
 def columns(fit: Evaluated, null: Evaluated | None) -> tuple[int, ...]:
-    """`null` is the null model on the same columns, if they were `suspected`."""
+    """`null` is the null model on the same columns, if some were `undetermined`."""
     if null is None or null.model.support != fit.model.support:
         return ()
     variances = _variances(fit)
