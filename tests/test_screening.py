@@ -161,13 +161,13 @@ def test_a_larger_gamma_selects_less(refine):
     assert sizes == [4, 3]
 
 
-def test_a_weak_answer_suggests_refinement_and_a_clear_one_does_not():
+def test_a_doubtful_answer_suggests_refinement_and_a_clear_one_does_not():
     x, y, _ = make_data("gaussian", 2000, 600)
     assert dvs_mpi.screen(x, y, shards=4).warnings == ()
     rng = np.random.default_rng(0)
     xs = [rows + rng.normal(size=600) for rows in np.split(x, 10)]
     ys = [0.25 * rows[:, :8].sum(axis=1) + rng.normal(size=200) for rows in xs]
-    (warning,) = dvs_mpi.screen(xs, ys).warnings
+    (warning,) = dvs_mpi.screen(xs, [each - each.mean() for each in ys]).warnings
     assert "differ from the other rows" in warning and "--refine" in warning
     assert dvs_mpi.screen(xs, ys, refine=True).support.tolist() == list(range(8))
 
@@ -180,7 +180,7 @@ def test_a_sorted_table_gets_a_pilot_from_all_of_it():
 
 
 def test_the_pilot_takes_a_given_lambda_and_a_limit_on_its_rows():
-    x, y, support = make_data("gaussian", 2000)
+    x, y, support = make_data("gaussian", 2000, 600)
     whole = dvs_mpi.screen(x, y, lasso_lambda=0.2)
     limited = dvs_mpi.screen(x, y, pilot_rows=60)
     assert whole.pilot_lambda == 0.2
