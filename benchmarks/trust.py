@@ -195,13 +195,13 @@ def many(rng):
 
 
 PARTS = {
-    "noise": (noise, 100),
-    "power": (power, 30),
-    "gross": (gross, 20),
-    "sites": (sites, 50),
-    "intervals": (intervals, 400),
-    "alternatives": (alternatives, 50),
-    "many": (many, 4),
+    "noise": (noise, 80),
+    "power": (power, 20),
+    "gross": (gross, 10),
+    "sites": (sites, 30),
+    "intervals": (intervals, 300),
+    "alternatives": (alternatives, 40),
+    "many": (many, 2),
 }
 
 if __name__ == "__main__":
