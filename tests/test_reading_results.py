@@ -148,3 +148,13 @@ def test_a_stored_result_prints_and_plots(path):
     assert all(name in str(result) for name in result.names)
     assert sorted(result.to_frame().name) == sorted(result.names)
     assert len(draw(result).axes[-1].patches) == len(result.support)
+
+
+def test_an_absent_intercept_is_no_alternative(tmp_path):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, 5))
+    x[:, 0] = 1
+    result = dvs_mpi.screen(x, 3 + rng.normal(size=300), intercept=False, refine=True)
+    assert (result.support.tolist(), result.alternatives) == ([0], ((),))
+    result.save(tmp_path / "result.json")
+    assert Result.load(tmp_path / "result.json").alternatives == ((),)

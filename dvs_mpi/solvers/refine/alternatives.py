@@ -53,6 +53,7 @@ def candidates(scores: Scores, fit: Evaluated, n_fixed: int, price: float, noise
     hope = close + np.abs(scores.gradient) / spreads / np.sqrt(2 * weakest)
     needed = np.sqrt(max(1 - AS_WELL * noise / weakest, 0)) - SLACK
     hope[(close < LEAST_CORRELATION) | (hope < needed)] = 0
+    hope[-1] = 0  # the intercept's place, which the scores have even if the model does not
     return largest(hope, MOST_CANDIDATES + 2 * len(scores.model.columns))
 
 
