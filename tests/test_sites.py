@@ -228,3 +228,14 @@ def test_numeric_labels_and_a_missing_one_in_a_file(tmp_path, capsys):
     frame.assign(lab=frame.lab.where(frame.index != 4)).to_csv(words[1], index=False)
     assert main(words) == 2
     assert "line 6: the site is missing" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("rows", "named"), [(20, False), (600, True)])
+def test_a_rare_column_may_be_absent_from_a_small_site(rows, named):
+    rng = np.random.default_rng(0)
+    site = np.repeat(np.arange(4), [700, 700, 700, rows])
+    x = (rng.random((len(site), 20)) < 0.03) * 1.0
+    x[site == 3, 0] = 0
+    result = dvs_mpi.screen(x, 2 * x[:, 0] + rng.normal(size=len(site)), site=site)
+    assert result.support.tolist() == [0]
+    assert any("is constant at the site" in warning for warning in result.warnings) == named
