@@ -153,3 +153,15 @@ def test_ranks_do_not_change_the_split(tmp_path):
     ours, alone = Result.load(tmp_path / "r.json"), dvs_mpi.screen(x, y, "binomial", hold_out=0.3)
     np.testing.assert_allclose(ours.intervals, alone.intervals, rtol=1e-6)
     assert "p-value" in done.stdout and f"AUC {ours.held_out_auc:.3f} on 270" in done.stdout
+
+
+@pytest.mark.parametrize("level", [0, 7])
+def test_a_coefficient_that_the_held_out_rows_cannot_tell_is_the_other_rows(level):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2000, 10))
+    x[:, 5] = 0
+    x[np.flatnonzero(~_held_out(np.arange(2000), 0.2, 0))[:6], 5] = 1
+    mean = x[:, 0] + 3 * x[:, 5]
+    result = dvs_mpi.screen(x + level, mean + rng.normal(size=2000), hold_out=0.2, keep=[5])
+    assert np.isnan(result.p_values).tolist() == [False, True]
+    assert np.abs(result.predict(x + level) - mean).max() < 1.5

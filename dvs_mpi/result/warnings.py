@@ -121,7 +121,8 @@ def _held_out(tested: HeldOut) -> Iterator[str]:
     if unknown := tested.fit.chosen.columns[np.isnan(tested.p_values)].tolist():
         yield (
             f"the held-out rows cannot estimate columns {_columns(unknown, tested.task)}, which "
-            "hardly vary there; raise --hold-out to test them"
+            "hardly vary there. Their coefficients come from the other rows; raise --hold-out to "
+            "test them"
         )
     if not tested.fit.converged:
         yield "the fit on the held-out rows did not settle, so its intervals are not valid"

@@ -1,6 +1,6 @@
 """Inference on the rows that took no part in the selection."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from dvs_mpi.model.queries import Ask, Both
 from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model, intercepts
 from dvs_mpi.settings import DEFAULT_MAX_ROUNDS, Settings
-from dvs_mpi.solvers.path import Path
+from dvs_mpi.solvers.numerics.linear import solve
+from dvs_mpi.solvers.path import ExactFit, Path
 from dvs_mpi.solvers.refine.budget import Budget
 from dvs_mpi.solvers.refine.fitting import fit
 from dvs_mpi.solvers.task import Task, make_task
@@ -53,6 +54,8 @@ def estimate(ask: Ask, selected: Model, data: Prepared, settings: Settings) -> H
     (predicted,), (_, rows) = budget.ask(first)
     auc = budget.ask(Concordance(selected, task.null_eta.mean())) if task.family.labelled else None
     fitted = fit(budget, selected, task, leave_out=True)
+    assert fitted.exact is not None
+    fitted = replace(fitted, chosen=_anchored(fitted.chosen, selected, fitted.exact))
     assert fitted.exact is not None and fitted.null_loss is not None
     # The sandwich allows for noise of unequal variance. But where a column rests on few rows, it is
     # too small whenever they miss the noise's long tail, so it is pulled toward the model's.
@@ -69,6 +72,15 @@ def estimate(ask: Ask, selected: Model, data: Prepared, settings: Settings) -> H
     intervals = coef[:, None] + np.outer(stdtrit(degrees, (1 + LEVEL) / 2) * errors, [-1, 1])
     explained = 1 - predicted.totals.loss / fitted.null_loss if fitted.null_loss else np.nan
     return HeldOut(fitted, task, covariance, p_values, intervals, explained, auc)
+
+
+def _anchored(model: Model, selected: Model, exact: ExactFit) -> Model:
+    """The fit that is as good, and has the `selected` coefficients where these rows cannot tell."""
+    if not (free := exact.undetermined).any():
+        return model
+    drift = (model.coef - selected.on(model.columns).coef)[free]
+    slopes = exact.covariance[:, free]
+    return Model(model.columns, model.coef - slopes @ solve(slopes[free], drift))
 
 
 def _for_sites(model: Model, fitted: DataSummary, wanted: DataSummary) -> Model:
