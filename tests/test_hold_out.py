@@ -165,3 +165,13 @@ def test_a_coefficient_that_the_held_out_rows_cannot_tell_is_the_other_rows(leve
     result = dvs_mpi.screen(x + level, mean + rng.normal(size=2000), hold_out=0.2, keep=[5])
     assert np.isnan(result.p_values).tolist() == [False, True]
     assert np.abs(result.predict(x + level) - mean).max() < 1.5
+
+
+def test_a_site_with_no_held_out_event_keeps_its_level():
+    x, y, _ = make_data("binomial", 1500, 60)
+    site = np.minimum(np.arange(1500) // 730, 2)
+    y[site == 2] = 0
+    y[np.flatnonzero((site == 2) & ~_held_out(np.arange(1500), 0.3, 0))[:2]] = 1
+    result = dvs_mpi.screen(x + 3, y, "binomial", site=site, hold_out=0.3)
+    assert np.isfinite(result.sites[2].intercept) and result.sites[2].std_error is None
+    assert 0.02 < result.predict(x[site == 2] + 3, site=2).mean() < 0.15

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -66,6 +66,8 @@ def of_selection(
         assert data.held_out is not None
         figures |= _estimates(tested.fit.chosen, tested.covariance, data.held_out, support)
         figures |= _held_out_figures(tested, support)
+        others = _estimates(path.chosen, None, data, support)["sites"]
+        figures["sites"] = _completed(figures["sites"], others)
     listed = [figures.get("turned_away", ()), *figures.get("alternatives", ())]
     named = union(screened, *(np.array(each, np.intp) for each in listed))
     notes = warnings.of_run(found, tested, data, settings)
@@ -180,6 +182,19 @@ def _sites(data: Prepared, levels: dict[str, tuple[float, float | None]]) -> tup
         level = levels.get(site.name, (np.nan if site.fitted else site.eta, None))
         sites.append(Site(site.name, site.n_rows, dropped.pop(site.name, 0), site.mean, *level))
     return (*sites, *(Site(name, 0, count, np.nan, np.nan) for name, count in dropped.items()))
+
+
+def _completed(sites: tuple[Site, ...], others: tuple[Site, ...]) -> tuple[Site, ...]:
+    """A site that has no intercept stands among the rest as it does in the `others`' fit."""
+    pairs = list(zip(sites, others, strict=True))
+    gaps = np.array([site.intercept - other.intercept for site, other in pairs])
+    if not (both := np.isfinite(gaps)).any():
+        return sites
+    gap = float(np.average(gaps[both], weights=np.array([site.n_rows for site in sites])[both]))
+    return tuple(
+        replace(site, intercept=other.intercept + gap) if np.isnan(site.intercept) else site
+        for site, other in pairs
+    )
 
 
 def _effects(
