@@ -39,5 +39,5 @@ def _solve(data: Prepared, settings: Settings, rounds: Rounds, progress: Progres
     found, tested = select(data, settings, rounds.ask, progress), None
     if data.held_out is not None:
         with progress.phase("hold-out"):
-            tested = held_out.estimate(rounds.ask_held_out, found.path.chosen, data, settings)
+            tested = held_out.estimate(rounds.ask_held_out, found.path, data, settings)
     return reporting.of_selection(found, tested, data, settings, rounds.traffic, progress)

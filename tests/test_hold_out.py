@@ -175,3 +175,13 @@ def test_a_site_with_no_held_out_event_keeps_its_level():
     result = dvs_mpi.screen(x + 3, y, "binomial", site=site, hold_out=0.3)
     assert np.isfinite(result.sites[2].intercept) and result.sites[2].std_error is None
     assert 0.02 < result.predict(x[site == 2] + 3, site=2).mean() < 0.15
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("held", [False, True])
+def test_a_gross_row_is_reported_in_whichever_part_it_falls(family, held):
+    x, y, _ = make_data(family, 1500, 60)
+    y[np.flatnonzero(_held_out(np.arange(1500), 0.3, 0) == held)[0]] = 1e4
+    result = dvs_mpi.screen(x, y, family, hold_out=0.3)
+    (warning,) = (each for each in result.warnings if "outlying rows make up" in each)
+    assert "to 10000" in warning and ("sway the coefficients" in warning) == held

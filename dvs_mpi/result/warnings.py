@@ -42,7 +42,7 @@ def of_run(
         warnings.append(
             "the chosen model's coefficients did not settle; --refine fits them exactly"
         )
-    return warnings + ([] if tested is None else list(_held_out(tested)))
+    return warnings + ([] if tested is None else list(_held_out(tested, data)))
 
 
 def _columns(columns: Sequence[int], task: Task) -> str:
@@ -78,10 +78,14 @@ def _outliers(path: Path, task: Task, data: Prepared) -> Iterator[str]:
         )
     if winsorized.inflation > GROSS:
         null = data.summary.null
+        harm = (
+            "the coefficients: correct or drop them, or use the winsorized coefficients"
+            if data.held_out is None
+            else "the share that is explained, in the held-out rows too: correct or drop them"
+        )
         yield (
             f"a few outlying rows make up most of the noise (the response runs from {null.low:.6g} "
-            f"to {null.high:.6g}). They did not sway the selection, but they do sway the "
-            "coefficients: correct or drop them, or use the winsorized coefficients"
+            f"to {null.high:.6g}). They did not sway the selection, but they do sway {harm}"
         )
 
 
@@ -116,8 +120,15 @@ def _fit(path: Path, task: Task, which: str) -> Iterator[str]:
         )
 
 
-def _held_out(tested: HeldOut) -> Iterator[str]:
+def _held_out(tested: HeldOut, data: Prepared) -> Iterator[str]:
     yield from _fit(tested.fit, tested.task, "held-out ")
+    if tested.inflation > GROSS and data.held_out is not None:
+        null = data.held_out.summary.null
+        yield (
+            "a few outlying rows make up most of the held-out rows' noise (there the response runs "
+            f"from {null.low:.6g} to {null.high:.6g}). They sway the coefficients, intervals and "
+            "p-values: correct or drop them"
+        )
     if unknown := tested.fit.chosen.columns[np.isnan(tested.p_values)].tolist():
         yield (
             f"the held-out rows cannot estimate columns {_columns(unknown, tested.task)}, which "

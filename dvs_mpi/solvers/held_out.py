@@ -1,18 +1,20 @@
 """Inference on the rows that took no part in the selection."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats
 from dvs_mpi.errors import InputError
 from dvs_mpi.model.evaluation import Evaluation
-from dvs_mpi.model.inspection import Concordance, Reach
+from dvs_mpi.model.inspection import Concordance, Inspection, Reach
 from dvs_mpi.model.preparation import Prepared
 from dvs_mpi.model.queries import Ask, Both
 from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model, intercepts
 from dvs_mpi.settings import DEFAULT_MAX_ROUNDS, Settings
+from dvs_mpi.solvers import outliers
 from dvs_mpi.solvers.numerics.linear import solve
 from dvs_mpi.solvers.path import ExactFit, Path
 from dvs_mpi.solvers.refine.budget import Budget
@@ -34,16 +36,20 @@ class HeldOut:
     intervals: Floats
     explained: float  # of these rows' deviance, by the coefficients from the other rows
     auc: float | None
+    inflation: float  # of the noise in these rows, by a few gross ones
 
 
-def estimate(ask: Ask, selected: Model, data: Prepared, settings: Settings) -> HeldOut:
+def estimate(ask: Ask, path: Path, data: Prepared, settings: Settings) -> HeldOut:
     """`ask` reaches the held-out rows."""
     from scipy.special import stdtr, stdtrit
 
     assert data.held_out is not None
     budget = Budget(ask, DEFAULT_MAX_ROUNDS)
     task = make_task(data.held_out.summary, settings, data.held_out.terms)
-    selected = _for_sites(selected, data.summary, data.held_out.summary)
+    robust = path.chosen if path.winsorized is None else path.winsorized.model
+    selected, robust = (
+        _for_sites(each, data.summary, data.held_out.summary) for each in (path.chosen, robust)
+    )
     degrees = task.count - len(selected.columns)
     if degrees < 2:
         raise InputError(
@@ -51,7 +57,9 @@ def estimate(ask: Ask, selected: Model, data: Prepared, settings: Settings) -> H
             f"{len(selected.columns)} coefficients; hold out more, or lower --max-k"
         )
     first = Both(Evaluation((selected,), (False,)), Reach(selected.columns))
-    (predicted,), (_, rows) = budget.ask(first)
+    # A gross count would bend these rows' own fit until it no longer stood out.
+    unit = (math.sqrt(path.dispersion) or 1.0) if task.family.has_outliers else None
+    ((predicted,), (_, rows)), seen = budget.ask(Both(first, Inspection(robust, NO_COLUMNS, unit)))
     auc = budget.ask(Concordance(selected, task.null_eta.mean())) if task.family.labelled else None
     fitted = fit(budget, selected, task, leave_out=True)
     assert fitted.exact is not None
@@ -71,7 +79,8 @@ def estimate(ask: Ask, selected: Model, data: Prepared, settings: Settings) -> H
         p_values = 2 * stdtr(degrees, -np.abs(coef / errors))
     intervals = coef[:, None] + np.outer(stdtrit(degrees, (1 + LEVEL) / 2) * errors, [-1, 1])
     explained = 1 - predicted.totals.loss / fitted.null_loss if fitted.null_loss else np.nan
-    return HeldOut(fitted, task, covariance, p_values, intervals, explained, auc)
+    inflation = outliers.grossness(seen.tails, task)
+    return HeldOut(fitted, task, covariance, p_values, intervals, explained, auc, inflation)
 
 
 def _anchored(model: Model, selected: Model, exact: ExactFit) -> Model:

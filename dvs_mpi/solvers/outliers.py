@@ -39,6 +39,14 @@ def are_heavy(tails: Tails | None, task: Task) -> bool:
     return judged(tails, task).heavy
 
 
+def grossness(tails: Tails | None, task: Task) -> float:
+    """The residuals' variance, as a multiple of what it is without a few gross rows."""
+    if tails is None or not are_heavy(tails, task):
+        return 1.0
+    squares = ((tails.values - tails.centre) / judged(tails, task).spread) ** 2
+    return float(np.average(squares, weights=tails.weights))
+
+
 def limits_at(width: float, tails: Tails, task: Task) -> Limits:
     # Rows that all have one residual say nothing of the spread, but the response's range does.
     spread = judged(tails, task).spread or 1e6 * math.sqrt(2 * task.least_loss / task.count)
