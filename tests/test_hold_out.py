@@ -8,6 +8,7 @@ from sklearn.metrics import d2_tweedie_score, r2_score, roc_auc_score
 
 import dvs_mpi
 from dvs_mpi import InputError, Result
+from dvs_mpi.cli.plot import draw
 from dvs_mpi.model.subsets import _held_out
 
 every_family = pytest.mark.parametrize("family", FAMILIES)
@@ -108,6 +109,8 @@ def test_a_column_that_the_held_out_rows_lack_gets_no_p_value():
         and 1 in result.support
     )
     assert any("cannot estimate columns 1," in warning for warning in result.warnings)
+    labels = [each.get_text() for each in draw(result).axes[-1].child_axes[0].get_yticklabels()]
+    assert sum("not tested" in label for label in labels) == 1
 
 
 @pytest.mark.parametrize(

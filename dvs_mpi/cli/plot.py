@@ -107,6 +107,8 @@ def _estimate(result: Result, at: int) -> str:
     if result.support[at] in result.separating:
         return f"{'+-'[int(result.coef[at] < 0)]}, separates"
     coef = figure(result.coef[at], "+.3g")
+    if result.intervals is not None and np.isnan(result.intervals[at]).any():
+        return f"{coef} (not tested)"
     if result.intervals is not None:
         return f"{coef} ({', '.join(figure(end, '.3g') for end in result.intervals[at])})"
     if result.std_errors is None:
