@@ -143,7 +143,7 @@ def test_kept_columns_and_a_pilot_without_weight():
     assert result.support.tolist() == support.tolist()
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(25))
 def test_counts_over_many_orders_of_magnitude(seed):
     rng = np.random.default_rng(seed)
     x = rng.standard_normal((1000, 50))

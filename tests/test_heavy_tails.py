@@ -1,8 +1,11 @@
+import re
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
 from helpers import make_data, reference_family, reference_fit
 from scipy import sparse, stats
+from scipy.special import expit
 
 import dvs_mpi
 from dvs_mpi.model.outliers import Tails
@@ -87,6 +90,29 @@ def test_one_gross_response_hides_no_effect_in_any_shard(family, value, setting)
         assert result.support.tolist() == support.tolist()
         np.testing.assert_allclose(result.winsorized_coef, [0.3, -0.3, 0.3], atol=0.08)
         assert any(f"to {value:g}" in warning for warning in result.warnings)
+
+
+@every_setting
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("count", [8, 15, 50])
+def test_a_code_in_some_rows_of_the_response_hides_no_effect(family, count, setting):
+    x, y, support = make_data(family, 1000, 100)
+    y[:count] = 9999
+    result = dvs_mpi.screen(x, y, family, **setting)
+    assert result.support.tolist() == support.tolist()
+    assert any("to 9999" in warning for warning in result.warnings)
+
+
+@every_setting
+def test_overdispersed_trials_are_reported_with_a_weight_that_mends_them(setting):
+    rng = np.random.default_rng(0)
+    x, trials = rng.standard_normal((1500, 200)), np.full(1500, 50)
+    plain, spread = (rng.binomial(50, expit(x[:, 0] + s * rng.normal(size=1500))) for s in (0, 1))
+    assert not dvs_mpi.screen(x, plain, "binomial", trials=trials, **setting).warnings
+    warnings = dvs_mpi.screen(x, spread, "binomial", trials=trials, **setting).warnings
+    weights = np.full(1500, float(re.search(r"the weight ([\d.]+),", " ".join(warnings))[1]))
+    again = dvs_mpi.screen(x, spread, "binomial", trials=trials, weights=weights, **setting)
+    assert again.support.tolist() == [0] and not again.warnings
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])

@@ -20,6 +20,9 @@ FEW_ROWS = (2.0, 0.005)  # on each side, this many or this share do not count to
 BEYOND_NORMAL = (
     1.0  # past sqrt(2 ln N) spreads; the largest of N normal residuals seldom gets there
 )
+# More rows are left out of it only if they lie far beyond the rest, as a code like 9999 does.
+MOST_GROSS = 0.1
+GROSS_GAP = 5.0  # times the distance of the furthest other row
 EXCESS_KURTOSIS = 1.0  # beside four standard errors
 
 
@@ -84,9 +87,6 @@ class Tails:
         kurtosis = self._mean(((self.values - self.centre) / self.spread) ** 4)
         return kurtosis > 3 + EXCESS_KURTOSIS + 4 * math.sqrt(24 / count)
 
-    def share_outside(self, low: float, high: float) -> float:
-        return self._mean((self.values < low) | (self.values > high))
-
     def variance_factor(self, low: float, high: float, evidence: float) -> float:
         """How much larger than its variance implies a sum of a few clipped residuals can be.
 
@@ -116,11 +116,17 @@ class Tails:
 
     @cached_property
     def _bulk(self) -> tuple[float, float]:
-        below = np.cumsum(self.weights)
-        few = min(max(FEW_ROWS[0], FEW_ROWS[1] * self.count), 0.1 * self.count)
-        ends = np.searchsorted(below, [few * (1 + 1e-9), self.count - few * (1 + 1e-9)])
+        below, values = np.cumsum(self.weights), self.values
+        median = values[np.searchsorted(below, self.count / 2)]
+        order = np.argsort(np.abs(values - median))
+        distances, within = np.abs(values - median)[order], np.cumsum(self.weights[order])
+        gaps = (distances[1:] > GROSS_GAP * distances[:-1]) & (distances[:-1] > 0)
+        for at in np.flatnonzero(gaps & (within[:-1] >= (1 - MOST_GROSS) * self.count))[:1]:
+            values = np.where(np.abs(values - median) > distances[at], median, values)
+        few = min(max(FEW_ROWS[0], FEW_ROWS[1] * self.count), MOST_GROSS * self.count) * (1 + 1e-9)
+        ends = np.searchsorted(below, [few, self.count - few])
         low, high = self.values[np.minimum(ends, len(below) - 1)]
-        values = np.clip(self.values, low, high) if low < high else self.values
+        values = np.clip(values, low, high) if low < high else values
         centre = self._mean(values)
         return centre, math.sqrt(self._mean((values - centre) ** 2))
 

@@ -21,6 +21,7 @@ class Outlying:
 
     tails: Tails
     winsorizing: Winsorizing
+    share: float  # of all rows' curvature, in those beyond the limits
     totals: Totals
     gradient: Floats
 
@@ -101,7 +102,7 @@ class ScorePass:
 
     @property
     def _head(self) -> int:
-        outlying = self._first * (Totals.COUNT + HISTOGRAM_SIZE)
+        outlying = self._first * (Totals.COUNT + HISTOGRAM_SIZE + 1)
         return Totals.COUNT + outlying + 2 * len(self.unseen_sites)
 
     def _rows(self, buffer: Floats) -> Floats:
@@ -136,6 +137,7 @@ class ScorePass:
                 for r in (table.response, response)
             )
             beyond[rows] = own[0] - tamed[0]
+            buffer[2 * Totals.COUNT + HISTOGRAM_SIZE] += curvature[rows].sum()
             buffer[: Totals.COUNT] += own[2] - tamed[2]
         return beyond, within, curvature
 
@@ -180,7 +182,8 @@ class ScorePass:
         rest = buffer[Totals.COUNT :]
         tails = Tails.of_histogram(rest[Totals.COUNT :][:HISTOGRAM_SIZE])
         winsorizing = Winsorizing(model, self.limits, self.ceiling)
-        outlying = Outlying(tails, winsorizing, read_totals(rest), gradient)
+        share = rest[Totals.COUNT + HISTOGRAM_SIZE] / (scores.totals.variance or 1.0)
+        outlying = Outlying(tails, winsorizing, float(share), read_totals(rest), gradient)
         return replace(scores, gradient=gradient + beyond, outlying=outlying)
 
 

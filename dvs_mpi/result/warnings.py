@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from dvs_mpi.solvers.task import Task
 
 MOST_NAMED = 8
+MUCH_MORE = 0.5  # of the variance; the price of a column absorbs less
 GROSS = 10.0  # times the noise of the other rows; lognormal noise has about 2
 
 
@@ -27,13 +28,13 @@ def of_run(
 ) -> list[str]:
     path, task = found.path, found.task
     warnings = [*path.warnings, *data.unlike_shards, *_size(path, task, settings)]
+    warnings += [*_outliers(path, task, data), *_sites(found, data), *_trials(path, data)]
+    warnings += _fit(path, task, "")
     # More rounds would not help with unlike shards, but select what tells them apart.
     if path.diagnostics and not data.unlike_shards:
         warnings.append(
             f"one round may not be enough here: {path.diagnostics[0]}. Run with --refine"
         )
-    warnings += [*_outliers(path, task, data), *_sites(found, data)]
-    warnings += _fit(path, task, "")
     if not path.converged and settings.refine:
         warnings.append(
             "refinement reached --max-rounds; this is the best model so far, so raise it to finish"
@@ -87,6 +88,24 @@ def _outliers(path: Path, task: Task, data: Prepared) -> Iterator[str]:
             f"a few outlying rows make up most of the noise (the response runs from {null.low:.6g} "
             f"to {null.high:.6g}). They did not sway the selection, but they do sway {harm}"
         )
+
+
+def _trials(path: Path, data: Prepared) -> Iterator[str]:
+    """The binomial family has no dispersion, though successes out of trials can show one."""
+    grouped = any(each.response.grouped for held in data.summary.shards for each in held)
+    if not grouped or path.pearson is None:
+        return
+    rows = data.summary.n_rows * (data.summary.count / _whole_count(data))
+    degrees = max(rows - len(path.chosen.columns), 1)
+    if (ratio := path.pearson / degrees) > 1 + max(MUCH_MORE, 4 * np.sqrt(2 / degrees)):
+        yield (
+            f"the successes vary {ratio:.3g} times as much as binomial counts, so false columns "
+            f"are likely and errors too small. Give each row the weight {1 / ratio:.2g}, and rerun"
+        )
+
+
+def _whole_count(data: Prepared) -> float:
+    return data.summary.count + (data.held_out.summary.count if data.held_out else 0)
 
 
 def _sites(found: Selection, data: Prepared) -> Iterator[str]:

@@ -20,7 +20,9 @@ from dvs_mpi.solvers.scores import addition_gains
 from dvs_mpi.solvers.task import Task
 
 LIMITS = (4.0, 3.5, 3.0, 2.5)  # spreads; at the last, three rows do not yet pay for a column
-MOST_OUTSIDE = 0.25  # with more rows beyond them, the limits come from unlike rows
+# With more of the information beyond the limits, it is the model that is off and not a few rows,
+# and a winsorized response would only confirm that model.
+MOST_OUTSIDE = 0.25
 # Beside ln p, in Chernoff's exponent. His bound is some eight times too high, so that this allows
 # about one false column in twenty runs even if every column has the worst number of rows.
 CHANCE = 1.0
@@ -85,8 +87,7 @@ def priced_for(tails: Tails, limits: Limits, task: Task) -> Task:
 def call_for_winsorizing(scores: Scores, task: Task) -> bool:
     if scores.outlying is None or not are_heavy(scores.outlying.tails, task):
         return False
-    limits = scores.outlying.winsorizing.limits
-    return scores.outlying.tails.share_outside(limits.low, limits.high) <= MOST_OUTSIDE
+    return scores.outlying.share <= MOST_OUTSIDE
 
 
 def winsorized_task(scores: Scores, task: Task) -> Task:
@@ -102,10 +103,8 @@ def sway(scores: Scores, task: Task) -> bool:
 def account(scores: Scores, task: Task, chosen: Model) -> Winsorized:
     """What winsorizing did, for a model that was `chosen` on the winsorized response."""
     assert scores.outlying is not None
-    limits = scores.outlying.winsorizing.limits
     return Winsorized(
         chosen,
-        scores.outlying.tails.share_outside(limits.low, limits.high),
         _inflation(scores, task),
         winsorized_task(scores, task).criterion.price / task.criterion.price,
         tuple(j for j in _turned_away(scores, task, 1.0).tolist() if j not in chosen.support),

@@ -39,8 +39,7 @@ class Winsorized:
     """Under heavy tails, the columns are selected on a winsorized response."""
 
     model: Model  # the fit to that response
-    share: float  # of the rows that it changes
-    inflation: float  # of the noise, by those rows
+    inflation: float  # of the noise, by the rows that it changes
     price_factor: float
     turned_away: tuple[int, ...]  # columns that gain enough only with them, the most first
 
@@ -59,6 +58,7 @@ class Path:
     # For each chosen column: the share of the fixed terms' deviance that only it explains.
     shares: Floats | None = None
     loss: float | None = None  # of the chosen model
+    pearson: float | None = None  # its statistic
     null_loss: float | None = None  # of the intercepts alone
     alternatives: Alternatives = field(default_factory=dict)
     winsorized: Winsorized | None = None

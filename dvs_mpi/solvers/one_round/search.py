@@ -71,6 +71,7 @@ def _sweep(rows: Likelihood, scores: Scores, task: Task, report: Report) -> tupl
         diagnostics=tuple(weaknesses(rows, surrogate, best.model, rating, search.noise)),
         shares=np.minimum(costs / (max(rating.losses[0], 0) or np.inf), 1.0),
         loss=best.loss,
+        pearson=scores.totals.pearson - 2 * (scores.totals.loss - best.loss),
     ), search
 
 

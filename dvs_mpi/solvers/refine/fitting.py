@@ -168,6 +168,7 @@ class Fitting:
             ),
             shares=self._shares(inverse),
             loss=best.loss,
+            pearson=best.at.totals.pearson,
             null_loss=self._null_loss,
             alternatives=alternatives(best.at, seen, len(task.fixed), field.noise) if seen else {},
             separating=separating,

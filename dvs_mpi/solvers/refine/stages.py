@@ -37,7 +37,8 @@ def refine(budget: Budget, scores: Scores, start: Model, task: Task, report: Rep
         if not outliers.call_for_winsorizing(scores, task):
             return path
     path = _winsorized_search(budget, scores, task, report)
-    moved = path.chosen.support != scores.model.support
+    # Beyond a parabola, the pilot's error alone can make heavy tails.
+    moved = path.chosen.support != scores.model.support or (swayed and not task.family.quadratic)
     if moved and budget.left >= RESCORING + FEWEST_TO_WINSORIZE:
         scores = _rescored(budget.ask, path, task)
         if not outliers.call_for_winsorizing(scores, task):
