@@ -19,6 +19,7 @@ BULK = 2.0  # the variance of the unselected columns' gradients, against the pre
 # has all of the surrogate's error for a selected column, and none of it for the next one.
 SELECTED_MARGINS = (1.1, 0.4)
 NEXT_MARGINS = (0.9, 1.2)
+CROWDED = (2.0, 8)  # within so many prices, so many selected columns show that effects run on below
 
 
 def weaknesses(
@@ -52,6 +53,8 @@ def weaknesses(
         yield "another column was only just left out"
     free = slice(len(task.fixed), None)
     costs, variances = (each[free] for each in surrogate.members(model))
+    if can_grow and np.count_nonzero(costs < CROWDED[0] * price * total) >= CROWDED[1]:
+        yield "many of the selected columns are weak, so that weaker ones were probably missed"
     margins = np.maximum(SELECTED_MARGINS[0] * total, SELECTED_MARGINS[1] * (total + variances))
     unsure = surrogate.in_data(model).columns[free][
         (costs > price * total) & (costs < price * margins)
