@@ -12,6 +12,8 @@ from dvs_mpi.matrix.base import Block, Matrix, Rows, count_of, spans, within
 from dvs_mpi.matrix.kernels import IN_PLACE, Factors
 from dvs_mpi.matrix.views import Storage, fill_in_place
 
+UNCACHED_COLUMNS = 2**18
+MOST_TOGETHER = 12  # sums; their copy takes 8 bytes a column each
 SHIFTED_COST = 4  # blocks of shifted columns are this much smaller than others: 8 MB
 
 
@@ -88,13 +90,19 @@ class SparseMatrix(SparseStorage):
         if index is not None:
             self.add_widened(out, factors, rows, index)
             return
-        arrays = self._arrays(rows)
+        arrays, values = self._arrays(rows), count_of(rows) * self.values_per_row
+        # Far beyond the cache, a value should find all its column's sums in one place.
+        together = UNCACHED_COLUMNS <= self.n_columns <= values and 2 < len(out) <= MOST_TOGETHER
+        sums = np.zeros(out.shape, order="F") if together else out
 
         def work(span: slice) -> None:
-            own = (out[:, span], *factors.of_columns(span))
+            own = (sums[:, span], *factors.of_columns(span))
             self._follow(kernels.loops.add_sparse, *own, *arrays, span.start, self.n_columns)
 
-        kernels.share(work, self.n_columns, count_of(rows) * self.values_per_row * len(out))
+        kernels.share(work, self.n_columns, values * len(out))
+        if together:
+            for span in spans(self.n_columns, SHIFTED_COST * len(out)):
+                out[:, span] += sums[:, span]
         if factors.origin is not None and factors.origin.any():
             self._add_shifted(out, factors, rows, np.flatnonzero(factors.origin))
 

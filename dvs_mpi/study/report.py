@@ -15,6 +15,8 @@ from dvs_mpi.study.simulation_report import simulation_report
 PAGE_FILE = "results.md"
 REPORTS = {simulation.KIND: simulation_report, real_data.KIND: real_data_report}
 
+NO_LIMIT = "no largest k"
+
 
 def write_report(folder: Path) -> str:
     """Write the CSV files and the Markdown page, and return the page.
@@ -28,7 +30,7 @@ def write_report(folder: Path) -> str:
     cells = cells_of([record for found in records.values() for record in found])
     blocks, files = REPORTS[study["kind"]](study, cells)
     settings = [f"- data: {_in_words(study)}"] + [
-        f"- {method}: {_in_words(checkpoints.read_tuning(folder, method))}"
+        f"- {method}: {_in_words(checkpoints.read_tuning(folder, method)) or NO_LIMIT}"
         for method in METHODS
         if records[method]
     ]

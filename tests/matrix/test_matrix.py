@@ -102,3 +102,12 @@ def test_screening_makes_no_whole_copy_of_a_shard(form, setting):
     tracemalloc.stop()
     assert result.support.tolist() == [3]
     assert peak < 1500 * 8000 * 1.5  # a float32 copy would take 4 bytes a value
+
+
+def test_a_very_wide_sparse_matrix_gives_scipys_sums():
+    rng = np.random.default_rng(0)
+    places = rng.integers(0, 300, 400_000), rng.integers(0, 2**18, 400_000)
+    x = sparse.csr_array((rng.normal(size=400_000), places), shape=(300, 2**18))
+    linear, out = rng.random((4, 300)), np.ones((5, 2**18))
+    as_matrix(x).add_sums(out, linear, linear[0], None)
+    np.testing.assert_allclose(out - 1, [*(linear @ x), linear[0] @ x**2], atol=1e-12)

@@ -33,7 +33,8 @@ def refine(budget: Budget, scores: Scores, start: Model, task: Task, report: Rep
             return path
         if budget.left < RESCORING + FEWEST_TO_WINSORIZE:
             return replace(path, converged=False)
-        scores = _rescored(budget.ask, path, task)
+        broad = outliers.broad_part(budget.ask, path.chosen, task, 2 * task.criterion.price)
+        scores = _rescored(budget.ask, replace(path, chosen=broad), task)
         if not outliers.call_for_winsorizing(scores, task):
             return path
     path = _winsorized_search(budget, scores, task, report)
@@ -56,7 +57,7 @@ def _winsorized_search(budget: Budget, scores: Scores, task: Task, report: Repor
 
 def _rescored(ask: Ask, path: Path, task: Task) -> Scores:
     """At the chosen model, with limits from its own residuals."""
-    model = outliers.broad_part(ask, path.chosen, task, 2 * task.criterion.price)
+    model = path.chosen
     tails = ask(Inspection(model, NO_COLUMNS, math.sqrt(path.dispersion) or 1.0)).tails
     assert tails is not None
     return ask(replace(score_pass(model, task), limits=outliers.limits_for(tails, task)))
