@@ -195,8 +195,8 @@ def many(rng):
 
 
 PARTS = {
-    "noise": (noise, 80),
-    "power": (power, 20),
+    "noise": (noise, 40),
+    "power": (power, 40),
     "gross": (gross, 10),
     "sites": (sites, 30),
     "intervals": (intervals, 300),
