@@ -27,6 +27,10 @@ def solve(matrix: Floats, right: Floats) -> Floats:
     return (np.linalg.solve(unit, (right.T / scale).T).T / scale).T
 
 
+def invert(matrix: Floats) -> Floats:
+    return solve(matrix, np.eye(len(matrix)))
+
+
 def whitener(matrix: Floats, diagonal: Floats | None = None) -> Floats:
     """W such that `W.T @ W` inverts the matrix, leaving out the directions it barely has.
 

@@ -14,7 +14,7 @@ from dvs_mpi.model.terms import Model, intercepts, stored
 from dvs_mpi.solvers import outliers
 from dvs_mpi.solvers.criterion import Criterion
 from dvs_mpi.solvers.numerics.lasso import Lasso
-from dvs_mpi.solvers.numerics.linear import COLLINEAR, solve
+from dvs_mpi.solvers.numerics.linear import COLLINEAR, invert, solve
 from dvs_mpi.solvers.numerics.newton import WithQuadratic, minimise
 from dvs_mpi.solvers.numerics.quadratic import Quadratic
 from dvs_mpi.solvers.scores import addition_gains
@@ -160,7 +160,7 @@ def _stands_clear(rows: Likelihood, model: Model, task: Task) -> bool:
     """Whether the model has columns, and none so weak that it was found by luck."""
     table = rows.table(model.columns)
     hessian = table.derivatives(model.coef)[1]
-    costs = 0.5 * model.coef**2 / np.abs(solve(hessian, np.eye(len(hessian))).diagonal())
+    costs = 0.5 * model.coef**2 / np.abs(invert(hessian).diagonal())
     costs = costs[len(task.fixed) :] / task.criterion.noise(table.loss(model.coef))
     return bool(len(costs)) and costs.min() > CLEAR * task.criterion.price
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, union
 from dvs_mpi.model.terms import Model
-from dvs_mpi.solvers.numerics.linear import COLLINEAR, solve, whitener
+from dvs_mpi.solvers.numerics.linear import COLLINEAR, invert, whitener
 from dvs_mpi.solvers.numerics.newton import WithQuadratic, minimise
 from dvs_mpi.solvers.numerics.quadratic import Quadratic
 from dvs_mpi.solvers.numerics.subset import Subset
@@ -124,7 +124,7 @@ class WorkingSurrogate:
         That is in units of the column's curvature, as the noise is.
         """
         block = self.quadratic.hessian[np.ix_(model.columns, model.columns)]
-        inverse = np.abs(solve(block, np.eye(len(block))).diagonal())
+        inverse = np.abs(invert(block).diagonal())
         variances = np.zeros(len(inverse))
         if self.others.variances is not None:
             variances = self.others.variances[model.columns] @ self.spread(model) ** 2

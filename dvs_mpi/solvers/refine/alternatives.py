@@ -7,7 +7,7 @@ from dvs_mpi.model.evaluation import Evaluated
 from dvs_mpi.model.inspection import Inspected
 from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.terms import Model
-from dvs_mpi.solvers.numerics.linear import COLLINEAR, solve, whitener
+from dvs_mpi.solvers.numerics.linear import COLLINEAR, invert, solve, whitener
 from dvs_mpi.solvers.path import Alternatives
 
 # In log-likelihood. One proxy beats the true column by more in under 1 of 400 cases, whatever
@@ -15,7 +15,7 @@ from dvs_mpi.solvers.path import Alternatives
 AS_WELL = 4.0
 LEAST_CORRELATION = 0.5  # any column serves about as well as one that was barely selected
 SLACK = 0.07  # of the weakest member's z: the error in what a candidate would have in its place
-MOST_CANDIDATES = 1000  # beside one for each member
+MOST_CANDIDATES = 1000  # beside two for each member
 
 
 def probe(fit: Evaluated, n_fixed: int) -> Model:
@@ -35,7 +35,7 @@ def probe(fit: Evaluated, n_fixed: int) -> Model:
 def candidates(scores: Scores, fit: Evaluated, n_fixed: int, price: float, noise: float) -> Indices:
     """Columns that might replace one of the scored model's, which is about the `fit`."""
     assert fit.hessian is not None
-    variances = np.abs(solve(fit.hessian, np.eye(len(fit.hessian))).diagonal())
+    variances = np.abs(invert(fit.hessian).diagonal())
     weakest = max(price, np.min((0.5 * fit.model.coef**2 / variances)[n_fixed:], initial=1e300))
     rows, anchors = scores.hessian_rows, scores.anchors
     spreads = _spreads(rows[:n_fixed], anchors[:n_fixed], scores.diagonal)
@@ -44,7 +44,7 @@ def candidates(scores: Scores, fit: Evaluated, n_fixed: int, price: float, noise
     else:
         used = np.flatnonzero(np.isin(anchors, scores.model.columns))
         inverse = np.zeros((len(used), len(anchors)))
-        inverse[:, used] = solve(rows[np.ix_(used, anchors[used])], np.eye(len(used)))
+        inverse[:, used] = invert(rows[np.ix_(used, anchors[used])])
         close = np.zeros(len(spreads))
         for slopes, spread in zip(inverse, spreads[anchors[used]], strict=True):
             if spread < np.inf:
@@ -57,11 +57,12 @@ def candidates(scores: Scores, fit: Evaluated, n_fixed: int, price: float, noise
     return largest(hope, MOST_CANDIDATES + 2 * len(scores.model.columns))
 
 
-def alternatives(fit: Evaluated, seen: Inspected, n_fixed: int, noise: float) -> Alternatives:
-    """By the quadratic model about the fit, which is close for close relatives."""
+def alternatives(
+    fit: Evaluated, inverse: Floats, seen: Inspected, n_fixed: int, noise: float
+) -> Alternatives:
+    """By the quadratic model about the fit, whose Hessian has this `inverse`."""
     assert fit.hessian is not None
     hessian, fixed, found = fit.hessian, slice(n_fixed), {}
-    inverse = solve(hessian, np.eye(len(hessian)))
     slopes = seen.cross @ inverse
     left = np.maximum(seen.diagonal - np.einsum("ij,ij->i", slopes, seen.cross), 0)
     whiten = whitener(hessian[fixed, fixed])

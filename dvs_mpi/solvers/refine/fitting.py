@@ -14,7 +14,7 @@ from dvs_mpi.model.queries import Both, Query
 from dvs_mpi.model.score_pass import ScorePass, Scores
 from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.settings import DEFAULT_MAX_ROUNDS
-from dvs_mpi.solvers.numerics.linear import independent, solve
+from dvs_mpi.solvers.numerics.linear import independent, invert
 from dvs_mpi.solvers.path import ExactFit, Path, PathFit, Report
 from dvs_mpi.solvers.refine import separation
 from dvs_mpi.solvers.refine.alternatives import alternatives
@@ -105,7 +105,8 @@ class Fitting:
         while True:
             best = field.best
             known = self._at_null is not None and self._at_null.model.support == best.support
-            suspected = not (known or quadratic) and len(separation.undetermined(best.at)) > 0
+            loose = NO_COLUMNS if known or quadratic else separation.undetermined(best.at)
+            suspected = len(loose) > 0
             slow = best.gain > SLOW_FALL * before
             exact = quadratic or not best.at.borrowed or before < np.inf
             done = exact and field.done(best, FINAL_IF_SLOW if slow else final)
@@ -116,7 +117,6 @@ class Fitting:
                     return
                 waits -= 1
             null = [Trial(self._task.null_model.on(best.at.model.columns))] * suspected
-            loose = separation.undetermined(best.at) if suspected else NO_COLUMNS
             loose = without(loose, self._task.fixed)
             null += [
                 Trial(best.at.model.on(without(best.at.model.columns, j))) for j in loose[:, None]
@@ -170,7 +170,9 @@ class Fitting:
             loss=best.loss,
             pearson=best.at.totals.pearson,
             null_loss=self._null_loss,
-            alternatives=alternatives(best.at, seen, len(task.fixed), field.noise) if seen else {},
+            alternatives=alternatives(best.at, inverse, seen, len(task.fixed), field.noise)
+            if seen
+            else {},
             separating=separating,
             overdispersed=field.inflation > 1,
         )
@@ -246,4 +248,4 @@ class Fitting:
 
 def _inverse(fit: Evaluated) -> Floats:
     assert fit.hessian is not None
-    return solve(fit.hessian, np.eye(len(fit.hessian)))
+    return invert(fit.hessian)

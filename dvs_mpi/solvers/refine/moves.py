@@ -9,7 +9,7 @@ from dvs_mpi.model.evaluation import Evaluated, narrowed
 from dvs_mpi.model.terms import Model
 from dvs_mpi.settings import DEFAULT_MAX_K
 from dvs_mpi.solvers import sizes
-from dvs_mpi.solvers.numerics.linear import solve
+from dvs_mpi.solvers.numerics.linear import invert, solve
 from dvs_mpi.solvers.numerics.quadratic import Quadratic
 from dvs_mpi.solvers.numerics.subset import Subsets
 from dvs_mpi.solvers.refine.batched_newton import SMALL_MODEL, BatchedNewton, Candidate, Trial
@@ -34,7 +34,7 @@ def removals(fit: Candidate, field: BatchedNewton) -> list[Trial]:
     n_fixed, model, hessian = len(field.task.fixed), fit.ahead(), fit.at.hessian
     if field.task.family.quadratic or hessian is None:
         return []
-    inverse = solve(hessian, np.eye(len(hessian)))
+    inverse = invert(hessian)
     costs = 0.5 * model.coef**2 / np.abs(inverse.diagonal())
     small = len(costs) <= SMALL_MODEL
     room = (REMOVAL_SHARE if small else ADDITION_SHARE) * field.price - costs[n_fixed:]
@@ -202,7 +202,7 @@ def _stiffened(block: Evaluated, n_members: int, costs: dict[int, float]) -> Flo
     if not costs:
         return block.hessian
     hessian = block.hessian.copy()
-    inverse = solve(hessian[:n_members, :n_members], np.eye(n_members))
+    inverse = invert(hessian[:n_members, :n_members])
     for at, column in enumerate(block.model.columns[:n_members].tolist()):
         if column in costs and (coef := block.model.coef[at]):
             hessian[at, at] += max(0.0, 2 * costs[column] / coef**2 - 1 / abs(inverse[at, at]))

@@ -5,7 +5,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats, Indices, Mask
 from dvs_mpi.model.evaluation import Evaluated
 from dvs_mpi.model.terms import Model, stored
-from dvs_mpi.solvers.numerics.linear import solve
+from dvs_mpi.solvers.numerics.linear import invert
 
 # A separating column's variance is this many times what the null model would give it, and its
 # coefficient a tiny share of its standard error.
@@ -33,4 +33,4 @@ def _undetermined(fit: Evaluated, variances: Floats) -> Mask:
 
 def _variances(fit: Evaluated) -> Floats:
     assert fit.hessian is not None
-    return np.abs(solve(fit.hessian, np.eye(len(fit.hessian))).diagonal())
+    return np.abs(invert(fit.hessian).diagonal())
