@@ -27,6 +27,7 @@ class Shard:
     # By name: float64, or words. They stand here until they are coded, and join the design.
     covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
     site: np.ndarray | None = None  # labels once the shard is checked, and then numbers from 0
+    status: np.ndarray | None = None  # 1 where the response is an event's time, and 0 if censored
 
     @property
     def n_rows(self) -> int:
@@ -65,6 +66,7 @@ class Shard:
             offset=None if self.offset is None else self.offset[rows],
             row_ids=ids,
             site=None if self.site is None else self.site[rows],
+            status=None if self.status is None else self.status[rows],
             covariates={name: values[rows] for name, values in self.covariates.items()},
         )
 

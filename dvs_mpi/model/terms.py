@@ -12,7 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, Mask
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, Mask, union
 from dvs_mpi._util.names import matches, suggestion
 from dvs_mpi.errors import InputError
 
@@ -43,7 +43,10 @@ class Model:
 
 @dataclass(frozen=True)
 class Terms:
-    """Each column is a term with one degree of freedom. A model lists the fixed ones first."""
+    """A term's columns enter together, and each is a degree of freedom.
+
+    A model lists the fixed columns first. It may lack a column that its others make redundant.
+    """
 
     n_columns: int
     intercept: bool = True
@@ -51,6 +54,9 @@ class Terms:
     names: Sequence[str] | None = None
     covariates: tuple[str, ...] = ()  # the labels of the last columns, which are among the kept
     sites: Indices = field(default_factory=lambda: np.zeros(1, np.intp))  # each has an intercept
+    owners: Indices | None = None  # for each column, the first of its term; None if all are alone
+    # The owners whose columns are one factor's indicators, so that no row has two of them.
+    factors: Indices = field(default_factory=lambda: NO_COLUMNS)
 
     @property
     def n_predictors(self) -> int:
@@ -69,6 +75,17 @@ class Terms:
     def degrees(self, model: Model) -> int:
         """The degrees of freedom that a model pays for: its k."""
         return len(model.columns) - len(self.fixed)
+
+    def owners_of(self, columns: Indices) -> Indices:
+        if self.owners is None:
+            return columns
+        return np.where(stored(columns), self.owners[columns * stored(columns)], columns)
+
+    def whole(self, columns: Indices) -> Indices:
+        """These, and then the other columns of their terms."""
+        if self.owners is None:
+            return columns
+        return union(columns, np.flatnonzero(np.isin(self.owners, self.owners_of(columns))))
 
     def constant(self, eta: Floats) -> Model:
         """The fixed terms alone, predicting each site's `eta` if there are intercepts to do so."""

@@ -1,0 +1,53 @@
+"""A distribution in a few of its own values, in a form that adds up over shards."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats
+
+SUMMARY_POINTS = 512  # ranks are then right to about a thousandth
+
+
+@dataclass(frozen=True)
+class Quantiles:
+    """Only the values' order is used, so an increasing transformation changes no weight."""
+
+    values: Floats  # distinct and increasing
+    weights: Floats  # positive
+
+    @staticmethod
+    def of(values: Floats, weights: Floats) -> "Quantiles":
+        used = weights > 0
+        distinct, which = np.unique(values[used], return_inverse=True)
+        totals = np.bincount(which, weights[used], len(distinct))
+        return Quantiles(distinct, totals.astype(np.float64))
+
+    @staticmethod
+    def merged(parts: Iterable["Quantiles"]) -> "Quantiles":
+        pairs = [np.empty((2, 0)), *(np.array([part.values, part.weights]) for part in parts)]
+        return Quantiles.of(*np.hstack(pairs))
+
+    def thinned(self, most: int = SUMMARY_POINTS) -> "Quantiles":
+        """With both ends, and evenly spaced in weight. Each value stands for those nearest it."""
+        if len(self.values) <= most:
+            return self
+        kept = np.unique(self._places(np.linspace(0, 1, most)))
+        below = np.cumsum(self.weights)
+        halfway = (below[kept[:-1]] + below[kept[1:] - 1]) / 2
+        return Quantiles(self.values[kept], np.diff([0, *halfway, below[-1]]))
+
+    def at(self, shares: Floats) -> Floats:
+        """The least values with so much of the weight at or below them."""
+        return self.values[self._places(shares)]
+
+    def ranks(self, values: Floats) -> Floats:
+        """The share of the weight below each, with half of that at it."""
+        below = np.concatenate([[0], np.cumsum(self.weights)])
+        lower, upper = (below[self.values.searchsorted(values, s)] for s in ("left", "right"))
+        return (lower + upper) / (2 * below[-1])
+
+    def _places(self, shares: Floats) -> np.ndarray:
+        below = np.cumsum(self.weights)
+        return np.minimum(below.searchsorted(shares * below[-1]), len(below) - 1)
