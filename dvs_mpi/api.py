@@ -40,6 +40,7 @@ def screen(
     weights: Any = None,
     offset: Any = None,
     trials: Any = None,
+    status: Any = None,
     covariates: Any = None,
     site: Any = None,
     site_effects: bool = False,
@@ -64,6 +65,9 @@ def screen(
     one, a dict of columns or an array. Text and categorical columns become indicators. A binomial
     `y` may count successes out of `trials`, or have two columns: successes and failures.
 
+    For the Cox family `y` is the time, and `status` is 1 for an event and 0 for censoring: a value
+    for each row, or the name of a DataFrame's column.
+
     Each site has an intercept of its own. `site` is a label for each row, or the name of a
     DataFrame's column. With `site_effects`, each listed shard is a site, numbered from 0.
 
@@ -77,6 +81,7 @@ def screen(
     """
     world = Communicator() if comm is None else MpiCommunicator(comm)
     reporter = Progress(show=progress and world.rank == 0)
+    named = {k: v for k, v in {"site": site, "status": status}.items() if isinstance(v, str)}
 
     def check() -> tuple[Settings, Dataset]:
         settings = Settings(
@@ -105,8 +110,10 @@ def screen(
         beside = {"response": y, "weights": weights, "offset": offset, "trials": trials}
         notes: list[str] = []
         read = partial(_shard, paired=FAMILIES[family].labelled, notes=notes)
-        matrix, labels = without_column(X, site) if isinstance(site, str) else (X, site)
-        beside |= {"covariates": covariates, "site": labels}
+        beside |= {"status": status, "covariates": covariates, "site": site}
+        matrix = X
+        for role, name in named.items():
+            matrix, beside[role] = without_column(matrix, name, role)
         tables, found = _tables(matrix, beside, source, read)
         dataset = _dataset(tables, found if names is None else names, shards, settings, world)
         return settings, replace(dataset, warnings=tuple(notes))
@@ -118,9 +125,7 @@ def screen(
         dataset = _shards_as_sites(dataset, world)
     with limited_threads(world):
         result = screen_dataset(dataset, settings, world, reporter)
-    if isinstance(site, str):  # `predict` looks for the same column
-        return replace(result, settings={**result.settings, "site": site})
-    return result
+    return replace(result, settings=result.settings | named)  # `predict` looks for those columns
 
 
 def _shards_as_sites(dataset: Dataset, comm: Communicator) -> Dataset:

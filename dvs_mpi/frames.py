@@ -55,15 +55,15 @@ def column_names(matrix: Any) -> list[str] | None:
     return None if columns == list(range(len(columns))) else [str(name) for name in columns]
 
 
-def without_column(frames: Any, name: str) -> tuple[Any, Any]:
+def without_column(frames: Any, name: str, role: str) -> tuple[Any, Any]:
     """A data frame without a column, and that column; or lists of both."""
     if isinstance(frames, list | tuple):
-        pairs = [without_column(frame, name) for frame in frames]
+        pairs = [without_column(frame, name, role) for frame in frames]
         return [frame for frame, _ in pairs], [column for _, column in pairs]
     names = column_names(frames) or []
     if names.count(name) != 1:
-        hint = suggestion(names, name) if names else "for an array, pass a label for each row"
-        raise InputError(f"site: X has no one column named {quoted(name)}; {hint}")
+        hint = suggestion(names, name) if names else "for an array, pass a value for each row"
+        raise InputError(f"{role}: X has no one column named {quoted(name)}; {hint}")
     rest = frames.drop(columns=name) if hasattr(frames, "iloc") else frames.drop([name])
     return rest, frames[name]
 

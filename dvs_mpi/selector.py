@@ -29,8 +29,8 @@ MOST_CLASSES = 50  # whole numbers with more values than this are taken as amoun
 class DVSSelector(SelectorMixin, BaseEstimator):
     """Keeps the columns that `dvs_mpi.screen` selects, in one process.
 
-    `family="auto"` is binomial for a response with two values, and otherwise Gaussian; more
-    than two classes are refused, and a few whole numbers get a warning. With
+    `family="auto"` is Cox given a `status`, binomial for a response with two values, and otherwise
+    Gaussian; more than two classes are refused, and a few whole numbers get a warning. With
     `screened=True` it keeps the larger candidate set. The other parameters are `screen`'s.
     After `fit`, `result_` holds the whole `Result`; its warnings are issued as `UserWarning`.
     """
@@ -72,6 +72,7 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         offset: Any = None,
         *,
         trials: Any = None,
+        status: Any = None,
         covariates: Any = None,
         site: Any = None,
     ) -> "DVSSelector":
@@ -86,10 +87,13 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         )
         options = self.get_params()
         del options["screened"]
-        if self.family == "auto":
+        if self.family == "auto" and status is not None:
+            options["family"] = "cox"
+        elif self.family == "auto":
             grouped = trials is not None
             options["family"] = "binomial" if grouped else _family_for(checked[1], categorical)
         beside = {"offset": offset, "trials": trials, "covariates": covariates, "site": site}
+        beside["status"] = status
         names = getattr(self, "feature_names_in_", None)
         self.result_ = screen(X, y, weights=sample_weight, names=names, **beside, **options)
         for warning in self.result_.warnings:

@@ -27,8 +27,10 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True
         add("--response", metavar=WHERE, help="default: the column or array named y, or the like")
         add("--weights", metavar=WHERE, help="a weight for each row")
         add("--trials", metavar=WHERE, help="binomial: the response counts successes out of these")
+        add("--status", metavar=WHERE, help="cox: 1 where the time is an event's, 0 if censored")
     else:
         add("--response", metavar="COLUMN", help="not needed; left out if matching by position")
+        add("--status", metavar="COLUMN", help="likewise")
     add("--offset", metavar=WHERE, help="added to each row's linear predictor")
     add("--exposure", metavar=WHERE, help="time or size at risk; its log is the offset")
     add(

@@ -84,7 +84,7 @@ def _open(args: argparse.Namespace, result: Result, progress: Progress) -> Catal
         raise InputError(f"{args.result}: it holds no column means; fit with --missing mean")
     if result.fill_values is not None and args.missing is None:
         options = replace(options, missing="mean")
-    earlier: dict[str, Any] = {"site": result.settings.get("site")}
+    earlier: dict[str, Any] = {role: result.settings.get(role) for role in ("site", "status")}
     earlier |= result.settings.get("input") or {}
     options = replace(
         options, missing_codes=options.missing_codes or tuple(earlier.get("missing_codes", ()))

@@ -94,9 +94,9 @@ def summarise_missing(catalog: Catalog, comm: Communicator, progress: Progress) 
 
 
 def lacks_role(shard: Shard) -> Mask:
-    """The rows that lack their response, weight, offset or a covariate."""
+    """The rows that lack their response, weight, offset, status or a covariate."""
     bad = is_missing(shard.response)
-    for values in (shard.weights, shard.offset, *shard.covariates.values()):
+    for values in (shard.weights, shard.offset, shard.status, *shard.covariates.values()):
         if values is not None:
             bad |= is_missing(values)
     return bad

@@ -8,7 +8,7 @@ from dvs_mpi.settings import check_count
 
 FORMATS = ("csv", "libsvm", "npy", "npz", "mat", "hdf5", "parquet", "plink")
 MISSING_POLICIES = ("refuse", "drop", "mean")
-ROLES = ("response", "weights", "offset", "exposure", "trials", "site")
+ROLES = ("response", "weights", "offset", "exposure", "trials", "site", "status")
 # The options that only some formats have a use for.
 APPLIES_TO = {
     "transpose": ("npy", "npz", "mat", "hdf5"),
@@ -34,6 +34,7 @@ class InputOptions:
     exposure: str | None = None
     trials: str | None = None
     site: str | None = None
+    status: str | None = None
     site_effects: bool = False
     covariates: tuple[str, ...] = ()  # each is FILE, FILE:A,B or A,B
     drop: tuple[str, ...] = ()

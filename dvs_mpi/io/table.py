@@ -83,6 +83,7 @@ class Table:
             response=values.get("response", values.get("id", bare.response)),
             weights=values.get("weights"),
             offset=np.log(values["exposure"]) if "exposure" in values else values.get("offset"),
+            status=values.get("status"),
             covariates={name: self._covariate(name, rows) for name in self.values.covariates},
         )
         return shard.out_of(values["trials"]) if "trials" in values else shard

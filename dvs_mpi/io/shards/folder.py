@@ -113,7 +113,7 @@ class ShardWriter:
                 self.row_lengths.append(np.diff(block.indptr))
             else:
                 self.values.append(to_dense(block))
-        beside = (shard.response, shard.weights, shard.offset, input_rows)
+        beside = (shard.response, shard.weights, shard.offset, shard.status, input_rows)
         for name, values in zip(manifest.VECTORS, beside, strict=True):
             if values is not None:
                 self.vectors.setdefault(name, []).append(values)

@@ -9,7 +9,7 @@ from dvs_mpi._util.reading import reading
 from dvs_mpi._util.variants import Variant, Variants
 from dvs_mpi.errors import InputError
 
-FORMAT_VERSION = 2  # a folder without covariates is written as version 1, which it is
+FORMAT_VERSION = 3
 MANIFEST = "shards.json"
 COLUMNS = "columns.json"
 VARIANTS = "variants.json"
@@ -20,9 +20,17 @@ FOLDER_FILES = (MANIFEST, COLUMNS, VARIANTS, MEANS)
 DENSE = ".X.npy"
 SPARSE = (".X.data.npy", ".X.indices.npy", ".X.indptr.npy", ".X.shape.npy")  # CSR
 # NAME.KEY.npy, and the role that it has unless the command line says otherwise.
-VECTORS = {"y": "response", "weights": "weights", "offset": "offset", "input_row": None}
+VECTORS = {
+    "y": "response",
+    "weights": "weights",
+    "offset": "offset",
+    "status": "status",
+    "input_row": None,
+}
 COVARIATES, IDS = ".covariates.npz", ".ids.npz"  # each has an array for each name
 COMPANIONS = (*SPARSE[1:], *(f".{name}.npy" for name in VECTORS), COVARIATES, IDS)
+# A folder is written in the first version that has all its files, since older readers ignore them.
+FIRST_VERSIONS = {COVARIATES: 2, ".status.npy": 3}
 
 
 def shard_stem(path: str) -> str | None:
@@ -47,7 +55,8 @@ def refuse_unfinished(folder: str) -> None:
 
 def write_manifest(folder: str, files: list[str]) -> None:
     """List the folder's files, so that a lost one is noticed."""
-    version = FORMAT_VERSION if any(name.endswith(COVARIATES) for name in files) else 1
+    needed = (first for end, first in FIRST_VERSIONS.items() for n in files if n.endswith(end))
+    version = max(needed, default=1)
     _write(os.path.join(folder, MANIFEST), {"format_version": version, "files": files})
 
 
