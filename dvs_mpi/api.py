@@ -118,13 +118,14 @@ def screen(
         dataset = _dataset(tables, found if names is None else names, shards, settings, world)
         return settings, replace(dataset, warnings=tuple(notes))
 
-    settings, dataset = world.together(check)
-    if world.size > 1:
-        dataset = replace(dataset, names=_shared_names(dataset.names, world))
-    if site_effects:
-        dataset = _shards_as_sites(dataset, world)
-    with limited_threads(world):
-        result = screen_dataset(dataset, settings, world, reporter)
+    with world.guarded():
+        settings, dataset = check()
+        if world.size > 1:
+            dataset = replace(dataset, names=_shared_names(dataset.names, world))
+        if site_effects:
+            dataset = _shards_as_sites(dataset, world)
+        with limited_threads(world):
+            result = screen_dataset(dataset, settings, world, reporter)
     return replace(result, settings=result.settings | named)  # `predict` looks for those columns
 
 
@@ -233,7 +234,7 @@ def _dataset(
 
 def _shared_names(names: Sequence[str] | None, comm: Communicator) -> Sequence[str] | None:
     """Ranks compare fingerprints. The names themselves travel only if rank 0 has none."""
-    digests = comm.gather(digest(names))
+    digests = comm.meet(digest(names))
     named = [(rank, own) for rank, own in enumerate(digests) if own]
     for rank, own in named:
         if own != named[0][1]:

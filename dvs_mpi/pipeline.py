@@ -1,34 +1,61 @@
 """The pipeline: a pilot, one sum over ranks, and a sweep on the pilot's rank or refinement."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.model.local import CACHE_BYTES
-from dvs_mpi.model.preparation import Prepared, agree, prepare
+from dvs_mpi.model.preparation import Prepared, agree, compare_shards, prepare
 from dvs_mpi.model.shard import Dataset
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.parallel.rounds import Rounds
 from dvs_mpi.result import Result, reporting
 from dvs_mpi.settings import Settings
 
+T = TypeVar("T")
+
 
 def screen_dataset(
     dataset: Dataset, settings: Settings, comm: Communicator, progress: Progress | None = None
 ) -> Result:
     """Collective: every rank passes its own shards, and gets the same result or the same error."""
-    progress = progress or Progress()
-    with progress.phase("checks"):
-        dataset, summary = agree(dataset, settings, comm)
-    if settings.method != "dvs":
-        from dvs_mpi.baselines.aggregate import select_columns
+    return screen_and(_as_it_is, dataset, settings, comm, progress or Progress())
 
-        with progress.phase("pass"):
-            selection = select_columns(dataset.shards, summary.n_columns, settings, comm)
-        return comm.from_root(
-            lambda: reporting.of_baseline(selection, dataset, summary, settings, progress)
-        )
-    with progress.phase("pilot"):
-        data = prepare(dataset, summary, settings, comm, progress)
-    rounds = Rounds(comm, data, CACHE_BYTES * settings.refine, progress)
-    return rounds.lead(lambda: _solve(data, settings, rounds, progress))
+
+def screen_and(
+    finish: Callable[[Result], T],
+    dataset: Dataset,
+    settings: Settings,
+    comm: Communicator,
+    progress: Progress,
+) -> T:
+    """The same, but rank 0 passes the result to `finish`, and every rank gets what that returns.
+
+    A default run takes four collectives: the shards' summaries, the query, the sum and the end.
+    """
+    with comm.guarded():
+        with progress.phase("checks"):
+            dataset, summary = agree(dataset, settings, comm)
+        if settings.method != "dvs":
+            from dvs_mpi.baselines.aggregate import select_columns
+
+            with progress.phase("pass"):
+                selection = select_columns(dataset.shards, summary.n_columns, settings, comm)
+            report = partial(reporting.of_baseline, selection, dataset, summary, settings, progress)
+            return comm.from_root(lambda: finish(report()))
+        with progress.phase("pilot"):
+            data = prepare(dataset, summary, settings, comm, progress)
+        rounds = Rounds(comm, data, CACHE_BYTES * settings.refine, progress)
+        solve = partial(_solve, data, settings, rounds, progress)
+        if data.leader == 0 or finish is _as_it_is:
+            return rounds.lead(lambda: finish(solve()))
+        return comm.from_root(partial(finish, rounds.lead(solve)))
+
+
+def _as_it_is(result: Result) -> Result:
+    return result
 
 
 def _solve(data: Prepared, settings: Settings, rounds: Rounds, progress: Progress) -> Result:
@@ -37,6 +64,7 @@ def _solve(data: Prepared, settings: Settings, rounds: Rounds, progress: Progres
 
     select = selection.as_published if settings.as_published else selection.select
     found, tested = select(data, settings, rounds.ask, progress), None
+    data = replace(data, unlike_shards=compare_shards(data, rounds.shard_sums))
     if data.held_out is not None:
         with progress.phase("hold-out"):
             tested = held_out.estimate(rounds.ask_held_out, found.path, data, settings)

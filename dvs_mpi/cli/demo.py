@@ -9,7 +9,7 @@ from dvs_mpi.cli.options import add_selection_arguments, settings_from
 from dvs_mpi.cli.output import publish
 from dvs_mpi.model.shard import Dataset, own_shards
 from dvs_mpi.parallel.communicator import Communicator
-from dvs_mpi.pipeline import screen_dataset
+from dvs_mpi.pipeline import screen_and
 from dvs_mpi.result import Result
 from dvs_mpi.settings import check_count
 from dvs_mpi.study.cases import CASES, PAPER_COLUMNS, PAPER_ROWS, Case, make_shard
@@ -31,18 +31,19 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
     n_shards = comm.size if args.shards is None else args.shards
     for name, value in (("shards", n_shards), ("rows", args.rows), ("columns", args.columns)):
         check_count(name, value, 1)
-    if args.out is not None:
-        comm.from_root(lambda: check_writable(args.out))
+    if comm.rank == 0 and args.out is not None:
+        check_writable(args.out)
     with progress.phase("simulate"):
-        shards = comm.together(
-            lambda: [
-                make_shard(case, index, n_shards, args.rows, args.columns, args.seed)
-                for index in own_shards(n_shards, comm.size, comm.rank)
-            ]
-        )
-    result = screen_dataset(Dataset(shards), settings, comm, progress)
-    result = replace(result, settings={**result.settings, "ranks": comm.size, "case": case.name})
-    comm.from_root(lambda: _report(result, case, args.out))
+        shards = [
+            make_shard(case, index, n_shards, args.rows, args.columns, args.seed)
+            for index in own_shards(n_shards, comm.size, comm.rank)
+        ]
+
+    def finish(result: Result) -> None:
+        facts = {**result.settings, "ranks": comm.size, "case": case.name}
+        _report(replace(result, settings=facts), case, args.out)
+
+    screen_and(finish, Dataset(shards), settings, comm, progress)
 
 
 def _report(result: Result, case: Case, out: str | None) -> None:

@@ -1,7 +1,7 @@
 """Start-up, dispatch and exit status. Loads neither NumPy nor a command until it is needed.
 
 A command is a module here with `add_arguments(parser)` and `run(args, comm)`. Every rank runs
-it, and it must raise an error on every rank or on none: see `Communicator.together`.
+it, inside `Communicator.guarded`.
 """
 
 import argparse
@@ -34,7 +34,6 @@ COMMANDS = {
     "scaling": "measure strong and weak scaling",
 }
 SHARED_COMMANDS = ("demo", "screen", "shard", "simulate", "study")  # these gain from more ranks
-EXPECTED = (InputError, OSError, MemoryError, RankError)
 EXIT_FAILURE = 1
 EXIT_BAD_INPUT = 2
 
@@ -62,14 +61,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     comm: Communicator | None = None
     try:
         comm = launch.join_world(on_stall=_abort, advise=words[0] in SHARED_COMMANDS)
-        _run(words, comm)
-        comm.leave()
+        with comm.guarded():
+            _run(words, comm)
     except SystemExit:  # --help or --version
         return 0
     except KeyboardInterrupt:
         _end_interrupted(comm)
     except Exception as error:
-        if not isinstance(error, EXPECTED) and (comm is None or error is not comm.shared_error):
+        if comm is not None and comm.size > 1 and error is not comm.shared_error:
+            _abort(error)  # MPI itself has failed
+        if comm is None and not isinstance(error, InputError):
             _abort(error)
         if (launch.launcher_rank() if comm is None else comm.rank) == 0:
             _report(error)

@@ -11,8 +11,9 @@ from dvs_mpi.cli.options import add_model_arguments, add_selection_arguments, se
 from dvs_mpi.cli.output import publish, refuse_input_as_output
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.loading import Loaded, load_dataset
+from dvs_mpi.io.options import InputOptions
 from dvs_mpi.parallel.communicator import Communicator
-from dvs_mpi.pipeline import screen_dataset
+from dvs_mpi.pipeline import screen_and
 from dvs_mpi.result import Result
 from dvs_mpi.result.effects import selected_variants
 from dvs_mpi.settings import FAMILY_NAMES
@@ -31,14 +32,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_model_arguments(parser)
     add_input_arguments(parser)
+    add = parser.add_argument_group(
+        "clusters", "With {rank} in DATA, each rank reads the path with its own number."
+    ).add_argument
+    add("--node-local", action="store_true", help="each node has its own part of the rows at DATA")
 
 
 def run(args: argparse.Namespace, comm: Communicator) -> None:
     progress = Progress(show=comm.rank == 0)
     settings, options = settings_from(args, args.family), input_options(args)
-    outputs = [path for path in (args.out, args.score_file) if path is not None]
-    if outputs:
-        comm.from_root(lambda: list(map(check_writable, outputs)))
+    for path in (args.out, args.score_file):
+        if comm.rank == 0 and path is not None:
+            check_writable(path)
     with progress.phase("load"):
         loaded = load_dataset(
             options,
@@ -48,13 +53,21 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
             pilot_is_shard=settings.as_published,
             progress=progress,
         )
-    comm.from_root(lambda: _check_outputs(args, loaded))
-    result = screen_dataset(loaded.dataset, settings, comm, progress)
+    if comm.rank == 0:
+        _check_outputs(args, loaded)
+
+    def finish(result: Result) -> None:
+        _publish(_with_input(result, loaded, options, comm.size), args)
+
+    screen_and(finish, loaded.dataset, settings, comm, progress)
+
+
+def _with_input(result: Result, loaded: Loaded, options: InputOptions, n_ranks: int) -> Result:
     means = None if loaded.fill_values is None else loaded.fill_values[result.support]
     variants = None
     if loaded.variants is not None and means is not None:
         variants = selected_variants(loaded.variants.take(result.support), means)
-    result = replace(
+    return replace(
         result,
         rounds=result.rounds + loaded.rounds,
         bytes=result.bytes + loaded.bytes,
@@ -63,11 +76,10 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
         settings={
             **result.settings,
             "shards": loaded.n_shards,
-            "ranks": comm.size,
+            "ranks": n_ranks,
             "input": asdict(options) | loaded.spellings,
         },
     )
-    comm.from_root(lambda: _publish(result, args))
 
 
 def _check_outputs(args: argparse.Namespace, loaded: Loaded) -> None:

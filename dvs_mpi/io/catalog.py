@@ -2,11 +2,12 @@
 
 import os
 from bisect import bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,18 +17,20 @@ from dvs_mpi._util.progress import Progress
 from dvs_mpi._util.text import printable
 from dvs_mpi._util.variants import Variants, match_variants
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.formats import File, inspect, reader
+from dvs_mpi.io.formats import SUFFIXES, File, inspect, reader
+from dvs_mpi.io.locality import Locality, fingerprint
 from dvs_mpi.io.options import InputOptions
-from dvs_mpi.io.paths import list_files
+from dvs_mpi.io.paths import PartOfFolder, list_files, refuse_repeats
 from dvs_mpi.io.roles.assign import Roles, assign_roles, what_it_has
 from dvs_mpi.io.roles.identifiers import named_ids
-from dvs_mpi.io.roles.side_files import SideFile
+from dvs_mpi.io.roles.join import Join
+from dvs_mpi.io.roles.side_files import SideFile, locate
 from dvs_mpi.io.roles.values import ValueReader
 from dvs_mpi.io.source import Source
 from dvs_mpi.io.table import Table, predictor_codes
 from dvs_mpi.io.vectors import Vector
 from dvs_mpi.matrix.recoded import dtype_with_gaps
-from dvs_mpi.model.shard import SITE, Shard, own_shards
+from dvs_mpi.model.shard import SITE, Shard
 from dvs_mpi.parallel.communicator import Communicator
 
 Chooser = Callable[[Source, InputOptions], Roles]
@@ -42,6 +45,8 @@ class Entry:
     """What every rank knows of a file. Its size does not grow with the data."""
 
     file: File
+    rank: int  # that has looked at it
+    fingerprint: bytes  # of a local file
     n_rows: int
     n_columns: int
     names_digest: bytes | None
@@ -57,8 +62,30 @@ class Entry:
     notes: tuple[str, ...]
 
 
+class _Checked(NamedTuple):
+    """What a rank has learnt by aligning a file's columns and joining its rows."""
+
+    notes: list[str]
+    covariates: list[str]
+    joins: dict[tuple[str, str], Join]  # those by position, which spare others a pass over it
+
+
+class _Report(NamedTuple):
+    """A rank's part of the one collective that plain data take."""
+
+    seen: bytes  # a digest of what it finds at DATA
+    is_folder: bool
+    notes: list[str]
+    parts: list[PartOfFolder]
+    files: Sequence[Entry | File]  # a File cannot be opened until it is combined with others
+    checked: list[_Checked]
+
+
 class Catalog:
-    """Making one is collective; its methods are not. Files without rows are left out."""
+    """Making one is collective, inside `Communicator.guarded`; its methods are not.
+
+    Files without rows are left out. A rank opens only those of its group: see `Locality`.
+    """
 
     def __init__(
         self,
@@ -67,56 +94,134 @@ class Catalog:
         progress: Progress,
         choose: Chooser = assign_roles,
     ) -> None:
-        self.options = options
+        self.locality = Locality(options, comm)
+        self._given, self.options = options, options.for_rank(comm.rank)
         self._choose = choose
         self._progress = progress
         self._last: tuple[str, Source, Roles] | None = None
         self._table: tuple[int, Table, list[str]] | None = None
-
-        paths, notes = comm.from_root(lambda: list_files(options))
-        if len(paths) > MANY_FILES:
-            _allow_more_open_files()
-        mine = own_shards(len(paths), comm.size, comm.rank)
-        files = _everyones(comm, lambda: [self._inspect(paths[at]) for at in mine])
-        comm.together(lambda: options.refuse_unused({file.format for file in files}))
-        self.side_by_side = False  # whether some files hold other columns of the same rows
-        if len(files) > 1 and any(hasattr(reader(file.format), "combine") for file in files):
-            files = comm.from_root(lambda: _combined(files, options))
-            self.side_by_side = len(files) < len(paths)
-            mine = own_shards(len(files), comm.size, comm.rank)
-        entries = _everyones(comm, lambda: [self._describe(files[at]) for at in mine])
-
-        self.n_files = len(entries)
-        self.files = tuple(dict.fromkeys(path for entry in entries for path in entry.files))
-        self.entries = [entry for entry in entries if entry.n_rows]
-        if not self.entries:
-            raise InputError(f"{', '.join(options.data[:3])}: there are no rows of data")
-        self.starts = [0, *accumulate(entry.n_rows for entry in self.entries)]
-        self.n_rows, self.n_columns = self.starts[-1], self._reference.n_columns
-        self.sparse = all(entry.sparse for entry in self.entries)
-        self.dtype = np.result_type(*{entry.dtype for entry in self.entries})
-        self.id_names = frozenset.intersection(*(entry.id_names for entry in self.entries))
-        self.notes = [*notes, *_notes(entries)]
-
-        self._values = ValueReader(options, self.n_rows)
-        if options.site_effects and self.n_files < 2:
-            raise InputError(
-                f"{options.data[0]}: --site-effects makes a site of each file, but these rows are "
-                "in one; name the column that holds the sites with --site"
-            )
-
         # Rank 0 has these. The others get the names and variants only if they must align by them.
         self.names: Names | None = None
         self.variants: Variants | None = None
         self.fill_values: Floats | None = None
         self.spellings: dict[str, str] = {}  # of the roles' columns, as the data has them
-        comm.from_root(self._read_reference)
+        self.side_by_side = False  # whether some files hold other columns of the same rows
+
+        reports = comm.gather(self._report())
+        self.locality.check_same([report.seen for report in reports], options.data[0])
+        self.is_folder = any(report.is_folder for report in reports)
+        entries = self._entries([report.files for report in reports], comm)
+        if self.locality.is_local:
+            filled = (entry for entry in entries if entry.n_rows)
+            self.locality.refuse_copies([(e.file.path, e.rank, e.fingerprint) for e in filled])
+            parts = [(rank, each) for rank, report in enumerate(reports) for each in report.parts]
+            self.locality.check_complete(parts)
+        if not reports[comm.rank].checked:
+            self._line_up(entries)
+        notes = dict.fromkeys(note for report in reports for note in report.notes)
+        self.notes = [*notes, *_notes(entries)]
+
         unlike = any(map(self._needs_aligning, self.entries))
-        if unlike:
-            self.names, self.variants = comm.broadcast((self.names, self.variants))
+        if unlike or self._reference.rank:
+            found = self.names, self.variants, self.fill_values, self.spellings
+            found = comm.broadcast(found, self._reference.rank)
+            self.names, self.variants, self.fill_values, self.spellings = found
         self._check_agreement()
-        if unlike or any(entry.has_whole_values for entry in self.entries):
-            self._check_tables(comm)
+        checked = [report.checked for report in reports]
+        if not any(checked) and (unlike or any(e.has_whole_values for e in self.entries)):
+            checked = comm.gather(self._check_tables())
+        self._compare([checked[rank] for group in self.locality.groups for rank in group])
+
+    def _report(self) -> _Report:
+        """List DATA, and look at this rank's share of the files."""
+        options, locality = self.options, self.locality
+        with locality.named_in_errors(expects_shared=True):
+            listing = list_files(options, locality.is_local)
+            paths, first = listing.paths, locality.rank == locality.own[0]
+            seen = (digest(paths) or b"")[:8] + fingerprint(paths[:1])
+        if len(paths) > MANY_FILES:
+            _allow_more_open_files()
+        with locality.named_in_errors():
+            if first:
+                refuse_repeats(paths)
+            files = [self._inspect(path) for path in paths[locality.share(len(paths))]]
+            only = len(paths) == 1 and not locality.is_local and first
+            if only:
+                options.refuse_unused({files[0].format})
+            waits = len(paths) > 1 and any(hasattr(reader(f.format), "combine") for f in files)
+            entries = [] if waits else list(map(self._describe, files))
+        checked = []
+        if only and entries[0].has_whole_values:  # this rank knows all that the others will
+            self._line_up(entries)
+            checked = self._check_tables()
+        notes = listing.notes * first + self._notes_on_unread()
+        is_folder = os.path.isdir(options.data[0])
+        return _Report(seen, is_folder, notes, listing.parts * first, entries or files, checked)
+
+    def _notes_on_unread(self) -> list[str]:
+        n_ranks = len(self.locality.hosts)
+        path = self._given.for_rank(n_ranks).data[0]
+        if not self._given.per_rank or self.locality.rank < n_ranks - 1:
+            return []
+        if not any(os.path.exists(path + end) for end in ("", *SUFFIXES["plink"])):
+            return []
+        return [f"{path} is not read, since the last rank is {n_ranks - 1}; start more ranks"]
+
+    def _entries(
+        self, by_rank: Sequence[Sequence[Entry | File]], comm: Communicator
+    ) -> list[Entry]:
+        """In the order of the groups. Files that depend on each other take two more collectives."""
+        locality = self.locality
+
+        def files(ranks: Iterable[int]) -> list[File]:
+            found = (each for rank in ranks for each in by_rank[rank])
+            return [each.file if isinstance(each, Entry) else each for each in found]
+
+        self.options.refuse_unused({file.format for file in files(range(comm.size))})
+        if any(isinstance(each, File) for held in by_rank for each in held):
+            n_paths, first = len(files(range(comm.size))), locality.own[0]
+            with locality.named_in_errors():
+                own = _combined(files(locality.own), self.options) if comm.rank == first else []
+            own = comm.gather(own)[first]
+            with locality.named_in_errors():
+                described = list(map(self._describe, own[locality.share(len(own))]))
+            by_rank = comm.gather(described)
+            self.side_by_side = sum(map(len, by_rank)) < n_paths
+        ranks = (rank for group in locality.groups for rank in group)
+        return [each for rank in ranks for each in by_rank[rank] if isinstance(each, Entry)]
+
+    def _line_up(self, entries: list[Entry]) -> None:
+        options, own = self.options, set(self.locality.own)
+        self.n_files = len(entries)
+        self.files = tuple(dict.fromkeys(p for e in entries if e.rank in own for p in e.files))
+        self.entries = [entry for entry in entries if entry.n_rows]
+        if not self.entries:
+            raise InputError(f"{', '.join(self._given.data[:3])}: there are no rows of data")
+        self.starts = [0, *accumulate(entry.n_rows for entry in self.entries)]
+        self.n_rows, self.n_columns = self.starts[-1], self._reference.n_columns
+        self.sparse = all(entry.sparse for entry in self.entries)
+        self.dtype = np.result_type(*{entry.dtype for entry in self.entries})
+        self.id_names = frozenset.intersection(*(entry.id_names for entry in self.entries))
+        seen = [at for at, entry in enumerate(self.entries) if entry.rank in own]
+        # The rows that this rank can read.
+        self.rows = range(self.starts[seen[0]], self.starts[seen[-1] + 1]) if seen else range(0)
+
+        pairs = zip(self._given.beside, options.beside, strict=True)
+        sides = (locate(words) for given, words in pairs if options.node_local or given != words)
+        local = {side.path: self.rows for side in sides if side}
+        self._values = ValueReader(options, self.n_rows, local)
+        if options.site_effects and self.n_files < 2:
+            raise InputError(
+                f"{options.data[0]}: --site-effects makes a site of each file, but these rows are "
+                "in one; name the column that holds the sites with --site"
+            )
+        if self._reference.rank == self.locality.rank:
+            with self.locality.named_in_errors():
+                self._read_reference()
+
+    def label(self, entry: Entry) -> str:
+        """Its path, for messages."""
+        return self.locality.label(entry.file.path, entry.rank)
 
     def table(self, at: int) -> Table:
         """File number `at`, with its predictors in the order of the first file."""
@@ -135,10 +240,14 @@ class Catalog:
 
     @cached_property
     def site_names(self) -> list[str]:
-        """The files' paths, less the folders that all share."""
+        """The files' paths, less the folders that all share. Hosts tell equal ones apart."""
         paths = [os.path.abspath(entry.file.path) for entry in self.entries]
         folder = os.path.commonpath([os.path.dirname(path) for path in paths])
-        return [os.path.relpath(path, folder) for path in paths]
+        names = [os.path.relpath(path, folder) for path in paths]
+        if len(set(names)) == len(names):
+            return names
+        hosts = (self.locality.hosts[entry.rank] for entry in self.entries)
+        return [f"{host}:{name}" for host, name in zip(hosts, names, strict=True)]
 
     def start_of(self, row: int) -> int:
         """The number of the first row of the file that holds `row`."""
@@ -170,7 +279,7 @@ class Catalog:
         )
 
     def _aligned(self, source: Source, roles: Roles) -> tuple[Roles, list[str]]:
-        reference = self._reference.file.path
+        reference = self.label(self._reference)
         if source.variants is None or self.variants is None:
             names = take(source.names, roles.predictors) or ()
             order = alignment(names, source.path, self.names or (), reference)
@@ -211,6 +320,8 @@ class Catalog:
         variants = None if roles.matched else source.variants
         return Entry(
             file,
+            self.locality.rank,
+            fingerprint(source.files) if self.locality.is_local else b"",
             source.n_rows,
             len(roles.predictors),
             None if roles.matched else digest(take(source.names, roles.predictors)),
@@ -250,7 +361,7 @@ class Catalog:
     def _check_agreement(self) -> None:
         first = self._reference
         for entry in self.entries:
-            path, other = entry.file.path, first.file.path
+            path, other = self.label(entry), self.label(first)
             # Where both have names, `table` says which columns differ.
             if entry.n_columns != first.n_columns and entry.names_digest is None:
                 raise InputError(
@@ -261,30 +372,31 @@ class Catalog:
                 lacks, has = (path, other) if role in first.roles else (other, path)
                 raise InputError(f"{lacks}: it has no {role}, but {has} has")
 
-    def _check_tables(self, comm: Communicator) -> None:
-        """One rank aligns each file's columns and joins its rows, and all hear the warnings."""
+    def _check_tables(self) -> list[_Checked]:
+        """Align the columns and join the rows of the files that this rank has looked at."""
+        checked = []
+        for at, entry in enumerate(self.entries):
+            if entry.rank == self.locality.rank:
+                with self.locality.named_in_errors():
+                    covariates = list(self.table(at).values.covariates)
+                assert self._table is not None
+                joins, path = self._values.joins.items(), entry.file.path
+                simple = {key: join for key, join in joins if key[0] == path and join.rows is None}
+                checked.append(_Checked(self._table[2], covariates, simple))
+        return checked
 
-        def check(at: int) -> tuple[list[str], list[str], dict]:
-            covariates = list(self.table(at).values.covariates)
-            assert self._table is not None
-            joins, path = self._values.joins.items(), self.entries[at].file.path
-            # To know that rows go by position spares the other ranks a pass over the file.
-            return (
-                self._table[2],
-                covariates,
-                {k: j for k, j in joins if k[0] == path and j.rows is None},
-            )
-
-        mine = own_shards(len(self.entries), comm.size, comm.rank)
-        checks = _everyones(comm, lambda: [check(at) for at in mine])
-        notes = dict.fromkeys(note for notes, _, _ in checks for note in notes)
+    def _compare(self, by_rank: Sequence[Sequence[_Checked]]) -> None:
+        checks = [each for held in by_rank for each in held]
+        notes = dict.fromkeys(note for each in checks for note in each.notes)
         self.notes += list(notes)[:NOTES_KEPT]
-        for entry, (_, covariates, joins) in zip(self.entries, checks, strict=True):
-            self._values.joins |= joins
-            if set(covariates) != set(checks[0][1]):
+        for at, (entry, each) in enumerate(zip(self.entries, checks, strict=False)):
+            if self.starts[at] in self.rows:
+                self._values.joins |= each.joins
+            if set(each.covariates) != set(checks[0].covariates):
                 raise InputError(
-                    f"{entry.file.path}: its covariates are {listed(covariates) or 'none'}, but "
-                    f"those of {self.entries[0].file.path} are {listed(checks[0][1]) or 'none'}"
+                    f"{self.label(entry)}: its covariates are {listed(each.covariates) or 'none'}, "
+                    f"but those of {self.label(self.entries[0])} are "
+                    f"{listed(checks[0].covariates) or 'none'}"
                 )
 
 
@@ -293,11 +405,6 @@ def _combined(files: list[File], options: InputOptions) -> list[File]:
         if hasattr(reader(name), "combine"):
             files = reader(name).combine(files, options)
     return files
-
-
-def _everyones(comm: Communicator, work: Callable[[], list]) -> list:
-    """The lists that the ranks make, joined in rank order."""
-    return [item for items in comm.gather(comm.together(work)) for item in items]
 
 
 def _notes(entries: list[Entry]) -> list[str]:

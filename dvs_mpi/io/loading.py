@@ -1,12 +1,11 @@
 """Giving each rank its shards, and rank 0 the pilot's rows."""
 
-import os
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats
+from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi._util.progress import Progress
 from dvs_mpi._util.variants import Variants
 from dvs_mpi.errors import InputError
@@ -15,8 +14,16 @@ from dvs_mpi.io.codes import likely_codes
 from dvs_mpi.io.missing import MissingSummary, summarise_missing
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.table import Table
-from dvs_mpi.matrix import Rows
-from dvs_mpi.model.shard import Dataset, Shard, own_shards, part, pilot_sample, pilot_shard
+from dvs_mpi.matrix import Rows, as_indices
+from dvs_mpi.model.shard import (
+    Dataset,
+    Shard,
+    later_pilot,
+    own_shards,
+    part,
+    pilot_sample,
+    pilot_shard,
+)
 from dvs_mpi.parallel.communicator import Communicator
 
 # The solvers pass over the pilot's rows many times. Up to this size, rows that would be decoded
@@ -45,15 +52,17 @@ def load_dataset(
     pilot_is_shard: bool = False,
     progress: Progress | None = None,
 ) -> Loaded:
-    """Collective. One file is cut into shards; several files, or a folder, are one shard each.
+    """Collective, inside `Communicator.guarded`.
+
+    One file is cut into shards; several files, or a folder, are one shard each.
 
     A cut file's pilot has a shard's worth of rows if the user chose the shards or `pilot_is_shard`
     says so. Otherwise only `pilot_limit` bounds it, so that the ranks do not change the answer.
     """
     progress = progress or Progress()
     catalog = Catalog(options, comm, progress)
-    is_folder = comm.from_root(lambda: os.path.isdir(options.data[0]))
-    one_file = catalog.n_files == 1 and (catalog.side_by_side or not is_folder)
+    one_file = catalog.n_files == 1 and (catalog.side_by_side or not catalog.is_folder)
+    one_file &= not catalog.locality.is_local
     if not one_file and options.shards not in (None, catalog.n_files):
         raise InputError(
             f"--shards {options.shards} cuts one file, but these data are {catalog.n_files} "
@@ -65,22 +74,17 @@ def load_dataset(
         n_rows = catalog.n_rows - len(found.dropped)
         parts = n_shards if options.shards or pilot_is_shard else 1
         sample = pilot_sample(n_rows, parts, seed, pilot_limit) if comm.rank == 0 else None
-        shards, pilot = comm.together(lambda: _cut_file(catalog, found, comm, n_shards, sample))
+        dataset = Dataset(*_cut_file(catalog, found, comm, n_shards, sample), sample=sample)
     else:
-        lost = np.diff(np.searchsorted(found.dropped, catalog.starts))
-        sizes = np.diff(catalog.starts) - lost
-        usable = np.flatnonzero(sizes).tolist()
-        leading = usable[pilot_shard(sizes[usable].tolist(), pilot_limit)] if usable else 0
-        n_shards, pilot, sample = len(usable), None, None
-        mine = [usable[at] for at in own_shards(n_shards, comm.size, comm.rank)]
-        shards = comm.together(
-            lambda: [_whole_file(catalog, found, at, at == leading, progress) for at in mine]
-        )
-    notes = [*catalog.notes, *found.notes]
+        sizes = np.diff(catalog.starts) - np.diff(np.searchsorted(found.dropped, catalog.starts))
+        n_shards = int(np.count_nonzero(sizes))
+        with catalog.locality.named_in_errors():
+            dataset = _own_files(catalog, found, sizes, seed, pilot_limit, pilot_is_shard, progress)
+    notes, shards = [*catalog.notes, *found.notes, *dataset.warnings], dataset.shards
     if comm.rank == 0 and shards and not options.missing_codes:
         with suppress(InputError):  # every rank hears of it when the pass meets it
             notes += likely_codes(shards[0], catalog.names, catalog.variants is None)
-    dataset = Dataset(shards, pilot, catalog.names, tuple(notes), sample, found.by_site)
+    dataset = replace(dataset, names=catalog.names, warnings=tuple(notes), dropped=found.by_site)
     means = found.means if catalog.fill_values is None else catalog.fill_values
     fill_values = means if comm.rank == 0 else None
     traffic, files = (found.rounds, found.bytes), catalog.files
@@ -111,14 +115,68 @@ def _cut_file(
     return shards, found.fill(_held(pilot, table))
 
 
-def _whole_file(
-    catalog: Catalog, found: MissingSummary, at: int, is_pilot: bool, progress: Progress
-) -> Shard:
-    table = catalog.table(at)
-    progress.say(f"reading shard {at + 1} of {len(catalog.entries)}")
-    n_rows, dropped = table.source.n_rows, catalog.within(at, found.dropped)
-    shard = table.read(np.delete(np.arange(n_rows), dropped) if len(dropped) else slice(0, n_rows))
-    return found.fill(_held(shard, table) if is_pilot else shard)
+def _own_files(
+    catalog: Catalog,
+    found: MissingSummary,
+    sizes: Indices,
+    seed: int,
+    pilot_limit: int | None,
+    pilot_is_first: bool,
+    progress: Progress,
+) -> Dataset:
+    """`sizes` are the files' rows after dropping."""
+    usable, rank = np.flatnonzero(sizes).tolist(), catalog.locality.rank
+    leading = usable[0 if pilot_is_first else pilot_shard(sizes[usable].tolist(), pilot_limit)]
+    readers, starts = _readers(catalog, sizes), np.cumsum(sizes) - sizes
+
+    def read(at: int, rows: Rows, is_pilot: bool) -> Shard:
+        progress.say(f"reading shard {at + 1} of {len(catalog.entries)}")
+        table, dropped = catalog.table(at), catalog.within(at, found.dropped)
+        if len(dropped):
+            rows = np.delete(np.arange(table.source.n_rows), dropped)[rows]
+        shard = table.read(rows)
+        shard = replace(shard, source=catalog.locality.label(shard.source, rank))
+        return found.fill(_held(shard, table) if is_pilot else shard)
+
+    spans = {
+        at: part(int(sizes[at]), len(ranks), ranks.index(rank))
+        for at, ranks in readers.items()
+        if rank in ranks
+    }
+    is_cut = any(len(ranks) > 1 for ranks in readers.values())
+    dataset = Dataset(
+        [read(at, span, at == leading and not is_cut) for at, span in spans.items()],
+        starts=[int(starts[at]) + span.start for at, span in spans.items()],
+    )
+    if not is_cut:
+        return dataset
+    # The pilot has the rows that it would have if no file were cut.
+    if leading != usable[0]:
+        first, chosen = (catalog.label(catalog.entries[at]) for at in (usable[0], leading))
+        dataset = replace(dataset, warnings=[later_pilot(chosen, int(sizes[leading]), first)])
+    if rank != readers[leading][0]:
+        return dataset
+    sample = pilot_sample(int(sizes[leading]), 1, seed, pilot_limit)
+    pilot, sample = read(leading, sample, True), starts[leading] + as_indices(sample)
+    return replace(dataset, pilot=pilot, sample=sample, pilot_of_all=False)
+
+
+def _readers(catalog: Catalog, sizes: Indices) -> dict[int, list[int]]:
+    """Each file's ranks. It has one, unless its node has more ranks than files of its own."""
+    readers: dict[int, list[int]] = {}
+    home = {rank: group[0] for group in catalog.locality.groups for rank in group}
+    by_group: dict[int, list[int]] = {}
+    for at in np.flatnonzero(sizes).tolist():
+        by_group.setdefault(home[catalog.entries[at].rank], []).append(at)
+    for ranks in catalog.locality.groups:
+        files = by_group.get(ranks[0], [])
+        if catalog.options.node_local and len(files) < len(ranks):
+            for place, at in enumerate(files):
+                readers[at] = ranks[part(len(ranks), len(files), place)][: sizes[at]]
+        else:
+            for place, rank in enumerate(ranks):
+                readers |= {at: [rank] for at in files[part(len(files), len(ranks), place)]}
+    return readers
 
 
 def _held(pilot: Shard, table: Table) -> Shard:

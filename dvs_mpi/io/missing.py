@@ -12,7 +12,7 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.io.catalog import Catalog
 from dvs_mpi.io.vectors import is_missing
 from dvs_mpi.matrix import Rows, as_indices
-from dvs_mpi.model.shard import SITE, Shard, part
+from dvs_mpi.model.shard import SITE, Shard
 from dvs_mpi.parallel.communicator import Communicator
 
 
@@ -54,7 +54,7 @@ def summarise_missing(catalog: Catalog, comm: Communicator, progress: Progress) 
 
     def look() -> tuple[Indices, Counter[str]]:
         dropped, sites = [np.arange(0)], Counter[str]()
-        mine = as_indices(part(catalog.n_rows, comm.size, comm.rank))
+        mine = catalog.rows.start + as_indices(catalog.locality.share(len(catalog.rows)))
         for table, rows, shard in catalog.blocks(mine):
             progress.say(f"looking for missing values, at row {rows[0]:,} of {len(mine):,}")
             bad = lacks_role(shard)
@@ -69,8 +69,10 @@ def summarise_missing(catalog: Catalog, comm: Communicator, progress: Progress) 
                 totals[:] += shard.design.take_rows(np.flatnonzero(~bad)).totals()
         return np.concatenate(dropped), sites
 
-    everyones = comm.gather(comm.together(look))
-    dropped = np.concatenate([rows for rows, _ in everyones])
+    with catalog.locality.named_in_errors():
+        own = look()
+    everyones = comm.gather(own)
+    dropped = np.sort(np.concatenate([rows for rows, _ in everyones]))
     by_site = dict(sum((sites for _, sites in everyones), Counter()))
     n_kept = catalog.n_rows - len(dropped)
     if n_kept == 0:

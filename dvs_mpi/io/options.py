@@ -1,7 +1,9 @@
 """What to read, and how."""
 
 import codecs
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
+from typing import Any
 
 from dvs_mpi.errors import InputError
 from dvs_mpi.settings import check_count
@@ -19,6 +21,7 @@ APPLIES_TO = {
     "header": ("csv",),
     "skip_lines": ("csv", "libsvm"),
 }
+RANK = re.compile(r"\{rank(?::(0[0-9])d?)?\}")  # {rank}, or with leading zeros {rank:03}
 MAX_SHARDS = 100_000  # each costs a Python object, and in a folder several files
 
 
@@ -39,6 +42,7 @@ class InputOptions:
     covariates: tuple[str, ...] = ()  # each is FILE, FILE:A,B or A,B
     drop: tuple[str, ...] = ()
     shards: int | None = None
+    node_local: bool = False
     missing: str = "refuse"
     missing_codes: tuple[float, ...] = ()
     format: str | None = None
@@ -56,6 +60,13 @@ class InputOptions:
     def __post_init__(self) -> None:
         if not self.data:
             raise InputError("no data were named")
+        for words in (*self.data, *self.beside):
+            if self.per_rank and words in self.data and not RANK.search(words):
+                raise InputError(f"{words}: give {{rank}} in every DATA path, or in none")
+            if RANK.search(words) and not self.per_rank:
+                raise InputError(f"{words}: {{rank}} here needs {{rank}} in DATA too")
+        if self.per_rank and self.node_local:
+            raise InputError("give --node-local or a path with {rank}, not both")
         if self.offset is not None and self.exposure is not None:
             raise InputError("give --offset or --exposure (whose log is the offset), not both")
         if self.site is not None and self.site_effects:
@@ -90,6 +101,25 @@ class InputOptions:
                     f"{self.data[0]}: --{name.replace('_', '-')} applies to {', '.join(takers)} "
                     f"data, not to {', '.join(sorted(formats))}{advice}"
                 )
+
+    @property
+    def per_rank(self) -> bool:
+        return any(map(RANK.search, self.data))
+
+    def for_rank(self, rank: int) -> "InputOptions":
+        """With that number in place of `{rank}`."""
+
+        def filled(words: str) -> str:
+            return RANK.sub(lambda match: format(rank, match[1] or ""), words)
+
+        roles: dict[str, Any] = {role: filled(words) for role, words in self.roles.items()}
+        data, covariates = (tuple(map(filled, each)) for each in (self.data, self.covariates))
+        return replace(self, data=data, covariates=covariates, **roles)
+
+    @property
+    def beside(self) -> tuple[str, ...]:
+        """The words that may name a side file."""
+        return (*self.roles.values(), *self.covariates)
 
     @property
     def roles(self) -> dict[str, str]:

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from dvs_mpi._util.names import DIGITS, listed, natural_key
 from dvs_mpi._util.reading import reading
@@ -19,68 +20,111 @@ NOT_DATA = re.compile(r"\.|~\$|_\w+$|(readme|licen[cs]e)(\.\w+)?$", re.IGNORECAS
 PLINK_COMPANION = re.compile(r"\.(bim|fam|pvar|psam|log|nosex|hh)(\.zst)?$")
 
 
-def list_files(options: InputOptions) -> tuple[list[str], list[str]]:
-    """The data files, and warnings. Arguments keep their order; a folder's files are sorted."""
-    sides = map(locate, (*options.roles.values(), *options.covariates))
-    beside = {os.path.realpath(side.path) for side in sides if side}
-    beside -= {os.path.realpath(path) for path in options.data}
-    paths: list[str] = []
-    named: list[str] = []
-    notes: list[str] = []
+@dataclass(frozen=True)
+class PartOfFolder:
+    """Which of the shards that a folder's manifest lists are on a local disk."""
+
+    folder: str
+    held: frozenset[str]
+    lacking: frozenset[str]
+
+
+@dataclass
+class Listing:
+    partial: bool  # other nodes or ranks have the rest of the data
+    paths: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    parts: list[PartOfFolder] = field(default_factory=list)
+
+
+def list_files(options: InputOptions, partial: bool = False) -> Listing:
+    """Arguments keep their order; a folder's files are sorted.
+
+    Every rank does this, so it asks the file system nothing about each file of a folder.
+    """
+    beside = {os.path.realpath(side.path) for side in map(locate, options.beside) if side}
+    if beside:
+        beside -= {os.path.realpath(path) for path in options.data}
+    found, named = Listing(partial), []
     for path in options.data:
         manifest.refuse_unfinished(path if os.path.isdir(path) else os.path.dirname(path))
         if os.path.isdir(path):
             with reading(path):
-                logged = engines.table_files(path, notes)
+                logged = engines.table_files(path, found.notes)
                 if logged == []:
                     raise InputError(f"{path}: there are no rows of data")
-                paths += sorted(logged or (), key=natural_key) or _folder_files(
-                    path, beside, options, notes
+                found.paths += sorted(logged or (), key=natural_key) or _folder_files(
+                    path, beside, options, found
                 )
         elif os.path.exists(path):
-            paths.append(path)
+            found.paths.append(path)
             named.append(path)
         elif fileset := [path + end for end in SUFFIXES["plink"] if os.path.isfile(path + end)]:
-            paths.append(fileset[0])  # as PLINK names one
+            found.paths.append(fileset[0])  # as PLINK names one
         else:
             raise InputError(f"{path}: no such file or folder")
-    paths = _without_companions(paths)
+    found.paths = _without_companions(found.paths)
+    found.notes += engines.notes_on_named(named)
+    return found
+
+
+def refuse_repeats(paths: Sequence[str]) -> None:
     seen: set[str] = set()
     for path in paths:
-        if os.path.realpath(path) in seen:
+        if (real := os.path.realpath(path)) in seen:
             raise InputError(f"{path}: it is named twice, which would double its rows")
-        seen.add(os.path.realpath(path))
-    return paths, notes + engines.notes_on_named(named)
+        seen.add(real)
 
 
-def _folder_files(
-    folder: str, beside: set[str], options: InputOptions, notes: list[str], top: bool = True
-) -> list[str]:
-    expected = manifest.read_manifest(folder)
-    present = sorted(os.listdir(folder), key=natural_key)
-    for name in sorted(set(expected or ()) - set(present), key=natural_key):
+def _check_present(folder: str, expected: list[str], present: list[str], found: Listing) -> None:
+    """On a local disk, whole shards may be elsewhere."""
+    absent = set(expected) - set(present)
+    if found.partial:
+        held = frozenset(filter(None, map(_shard_of, set(expected) - absent)))
+        lacking = frozenset(filter(None, map(_shard_of, absent))) - held
+        found.parts.append(PartOfFolder(folder, held, lacking))
+        absent = {name for name in absent if _shard_of(name) not in lacking}
+    for name in sorted(absent, key=natural_key):
         raise InputError(
             f"{os.path.join(folder, name)}: missing, though {manifest.MANIFEST} lists it"
         )
-    names = [
-        name
-        for name in present
-        if not NOT_DATA.match(name) and os.path.realpath(os.path.join(folder, name)) not in beside
-    ]
-    folders = [name for name in names if os.path.isdir(os.path.join(folder, name))]
+
+
+def _shard_of(name: str) -> str | None:
+    return manifest.shard_stem(name) or manifest.companion_stem(name)
+
+
+def _folder_files(
+    folder: str, beside: set[str], options: InputOptions, found: Listing, top: bool = True
+) -> list[str]:
+    expected, real = manifest.read_manifest(folder), os.path.realpath(folder)
+    with os.scandir(folder) as scan:
+        entries = {entry.name: entry for entry in scan}
+    present = sorted(entries, key=natural_key)
+    if expected is not None:
+        _check_present(folder, expected, present, found)
+
+    def is_beside(name: str) -> bool:
+        path = os.path.join(real, name)
+        return (os.path.realpath(path) if entries[name].is_symlink() else path) in beside
+
+    names = [name for name in present if not NOT_DATA.match(name) and not is_beside(name)]
+    folders = [name for name in names if entries[name].is_dir()]
     names = [name for name in names if name not in folders and name not in manifest.FOLDER_FILES]
-    chosen = [name for name in names if manifest.shard_stem(name) or manifest.companion_stem(name)]
+    chosen = [name for name in names if _shard_of(name)]
     if expected is not None:
         for name in sorted(set(chosen) - set(expected)):
             raise InputError(
                 f"{os.path.join(folder, name)}: {manifest.MANIFEST} does not list it; move it "
                 f"away, or delete {manifest.MANIFEST} to use every shard in the folder"
             )
+    if expected is not None and found.partial and not chosen:  # more nodes than shards
+        return []
     chosen = chosen or _self_contained(folder, names, options)
     partitions = [name for name in folders if engines.is_partition(name) and expected is None]
     folders = [name for name in folders if name not in partitions]
     inside = (
-        _folder_files(os.path.join(folder, n), beside, options, notes, False) for n in partitions
+        _folder_files(os.path.join(folder, n), beside, options, found, False) for n in partitions
     )
     deeper = [path for paths in inside for path in paths]
     if top and not chosen and not deeper:
@@ -90,9 +134,9 @@ def _folder_files(
         stems = {os.path.splitext(name)[0] for name in chosen if format_by_suffix(name) == "plink"}
         unread = {name for name in set(names) - set(chosen) if _fileset(name) not in stems}
         if unread or folders:
-            notes.append(f"{folder}: not read: {listed([*sorted(unread), *folders])}")
+            found.notes.append(f"{folder}: not read: {listed([*sorted(unread), *folders])}")
         # An engine numbers its tasks, and not each writes to every partition.
-        notes += _gap_note(folder, chosen) if chosen and top else []
+        found.notes += _gap_note(folder, chosen) if chosen and top and not found.partial else []
     return [os.path.join(folder, name) for name in chosen] + deeper
 
 
@@ -117,7 +161,7 @@ def _self_contained(folder: str, names: list[str], options: InputOptions) -> lis
 
 def _gap_note(folder: str, names: Sequence[str]) -> list[str]:
     """Without a manifest, a gap in the numbering is the only sign of a lost shard."""
-    stems = {manifest.shard_stem(name) or manifest.companion_stem(name) or name for name in names}
+    stems = {_shard_of(name) or name for name in names}
     pieces = [DIGITS.split(stem, maxsplit=1) for stem in stems]
     if len({tuple(piece[::2]) for piece in pieces}) > 1 or len(pieces[0]) == 1:
         return []

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,8 +14,8 @@ from dvs_mpi.matrix import DenseMatrix
 from dvs_mpi.model import subsets
 from dvs_mpi.model.checks import check_moments
 from dvs_mpi.model.likelihood import Likelihood, choose_origin
-from dvs_mpi.model.shard import Dataset, Shard, pilot_sample, pilot_shard
-from dvs_mpi.model.sites import SiteSummary, unlike_shards
+from dvs_mpi.model.shard import Dataset, Shard, later_pilot, pilot_sample, pilot_shard
+from dvs_mpi.model.sites import SHARD_SUMS, SiteSummary, shard_sums, unlike_shards
 from dvs_mpi.model.summary import DataSummary, checked, coded, combine, summarise
 from dvs_mpi.model.terms import Terms, find_columns
 from dvs_mpi.parallel.communicator import Communicator
@@ -35,6 +35,17 @@ class Prepared:
     sites: Sequence[SiteSummary] = ()  # over all rows, held out or not
     unlike_shards: Sequence[str] = ()  # a warning, if shards look like sites and are not taken so
     held_out: "Prepared | None" = None
+    # For that warning, a row for each shard. A rank fills its own, and the first round adds up.
+    shard_sums: Floats = field(default_factory=lambda: np.zeros((0, SHARD_SUMS)))
+
+    def about(self, origin: Floats | None) -> "Prepared":
+        """With the origin that the leader has chosen, which comes with its first query."""
+        if origin is self.pilot.origin:
+            return self
+        pilot = Likelihood(self.pilot.shard, self.pilot.family, origin, self.pilot.n_sites)
+        shards = [pilot.of(each.shard) for each in self.shards]
+        held_out = self.held_out and self.held_out.about(origin)
+        return replace(self, pilot=pilot, shards=shards, held_out=held_out)
 
     @property
     def unseen_sites(self) -> Indices:
@@ -45,16 +56,21 @@ class Prepared:
 
 
 def agree(dataset: Dataset, settings: Settings, comm: Communicator) -> tuple[Dataset, DataSummary]:
-    """Check every shard, and code the response alike on all ranks. Only small messages travel."""
+    """Check every shard, and code the response alike on all ranks. One small collective.
+
+    Whatever all ranks must know of a shard goes into `summarise`, and is merged in `combine`.
+    """
     family = FAMILIES[settings.family]
-    shards = comm.together(lambda: [checked(shard, family) for shard in dataset.shards])
-    own = comm.together(lambda: [summarise(shard, family) for shard in shards])
-    everyone = comm.gather((settings, own, dataset.pilot is not None))
+    shards = [checked(shard, family) for shard in dataset.shards]
+    own = [summarise(shard, family) for shard in shards]
+    everyone = comm.gather((settings, own, dataset.pilot_of_all if dataset.pilot else None))
     for rank, (theirs, _, _) in enumerate(everyone):
         if theirs != everyone[0][0]:
             raise InputError(f"rank {rank} was given other settings than rank 0")
     summary = combine([held for _, held, _ in everyone], family, settings.event)
-    summary = replace(summary, sampled=everyone[0][2])
+    for rank, (_, _, of_all) in enumerate(everyone):
+        if of_all is not None and summary.pilot_rank is None:
+            summary = replace(summary, pilot_rank=rank, sampled=of_all)
     if settings.as_published or settings.method != "dvs":
         setting = "as_published" if settings.as_published else f"method {settings.method}"
         if summary.weighted or summary.has_offset:
@@ -92,13 +108,9 @@ def prepare(
     comm: Communicator,
     progress: Progress,
 ) -> Prepared:
-    """Collective. `dataset` and `summary` come from `agree`."""
-    family, whole = FAMILIES[settings.family], (dataset, summary)
+    """`dataset` and `summary` come from `agree`. Sites and held-out rows take collectives."""
+    whole = dataset, summary
     sites = subsets.agree_on_sites(whole, settings, comm) if summary.has_sites else []
-    unlike = []
-    if summary.n_shards > 1 and not (sites or summary.sampled or settings.as_published):
-        price = math.log(max(summary.count, 1) * summary.n_columns)
-        unlike = unlike_shards(subsets.describe_sites(whole, settings, comm), family, price)
     parts = subsets.split_off(whole, settings, comm) if settings.hold_out else [whole]
     if sites:
         own = (
@@ -106,13 +118,23 @@ def prepare(
             for each in parts
         )
         parts = [subsets.with_sites(*each, settings, comm) for each in zip(parts, own, strict=True)]
-    data = replace(
-        _with_pilot(*parts[0], settings, comm, progress), sites=sites, unlike_shards=unlike
-    )
+    data = replace(_with_pilot(*parts[0], settings, comm, progress), sites=sites)
+    if summary.n_shards > 1 and not (sites or summary.sampled or settings.as_published):
+        sums = np.zeros((summary.n_shards, SHARD_SUMS))
+        for at, shard in enumerate(dataset.shards, sum(map(len, summary.shards[: comm.rank]))):
+            sums[at] = shard_sums(shard, data.pilot.family, summary.null.eta)
+        data = replace(data, shard_sums=sums)
     if len(parts) == 1:
         return data
     held_out = _over(*parts[1], data.pilot, data.terms, data.leader)
     return replace(data, held_out=replace(held_out, sites=sites))
+
+
+def compare_shards(data: Prepared, sums: Floats) -> list[str]:
+    """`Prepared.unlike_shards`, from all ranks' `Prepared.shard_sums`."""
+    names = [each.source for held in data.summary.shards for each in held]
+    price = math.log(max(sums[:, 0].sum(), 1) * data.summary.n_columns)
+    return unlike_shards(names, sums, data.pilot.family, price)
 
 
 def _over(
@@ -146,22 +168,15 @@ def _with_pilot(
             dataset = replace(dataset, names=names, warnings=warnings)
     dataset = replace(dataset, warnings=(*dataset.warnings, *notes))
     pilot, kept = Likelihood(_no_rows(summary), family), NO_COLUMNS
-
-    def measure() -> Floats | None:
-        nonlocal pilot, kept
+    if comm.rank == leader:
         if settings.keep:
             kept = find_columns(settings.keep, dataset.names, summary.n_predictors)
-        pilot = Likelihood(
-            _pilot_rows(dataset.pilot or dataset.shards[at], settings), family, None, n_sites
-        )
-        if not pilot.count:
-            return None
-        check_moments(pilot.moments, pilot.shard, dataset.names)
-        return choose_origin(pilot) if settings.intercept else None
-
-    origin = comm.from_root(measure, leader)
-    if origin is not None:
-        pilot = Likelihood(pilot.shard, family, origin, n_sites)
+        rows = _pilot_rows(dataset.pilot or dataset.shards[at], settings)
+        pilot = Likelihood(rows, family, None, n_sites)
+        if pilot.count:
+            check_moments(pilot.moments, pilot.shard, dataset.names)
+            if settings.intercept and (origin := choose_origin(pilot)) is not None:
+                pilot = Likelihood(rows, family, origin, n_sites)
     kept = np.concatenate([kept, np.arange(summary.n_predictors, summary.n_columns)])
     terms = Terms(
         summary.n_columns, settings.intercept, kept, dataset.names, summary.covariate_labels
@@ -173,8 +188,8 @@ def _place_pilot(summary: DataSummary, settings: Settings) -> tuple[int, int, li
     """The rank with the pilot's shard, the shard's place there, and a note if it is a later one."""
     places = [(rank, at) for rank, held in enumerate(summary.shards) for at in range(len(held))]
     shards = [each for held in summary.shards for each in held]
-    if summary.sampled:
-        return 0, 0, []
+    if summary.pilot_rank is not None:
+        return summary.pilot_rank, 0, []
     if settings.as_published:
         rank, at = next(place for place, each in zip(places, shards, strict=True) if each.count)
         if rank:
@@ -182,11 +197,7 @@ def _place_pilot(summary: DataSummary, settings: Settings) -> tuple[int, int, li
         return rank, at, []
     sizes = [each.count * summary.n_rows / summary.count for each in shards]
     chosen = pilot_shard(sizes, settings.pilot_limit)
-    note = (
-        f"the columns' correlations are learnt from {shards[chosen].source} "
-        f"({shards[chosen].n_rows:,} rows), since the first shard, {shards[0].source}, has much "
-        "less to learn from; put a large shard first to choose another"
-    )
+    note = later_pilot(shards[chosen].source, shards[chosen].n_rows, shards[0].source)
     return *places[chosen], [note] if chosen else []
 
 

@@ -87,12 +87,15 @@ class Dataset:
     """One rank's view of the data: its own shards, which may be none."""
 
     shards: Sequence[Shard]
-    # Rank 0 only: the pilot's rows, which the shards hold as well. Default: see `pilot_shard`.
+    # On one rank: the pilot's rows, which the shards hold as well. Default: see `pilot_shard`.
     pilot: Shard | None = None
     names: Sequence[str] | None = None  # of the predictors; needed on rank 0
     warnings: Sequence[str] = field(default_factory=tuple)  # from reading; rank 0's are reported
     sample: Rows | None = None  # which of all rows the pilot's are
     dropped: Mapping[str, int] = field(default_factory=dict)  # by site: rows with missing values
+    pilot_of_all: bool = True  # the `pilot` is drawn from all shards, and not from one file
+    # Each shard's first row among all rows. Default: the shards follow each other by rank.
+    starts: Sequence[int] | None = None
 
 
 def part(total: int, parts: int, index: int) -> slice:
@@ -111,6 +114,14 @@ def pilot_shard(sizes: Sequence[float], limit: int | None) -> int:
     """The first shard, unless another would give the pilot at least twice as many rows."""
     usable = [min(size, limit or size) for size in sizes]
     return usable.index(max(usable)) if max(usable) >= 2 * usable[0] else 0
+
+
+def later_pilot(chosen: str, n_rows: int, first: str) -> str:
+    """The warning that `pilot_shard` has not taken the first."""
+    return (
+        f"the columns' correlations are learnt from {chosen} ({n_rows:,} rows), since the first "
+        f"shard, {first}, has much less to learn from; put a large shard first to choose another"
+    )
 
 
 def pilot_sample(n_rows: int, n_shards: int, seed: int, limit: int | None) -> Rows:

@@ -14,6 +14,7 @@ from dvs_mpi.matrix import Rows
 from dvs_mpi.model.shard import Shard
 
 MOST_SITES = 2000  # each adds a row to the round's sums, and to every Hessian
+SHARD_SUMS = 6  # see `shard_sums`
 UNLIKE_Z = 4.0  # standard errors of a chi-square, beyond a column's price
 
 
@@ -106,24 +107,33 @@ def with_site_numbers(shard: Shard, sites: Sequence[SiteSummary]) -> Shard:
     return replace(shard, site=np.maximum(numbers, 0))
 
 
-def unlike_shards(shards: Sequence[SiteSummary], family: Family, price: float) -> list[str]:
+def shard_sums(shard: Shard, family: Family, eta: float) -> Floats:
+    """`SiteSummary.sums` and `in_order` of a shard without sites, as numbers that can be summed."""
+    if not shard.n_rows:
+        return np.zeros(SHARD_SUMS)
+    (whole,) = summarise_sites(shard, family, eta)
+    return np.append(whole.sums, whole.in_order)
+
+
+def unlike_shards(names: Sequence[str], sums: Floats, family: Family, price: float) -> list[str]:
     """A warning, if a column that told the shards apart would be selected for that alone."""
-    shards = [each for each in shards if each.sums[4] > 0]
-    if len(shards) < 2 or all(each.in_order for each in shards):
+    shards = np.flatnonzero(sums[:, 4] > 0)
+    counts, totals, residuals, squares, curvatures, in_order = sums[shards].T
+    if len(shards) < 2 or in_order.all():
         return []
-    residuals, squares, curvatures = np.array([each.sums[2:] for each in shards]).T
     between = float(np.sum(residuals**2 / curvatures) - residuals.sum() ** 2 / curvatures.sum())
-    noise = (squares.sum() - np.sum(residuals**2 / [each.count for each in shards])) / sum(
-        curvatures
-    )
+    noise = (squares.sum() - np.sum(residuals**2 / counts)) / curvatures.sum()
     degrees, noise = len(shards) - 1, max(noise, family.dispersion_range[0])
     if between <= noise * (degrees + UNLIKE_Z * math.sqrt(2 * degrees) + price):
         return []
-    low, high = (shards[int(pick(-residuals / curvatures))] for pick in (np.argmin, np.argmax))
+    low, high = (
+        f"{totals[at] / counts[at]:.3g} in {names[shards[at]]}"
+        for at in (np.argmax(residuals / curvatures), np.argmin(residuals / curvatures))
+    )
     return [
-        f"the shards differ: the response averages {low.mean:.3g} in {low.name} and "
-        f"{high.mean:.3g} in {high.name}, so a column may be selected only for telling them apart. "
-        "If they are different sites or batches, add --site-effects (site_effects=True in Python)"
+        f"the shards differ: the response averages {low} and {high}, so a column may be selected "
+        "only for telling them apart. If they are different sites or batches, add --site-effects "
+        "(site_effects=True in Python)"
     ]
 
 

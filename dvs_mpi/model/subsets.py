@@ -23,9 +23,11 @@ def split_off(data: Data, settings: Settings, comm: Communicator) -> tuple[Data,
     """The rows to select on, and the held-out ones. The cut does not depend on the shards."""
     dataset, summary = data
     assert settings.hold_out is not None
-    starts = np.cumsum([0, *(each.n_rows for held in summary.shards for each in held)])
-    first = sum(map(len, summary.shards[: comm.rank]))
-    positions = [np.arange(*starts[first + at :][:2]) for at in range(len(dataset.shards))]
+    starts = dataset.starts
+    if starts is None:
+        earlier = sum(each.n_rows for held in summary.shards[: comm.rank] for each in held)
+        starts = np.cumsum([earlier, *(shard.n_rows for shard in dataset.shards)])[:-1].tolist()
+    positions = [at + np.arange(s.n_rows) for at, s in zip(starts, dataset.shards, strict=True)]
     positions += [] if dataset.sample is None else [as_indices(dataset.sample)]
     shards = [*dataset.shards, *filter(None, [dataset.pilot])]
     held = [_held_out(rows, settings.hold_out, settings.seed) for rows in positions]
@@ -47,17 +49,12 @@ def split_off(data: Data, settings: Settings, comm: Communicator) -> tuple[Data,
     return part(False, "to select on"), part(True, "to test on")
 
 
-def describe_sites(data: Data, settings: Settings, comm: Communicator) -> list[SiteSummary]:
-    """One for each site of each shard, in the shards' order."""
+def agree_on_sites(data: Data, settings: Settings, comm: Communicator) -> Sequence[SiteSummary]:
     (dataset, summary), family = data, FAMILIES[settings.family]
     filled = (shard for shard in dataset.shards if shard.n_rows)
     own = [site for shard in filled for site in summarise_sites(shard, family, summary.null.eta)]
-    return [site for sites in comm.gather(own) for site in sites]
-
-
-def agree_on_sites(data: Data, settings: Settings, comm: Communicator) -> Sequence[SiteSummary]:
-    source = next(each.source for held in data[1].shards for each in held)
-    return combine_sites(describe_sites(data, settings, comm), FAMILIES[settings.family], source)
+    source = next(each.source for held in summary.shards for each in held)
+    return combine_sites([site for sites in comm.gather(own) for site in sites], family, source)
 
 
 def with_sites(
@@ -80,7 +77,7 @@ def _measured(
 ) -> Data:
     """With the summary's counts and null model for the weights as they are now."""
     family = FAMILIES[settings.family]
-    own = comm.together(lambda: [summarise(shard, family) for shard in dataset.shards])
+    own = [summarise(shard, family) for shard in dataset.shards]
     new = combine(comm.gather(own), family, None)
     null = replace(new.null, classes=summary.null.classes)
     return dataset, replace(summary, shards=new.shards, count=new.count, null=null)

@@ -54,7 +54,8 @@ class DataSummary:
     count: float
     null: NullFit
     warnings: tuple[str, ...]
-    sampled: bool = False  # rank 0 has drawn the pilot's rows from all shards
+    pilot_rank: int | None = None  # the one with a `Dataset.pilot`
+    sampled: bool = False  # it has drawn the pilot's rows from all shards
     covariates: tuple[Covariate, ...] = ()
     sites: tuple[SiteSummary, ...] = ()
 

@@ -70,6 +70,7 @@ def join_world(on_stall: Callable[[Exception], None], advise: bool = True) -> Co
         if launcher_rank() != 0:
             time.sleep(SPEAKER_SECONDS)
         raise
+    comm.meet(None)
     set_threads_before_numpy(comm)
     return comm
 

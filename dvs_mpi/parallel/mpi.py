@@ -2,11 +2,14 @@
 
 import math
 import pickle
+import struct
 import time
 import traceback
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from itertools import accumulate
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from dvs_mpi.errors import InputError, RankError
 from dvs_mpi.parallel.communicator import Communicator
@@ -14,18 +17,23 @@ from dvs_mpi.parallel.communicator import Communicator
 if TYPE_CHECKING:
     from dvs_mpi._util.arrays import Floats
 
-T = TypeVar("T")
-
 # A rank inside a blocking MPI call spins, and starves ranks that share its core. So ranks poll
 # a non-blocking call, and sleep for a share of the time they have waited so far.
 SHORTEST_SLEEP = 5e-5
 LONGEST_SLEEP = 2e-2
 SLEEP_SHARE = 0.05
+POLLS = 8  # between sleeps: one poll moves only a step of a collective that is under way
 # A failed rank waits this long for the others before `on_stall` may end the job. Higher ranks
 # wait a little longer, so that one message appears when several fail.
 PATIENCE_SECONDS = 3.0
 PATIENCE_STAGGER = 1.0
-MESSAGE_VALUES = 2**30  # MPI-3 counts are 32-bit, so longer buffers go in pieces
+MESSAGE_BYTES = 2**30  # MPI-3's counts and displacements are 32-bit, so more goes in pieces
+
+# Each rank has a slot of a fixed size in an exchange, which spares a collective for the lengths.
+HEADER = struct.Struct("<Q??")  # the message's length, and whether it is an error, and compressed
+LARGEST_SLOT = 2**13  # goes out at once, within TCP's first window
+ALL_SLOTS = 72_000  # from 80 kB on, MPICH gathers around a ring: a step for each rank
+COMPRESSIBLE = 32  # a message of more slots than this will not fit one anyway
 
 
 class MpiCommunicator(Communicator):
@@ -39,75 +47,97 @@ class MpiCommunicator(Communicator):
         self.rank = comm.Get_rank()
         self.size = comm.Get_size()
         self._on_stall = on_stall
+        self._room = max(0, min(LARGEST_SLOT, ALL_SLOTS // self.size) - HEADER.size)
 
-    def together(self, work: Callable[[], T]) -> T:
-        failure: Exception | None = None
+    def sum(self, buffer: "Floats", fill: Callable[[], None] | None = None) -> "Floats":
+        """A rank that fails sends a NaN, upon which all ranks ask each other what happened."""
+        flat, failure = buffer.reshape(-1), None
         try:
-            value = work()
+            super().sum(buffer, fill)
         except Exception as error:
-            failure = error
-        failed = bytearray(self.size)
-        stalled = partial(self._on_stall, failure) if failure and self._on_stall else None
-        self._wait(self.comm.Iallgather(bytes([failure is not None]), failed), stalled)
-        if not any(failed):
-            return value
-        first = failed.index(1)
-        shared = self.broadcast(failure and self._portable(failure), root=first)
-        self.shared_error = failure if failure and first == self.rank else shared
-        raise self.shared_error
-
-    def from_root(self, work: Callable[[], T], root: int = 0) -> T:
-        if self.rank != root:
-            value, failure = self.broadcast(None, root)
-            if failure is not None:
-                raise failure
-            return value
-        try:
-            value = work()
-        except Exception as error:
-            self.broadcast((None, self._portable(error)), root)
-            self.shared_error = error
-            raise
-        self.broadcast((value, None), root)
-        return value
-
-    def gather(self, value: T) -> list[T]:
-        mine = pickle.dumps(value)
-        lengths = bytearray(8 * self.size)
-        self._wait(self.comm.Iallgather(len(mine).to_bytes(8, "little"), lengths))
-        starts = range(0, len(lengths), 8)
-        width = max(int.from_bytes(lengths[at : at + 8], "little") for at in starts)
-        everyone = bytearray(width * self.size)
-        self._wait(self.comm.Iallgather(mine.ljust(width, b"\0"), everyone))
-        return [pickle.loads(everyone[at : at + width]) for at in range(0, len(everyone), width)]
-
-    def sum(self, buffer: "Floats") -> "Floats":
-        flat = buffer.reshape(-1)
-        for start in range(0, len(flat), MESSAGE_VALUES):
-            self.comm.Allreduce(self._mpi.IN_PLACE, flat[start : start + MESSAGE_VALUES])
+            flat[:1], failure = math.nan, error
+        step = MESSAGE_BYTES // flat.itemsize
+        for start in range(0, len(flat), step):
+            request = self.comm.Iallreduce(self._mpi.IN_PLACE, flat[start : start + step])
+            self._wait(request, self._stalled(failure))
+        if not len(flat) or math.isnan(flat[0]):
+            self._exchange(None, failure)
         return buffer
 
-    def broadcast(self, value: Any, root: int = 0) -> Any:
-        message = bytearray(pickle.dumps(value) if self.rank == root else b"")
-        length = bytearray(len(message).to_bytes(8, "little"))
-        self._wait(self.comm.Ibcast(length, root=root))
-        if self.rank != root:
-            message = bytearray(int.from_bytes(length, "little"))
-        self._wait(self.comm.Ibcast(message, root=root))
-        return value if self.rank == root else pickle.loads(message)
+    def abort(self, error: Exception) -> NoReturn:
+        if self.size > 1:
+            (self._on_stall or traceback.print_exception)(error)
+            self.comm.Abort(1)
+        raise error
 
     def leave(self, give_up: Callable[[], None] | None = None) -> None:
-        """Sleep until every rank is done, since ranks spin in MPI's finalisation."""
         self._wait(self.comm.Ibarrier(), give_up)
 
-    def _wait(self, request: Any, give_up: Callable[[], None] | None = None) -> None:
+    def _exchange(
+        self, value: Any, failure: Exception | None = None, idle: Iterator[object] | None = None
+    ) -> list[Any]:
+        content = value if failure is None else self._portable(failure)
+        message = b"" if content is None else pickle.dumps(content)
+        compressed = self._room < len(message) < COMPRESSIBLE * self._room
+        message = zlib.compress(message) if compressed else message
+        header = HEADER.pack(len(message), failure is not None, compressed)
+        width = HEADER.size + self._room
+        mine, slots = (header + message[: self._room]).ljust(width), bytearray(width * self.size)
+        self._wait(self.comm.Iallgather(mine, slots), self._stalled(failure), idle)
+
+        headers = [HEADER.unpack_from(slots, width * rank) for rank in range(self.size)]
+        first = next((rank for rank, (_, failed, _) in enumerate(headers) if failed), None)
+        lengths = [each[0] * (first in (None, rank)) for rank, each in enumerate(headers)]
+        messages = [
+            slots[width * rank + HEADER.size : width * rank + HEADER.size + min(length, self._room)]
+            for rank, length in enumerate(lengths)
+        ]
+        self._complete(messages, lengths, memoryview(message))
+
+        def read(rank: int) -> Any:
+            if rank == self.rank:
+                return failure or value
+            data = zlib.decompress(messages[rank]) if headers[rank][2] else messages[rank]
+            return pickle.loads(data) if data else None
+
+        if first is None:
+            return list(map(read, range(self.size)))
+        self.shared_error = error = read(first)
+        raise error
+
+    def _complete(self, messages: list[bytearray], lengths: list[int], mine: memoryview) -> None:
+        """Add what did not fit the slots, in collectives of at most `MESSAGE_BYTES`."""
+        while senders := [at for at, each in enumerate(messages) if len(each) < lengths[at]]:
+            most = max(1, MESSAGE_BYTES // len(senders))
+            counts = [min(most, n - len(each)) for n, each in zip(lengths, messages, strict=True)]
+            starts = [0, *accumulate(counts)]
+            pieces = memoryview(bytearray(starts.pop()))
+            piece = mine[len(messages[self.rank]) :][: counts[self.rank]]
+            if len(senders) > 1:
+                self._wait(self.comm.Iallgatherv(piece, [pieces, (counts, starts)]))
+            else:
+                pieces[: len(piece)] = piece
+                self._wait(self.comm.Ibcast(pieces, root=senders[0]))
+            for at in senders:
+                messages[at] += pieces[starts[at] : starts[at] + counts[at]]
+
+    def _stalled(self, failure: Exception | None) -> Callable[[], None] | None:
+        return partial(self._on_stall, failure) if failure and self._on_stall else None
+
+    def _wait(
+        self,
+        request: Any,
+        give_up: Callable[[], None] | None = None,
+        idle: Iterator[object] | None = None,
+    ) -> None:
         start = time.monotonic()
         patience = PATIENCE_SECONDS + PATIENCE_STAGGER * math.sqrt(self.rank)
-        while not request.Test():
+        while not any(request.Test() for _ in range(POLLS)):
             waited = time.monotonic() - start
             if give_up is not None and waited > patience:
                 give_up()
-            time.sleep(min(max(SLEEP_SHARE * waited, SHORTEST_SLEEP), LONGEST_SLEEP))
+            if idle is None or next(idle, self) is self:
+                time.sleep(min(max(SLEEP_SHARE * waited, SHORTEST_SLEEP), LONGEST_SLEEP))
 
     def _portable(self, error: Exception) -> Exception:
         """A stand-in that is sure to survive pickling."""

@@ -1,8 +1,9 @@
 """Rounds: one rank broadcasts a query, every rank adds up its rows, and one Allreduce sums them."""
 
+import pickle
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,18 +18,28 @@ from dvs_mpi.parallel.communicator import Communicator
 T = TypeVar("T")
 
 
+class _Request(NamedTuple):
+    size: int  # of the buffer
+    content: bytes  # pickled, so that a rank which cannot read it still joins the sum
+
+
 class Rounds:
-    """Lets the pilot's rank work as if it held all rows, while the other ranks answer or sleep."""
+    """Lets the pilot's rank work as if it held all rows, while the other ranks answer or sleep.
+
+    The first round also carries the origin out, and `Prepared.shard_sums` back.
+    """
 
     def __init__(
         self, comm: Communicator, data: Prepared, cache_bytes: int, progress: Progress
     ) -> None:
         self._comm = comm
         self._data = data
-        self._rows = {False: LocalRows(data.shards, cache_bytes)}  # by whether they are held out
+        self._cache_bytes = cache_bytes
+        self._rows: dict[bool, LocalRows] = {}  # by whether they are held out
         self._progress = progress
         self._count = 0
         self._bytes = 0
+        self.shard_sums = data.shard_sums  # of all ranks, after the first round
 
     @property
     def traffic(self) -> tuple[int, int]:
@@ -36,58 +47,57 @@ class Rounds:
         return self._count, self._bytes
 
     def lead(self, work: Callable[[], T]) -> T:
-        """Run `work`, which may `ask`, on the pilot's rank. Every rank gets its value or error."""
+        """Run `work`, which may `ask`, on the pilot's rank. Every rank gets its value."""
         comm, leader = self._comm, self._data.leader
-        if comm.rank != leader:
-            while (asked := comm.broadcast(None, leader)) is not None:
-                self._sum(*asked)
-            return comm.from_root(work, leader)
-        try:
-            outcome = partial(_return, work())
-        except Exception as error:
-            if error is comm.shared_error:  # the other ranks have raised it too
-                raise
-            outcome = partial(_raise, error)
-        comm.broadcast(None, leader)
-        return comm.from_root(outcome, leader)
+        if comm.rank == leader:
+            return comm.broadcast(work(), leader)
+        while isinstance(message := comm.broadcast(None, leader), _Request):
+            self._sum(message.size, partial(pickle.loads, message.content))
+        return message
 
     def ask(self, query: Query[T], /, held_out: bool = False) -> T:
         """One round. For the pilot's rank, inside `lead`."""
+        data, first = self._data, self._count == 0
+        size = query.size((data.held_out if held_out and data.held_out else data).pilot.width)
+        content = query, held_out, data.pilot.origin if first else None
+        whole = size + first * data.shard_sums.size
         with self._progress.phase("communication"):
-            self._comm.broadcast((query, held_out), self._data.leader)
-        return query.read(self._sum(query, held_out))
+            if self._comm.size > 1:
+                self._comm.broadcast(_Request(whole, pickle.dumps(content)), data.leader)
+            buffer = self._sum(whole, lambda: content)
+        if first:
+            self.shard_sums = buffer[size:].reshape(data.shard_sums.shape)
+        return query.read(buffer[:size])
 
     def ask_held_out(self, query: Query[T], /) -> T:
         return self.ask(query, held_out=True)
 
-    def _sum(self, query: Query[Any], held_out: bool) -> Floats:
-        data = self._data.held_out if held_out and self._data.held_out else self._data
-        if held_out not in self._rows:
-            self._rows = {held_out: LocalRows(data.shards, CACHE_BYTES)}
-        with self._progress.phase("communication"):
-            buffer = self._comm.together(lambda: self._add_up(query, self._rows[held_out], data))
-            self._comm.sum(buffer)
+    def _sum(self, size: int, content: Callable[[], tuple]) -> Floats:
+        try:
+            buffer = np.zeros(size)
+        except MemoryError as error:
+            self._comm.abort(error)
+        self._comm.sum(buffer, lambda: self._add_up(buffer, *content()))
         self._count += 1
         self._bytes += buffer.nbytes
         return buffer
 
-    def _add_up(self, query: Query[Any], rows: LocalRows, data: Prepared) -> Floats:
+    def _add_up(
+        self, buffer: Floats, query: Query[Any], held_out: bool, origin: Floats | None
+    ) -> None:
         def report(share: float) -> None:
             self._progress.say(f"round {self._count + 1}, {share:.0%} of the pass")
 
+        if self._count == 0:
+            self._data = self._data.about(origin)
+            buffer, rest = np.split(buffer, [len(buffer) - self._data.shard_sums.size])
+            rest[:] = self._data.shard_sums.ravel()
+        data = self._data.held_out if held_out and self._data.held_out else self._data
         with self._progress.phase("pass"), np.errstate(over="ignore", invalid="ignore"):
-            buffer = np.zeros(query.size(data.pilot.width))
-            with rows.reporting(report):
-                query.add(rows, buffer)
+            if held_out not in self._rows:
+                cache_bytes = CACHE_BYTES if held_out else self._cache_bytes
+                self._rows = {held_out: LocalRows(data.shards, cache_bytes)}
+            with self._rows[held_out].reporting(report):
+                query.add(self._rows[held_out], buffer)
             if self._count == 0:
-                shards = [each.shard for each in data.shards]
-                check_sums(buffer, shards, self._data.dataset.names)
-            return buffer
-
-
-def _return(value: Any) -> Any:
-    return value
-
-
-def _raise(error: Exception) -> Any:
-    raise error
+                check_sums(buffer, [each.shard for each in data.shards], self._data.dataset.names)

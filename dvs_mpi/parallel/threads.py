@@ -18,14 +18,12 @@ def fair_share(mine: frozenset[int], on_node: Sequence[frozenset[int]], quota: f
 
 
 def threads_for_rank(comm: Communicator) -> int | None:
-    """This rank's share of its node, or None where the user has set a number. Collective."""
-    node, mine = os.uname().nodename, workers.usable_cores()
-    everyone = comm.gather((node, mine))
+    """This rank's share of its node, or None where the user has set a number. After `meet`."""
     if workers.requested() is not None:
         return None
-    return fair_share(
-        mine, [cores for host, cores in everyone if host == node], workers.cpu_quota()
-    )
+    node, mine = comm.places[comm.rank]
+    on_node = [cores for host, cores in comm.places if host == node]
+    return fair_share(mine, on_node, workers.cpu_quota())
 
 
 def set_threads_before_numpy(comm: Communicator) -> None:

@@ -22,32 +22,18 @@ class ThreadCommunicator(Communicator):
         self.rank, self.size, self.slots = rank, len(slots), slots
         self.barrier, self.turn = barrier, turn
 
-    def gather(self, value):
-        self.slots[self.rank] = value
+    def _exchange(self, value, failure=None, idle=None):
+        self.slots[self.rank] = value, failure
         self.turn.release()
         try:
             self.barrier.wait()
-            values = list(self.slots)
+            values, failures = zip(*self.slots, strict=True)
             self.barrier.wait()
         finally:
             self.turn.acquire()
-        return values
-
-    def broadcast(self, value):
-        return self.gather(value)[0]
-
-    def together(self, work):
-        value = failure = None
-        try:
-            value = work()
-        except Exception as error:
-            failure = error
-        for error in filter(None, self.gather(failure)):
-            raise error
-        return value
-
-    def from_root(self, work):
-        return self.broadcast(self.together(work if self.rank == 0 else lambda: None))
+        for self.shared_error in filter(None, failures):
+            raise self.shared_error
+        return list(values)
 
     def sum(self, buffer):
         buffer[...] = sum(self.gather(buffer.copy()))
@@ -95,7 +81,9 @@ def load(tmp_path, monkeypatch):
         def run(rank):
             comm = ThreadCommunicator(rank, slots, barrier, turn)
             with turn:
-                return load_dataset(options, comm, seed=seed, pilot_limit=pilot_limit)
+                return comm.together(
+                    lambda: load_dataset(options, comm, seed=seed, pilot_limit=pilot_limit)
+                )
 
         with ThreadPoolExecutor(ranks) as pool:
             return Whole(list(pool.map(run, range(ranks))))

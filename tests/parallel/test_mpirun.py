@@ -118,6 +118,63 @@ def test_a_bug_on_one_rank_ends_the_job_with_one_message(job):
     assert done.stderr.count("ZeroDivisionError") == 1
 
 
+@pytest.mark.parametrize(
+    ("victim", "step"),
+    [(2, "cli.screen.settings_from"), (1, "io.loading._cut_file"), (2, "pipeline.prepare")],
+)
+def test_a_bug_between_collectives_shows_its_own_message(job, victim, step):
+    module, _, name = f"dvs_mpi.{step}".rpartition(".")
+    sabotage = f"import {module} as m\nif rank == {victim}: m.{name} = lambda *_: {{}}['own words']"
+    done = run_python(*sabotaged(sabotage, *job), ranks=3)
+    assert done.returncode == 1
+    assert messages(done) == [f"dvs-mpi: error: rank {victim} failed:"]
+    assert done.stderr.count("Error") == done.stderr.count("KeyError: 'own words'") == 1
+
+
+def test_a_rank_with_no_memory_for_the_sum_ends_the_job(job):
+    sabotage = (
+        "from dvs_mpi.parallel.rounds import Rounds\nusual = Rounds._sum\n"
+        "Rounds._sum = lambda self, size, rest: usual(self, 2**58 if rank else size, rest)"
+    )
+    done = run_python(*sabotaged(sabotage, *job), ranks=2)
+    assert done.returncode == 1 and "dvs-mpi: error: out of memory" in done.stderr
+
+
+COUNTING = """
+import atexit
+from mpi4py import MPI
+world, calls = MPI.COMM_WORLD, []
+class Counting:
+    def __getattr__(self, name):
+        calls.extend([name] * (not name.startswith("Get_")))
+        return getattr(world, name)
+MPI.COMM_WORLD = Counting()
+atexit.register(lambda: os.write(2, f"calls {' '.join(calls)}\\n".encode()))
+"""
+
+
+@pytest.mark.parametrize("data", ["shards", "table.csv", "x.npy --response y.npy", "{rank}.npz"])
+def test_a_default_run_takes_six_collectives_in_all(tmp_path, data):
+    x, y, _ = make_data("gaussian", 600, 700)
+    x[:, 5] += 2000
+    if data == "shards":
+        size = "--shards", 30, "--columns", 700
+        made = run_cli("simulate", "--case", "1.1", *size, "--out", tmp_path / data)
+        assert made.returncode == 0, made.stderr
+    elif data == "table.csv":
+        header = ",".join([*(f"gene{j}" for j in range(700)), "y"])
+        np.savetxt(tmp_path / data, np.c_[x, y], "%.3f", ",", header=header, comments="")
+    np.save(tmp_path / "x.npy", x)
+    np.save(tmp_path / "y.npy", y)
+    for rank in range(3):
+        np.savez(tmp_path / f"{rank}.npz", X=x[rank::3], y=y[rank::3])
+    words = "screen", *data.split(), "--family", "gaussian", "--out", "r.json"
+    done = run_python(*sabotaged(COUNTING, *words), ranks=3, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    calls = [line.split()[1:] for line in done.stderr.splitlines() if line.startswith("calls")]
+    assert calls == [[*["Iallgather"] * 4, "Iallreduce", "Iallgather"]] * 3
+
+
 def test_an_error_does_not_wait_for_ranks_that_are_busy(job):
     action = "open('absent.npy') if rank else time.sleep(600)"
     done = run_python(*sabotaged(in_pass(action), *job), ranks=3, timeout=60)

@@ -14,6 +14,7 @@ from dvs_mpi.study.methods import DVS_SETTINGS
 
 pytestmark = pytest.mark.mpi
 CUTS = [150, 170, 500, 501, 800]  # six unequal shards
+BUFFERS = bytes | bytearray | memoryview | np.ndarray
 
 
 @pytest.fixture
@@ -36,9 +37,7 @@ class Counting:
 
     def __getattr__(self, name):
         def call(*args, **options):
-            sizes = [
-                memoryview(a).nbytes for a in args if isinstance(a, bytes | bytearray | np.ndarray)
-            ]
+            sizes = [memoryview(a).nbytes for a in args if isinstance(a, BUFFERS)]
             self.calls.append((name, max(sizes, default=0)))
             return getattr(self.comm, name)(*args, **options)
 
@@ -72,10 +71,12 @@ def test_a_counting_communicator_sees_one_round_and_nothing_else_large(comm, set
         **setting,
     )
     assert [call for call in counting.calls if "reduce" in call[0].lower()] == [
-        ("Allreduce", result.bytes)
+        ("Iallreduce", result.bytes)
     ]
-    assert max(size for name, size in counting.calls if name != "Allreduce") < 8000
+    others = [size for name, size in counting.calls if name != "Iallreduce"]
+    assert max(others) == comm.size * mpi.LARGEST_SLOT
     assert result.rounds == 1
+    assert sum(not name.startswith("Get_") for name, _ in counting.calls) <= 6
     assert 8 * 3000 <= result.bytes < 12 * 8 * 3000
 
 
@@ -83,14 +84,31 @@ def test_a_refined_run_counts_its_rounds_truly(comm):
     x, y, _ = make_data("binomial", 1000, 100)
     counting = Counting(comm)
     result = dvs_mpi.screen(mine(comm, x), mine(comm, y), "binomial", comm=counting, refine=True)
-    sums = [size for name, size in counting.calls if name == "Allreduce"]
+    sums = [size for name, size in counting.calls if name == "Iallreduce"]
     assert (len(sums), sum(sums)) == (result.rounds, result.bytes)
 
 
 def test_a_long_sum_goes_in_pieces(comm, monkeypatch):
-    monkeypatch.setattr(mpi, "MESSAGE_VALUES", 3)
+    monkeypatch.setattr(mpi, "MESSAGE_BYTES", 24)
     total = mpi.MpiCommunicator(comm).sum(np.arange(10.0).reshape(2, 5))
     np.testing.assert_array_equal(total.ravel(), comm.size * np.arange(10.0))
+
+
+def test_long_messages_go_in_pieces(comm, monkeypatch):
+    monkeypatch.setattr(mpi, "LARGEST_SLOT", 50)
+    monkeypatch.setattr(mpi, "MESSAGE_BYTES", 300)
+    counting = Counting(comm)
+    world, last = mpi.MpiCommunicator(counting), comm.size - 1
+    values = [np.random.default_rng(rank).bytes(2000 * rank + 700) for rank in range(comm.size)]
+    assert world.gather(values[comm.rank]) == values
+    assert world.broadcast(values[comm.rank], last) == values[last]
+    assert world.gather("a" * 200 * comm.rank) == ["a" * 200 * at for at in range(comm.size)]
+    assert max(size for _, size in counting.calls) == 300
+
+
+def test_a_sum_that_is_not_a_number_is_no_failure(comm):
+    total = mpi.MpiCommunicator(comm).sum(np.array([np.nan, 1.0]))
+    np.testing.assert_array_equal(total, [np.nan, comm.size])
 
 
 def test_only_the_last_rank_has_rows(comm):

@@ -1,5 +1,6 @@
 """Fetching the values that are read whole: arrays beside the matrix, side files and covariates."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -34,10 +35,13 @@ class Values:
 
 
 class ValueReader:
-    """Opens each side file once. One that goes by position holds the rows of all data files."""
+    """Opens each side file once. One that goes by position holds the rows of all data files.
 
-    def __init__(self, options: InputOptions, n_rows: int) -> None:
-        self.options, self.n_rows = options, n_rows
+    A `local` one, by its path, may hold only the rows that are beside it.
+    """
+
+    def __init__(self, options: InputOptions, n_rows: int, local: Mapping[str, range]) -> None:
+        self.options, self.n_rows, self._local = options, n_rows, local
         self.joins: dict[tuple[str, str], Join] = {}  # by data file and side file
         self._sides: dict[str, Source] = {}
 
@@ -99,9 +103,13 @@ class ValueReader:
     ) -> list[tuple[str, str, Found]]:
         """Each value's role, name and vector."""
         path = uses[0][1].path
+        held = self._local.get(path, range(self.n_rows))
         if path not in self._sides:
-            self._sides[path] = side_files.open_side(uses[0][1], self.options, data, self.n_rows)
+            self._sides[path] = side_files.open_side(uses[0][1], self.options, data, len(held))
         side = self._sides[path]
+        if side.n_rows == self.n_rows:
+            held = range(self.n_rows)
+        span = slice(span.start - held.start, span.stop - held.start)
         chosen = [
             (role, each) for role, file in uses for each in self._named(side, role, file.column)
         ]
@@ -110,7 +118,7 @@ class ValueReader:
             if not used and len(side_files.value_fields(side)) == 1:
                 used = set(side_files.value_fields(side))
             strict = any(role == COVARIATES for role, _ in uses)
-            same_length = span if side.n_rows == self.n_rows else None
+            same_length = span if side.n_rows == len(held) else None
             join = join_rows(data, roles, side, used, same_length, strict)
             self.joins[data.path, path] = join
         join = self.joins[data.path, path]
@@ -133,7 +141,7 @@ class ValueReader:
         for role, each in chosen:
             (vector,) = side.vectors([each], verbatim=role == "id")
             if join.rows is None:
-                _check_length(vector, self.n_rows, ", ".join(self.options.data[:3]), data.n_columns)
+                _check_length(vector, len(held), ", ".join(self.options.data[:3]), data.n_columns)
                 vector = vector.take(span)
             else:
                 _check_length(vector, side.n_rows, path, -1)

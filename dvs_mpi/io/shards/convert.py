@@ -42,6 +42,11 @@ def convert(
     progress: Progress,
 ) -> Conversion:
     """Collective: each rank writes its own shards. Without a `seed`, rows keep their order."""
+    if options.per_rank:
+        raise InputError(
+            f"{options.data[0]}: `shard` deals rows out across all files, so {{rank}} does not "
+            "apply; name the files, or convert each node's files on that node"
+        )
     with new_shard_folder(out, comm, overwrite=overwrite) as folder:
         catalog = Catalog(options, comm, progress)
         comm.from_root(lambda: _refuse_replacing_input(out, catalog.files))
