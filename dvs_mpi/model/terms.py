@@ -15,6 +15,7 @@ import numpy as np
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, Mask, union
 from dvs_mpi._util.names import matches, suggestion
 from dvs_mpi.errors import InputError
+from dvs_mpi.model.groups import Groups
 
 Sites = TypeVar("Sites", int, Indices)
 
@@ -70,10 +71,28 @@ class Terms:
     @property
     def n_free(self) -> int:
         """How many terms compete."""
-        return self.n_columns - len(self.kept)
+        if self.owners is None:
+            return self.n_columns - len(self.kept)
+        return int(np.delete(self.groups.leads, self.kept).sum())
+
+    @cached_property
+    def groups(self) -> Groups:
+        """Of all the design's columns."""
+        return self.groups_of(np.arange(self.n_columns))
+
+    def groups_of(self, columns: Indices) -> Groups:
+        if self.owners is None:
+            return Groups.singles(len(columns))
+        return Groups.of(self.owners_of(columns))
+
+    def size(self, model: Model) -> int:
+        """How many terms a model has beside the fixed ones: its k."""
+        if self.owners is None:
+            return self.degrees(model)
+        return len(set(self.owners[model.columns[len(self.fixed) :]].tolist()))
 
     def degrees(self, model: Model) -> int:
-        """The degrees of freedom that a model pays for: its k."""
+        """The degrees of freedom that it pays for."""
         return len(model.columns) - len(self.fixed)
 
     def owners_of(self, columns: Indices) -> Indices:

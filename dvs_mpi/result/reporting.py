@@ -79,7 +79,7 @@ def of_selection(
         kept=tuple(j for j in task.terms.kept.tolist() if j < task.terms.n_predictors),
         path=tuple(
             PathPoint(
-                k=task.terms.degrees(each.model),
+                k=task.terms.size(each.model),
                 support=tuple(_support(each.model, task).tolist()),
                 loss=each.loss / task.count,
                 criterion=each.criterion / task.count,

@@ -52,7 +52,7 @@ def _columns(columns: Sequence[int], task: Task) -> str:
 
 
 def _size(path: Path, task: Task, settings: Settings) -> Iterator[str]:
-    size = task.terms.degrees(path.chosen)
+    size = task.terms.size(path.chosen)
     if task.k is not None:
         if size < settings.largest_k:
             yield f"k is {settings.k}, but these rows and columns allow only {size}"

@@ -44,6 +44,10 @@ class Criterion:
         """The variance of an irrelevant column's gradient, as a multiple of its curvature."""
         return scale * self.dispersion(loss)
 
+    def price_at(self, loss: float, scale: float = 1.0) -> float:
+        """Of a degree of freedom, in units of the loss, beside a model with this one."""
+        return self.price * self.noise(loss, scale)
+
     def along(
         self, null_loss: float, evidence: Sequence[float], degrees: Sequence[int], scale: float
     ) -> list[float]:

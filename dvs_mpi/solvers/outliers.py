@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats, Indices, largest
+from dvs_mpi._util.arrays import Floats, Indices, largest, union
 from dvs_mpi.model.inspection import Reach
 from dvs_mpi.model.outliers import Limits, Tails
 from dvs_mpi.model.queries import Ask
@@ -132,9 +132,9 @@ def _gains(scores: Scores, task: Task) -> Floats:
     """Given the model alone, and in units of the noise."""
     used = np.flatnonzero(np.isin(scores.anchors, scores.model.columns))
     gains = addition_gains(
-        replace(scores, anchors=scores.anchors[used], hessian_rows=scores.hessian_rows[used])
+        replace(scores, anchors=scores.anchors[used], hessian_rows=scores.hessian_rows[used]), task
     )
-    gains[scores.model.columns] = 0
+    gains[task.terms.whole(scores.model.columns)] = 0
     return gains / _noise(scores, task)
 
 
@@ -142,4 +142,5 @@ def _turned_away(scores: Scores, task: Task, factor: float) -> Indices:
     """Those that pay their price only with the outlying rows, and gain `factor` times as much."""
     plain, tamed = _gains(scores, task), _gains(scores.winsorized(), task)
     short = np.minimum(plain / factor, winsorized_task(scores, task).criterion.price)
-    return largest(plain * ((plain > task.criterion.price) & (tamed < short)), len(plain))
+    away = largest(plain * ((plain > task.criterion.price) & (tamed < short)), len(plain))
+    return union(task.terms.owners_of(away))

@@ -4,11 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats
+from dvs_mpi._util.arrays import Floats, Indices, largest
+from dvs_mpi.matrix.base import spans
+from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.score_pass import Scores
-from dvs_mpi.solvers.numerics.linear import COLLINEAR, whitener
+from dvs_mpi.solvers.numerics.linear import COLLINEAR, block_gains, whitener
+from dvs_mpi.solvers.task import Task
 
 STRIP_COLUMNS = 2**15  # keeps the scratch space small beside the scores themselves
+SAMPLED_COLUMNS = 20_000  # groups further down the ranking go by their columns' mean gain
+SAMPLED_ROWS = 200  # and 8 for each column of the group: a gain is then right within about a fifth
+SAMPLED_RIDGE = 0.01  # rare columns can coincide in those rows by chance
+WORTH_REPLACING = 9.0  # a squared z
 
 
 def partial_out(scores: Scores) -> tuple[Floats, Floats]:
@@ -28,17 +35,66 @@ def partial_out(scores: Scores) -> tuple[Floats, Floats]:
     return gradient, curvature
 
 
-def addition_gains(scores: Scores) -> Floats:
-    """How far adding each column to the anchors lowers the loss's quadratic model."""
-    return _gains(*partial_out(scores))
+def addition_gains(scores: Scores, task: Task) -> Floats:
+    """How far each column's term lowers the loss's quadratic model, for each degree of freedom."""
+    return term_gains(scores, *partial_out(scores), task)
 
 
-def gains_and_shares(scores: Scores, n_fixed: int) -> tuple[Floats, Floats]:
+def term_gains(scores: Scores, gradient: Floats, curvature: Floats, task: Task) -> Floats:
+    """`addition_gains` for any `gradient`, with the `curvature` from `partial_out`.
+
+    A group's gain needs its block of the Hessian, of which a pass gives the diagonal. That settles
+    a factor's block. In other groups, a few rows show the correlations well enough to screen by.
+    """
+    z, terms = gradient / np.sqrt(curvature), task.terms
+    gains = 0.5 * z**2
+    if terms.owners is None:
+        return gains
+    gains[: terms.n_columns] = terms.groups.averaged(gains[: terms.n_columns])
+    leading = np.zeros(len(gains), dtype=bool)
+    leading[largest(gains[: terms.n_columns] * (terms.groups.widths > 1), SAMPLED_COLUMNS)] = True
+    for index in terms.groups.blocks:
+        width, is_factor = index.shape[1], np.isin(index[:, 0], terms.factors)
+        for span in spans(int(is_factor.sum()), width * max(width, len(scores.anchors))):
+            own = index[is_factor][span]
+            gains[own] = (
+                block_gains(z[own], _factor_blocks(scores, own, curvature))[:, None] / width
+            )
+        others, n_rows = index[~is_factor & leading[index[:, 0]]], SAMPLED_ROWS + 8 * width
+        if task.sample is not None and task.sample.shard.n_rows >= 4 * width:
+            for span in spans(len(others), width * n_rows):
+                blocks = _sampled_blocks(task.sample, others[span], n_rows)
+                gains[others[span]] = block_gains(z[others[span]], blocks)[:, None] / width
+    return gains
+
+
+def _factor_blocks(scores: Scores, index: Indices, curvature: Floats) -> Floats:
+    """The indicators' correlations, given the anchors."""
+    whiten = whitener(scores.hessian_rows[:, scores.anchors])
+    explained = whiten @ (scores.hessian_rows[:, index] / np.sqrt(curvature[index])).swapaxes(0, 1)
+    blocks, diagonal = -explained.swapaxes(1, 2) @ explained, np.arange(index.shape[1])
+    blocks[:, diagonal, diagonal] = 1
+    return blocks
+
+
+def _sampled_blocks(rows: Likelihood, index: Indices, most: int) -> Floats:
+    count = rows.shard.n_rows
+    spaced = np.unique(np.linspace(0, count - 1, min(most, count)).astype(np.intp))
+    x = rows.shard.design.columns(index.ravel(), spaced).T
+    x = x - x.mean(axis=1, keepdims=True)
+    lengths = np.linalg.norm(x, axis=1, keepdims=True)
+    x = (x / np.where(lengths > 0, lengths, np.inf)).reshape(*index.shape, -1)
+    blocks, diagonal = (1 - SAMPLED_RIDGE) * x @ x.swapaxes(1, 2), np.arange(index.shape[1])
+    blocks[:, diagonal, diagonal] = 1
+    return blocks
+
+
+def gains_and_shares(scores: Scores, task: Task) -> tuple[Floats, Floats]:
     """`addition_gains`, and the largest share of a free anchor's worth that each has in its place.
 
     A close relative of an anchor adds little beside it, yet may be the better of the two.
     """
-    gradient, curvature = partial_out(scores)
+    (gradient, curvature), n_fixed = partial_out(scores), len(task.fixed)
     whiten = whitener(scores.hessian_rows[:, scores.anchors])
     inverse = (whiten.T @ whiten)[n_fixed:]
     coef = (
@@ -46,6 +102,8 @@ def gains_and_shares(scores: Scores, n_fixed: int) -> tuple[Floats, Floats]:
     )
     spread = inverse.diagonal(n_fixed)
     usable = (spread > 0) & (coef != 0)
+    if task.terms.owners is not None:  # a group's column may be worth nothing, and anything as much
+        usable &= coef**2 >= WORTH_REPLACING * spread * scores.totals.score_noise
     inverse, coef, spread = inverse[usable], coef[usable, None], spread[usable, None]
     shares = np.zeros(len(gradient))
     for strip in _strips(scores):
@@ -54,11 +112,9 @@ def gains_and_shares(scores: Scores, n_fixed: int) -> tuple[Floats, Floats]:
         with np.errstate(over="ignore", invalid="ignore"):  # a separating anchor's is infinite
             each = freed**2 / (curvature[strip] * spread + slopes**2)
         shares[strip] = each.max(axis=0, initial=0, where=np.isfinite(each))
-    return _gains(gradient, curvature), shares
-
-
-def _gains(gradient: Floats, curvature: Floats) -> Floats:
-    return 0.5 * (gradient / np.sqrt(curvature)) ** 2
+    if task.terms.owners is not None:
+        shares[: task.terms.n_columns] = task.terms.groups.averaged(shares[: task.terms.n_columns])
+    return term_gains(scores, gradient, curvature, task), shares
 
 
 def _strips(scores: Scores) -> Iterator[slice]:

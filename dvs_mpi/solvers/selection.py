@@ -35,6 +35,7 @@ class Selection:
 
 def select(data: Prepared, settings: Settings, ask: Ask, progress: Progress) -> Selection:
     rows, task = data.pilot, make_task(data.summary, settings, data.terms)
+    task = replace(task, sample=rows)
     allowed = (settings.max_rounds or DEFAULT_MAX_ROUNDS) if settings.refine else 1
     few_rounds, report = allowed < ROUNDS_TO_REFINE, partial(_report, progress)
     sweeps = few_rounds and task.share_beyond(rows.count) > 0

@@ -8,6 +8,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES, Family
+from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model, Terms
@@ -33,6 +34,7 @@ class Task:
     largest_k: int  # ... and no further than this
     largest_choice: int  # the criterion chooses among sizes up to this
     least_loss: float  # a summed loss below this is rounding
+    sample: Likelihood | None = None  # rows that show how the columns of a group correlate
 
     def rating(self, value: float, size: int) -> tuple[int, float]:
         """Orders models, from their criterion's value: the lowest is the one to take."""
@@ -46,6 +48,11 @@ class Task:
     @property
     def count(self) -> float:
         return self.criterion.count
+
+    @property
+    def most_degrees(self) -> int:
+        """Beyond this, a model would come close to fitting any response."""
+        return int(self.count) // 2
 
     @property
     def fixed(self) -> Indices:

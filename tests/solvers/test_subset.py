@@ -30,7 +30,7 @@ def test_subsets_agree_with_brute_force(seed):
     assert subsets.addition_gains()[8] == pytest.approx(gain(gram, target, [0, 3, 6, 8]) - now)
     assert subsets.removal_costs()[0] == pytest.approx(now - gain(gram, target, [0, 6]))
     assert subsets.exchange_gains()[1, 2] == pytest.approx(gain(gram, target, [0, 3, 2]) - now)
-    subsets.search(lambda gained, k: -gained, 9, 9)
+    subsets.search(lambda gained, *_: -gained, 9, 9)
     for k in range(5):
         found = subsets.found[k]
         best = max(gain(gram, target, (0, *rest)) for rest in combinations(range(1, 10), k))
@@ -92,7 +92,7 @@ def test_exchange_shares_agree_with_brute_force():
     def loss(*columns):
         return reference_fit("gaussian", x[:, columns], y).deviance
 
-    _, shares = gains_and_shares(scores, 1)
+    _, shares = gains_and_shares(scores, task_for(likelihood("gaussian", x, y)))
     for j in (0, 3, 8, 11):
         each = [(loss(stays) - loss(stays, j)) / (loss(stays) - loss(2, 7)) for stays in (2, 7)]
         assert shares[j] == pytest.approx(max(each))

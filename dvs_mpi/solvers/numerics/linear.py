@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi.model.groups import Groups, diagonal_blocks
 
 # A column counts as a combination of others when they leave less than this share of its square.
 COLLINEAR = 1e-9
@@ -29,6 +30,22 @@ def solve(matrix: Floats, right: Floats) -> Floats:
 
 def invert(matrix: Floats) -> Floats:
     return solve(matrix, np.eye(len(matrix)))
+
+
+def block_gains(slopes: Floats, blocks: Floats) -> Floats:
+    """`slope @ inverse(block) @ slope / 2` for a stack of blocks with diagonals of up to 1."""
+    damped = blocks + COLLINEAR * np.eye(blocks.shape[-1])
+    return 0.5 * np.abs((slopes * np.linalg.solve(damped, slopes[..., None])[..., 0]).sum(axis=-1))
+
+
+def removal_costs(coef: Floats, inverse: Floats, groups: Groups) -> Floats:
+    """For each coefficient, half of Wald's statistic for its whole group."""
+    errors = np.sqrt(np.abs(inverse.diagonal()))
+    costs = 0.5 * (coef / errors) ** 2
+    for index in groups.blocks:
+        blocks = diagonal_blocks(inverse, index) / errors[index, None] / errors[index][:, None]
+        costs[index] = block_gains(coef[index] / errors[index], blocks)[:, None]
+    return costs
 
 
 def whitener(matrix: Floats, diagonal: Floats | None = None) -> Floats:

@@ -1,9 +1,13 @@
 """A loss's second-order expansion on a working set of columns."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi.model.groups import Groups
 from dvs_mpi.model.terms import Model
+from dvs_mpi.solvers.numerics.grouped import GroupedSubsets
 from dvs_mpi.solvers.numerics.linear import solve
 from dvs_mpi.solvers.numerics.subset import Subsets
 
@@ -31,22 +35,27 @@ class Quadratic:
         rise = self._at_zero - 0.5 * float(self.target[fixed] @ self.minimiser(fixed)) - loss
         self._bend = max(0.0, null_loss - loss - rise) / rise**2 if rise > 0 else 0.0
 
-    def subsets(self, start: Indices) -> Subsets:
-        return Subsets(self.hessian, self.target, self._n_fixed, start)
+    def subsets(
+        self, start: Indices, groups: Groups, price: Callable[[float], float], most_degrees: int
+    ) -> Subsets:
+        """`price` is that of a degree of freedom, beside a model with the given loss."""
+        problem = self.hessian, self.target, self._n_fixed, start
+        if np.all(groups.widths[self._n_fixed :] == 1):
+            return Subsets(*problem)
+        return GroupedSubsets(*problem, groups, lambda gain: price(self.loss(gain)), most_degrees)
 
     def loss(self, gain: float) -> float:
         """Of a subset with this gain."""
         loss = self._at_zero - gain
         return loss + self._bend * max(loss - self._at_centre, 0.0) ** 2
 
-    def neighbours(self, used: Indices, count: int) -> list[Model]:
-        """The best models that differ from the one on `used` by an exchange."""
-        subsets, fixed = self.subsets(used), np.arange(self._n_fixed)
+    def neighbours(self, subsets: Subsets, count: int) -> list[Model]:
+        """The best models that differ from the current subset by an exchange."""
         gains = subsets.exchange_gains()
         places = np.argsort(-gains, axis=None, kind="stable")[:count]
         places = places[np.isfinite(gains.flat[places])]
         supports = (
-            np.concatenate([fixed, np.delete(subsets.members, leaving), [entering]])
+            subsets.support(np.append(np.delete(subsets.members, leaving), entering))
             for leaving, entering in zip(*np.unravel_index(places, gains.shape), strict=True)
         )
         return [Model(each, self.minimiser(each)) for each in supports]

@@ -23,13 +23,15 @@ OVERSHOOT_SHARE = 0.1
 EXCHANGED_SIZES = 30  # an exchange costs several moves, so larger sizes get one only at the best
 EXCHANGED_BEYOND = 3  # past the best size, the members to exchange are there by chance
 
-Rating = Callable[[float, int], Any]  # from a gain and a size; the lowest is the best
+# From a gain, a size and its degrees of freedom; the lowest is the best.
+Rating = Callable[[float, int, int], Any]
 
 
 @dataclass(frozen=True)
 class Subset:
     model: Model  # the minimiser, with the fixed columns first
     gain: float
+    degrees: int
     variances: Floats  # the inverse Gram matrix's diagonal
 
 
@@ -76,6 +78,14 @@ class Subsets:
     def members(self) -> Indices:
         """The subset, without the fixed columns."""
         return np.flatnonzero(self._free & ~self._open)
+
+    @property
+    def degrees(self) -> int:
+        return len(self._open) - self._n_fixed - int(np.count_nonzero(self._open))
+
+    def support(self, members: Indices) -> Indices:
+        """The columns of a model with these members."""
+        return np.concatenate([np.arange(self._n_fixed), members])
 
     def toggle(self, j: int) -> None:
         """Add or remove a free column."""
@@ -128,9 +138,7 @@ class Subsets:
         No subset grows past `limit`. The way down ends at 0 unless the best is larger than `whole`.
         """
         self._rating = rating
-        self._best = min(
-            self.found, key=lambda size: rating(self.found[size].gain, size), default=self.size
-        )
+        self._best = min(self.found, key=self._rated, default=self.size)
         self._settle()
         for _ in range(BACKSTOP):
             while self.size < min(limit, max(reach, self._best + _overshoot(self._best))):
@@ -154,9 +162,10 @@ class Subsets:
 
     def escape(self, size: int) -> None:
         """After a search: look beyond one exchange, by searching without each member in turn."""
-        for member in self.found[size].model.columns[self._n_fixed :][:EXCHANGED_SIZES]:
+        self.restart(self.found[size].model.columns)
+        for member in self.members[:EXCHANGED_SIZES]:
             self.restart(self.found[size].model.columns)
-            if self._open[member]:
+            if member not in self.members:
                 continue
             self.toggle(member)
             self._allowed[member] = False
@@ -180,18 +189,25 @@ class Subsets:
 
     def _settle(self) -> None:
         """Exchange if the size calls for it, and keep the subset if it is the best of its size."""
-        size = self.size
-        if size <= min(self._best + EXCHANGED_BEYOND, EXCHANGED_SIZES):
+        if self.size <= min(self._best + EXCHANGED_BEYOND, EXCHANGED_SIZES):
             self._exchange()
-        if size not in self.found or self.gain > self.found[size].gain * (1 + 1e-14):
+        size = self.size
+        if size not in self.found or self._beats(self.found[size]):
             used = np.flatnonzero(~self._open)
             inside = self._left[used] < -0.5  # a fixed column may be a combination of others
             scale = self._scale[used]
             model = Model(used, self._slope[used] * inside / scale)
-            self.found[size] = Subset(model, self.gain, -self._left[used] / scale**2)
-        best = self._rating(self.found[self._best].gain, self._best)
-        if self._rating(self.found[size].gain, size) < best:
+            self.found[size] = Subset(model, self.gain, self.degrees, -self._left[used] / scale**2)
+        if self._best not in self.found or self._rated(size) < self._rated(self._best):
             self._best = size
+
+    def _rated(self, size: int) -> Any:
+        return self._rating(self.found[size].gain, size, self.found[size].degrees)
+
+    def _beats(self, other: Subset) -> bool:
+        if other.degrees == self.degrees:
+            return self.gain > other.gain * (1 + 1e-14)
+        return bool(self._rating(self.gain, self.size, self.degrees) < self._rated(self.size))
 
     def _exchange(self) -> None:
         for _ in range(BACKSTOP * self.size):
@@ -199,7 +215,7 @@ class Subsets:
                 return
             gains = self.exchange_gains()
             leaving, entering = divmod(_first_best(gains.ravel()), gains.shape[1])
-            if not gains[leaving, entering] > TIE * self.removal_costs().sum():
+            if not gains[leaving, entering] > TIE * np.abs(self.removal_costs()).sum():
                 self._exchanged.add(self._open.tobytes())
                 return
             self.toggle(int(self.members[leaving]))

@@ -12,7 +12,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats, Indices, Mask
 from dvs_mpi.model.likelihood import Likelihood, Table, gram
 from dvs_mpi.model.score_pass import Scores
-from dvs_mpi.model.terms import stored
+from dvs_mpi.model.terms import Terms, stored
 from dvs_mpi.solvers.numerics.linear import (
     COLLINEAR,
     unit_diagonal,
@@ -64,7 +64,9 @@ class HessianEstimate:
         self._least_noise = float(self._weights @ self._variance) / total**2 if total else 1.0
         self._whiten = whitener(scores.hessian_rows[:, scores.anchors])
 
-    def others(self, x: Floats, own: Floats, columns: Indices, signs: Floats) -> OtherRows:
+    def others(
+        self, x: Floats, own: Floats, columns: Indices, signs: Floats, terms: Terms
+    ) -> OtherRows:
         """`x` holds the pilot's rows of `columns`, and `own` is their Hessian.
 
         `signs` has the sign of each notable gradient, and else 0.
@@ -76,7 +78,17 @@ class HessianEstimate:
         explained = whitener(known[:, :first], scores.diagonal[scores.anchors]) @ known
         matrix = explained.T @ explained
         left = np.maximum(scores.diagonal[columns] - own.diagonal() - matrix.diagonal(), 0)[first:]
-        correlation, unsure = self._correlations(x, own, columns, signs[first:])
+        owners = terms.owners_of(columns[first:])
+        together = (owners == owners[:, None]) & ~np.eye(len(owners), dtype=bool)
+        correlation, unsure = self._correlations(x, own, columns, signs[first:], together)
+        # A factor's indicators have no row in common, so only the anchors make them correlate.
+        exact, spread = together & np.isin(owners, terms.factors), np.sqrt(left)
+        if exact.any():
+            spread = np.where(left > COLLINEAR * scores.diagonal[columns[first:]], spread, np.inf)
+            correlation[exact] = (-matrix[first:, first:] / spread / spread[:, None])[exact]
+            unsure[exact] = 0
+        floor = min(EIGENVALUE_FLOOR * self._least_noise, LARGEST_EIGENVALUE_FLOOR)
+        correlation = unit_diagonal(with_least_eigenvalue(correlation, floor))[0]
         matrix[first:, first:] += correlation * np.sqrt(left) * np.sqrt(left)[:, None]
         variances = np.zeros_like(matrix)
         variances[first:, first:] = unsure * left * left[:, None]
@@ -135,7 +147,7 @@ class HessianEstimate:
         return float(np.mean((centre[varies] - mean) ** 2 / variance)) / self._least_noise
 
     def _correlations(
-        self, x: Floats, own: Floats, columns: Indices, signs: Floats
+        self, x: Floats, own: Floats, columns: Indices, signs: Floats, together: Mask
     ) -> tuple[Floats, Floats]:
         """Between the unanchored columns, given the anchors: posterior means and variances."""
         scores, first, size = self.scores, len(self.scores.anchors), len(signs)
@@ -156,14 +168,14 @@ class HessianEstimate:
         noise = np.maximum(self._least_noise, fourth - measured**2 / self.rows.count)
         agreement = (signs * signs[:, None])[upper]
         means, variances = np.empty_like(measured), np.empty_like(measured)
-        for pairs, belief in ((agreement != 0, LIKELY_RELATED), (agreement == 0, RARELY_RELATED)):
+        likely = (agreement != 0) | together[upper]
+        for pairs, belief in ((likely, LIKELY_RELATED), (~likely, RARELY_RELATED)):
             means[pairs], variances[pairs] = shrink(measured[pairs], noise[pairs], belief)
         means += self._common_part(measured - means, agreement)
         correlation, unsure = np.eye(size), np.zeros((size, size))
         correlation[upper] = correlation.T[upper] = means
         unsure[upper] = unsure.T[upper] = variances
-        floor = min(EIGENVALUE_FLOOR * self._least_noise, LARGEST_EIGENVALUE_FLOOR)
-        return unit_diagonal(with_least_eigenvalue(correlation, floor))[0], unsure
+        return correlation, unsure
 
     def _common_part(self, removed: Floats, agreement: Floats) -> Floats:
         """What shrinkage removed from many pairs alike, in the direction of their gradients.

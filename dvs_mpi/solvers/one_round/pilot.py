@@ -14,7 +14,7 @@ from dvs_mpi.model.terms import Model, intercepts, stored
 from dvs_mpi.solvers import outliers
 from dvs_mpi.solvers.criterion import Criterion
 from dvs_mpi.solvers.numerics.lasso import Lasso
-from dvs_mpi.solvers.numerics.linear import COLLINEAR, invert, solve
+from dvs_mpi.solvers.numerics.linear import COLLINEAR, invert, removal_costs, solve
 from dvs_mpi.solvers.numerics.newton import WithQuadratic, minimise
 from dvs_mpi.solvers.numerics.quadratic import Quadratic
 from dvs_mpi.solvers.scores import addition_gains
@@ -25,6 +25,7 @@ LAMBDA_RATIO = 0.6  # a coarse path will do, since the refit chooses the size
 LASSO_TOLERANCE = 1e-2
 LASSO_COLUMNS = 4  # at the automatic lambda; the refit finds the rest more cheaply
 MANY_COLUMNS = 12  # refinement finds a larger model sooner than the pilot would
+MOST_DEGREES = 2 * MOST_ANCHORS  # of a pilot with groups
 NEW_CANDIDATES = 30
 GROWTH = 10  # columns that one cycle may add
 MAX_CYCLES = 6
@@ -79,7 +80,7 @@ def fit_pilot(
         most = min(most, task.anchor_room - len(task.fixed), task.largest_choice)
         most = min(most, int(rows.count / math.log(rows.count)))
         selected, gains, strength = _select(rows, own, strength, most)
-        found, hedges = terms.degrees(selected), selected.columns
+        found, hedges = terms.size(selected), selected.columns
         if task.family.has_outliers:  # one gross row anywhere spoils all rows' null model
             broad = outliers.broad_part(asking(rows), selected, own, FEWEST_BEARING_ROWS)
             model = _tamed(rows, broad, own)[0]
@@ -96,7 +97,7 @@ def fit_pilot(
     elif partial:
         query = replace(query, ceiling=_ceiling(rows, model, task))
     model = model.on(union(task.fixed, model.columns))
-    anchors = union(model.columns, hedges)[: task.anchor_room]
+    anchors = terms.whole(union(model.columns, hedges))[: task.anchor_room]
     if only_round and task.terms.n_columns <= WHOLE_HESSIAN_COLUMNS:
         query, anchors = HessianPass(**vars(query), width=rows.width), model.columns
     elif not only_round and found >= MANY_COLUMNS:
@@ -160,7 +161,8 @@ def _stands_clear(rows: Likelihood, model: Model, task: Task) -> bool:
     """Whether the model has columns, and none so weak that it was found by luck."""
     table = rows.table(model.columns)
     hessian = table.derivatives(model.coef)[1]
-    costs = 0.5 * model.coef**2 / np.abs(invert(hessian).diagonal())
+    groups = task.terms.groups_of(model.columns)
+    costs = removal_costs(model.coef, invert(hessian), groups) / groups.widths
     costs = costs[len(task.fixed) :] / task.criterion.noise(table.loss(model.coef))
     return bool(len(costs)) and costs.min() > CLEAR * task.criterion.price
 
@@ -183,16 +185,15 @@ def _refit_leading(
     value = task.criterion.value(rows.table(model.columns).loss(model.coef), 0)
     new = leading
     for cycle in range(MAX_CYCLES):
-        start = model.on(union(model.columns, np.sort(new)))
-        size = task.terms.degrees(model)
-        better = _best_size(rows.table(start.columns), start, size, most, value, task)
+        start = model.on(task.terms.whole(union(model.columns, np.sort(new))))
+        better = _best_size(rows.table(start.columns), start, model, most, value, task)
         if cycle and better is None:
             break
         model, value = better or (model, value)
-        if task.terms.degrees(model) == most:
+        if task.terms.size(model) == most:
             return model, np.zeros(0)
         scores = answer_locally(ScorePass(model, model.columns), rows)
-        gains, price = addition_gains(scores), task.criterion.price
+        gains, price = addition_gains(scores, task), task.criterion.price
         noise = task.criterion.noise(scores.totals.loss)
         if gains.max() < HOPEFUL_SHARE * price * noise:
             break
@@ -201,22 +202,24 @@ def _refit_leading(
 
 
 def _best_size(
-    table: Table, start: Model, size: int, most: int, to_beat: float, task: Task
+    table: Table, start: Model, known: Model, most: int, to_beat: float, task: Task
 ) -> tuple[Model, float] | None:
     """Refit the quadratic model's best subset, and larger ones while the EBIC falls."""
     n_fixed, loss = len(task.fixed), table.loss(start.coef)
     quadratic = Quadratic(start.coef, loss, *table.derivatives(start.coef), n_fixed)
-    subsets = quadratic.subsets(np.arange(n_fixed + size))
+    size, width, criterion = task.terms.size(known), len(known.columns), task.criterion
+    groups, room = task.terms.groups_of(start.columns), min(MOST_DEGREES, task.most_degrees)
+    subsets = quadratic.subsets(np.arange(width), groups, criterion.price_at, room)
 
-    def rating(gain: float, k: int) -> float:
-        return task.criterion.value(max(quadratic.loss(gain), 0), k)
+    def rating(gain: float, _: int, degrees: int) -> float:
+        return criterion.value(max(quadratic.loss(gain), 0), degrees)
 
     chosen = subsets.search(rating, 0, min(most, size + GROWTH))
     best, misses = None, 0
     for k in range(max(1, min(chosen - 1, size + 1)), len(subsets.found)):
         proposal = subsets.found[k].model
         used = proposal.columns
-        if k == size and used.max() < n_fixed + size:
+        if k == size and used.max() < width:
             continue
         narrow = table.with_columns(table.x[:, used])
         guesses = [
@@ -227,7 +230,7 @@ def _best_size(
         model, loss = _refit(
             narrow, Model(start.columns[used], min(guesses, key=narrow.loss)), task
         )
-        value = task.criterion.value(loss, k)
+        value = criterion.value(loss, subsets.found[k].degrees)
         if value < to_beat - REFIT_TOLERANCE:
             best, to_beat, misses = (model, value), value, 0
         elif k > chosen and (misses := misses + 1) >= PATIENCE:

@@ -12,13 +12,13 @@ from dvs_mpi.solvers import outliers, sizes
 from dvs_mpi.solvers.numerics.diht import Fit, diht
 from dvs_mpi.solvers.numerics.linear import COLLINEAR
 from dvs_mpi.solvers.numerics.newton import minimise
-from dvs_mpi.solvers.numerics.subset import TIE
+from dvs_mpi.solvers.numerics.subset import TIE, Subsets
 from dvs_mpi.solvers.one_round.diagnostics import weaknesses
 from dvs_mpi.solvers.one_round.hessian import HessianEstimate
 from dvs_mpi.solvers.one_round.noise import Noise, Rating
 from dvs_mpi.solvers.one_round.surrogate import WorkingSurrogate
 from dvs_mpi.solvers.path import Path, PathFit, Report
-from dvs_mpi.solvers.scores import partial_out
+from dvs_mpi.solvers.scores import partial_out, term_gains
 from dvs_mpi.solvers.task import Task
 
 IDLE_SCANS = 3  # that may add columns without making the chosen model larger
@@ -89,13 +89,13 @@ class _Search:
         gradient, self._curvature = partial_out(scores)
         self._z = gradient / np.sqrt(self._curvature)
         self._signs = np.sign(self._z) * (self._z**2 > NOTABLE_Z**2 * scores.totals.score_noise)
-        self._columns = union(scores.anchors, scores.model.columns)
+        self._columns = task.terms.whole(union(scores.anchors, scores.model.columns))
         self._outside = np.isfinite(self._curvature)
         self._outside[self._columns] = False
         self._start = Model(np.arange(len(self._columns)), scores.model.on(self._columns).coef)
         self._earlier: dict[int, Fit] = {}
         room = task.reach + sizes.SPARE_COLUMNS
-        self._admit(sizes.entrants(self._z**2 * self._outside, 0.0, room, room))
+        self._admit(sizes.entrants(self._squares(self._z), 0.0, room, room))
 
     def settle_working_set(self, task: Task) -> None:
         """Grow the working set until no other column would matter to the model chosen on it."""
@@ -130,7 +130,7 @@ class _Search:
             known = sorted(fits)
             errors = [fits[size].loss - quadratic[size] for size in known]
             losses = quadratic + np.interp(np.arange(last + 1), known, errors)
-            rating = self.noise.rate(task, losses, rating.unanchored, rating.unsure)
+            rating = self.noise.rate_again(rating, losses)
         self._earlier = {
             size: fits.get(size) or Fit(self._found[size].model, rating.losses[size], True, ())
             for size in wanted
@@ -152,28 +152,54 @@ class _Search:
         if polish:
             starts = [start, *([self._earlier[size].model] if size in self._earlier else [])]
             if size == self._task.k and not self._task.family.quadratic:
-                starts += surrogate.quadratic.neighbours(start.columns, NEIGHBOURS_TRIED)
-            return min((diht(surrogate, each, size) for each in starts), key=lambda fit: fit.loss)
+                starts += surrogate.quadratic.neighbours(
+                    self._subsets(start.columns), NEIGHBOURS_TRIED
+                )
+            alike = (each for each in starts if len(each.columns) == len(start.columns))
+            return min(map(self._polished, alike), key=lambda fit: fit.loss)
         coef, loss, converged = minimise(smooth, start.coef, SHOWN * surrogate.unit)
         return Fit(Model(start.columns, coef), loss, converged, ())
 
+    def _polished(self, start: Model) -> Fit:
+        """Thresholding works on single columns. Groups stay as the quadratic model chose them."""
+        surrogate = self.surrogate
+        if np.all(surrogate.groups.widths[len(surrogate.fixed) :] == 1):
+            return diht(surrogate, start, len(start.columns) - len(surrogate.fixed))
+        coef, *fit = minimise(surrogate.on(start.columns), start.coef, surrogate.tolerance)
+        return Fit(Model(start.columns, coef), fit[0], bool(fit[1]), ())
+
+    def _subsets(self, start: Indices) -> Subsets:
+        groups, most = self.surrogate.groups, self._task.most_degrees
+        return self.surrogate.quadratic.subsets(start, groups, self.noise.rough_price, most)
+
+    def _squares(self, z: Floats) -> Floats:
+        """Of each column outside the working set; for a group, the like for each of its degrees."""
+        if self._task.terms.owners is None:
+            return z**2 * self._outside
+        root = np.sqrt(self._curvature, where=self._outside, out=np.zeros(len(z)))
+        gains = term_gains(self._estimate.scores, z * root, self._curvature, self._task)
+        return 2 * gains * self._outside
+
     def _admit(self, entrants: Indices) -> None:
+        terms = self._task.terms
+        entrants = np.sort(terms.whole(entrants))
         self._outside[entrants] = False
-        new = _without_copies(self._estimate.rows, np.sort(entrants), self._z)
-        self._columns = union(self._columns, new)
+        alone = terms.groups_of(entrants).widths == 1
+        new = _without_copies(self._estimate.rows, entrants[alone], self._z)
+        self._columns = union(self._columns, np.union1d(new, entrants[~alone]))
         self.surrogate = self.surrogate_for(self._estimate)
 
     def _choose(self, task: Task) -> None:
         """The best subsets of the quadratic model, which follows the fit if that moves far."""
         surrogate, price = self.surrogate, task.criterion.price
         for attempt in range(1, EXPANSIONS + 1):
-            members = self._start.columns[self._start.coef != 0]
-            subsets = surrogate.quadratic.subsets(members)
+            subsets = self._subsets(self._start.columns[self._start.coef != 0])
             sizes.search(
                 subsets, task, lambda gain, k: self.noise.rough(surrogate.quadratic.loss(gain), k)
             )
             self._found = [subsets.found[size] for size in range(len(subsets.found))]
-            self._rating = rating = self.noise.rate(task, *surrogate.along(self._found))
+            degrees = [each.degrees for each in self._found]
+            self._rating = rating = self.noise.rate(task, degrees, *surrogate.along(self._found))
             self._start = model = self._found[rating.best].model
             if task.family.quadratic:
                 return
@@ -197,15 +223,17 @@ class _Search:
         scan = self._estimate.scan(
             surrogate.table, self._columns, coef, unanchored, self._curvature
         )
-        squares = (self._z + scan.change) ** 2 * outside
+        squares = self._squares(self._z + scan.change)
         variance = squares.sum() / outside.sum() if outside.sum() >= FEWEST_FOR_BULK else 0.0
         loss, pairwise = rating.losses[rating.best], surrogate.mean_variance(coef)
         self.noise = self.noise.measured(loss, unanchored, scan, pairwise, float(variance))
-        self._rating = self.noise.rate(rating.task, rating.losses, rating.unanchored, rating.unsure)
+        self._rating = self.noise.rate_again(rating, rating.losses)
         price = 2 * self._task.criterion.price * noise
         if not np.any(squares > WORTH_A_SCAN * price):
             return NO_COLUMNS
-        return sizes.entrants(squares, price, 0, max(sizes.SPARE_COLUMNS, 2 * rating.best))
+        return sizes.entrants(
+            squares, price, 0, max(sizes.SPARE_COLUMNS, 2 * rating.degrees[rating.best])
+        )
 
 
 def _without_copies(rows: Likelihood, columns: Indices, scores: Floats) -> Indices:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, union
 from dvs_mpi.model.terms import Model
-from dvs_mpi.solvers.numerics.linear import COLLINEAR, invert, whitener
+from dvs_mpi.solvers.numerics.linear import COLLINEAR, invert, removal_costs, whitener
 from dvs_mpi.solvers.numerics.newton import WithQuadratic, minimise
 from dvs_mpi.solvers.numerics.quadratic import Quadratic
 from dvs_mpi.solvers.numerics.subset import Subset
@@ -33,6 +33,7 @@ class WorkingSurrogate:
     ) -> None:
         scores = estimate.scores
         self.columns = columns
+        self.groups = task.terms.groups_of(columns)
         self.fixed = np.arange(len(task.fixed))
         self.table = estimate.rows.table(columns)
         self.pilot = scores.model.on(columns).coef
@@ -41,7 +42,7 @@ class WorkingSurrogate:
         own_gradient, self._own_hessian = self.table.derivatives(self.pilot)
         self._own_loss = self.table.loss(self.pilot)
         self._loss, self._gradient = scores.totals.loss, scores.gradient[columns]
-        self.others = estimate.others(self.table.x, self._own_hessian, columns, signs)
+        self.others = estimate.others(self.table.x, self._own_hessian, columns, signs, task.terms)
         self._whole = WithQuadratic(
             self.table,
             self.others.matrix,
@@ -119,16 +120,17 @@ class WorkingSurrogate:
         )
 
     def members(self, model: Model) -> tuple[Floats, Floats]:
-        """For each column: what dropping it would cost, and its gradient's posterior variance.
+        """For each column: what dropping its term costs, and its gradient's posterior variance.
 
         That is in units of the column's curvature, as the noise is.
         """
         block = self.quadratic.hessian[np.ix_(model.columns, model.columns)]
-        inverse = np.abs(invert(block).diagonal())
+        inverse = invert(block)
         variances = np.zeros(len(inverse))
         if self.others.variances is not None:
             variances = self.others.variances[model.columns] @ self.spread(model) ** 2
-        return 0.5 * model.coef**2 / inverse, variances * inverse
+        groups = self._task.terms.groups_of(self.columns[model.columns])
+        return removal_costs(model.coef, inverse, groups), variances * np.abs(inverse.diagonal())
 
     def in_data(self, model: Model) -> Model:
         """A model with its columns numbered as in the data."""

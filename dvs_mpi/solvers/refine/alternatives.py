@@ -6,8 +6,8 @@ from dvs_mpi._util.arrays import Floats, Indices, largest
 from dvs_mpi.model.evaluation import Evaluated
 from dvs_mpi.model.inspection import Inspected
 from dvs_mpi.model.score_pass import Scores
-from dvs_mpi.model.terms import Model
-from dvs_mpi.solvers.numerics.linear import COLLINEAR, invert, solve, whitener
+from dvs_mpi.model.terms import Model, Terms
+from dvs_mpi.solvers.numerics.linear import COLLINEAR, invert, removal_costs, solve, whitener
 from dvs_mpi.solvers.path import Alternatives
 
 # In log-likelihood. One proxy beats the true column by more in under 1 of 400 cases, whatever
@@ -32,11 +32,12 @@ def probe(fit: Evaluated, n_fixed: int) -> Model:
     return Model(fit.model.columns, solve(fit.hessian, covariances))
 
 
-def candidates(scores: Scores, fit: Evaluated, n_fixed: int, price: float, noise: float) -> Indices:
+def candidates(scores: Scores, fit: Evaluated, terms: Terms, price: float, noise: float) -> Indices:
     """Columns that might replace one of the scored model's, which is about the `fit`."""
     assert fit.hessian is not None
-    variances = np.abs(invert(fit.hessian).diagonal())
-    weakest = max(price, np.min((0.5 * fit.model.coef**2 / variances)[n_fixed:], initial=1e300))
+    n_fixed, groups = len(terms.fixed), terms.groups_of(fit.model.columns)
+    costs = removal_costs(fit.model.coef, invert(fit.hessian), groups)
+    weakest = max(price, np.min(costs[n_fixed:], initial=1e300))
     rows, anchors = scores.hessian_rows, scores.anchors
     spreads = _spreads(rows[:n_fixed], anchors[:n_fixed], scores.diagonal)
     if scores.probed is not None:
@@ -53,16 +54,19 @@ def candidates(scores: Scores, fit: Evaluated, n_fixed: int, price: float, noise
     hope = close + np.abs(scores.gradient) / spreads / np.sqrt(2 * weakest)
     needed = np.sqrt(max(1 - AS_WELL * noise / weakest, 0)) - SLACK
     hope[(close < LEAST_CORRELATION) | (hope < needed)] = 0
+    if terms.owners is not None:
+        hope[: terms.n_columns] *= terms.groups.widths == 1
     hope[-1] = 0  # the intercept's place, which the scores have even if the model does not
     return largest(hope, MOST_CANDIDATES + 2 * len(scores.model.columns))
 
 
 def alternatives(
-    fit: Evaluated, inverse: Floats, seen: Inspected, n_fixed: int, noise: float
+    fit: Evaluated, inverse: Floats, seen: Inspected, terms: Terms, noise: float
 ) -> Alternatives:
-    """By the quadratic model about the fit, whose Hessian has this `inverse`."""
+    """By the quadratic model about the fit, whose Hessian has this `inverse`. Groups get none."""
     assert fit.hessian is not None
-    hessian, fixed, found = fit.hessian, slice(n_fixed), {}
+    hessian, fixed, found = fit.hessian, slice(len(terms.fixed)), {}
+    alone = terms.groups_of(terms.whole(fit.model.columns)).widths == 1
     slopes = seen.cross @ inverse
     left = np.maximum(seen.diagonal - np.einsum("ij,ij->i", slopes, seen.cross), 0)
     whiten = whitener(hessian[fixed, fixed])
@@ -71,7 +75,7 @@ def alternatives(
     correlations = (seen.cross - theirs.T @ ours) / np.sqrt(
         np.where(variances > 0, variances, np.inf)
     )
-    for at in range(n_fixed, len(hessian)):
+    for at in filter(alone.__getitem__, range(fixed.stop, len(hessian))):
         near = np.flatnonzero(np.abs(correlations[:, at]) >= LEAST_CORRELATION)
         coef, variance, slope = seen.model.coef[at], abs(inverse[at, at]), slopes[near, at]
         curvature = left[near] + slope**2 / variance

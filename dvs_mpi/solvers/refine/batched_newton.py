@@ -123,13 +123,17 @@ class BatchedNewton:
         return self.noise * self.task.criterion.price
 
     def size(self, candidate: Candidate) -> int:
+        return self.task.terms.size(candidate.at.model)
+
+    def degrees(self, candidate: Candidate) -> int:
         return self.task.terms.degrees(candidate.at.model)
 
-    def value(self, loss: float, size: int) -> float:
-        return self.task.criterion.value(max(loss, 0.0), size, self.inflation)
+    def value(self, loss: float, degrees: int) -> float:
+        return self.task.criterion.value(max(loss, 0.0), degrees, self.inflation)
 
-    def criterion(self, candidate: Candidate) -> float:
-        return self.value(candidate.loss, self.size(candidate))
+    def criterion(self, candidate: Candidate, optimism: float = 0.0) -> float:
+        """With so many times what its next step is predicted to gain."""
+        return self.value(candidate.loss - optimism * candidate.gain, self.degrees(candidate))
 
     def done(self, candidate: Candidate, tolerance: float = SETTLED) -> bool:
         return candidate.gain <= tolerance * self.noise + ROUNDING * candidate.loss
@@ -162,10 +166,13 @@ class BatchedNewton:
         return answer.totals.loss <= self._null_loss * (1 + WILD_MARGIN)
 
     def place(self, field: Iterable[Candidate]) -> None:
-        """Make these the whole field: the lowest loss of each size is its champion."""
+        """Make these the whole field: the best of each size is its champion."""
         self.champions, self.challengers = {}, []
         seen = set()
-        for each in sorted(field, key=lambda each: each.loss):
+        field = sorted(field, key=lambda each: each.loss)
+        if self.task.terms.owners is not None and len(field) > 1:
+            field.sort(key=self.criterion)
+        for each in field:
             if each.support not in seen and self.size(each) <= self.task.largest_k:
                 seen.add(each.support)
                 if self.champions.setdefault(self.size(each), each) is not each:
@@ -184,8 +191,7 @@ class BatchedNewton:
         self.best = min(self.champions.values(), key=self._rating)
 
     def _rating(self, candidate: Candidate, optimism: float = 0.0) -> tuple[int, float]:
-        size = self.size(candidate)
-        return self.task.rating(self.value(candidate.loss - optimism * candidate.gain, size), size)
+        return self.task.rating(self.criterion(candidate, optimism), self.size(candidate))
 
     def _may_lower_inflation(self, candidate: Candidate) -> bool:
         """What looks like overdispersion may be signal that an unfinished fit has yet to reach."""
@@ -200,6 +206,7 @@ class BatchedNewton:
                 break
             own = self.task.family.overdispersion(each.at.totals)
             price = SURE_FACTOR * own * self.task.criterion.price
-            if all(each.loss + price * (size - k) < loss for k, loss in smaller):
+            degrees = self.degrees(each)
+            if all(each.loss + price * (degrees - k) < loss for k, loss in smaller):
                 self.inflation = min(self.inflation, own)
-            smaller.append((size, each.loss))
+            smaller.append((degrees, each.loss))

@@ -14,7 +14,7 @@ from dvs_mpi.model.queries import Both, Query
 from dvs_mpi.model.score_pass import ScorePass, Scores
 from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.settings import DEFAULT_MAX_ROUNDS
-from dvs_mpi.solvers.numerics.linear import independent, invert
+from dvs_mpi.solvers.numerics.linear import independent, invert, removal_costs
 from dvs_mpi.solvers.path import ExactFit, Path, PathFit, Report
 from dvs_mpi.solvers.refine import separation
 from dvs_mpi.solvers.refine.alternatives import alternatives
@@ -170,7 +170,7 @@ class Fitting:
             loss=best.loss,
             pearson=best.at.totals.pearson,
             null_loss=self._null_loss,
-            alternatives=alternatives(best.at, inverse, seen, len(task.fixed), field.noise)
+            alternatives=alternatives(best.at, inverse, seen, task.terms, field.noise)
             if seen
             else {},
             separating=separating,
@@ -181,10 +181,13 @@ class Fitting:
         """By Wald's statistic or, since that collapses near separation, by trials without each."""
         model, base = self.field.best.at.model, self.field.champions[0]
         tried = [self.removal_costs.get(j, 0.0) for j in model.columns.tolist()]
-        costs = np.maximum(0.5 * model.coef**2 / np.abs(inverse.diagonal()), tried)
+        groups = self._task.terms.groups_of(model.columns)
+        costs = np.maximum(removal_costs(model.coef, inverse, groups), tried)
+        np.maximum.at(costs, groups.first, costs)
+        costs = costs[groups.first]
         if self._task.k is None:  # or the column would have been dropped
             free = slice(len(self._task.fixed), None)
-            costs[free] = np.maximum(costs[free], self.field.price)
+            costs[free] = np.maximum(costs[free], self.field.price * groups.widths[free])
         return np.minimum(costs / (max(base.loss - base.gain, 0) or np.inf), 1.0)
 
     def _round(
@@ -239,11 +242,10 @@ class Fitting:
 
     def _point(self, fit: Candidate) -> PathFit:
         """A fit that has little left to gain is shown with that gain, unless it would then win."""
-        field, size = self.field, self.field.size(fit)
-        done = self._can_be_shown(fit)
-        ahead = done and field.value(fit.loss - fit.gain, size) > field.criterion(field.best)
+        field, done = self.field, self._can_be_shown(fit)
+        ahead = done and field.criterion(fit, 1.0) > field.criterion(field.best)
         loss = max(fit.loss - fit.gain * ahead, 0.0)
-        return PathFit(fit.at.model, loss, field.value(loss, size), done)
+        return PathFit(fit.at.model, loss, field.value(loss, field.degrees(fit)), done)
 
 
 def _inverse(fit: Evaluated) -> Floats:

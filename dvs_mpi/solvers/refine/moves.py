@@ -1,15 +1,17 @@
 """Which models are worth an exact fit, going by a quadratic model around the best one."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, largest, union
 from dvs_mpi.model.evaluation import Evaluated, narrowed
+from dvs_mpi.model.groups import Groups
 from dvs_mpi.model.terms import Model
 from dvs_mpi.settings import DEFAULT_MAX_K
 from dvs_mpi.solvers import sizes
-from dvs_mpi.solvers.numerics.linear import invert, solve
+from dvs_mpi.solvers.numerics.linear import invert, removal_costs, solve
 from dvs_mpi.solvers.numerics.quadratic import Quadratic
 from dvs_mpi.solvers.numerics.subset import Subsets
 from dvs_mpi.solvers.refine.batched_newton import SMALL_MODEL, BatchedNewton, Candidate, Trial
@@ -34,14 +36,15 @@ def removals(fit: Candidate, field: BatchedNewton) -> list[Trial]:
     n_fixed, model, hessian = len(field.task.fixed), fit.ahead(), fit.at.hessian
     if field.task.family.quadratic or hessian is None:
         return []
-    inverse = invert(hessian)
-    costs = 0.5 * model.coef**2 / np.abs(inverse.diagonal())
+    inverse, groups = invert(hessian), field.task.terms.groups_of(model.columns)
+    costs = removal_costs(model.coef, inverse, groups) / groups.widths
     small = len(costs) <= SMALL_MODEL
-    room = (REMOVAL_SHARE if small else ADDITION_SHARE) * field.price - costs[n_fixed:]
+    room = ((REMOVAL_SHARE if small else ADDITION_SHARE) * field.price - costs) * groups.leads
+    room = room[n_fixed:]
     trials = []
     for at in n_fixed + largest(room, MOST_MOVES * SMALL_MODEL // max(len(costs), SMALL_MODEL)):
-        rest = np.delete(np.arange(len(costs)), at)
-        coef = model.coef - inverse[at] * (model.coef[at] / inverse[at, at])
+        own, rest = groups.first == at, np.flatnonzero(groups.first != at)
+        coef = model.coef - solve(inverse[own][:, own], model.coef[own]) @ inverse[own]
         near = None if small else _borrowed(Model(model.columns[rest], coef[rest]), fit.at, rest)
         trials.append(Trial(Model(model.columns[rest], coef[rest]), near))
     return trials
@@ -50,7 +53,7 @@ def removals(fit: Candidate, field: BatchedNewton) -> list[Trial]:
 def combinations(base: Model, to_beat: float, field: BatchedNewton) -> list[Trial]:
     """The best 2, 3, ... of the moves from `base` that win by themselves, taken together."""
     rated = [
-        (field.value(each.loss - LIKELY_GAIN * each.gain, field.size(each)), at, each)
+        (field.criterion(each, LIKELY_GAIN), at, each)
         for at, each in enumerate([*field.champions.values(), *field.challengers])
     ]
     model, touched, trials = base, set[int](), list[Trial]()
@@ -84,11 +87,14 @@ class Moves:
         self._n_fixed = len(task.fixed)
         null_loss = -np.inf if task.family.quadratic else field.champions[0].loss
         self.removal_costs = _removal_costs(block, n_members, without)
-        hessian = _stiffened(block, n_members, self.removal_costs)
+        self._groups = groups = task.terms.groups_of(self.columns)
+        hessian = _stiffened(block, n_members, self.removal_costs, groups)
         self._quadratic = quadratic = Quadratic(
             block.model.coef, block.totals.loss, block.gradient, hessian, self._n_fixed, null_loss
         )
-        subsets = quadratic.subsets(np.arange(n_members))
+        price = partial(task.criterion.price_at, scale=field.inflation)
+        subsets = quadratic.subsets(np.arange(n_members), groups, price, task.most_degrees)
+        self._size = subsets.size
         small = not task.family.quadratic and n_members <= SMALL_MODEL
         singles = list(self._single_moves(subsets)) if small else []
         self._best = sizes.search(
@@ -110,11 +116,13 @@ class Moves:
     def trials(self, tried: set[frozenset[int]], fixed_k: int | None) -> Iterator[Trial]:
         """For each new support, the parabola's minimum and, if that can be wild, a tame start."""
         block, seen = self._block, set(tried)
-        hopeful = max(self._best, self._n_members - self._n_fixed) + sizes.NEIGHBOURS
+        hopeful = max(self._best, self._size) + sizes.NEIGHBOURS
         if self._inflated:  # what looks like overdispersion may be what a larger model explains
             hopeful = max(hopeful, DEFAULT_MAX_K)
         wanted = {size for size in self.path if size <= hopeful} | {fixed_k or 0}
-        if self._best > max(SMALL_MODEL, self._n_members + LEAP):  # so the next cycle goes on
+        if self._best > max(
+            SMALL_MODEL, self._n_fixed + self._size + LEAP
+        ):  # so the next cycle goes on
             wanted = {k for k in wanted if not 0 < abs(k - self._best) <= sizes.NEIGHBOURS}
         on_path = [self._found[size].model for size in sorted(wanted & set(self._found))]
         for used, coef in [*((m.columns, m.coef) for m in on_path), *self._singles]:
@@ -125,7 +133,9 @@ class Moves:
             best = Model(columns, self._quadratic.minimiser(used) if coef is None else coef)
             shares = self._task.family.quadratic or len(used) > SMALL_MODEL
             yield Trial(best, _borrowed(best, block, used) if shares else None)
-            if self._task.family.quadratic or (shares and len(used) != self._n_fixed + self._best):
+            if self._task.family.quadratic or (
+                shares and len(used) != self._n_fixed + self._found[self._best].degrees
+            ):
                 continue
             added = np.count_nonzero(used >= self._n_members)
             gain = -0.5 * float(block.gradient[used] @ (best.coef - block.model.coef[used]))
@@ -146,11 +156,13 @@ class Moves:
                 yield Trial(model, _borrowed(model, self._block, used))
 
     def _single_moves(self, subsets: Subsets) -> Iterator[tuple[Indices, None]]:
-        members, price, fixed = subsets.members, self._price, np.arange(self._n_fixed)
+        members, price = subsets.members, self._price
         if self._task.k is None or len(members) < self._task.k:
-            gains = subsets.addition_gains()
+            gains = (
+                subsets.addition_gains() + (self._groups.widths - 1) * (1 - ADDITION_SHARE) * price
+            )
             for j in largest(np.where(gains > ADDITION_SHARE * price, gains, 0), MOST_MOVES):
-                yield union(fixed, members, np.array([j])), None
+                yield subsets.support(np.append(members, j)), None
         # A fixed size may lack strong columns, and an exchange then goes far from the parabola.
         margin = EXCHANGE_SHARE if self._task.k is None else REMOVAL_SHARE
         hope = np.maximum(subsets.exchange_gains() + margin * price, 0)
@@ -160,7 +172,7 @@ class Moves:
             shortlist[member, best] = hope[member, best]
         for place in largest(shortlist.ravel(), MOST_MOVES):
             leaving, entering = divmod(int(place), hope.shape[1])
-            yield union(fixed, np.delete(members, leaving), np.array([entering])), None
+            yield subsets.support(np.append(np.delete(members, leaving), entering)), None
 
     def _close_to_entering(self, subsets: Subsets) -> Indices:
         """Columns that nearly replace a member. Its gradient alone would hide such a relative."""
@@ -196,7 +208,7 @@ def _removal_costs(
     return {column: cost for column, cost in costs.items() if np.isfinite(cost)}
 
 
-def _stiffened(block: Evaluated, n_members: int, costs: dict[int, float]) -> Floats:
+def _stiffened(block: Evaluated, n_members: int, costs: dict[int, float], groups: Groups) -> Floats:
     """The Hessian, with as much curvature added to a member as makes it cost what it does."""
     assert block.hessian is not None
     if not costs:
@@ -204,6 +216,12 @@ def _stiffened(block: Evaluated, n_members: int, costs: dict[int, float]) -> Flo
     hessian = block.hessian.copy()
     inverse = invert(hessian[:n_members, :n_members])
     for at, column in enumerate(block.model.columns[:n_members].tolist()):
-        if column in costs and (coef := block.model.coef[at]):
-            hessian[at, at] += max(0.0, 2 * costs[column] / coef**2 - 1 / abs(inverse[at, at]))
+        if column not in costs:
+            continue
+        own = np.flatnonzero(groups.first[:n_members] == groups.first[at])
+        pull = solve(inverse[own[:, None], own], block.model.coef[own])
+        if (wald := float(pull @ block.model.coef[own])) > 0:
+            hessian[own[:, None], own] += (
+                np.outer(pull, pull) * max(0, 2 * costs[column] - wald) / wald**2
+            )
     return hessian

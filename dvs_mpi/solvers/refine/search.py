@@ -51,6 +51,7 @@ LATE_WAITS = 2  # rounds that such a cycle then gives its unfinished models
 def search(budget: Budget, scores: Scores, start: Model, task: Task, report: Report) -> Path:
     """Improve on `start`, in at least one round. `scores` are of a model near it."""
     noise = scores.totals.score_noise if task.family.has_outliers else 1.0
+    start = start.on(task.terms.whole(start.columns))
     working = _Prospects(scores, task).working_set(start, noise * task.criterion.price, 0)
     fitting = Fitting(budget, task, report, start, working)
     try:
@@ -70,16 +71,19 @@ class _Prospects:
 
     def __init__(self, scores: Scores, task: Task) -> None:
         self._task, self._anchors = task, scores.anchors
-        self._gains, self._shares = gains_and_shares(scores, len(task.fixed))
-        self._gains[scores.model.columns] = self._shares[scores.model.columns] = 0
+        self._gains, self._shares = gains_and_shares(scores, task)
+        members = task.terms.whole(scores.model.columns)
+        self._gains[members] = self._shares[members] = 0
 
     def working_set(self, model: Model, price: float, spare: int, *others: Indices) -> Indices:
         """The model's columns, and those most worth adding to it or exchanging into it."""
-        size = self._task.terms.degrees(model)
-        least = max(self._task.reach - size, 0) + sizes.SPARE_COLUMNS + spare
-        new = sizes.entrants(self._gains, price, least, max(MOST_ENTRANTS, 2 * size))
+        terms = self._task.terms
+        least = max(self._task.reach - terms.size(model), 0) + sizes.SPARE_COLUMNS + spare
+        new = sizes.entrants(
+            self._gains, price, least, max(MOST_ENTRANTS, 2 * terms.degrees(model))
+        )
         new = union(self._anchors, new, largest(self._shares, EXCHANGE_CANDIDATES), *others)
-        return union(model.columns, np.sort(new))
+        return terms.whole(union(model.columns, np.sort(new)))
 
     def any_outside(self, columns: Indices, price: float) -> bool:
         hopeful = (self._gains > HOPEFUL_GAIN * price) | (self._shares > HOPEFUL_SHARE)
@@ -155,7 +159,7 @@ class _Search:
         if trials := list(self._moves.trials(fitting.tried, fitting.fixed_k)):
             fitting.step(trials)
         size = field.size(base)
-        to_beat = field.value(base.loss - LIKELY_GAIN * base.gain, size)
+        to_beat = field.criterion(base, LIKELY_GAIN)
         if not task.family.quadratic and task.k is None:
             fitting.waiting = combinations(base.ahead(), to_beat, field)
         late, enough = self._late, task.rating(to_beat - self._worth_a_cycle(size), size)
@@ -183,9 +187,8 @@ class _Search:
         fitting, field, best, late = self._fitting, self._field, self._field.best, self._late
         if self._moves:
             fitting.waiting = list(self._moves.rest_of_path(fitting.tried, best))
-        n_fixed = len(field.task.fixed)
         relatives = alternatives.candidates(
-            self._scores, best.at, n_fixed, field.price, field.noise
+            self._scores, best.at, field.task.terms, field.price, field.noise
         )
         fitting.finish(FREE_WAITS if fitting.free else int(not late), np.sort(relatives))
         return late or self._field.best.support == best.support
