@@ -12,8 +12,18 @@ from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES
 from dvs_mpi.families.values import as_numbers
-from dvs_mpi.frames import check_order, column_names, read_covariates, read_sites, without_column
-from dvs_mpi.matrix import as_array, as_matrix
+from dvs_mpi.frames import (
+    check_order,
+    column_names,
+    covariate_names,
+    read_covariates,
+    read_groups,
+    read_sites,
+    without_column,
+)
+from dvs_mpi.frames.predictors import Predictors
+from dvs_mpi.matrix import as_array
+from dvs_mpi.model.kinds import find_marked, with_smooth
 from dvs_mpi.model.shard import SITE, Dataset, Shard, pilot_sample, split
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.parallel.mpi import MpiCommunicator
@@ -45,6 +55,10 @@ def screen(
     site: Any = None,
     site_effects: bool = False,
     hold_out: float | None = None,
+    factors: Sequence[int | str] | None = None,
+    groups: Any = None,
+    smooth: Sequence[int | str] | None = None,
+    knots: int | None = None,
     gamma: float = DEFAULT_GAMMA,
     event: Any = None,
     names: Sequence[str] | None = None,
@@ -60,6 +74,10 @@ def screen(
     `X` is rows by columns: an array of any numeric dtype, a SciPy sparse matrix or a DataFrame.
     It may also be a list of these, one for each shard; `y`, `weights` and `offset` are then
     lists too. `shards` cuts a single table into that many, in this process.
+
+    Text and categorical columns are factors, which enter whole; `factors` names numeric codes that
+    are too. `groups` is a label for each column, or a dict from columns to labels, and columns with
+    one label enter together. The `smooth` columns are always in the model, as splines.
 
     `covariates` are always in the model: a DataFrame, which is joined on its index if `X` has
     one, a dict of columns or an array. Text and categorical columns become indicators. A binomial
@@ -94,13 +112,17 @@ def screen(
             intercept=bool(intercept),
             lasso_lambda=lasso_lambda,
             gamma=gamma,
-            keep=() if keep is None else tuple(np.atleast_1d(np.asarray(keep, object)).tolist()),
+            keep=_as_tuple(keep),
             event=event,
             max_rounds=max_rounds,
             pilot_rows=pilot_rows,
             noise_columns=noise_columns,
             seed=seed,
             hold_out=hold_out,
+            factors=_as_tuple(factors),
+            smooth=_as_tuple(smooth),
+            knots=knots,
+            grouped=groups is not None,
         )
         if site_effects and site is not None:
             raise InputError("give site or site_effects, not both")
@@ -109,13 +131,16 @@ def screen(
             raise InputError("trials apply to the binomial family only")
         beside = {"response": y, "weights": weights, "offset": offset, "trials": trials}
         notes: list[str] = []
-        read = partial(_shard, paired=FAMILIES[family].labelled, notes=notes)
+        read = partial(_shard, settings=settings, names=names, notes=notes)
         beside |= {"status": status, "covariates": covariates, "site": site}
         matrix = X
         for role, name in named.items():
             matrix, beside[role] = without_column(matrix, name, role)
         tables, found = _tables(matrix, beside, source, read)
         dataset = _dataset(tables, found if names is None else names, shards, settings, world)
+        if groups is not None and tables:
+            labels = read_groups(groups, dataset.names, tables[0].design.n_columns)
+            dataset = replace(dataset, groups=labels)
         return settings, replace(dataset, warnings=tuple(notes))
 
     with world.guarded():
@@ -127,6 +152,10 @@ def screen(
         with limited_threads(world):
             result = screen_dataset(dataset, settings, world, reporter)
     return replace(result, settings=result.settings | named)  # `predict` looks for those columns
+
+
+def _as_tuple(columns: Any) -> tuple[int | str, ...]:
+    return () if columns is None else tuple(np.atleast_1d(np.asarray(columns, object)).tolist())
 
 
 def _shards_as_sites(dataset: Dataset, comm: Communicator) -> Dataset:
@@ -168,10 +197,21 @@ def _tables(
 
 
 def _shard(
-    matrix: Any, vectors: dict[str, Any], source: str, *, paired: bool, notes: list[str]
+    matrix: Any,
+    vectors: dict[str, Any],
+    source: str,
+    *,
+    settings: Settings,
+    names: Sequence[str] | None,
+    notes: list[str],
 ) -> Shard:
-    """If `paired`, the response may be successes and failures. Warnings are added to `notes`."""
-    design = as_matrix(matrix, source)
+    """Warnings are added to `notes`."""
+    table, beside = (
+        Predictors(matrix, names, source),
+        covariate_names(vectors["covariates"], source),
+    )
+    factors = find_marked("factors", settings.factors, table.names, table.n_columns, beside)
+    design, kinds = table.read(factors)
     if vectors["response"] is None:
         raise InputError(f"{source}: the response is missing")
     arrays: dict[str, Any] = {}
@@ -179,7 +219,8 @@ def _shard(
         if values is None:
             continue
         if name == "covariates":
-            arrays[name], found = read_covariates(values, matrix, design.n_rows, source)
+            labelled = {each: each in factors or None for each in beside}
+            arrays[name], found = read_covariates(values, matrix, design.n_rows, source, labelled)
             notes += found
             continue
         notes += check_order(matrix, values, name, source)
@@ -190,7 +231,7 @@ def _shard(
         array = as_array(values, f"{source}'s {name}")
         if (
             name == "response"
-            and paired
+            and FAMILIES[settings.family].labelled
             and array.shape[1:] == (2,)
             and array.dtype.kind in "iuf"
             and vectors["trials"] is None
@@ -202,7 +243,9 @@ def _shard(
                 f"{source}: {design.n_rows} rows, but the {name} has the shape {array.shape}"
             )
     trials = arrays.pop("trials", None)
-    shard = Shard(design, source=source, **arrays)
+    smooth = find_marked("smooth", settings.smooth, table.names, table.n_columns, beside)
+    kinds = with_smooth(kinds, smooth, table.names, arrays.get("covariates", {}))
+    shard = Shard(design, source=source, kinds=kinds, **arrays)
     return shard if trials is None else shard.out_of(as_numbers(trials, "number of trials", shard))
 
 
@@ -214,8 +257,6 @@ def _dataset(
     comm: Communicator,
 ) -> Dataset:
     names = None if names is None else [str(name) for name in names]
-    if names is not None and tables and len(names) != tables[0].design.n_columns:
-        raise InputError(f"{len(names)} names for {tables[0].design.n_columns} columns")
     if n_shards is None:
         return Dataset(tables, names=names)
     check_count("shards", n_shards, 1)

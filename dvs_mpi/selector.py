@@ -10,13 +10,14 @@ from dvs_mpi._util.arrays import Mask
 from dvs_mpi.api import screen
 from dvs_mpi.errors import InputError
 from dvs_mpi.families.labels import key_of
+from dvs_mpi.frames.predictors import has_labels
 from dvs_mpi.matrix import as_matrix
 from dvs_mpi.settings import DEFAULT_GAMMA
 
 try:
     from sklearn.base import BaseEstimator
     from sklearn.feature_selection import SelectorMixin
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
     raise ImportError(
         'DVSSelector needs scikit-learn 1.6 or later; install it with `pip install ".[sklearn]"` '
@@ -35,7 +36,12 @@ class DVSSelector(SelectorMixin, BaseEstimator):
     After `fit`, `result_` holds the whole `Result`; its warnings are issued as `UserWarning`.
     """
 
-    hold_out: float | None = None  # for pickles that lack it
+    # For pickles that lack them.
+    hold_out: float | None = None
+    factors: Sequence[int | str] | None = None
+    groups: Any = None
+    smooth: Sequence[int | str] | None = None
+    knots: int | None = None
 
     def __init__(
         self,
@@ -51,6 +57,10 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         screened: bool = False,
         seed: int = 0,
         hold_out: float | None = None,
+        factors: Sequence[int | str] | None = None,
+        groups: Any = None,
+        smooth: Sequence[int | str] | None = None,
+        knots: int | None = None,
     ) -> None:
         self.family = family
         self.k = k
@@ -63,6 +73,10 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         self.screened = screened
         self.seed = seed
         self.hold_out = hold_out
+        self.factors = factors
+        self.groups = groups
+        self.smooth = smooth
+        self.knots = knots
 
     def fit(
         self,
@@ -79,7 +93,11 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         # scikit-learn's checks strip masks and indexes, and trust a sparse matrix's indices.
         if hasattr(X, "tocsr") and X.ndim == 2:
             as_matrix(X)
-        checked = validate_data(self, X, y, accept_sparse="csr", ensure_min_samples=2)
+        if has_labels(X):  # which scikit-learn would make numbers, or refuse
+            validate_data(self, X, y, skip_check_array=True)
+            checked = X, column_or_1d(y, warn=True)
+        else:
+            checked = validate_data(self, X, y, accept_sparse="csr", ensure_min_samples=2)
         categorical = str(getattr(y, "dtype", "")) == "category"
         X, y = (
             given if _has_labels_or_mask(given) and not hasattr(plain, "tocsr") else plain

@@ -17,6 +17,7 @@ DEFAULT_GAMMA = 0.5  # the paper's weight on ln p
 DEFAULT_MAX_ROUNDS = 500  # a backstop: refinement stops by itself
 DEFAULT_PILOT_ROWS = 5000  # bounds rank 0's serial work, however tall the shards are
 DEFAULT_NOISE_COLUMNS = 1000
+MOST_KNOTS = 100  # each is one more sum over every column in a pass
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,10 @@ class Settings:
     noise_columns: int = DEFAULT_NOISE_COLUMNS
     seed: int = 0
     hold_out: float | None = None
+    factors: tuple[int | str, ...] = ()
+    smooth: tuple[int | str, ...] = ()
+    knots: int | None = None
+    grouped: bool = False  # the groups themselves are the data set's
 
     def __post_init__(self) -> None:
         for name, choices in (("family", tuple(FAMILIES)), ("method", METHODS)):
@@ -47,7 +52,7 @@ class Settings:
                     f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}"
                 )
         least = {"k": 0, "max_k": 1, "max_rounds": 1, "pilot_rows": 1, "noise_columns": 1}
-        for name, bound in {**least, "seed": 0}.items():
+        for name, bound in {**least, "seed": 0, "knots": 2}.items():
             if getattr(self, name) is not None or name in ("seed", "noise_columns"):
                 check_count(name, getattr(self, name), bound)
         if not isinstance(self.gamma, Real) or not 0 <= self.gamma < math.inf:
@@ -71,7 +76,14 @@ class Settings:
             raise InputError("--max-rounds needs --refine: every other setting takes one round")
         if self.event is not None and not FAMILIES[self.family].labelled:
             raise InputError("--event applies to the binomial family only")
+        if self.knots is not None and not self.smooth:
+            raise InputError("--knots needs --smooth")
+        if (self.knots or 0) > MOST_KNOTS:
+            raise InputError(f"knots is limited to {MOST_KNOTS}, not {self.knots}")
         beyond_paper = {
+            "factor": bool(self.factors),
+            "smooth": bool(self.smooth),
+            "groups": self.grouped,
             "keep": bool(self.keep),
             "gamma": self.gamma != DEFAULT_GAMMA,
             "hold_out": self.hold_out is not None,

@@ -1,6 +1,6 @@
 """A distribution in a few of its own values, in a form that adds up over shards."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats
 
 SUMMARY_POINTS = 512  # ranks are then right to about a thousandth
+GRID_CELLS = 2048
 
 
 @dataclass(frozen=True)
@@ -51,3 +52,32 @@ class Quantiles:
     def _places(self, shares: Floats) -> np.ndarray:
         below = np.cumsum(self.weights)
         return np.minimum(below.searchsorted(shares * below[-1]), len(below) - 1)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Values in cells that share their leading bits. It does not matter how rows were divided.
+
+    Cells are as narrow as their number allows, and each stands at the least of its values.
+    """
+
+    cells: Quantiles
+    dropped_bits: int
+
+    @staticmethod
+    def of(values: Floats, weights: Floats, dropped_bits: int = 0) -> "Grid":
+        exact = Quantiles.of(values + 0.0, weights)  # -0.0 has other bits than 0.0
+        bits = exact.values.view(np.int64)
+        changes = (bits[1:] ^ bits[:-1]).view(np.uint64)
+        if len(changes) >= GRID_CELLS:
+            finest = int(np.partition(changes, -GRID_CELLS)[-GRID_CELLS]).bit_length()
+            dropped_bits = max(dropped_bits, finest)
+        starts = np.flatnonzero(np.append(True, changes >= 2**dropped_bits)[: len(bits)])
+        return Grid(
+            Quantiles(exact.values[starts], np.add.reduceat(exact.weights, starts)), dropped_bits
+        )
+
+    @staticmethod
+    def merged(parts: Sequence["Grid"]) -> "Grid":
+        whole = Quantiles.merged(part.cells for part in parts)
+        return Grid.of(whole.values, whole.weights, max(part.dropped_bits for part in parts))

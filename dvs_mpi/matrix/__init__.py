@@ -6,7 +6,7 @@ from dvs_mpi.matrix.dense import DenseMatrix
 from dvs_mpi.matrix.genotype import GenotypeMatrix
 from dvs_mpi.matrix.joined import one_below_another, side_by_side
 from dvs_mpi.matrix.kernels import KERNEL
-from dvs_mpi.matrix.sparse import SparseMatrix
+from dvs_mpi.matrix.sparse import SparseMatrix, indicators
 
 __all__ = [
     "BLOCK_VALUES",
@@ -20,6 +20,7 @@ __all__ = [
     "as_array",
     "as_indices",
     "as_matrix",
+    "indicators",
     "one_below_another",
     "side_by_side",
     "to_dense",

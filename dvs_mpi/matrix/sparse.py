@@ -1,5 +1,6 @@
 """A SciPy sparse matrix as the design, and the checks that make its indices safe to follow."""
 
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -126,6 +127,21 @@ class SparseMatrix(SparseStorage):
             loop(*arguments)
         except IndexError as error:
             raise InputError(f"a sparse matrix changed while it was in use: {error}") from error
+
+
+def indicators(codes: Iterable[Indices], widths: Sequence[int], n_rows: int) -> Matrix:
+    """Several factors' 0/1 columns. A code is the column of its factor that holds the 1, or -1."""
+    from scipy.sparse import csr_array
+
+    small = np.int32 if n_rows * len(widths) < 2**31 else np.int64
+    places, start = np.empty((len(widths), n_rows), small), 0
+    for row, each, width in zip(places, codes, widths, strict=True):
+        row[:], start = np.where(each < 0, -1, each + start), start + width
+    present = places.T >= 0
+    indices, pointers = places.T[present], np.append(0, present.sum(axis=1).cumsum()).astype(small)
+    return SparseMatrix(
+        csr_array((np.ones(len(indices), bool), indices, pointers), (n_rows, start))
+    )
 
 
 def stack(blocks: list[Block]) -> Block:

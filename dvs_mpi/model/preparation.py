@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices
+from dvs_mpi._util.names import quoted
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES, Family
@@ -67,7 +68,7 @@ def agree(dataset: Dataset, settings: Settings, comm: Communicator) -> tuple[Dat
     for rank, (theirs, _, _) in enumerate(everyone):
         if theirs != everyone[0][0]:
             raise InputError(f"rank {rank} was given other settings than rank 0")
-    summary = combine([held for _, held, _ in everyone], family, settings.event)
+    summary = combine([held for _, held, _ in everyone], family, settings.event, settings.knots)
     for rank, (_, _, of_all) in enumerate(everyone):
         if of_all is not None and summary.pilot_rank is None:
             summary = replace(summary, pilot_rank=rank, sampled=of_all)
@@ -75,12 +76,20 @@ def agree(dataset: Dataset, settings: Settings, comm: Communicator) -> tuple[Dat
         setting = "as_published" if settings.as_published else f"method {settings.method}"
         if summary.weighted or summary.has_offset:
             raise InputError(f"weights and offsets do not go with {setting}")
-        if summary.covariates:
+        for j in summary.layout.coded[:1]:
+            name = quoted(summary.layout.codings[j].name)
+            raise InputError(f"factors, such as column {name}, do not go with {setting}")
+        if summary.layout.covariates:
             raise InputError(f"covariates do not go with {setting}")
         if summary.has_sites:
             raise InputError(f"sites do not go with {setting}")
     if summary.has_sites and not settings.intercept:
         raise InputError("each site has an intercept, so sites do not go with leaving it out")
+    for j in summary.layout.coded[: not settings.intercept]:
+        raise InputError(
+            f"column {quoted(summary.layout.codings[j].name)} is a factor or a curve, which is "
+            "measured from the intercept, and so does not go with leaving that out"
+        )
     reading = family.other_reading([each.response for held in summary.shards for each in held])
     if reading is not None:
         restated, again = agree(_restated(dataset, shards, family, reading), settings, comm)
@@ -162,10 +171,11 @@ def _with_pilot(
     family, n_sites = FAMILIES[settings.family], max(len(summary.fitted_sites), 1)
     leader, at, notes = _place_pilot(summary, settings)
     if leader:  # it takes over rank 0's part
-        names, warnings, show = comm.broadcast((dataset.names, dataset.warnings, progress.show))
+        handed = dataset.names, dataset.groups, dataset.warnings, progress.show
+        names, groups, warnings, show = comm.broadcast(handed)
         progress.show = show and comm.rank == leader
         if comm.rank == leader:
-            dataset = replace(dataset, names=names, warnings=warnings)
+            dataset = replace(dataset, names=names, groups=groups, warnings=warnings)
     dataset = replace(dataset, warnings=(*dataset.warnings, *notes))
     pilot, kept = Likelihood(_no_rows(summary), family), NO_COLUMNS
     if comm.rank == leader:
@@ -177,10 +187,7 @@ def _with_pilot(
             check_moments(pilot.moments, pilot.shard, dataset.names)
             if settings.intercept and (origin := choose_origin(pilot)) is not None:
                 pilot = Likelihood(rows, family, origin, n_sites)
-    kept = np.concatenate([kept, np.arange(summary.n_predictors, summary.n_columns)])
-    terms = Terms(
-        summary.n_columns, settings.intercept, kept, dataset.names, summary.covariate_labels
-    )
+    terms = summary.layout.terms(settings.intercept, kept, dataset.names, dataset.groups)
     return _over(dataset, summary, pilot, terms, leader)
 
 

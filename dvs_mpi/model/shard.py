@@ -1,6 +1,6 @@
 """Shards of rows, and what one rank holds of a data set."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,6 +9,8 @@ from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.families import Response
 from dvs_mpi.families.values import as_numbers, refuse
 from dvs_mpi.matrix import Matrix, Rows
+from dvs_mpi.matrix.base import spans
+from dvs_mpi.model.kinds import Key, Kind
 
 SITE = "(site)"  # the name under which each row's site travels among the covariates
 
@@ -28,6 +30,7 @@ class Shard:
     covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
     site: np.ndarray | None = None  # labels once the shard is checked, and then numbers from 0
     status: np.ndarray | None = None  # 1 where the response is an event's time, and 0 if censored
+    kinds: Mapping[Key, Kind] = field(default_factory=dict)  # of factors and smooth columns
 
     @property
     def n_rows(self) -> int:
@@ -50,6 +53,20 @@ class Shard:
         return (
             f"{self.source}: {self.row_word} {row if self.row_ids is None else self.row_ids[row]}"
         )
+
+    def values(self, keys: Sequence[Key]) -> Iterator[tuple[Key, np.ndarray]]:
+        """Of some predictors, and then of some covariates."""
+        index = np.array([key for key in keys if isinstance(key, int)], np.intp)
+        for span in spans(len(index), self.n_rows):
+            yield from zip(index[span].tolist(), self.design.columns(index[span]).T, strict=True)
+        yield from ((key, self.covariates[key]) for key in keys if isinstance(key, str))
+
+    def labels(self, key: Key, values: np.ndarray) -> tuple[list[str], Indices]:
+        """`Kind.read` for a factor's `values`, which are words if it is a covariate."""
+        if isinstance(key, int):
+            return self.kinds[key].read(values)
+        words, which = np.unique(values, return_inverse=True)
+        return words.tolist(), which
 
     def take_rows(self, rows: Rows) -> "Shard":
         """Some rows (a slice, or increasing indices); the design is not copied."""
@@ -96,6 +113,7 @@ class Dataset:
     pilot_of_all: bool = True  # the `pilot` is drawn from all shards, and not from one file
     # Each shard's first row among all rows. Default: the shards follow each other by rank.
     starts: Sequence[int] | None = None
+    groups: np.ndarray | None = None  # on rank 0: each predictor's label, or '' if it is alone
 
 
 def part(total: int, parts: int, index: int) -> slice:

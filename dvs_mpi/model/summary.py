@@ -11,13 +11,8 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.families.base import Family, NullFit, ResponseSummary
 from dvs_mpi.families.values import as_numbers, refuse
 from dvs_mpi.matrix import KERNEL
-from dvs_mpi.model.covariates import (
-    Covariate,
-    CovariateSummary,
-    agree_on_covariates,
-    summarise_covariates,
-    with_covariates,
-)
+from dvs_mpi.model.coding import Layout
+from dvs_mpi.model.columns import Summaries, agree_on_columns, summarise_columns
 from dvs_mpi.model.shard import SITE, Shard
 from dvs_mpi.model.sites import SiteSummary
 
@@ -36,7 +31,7 @@ class ShardSummary:
     has_offset: bool
     count: float
     response: ResponseSummary
-    covariates: dict[str, CovariateSummary]
+    columns: Summaries
     has_sites: bool = False
 
 
@@ -45,7 +40,7 @@ class DataSummary:
     """All shards in a few numbers."""
 
     n_rows: int
-    n_columns: int  # with the covariates', which come last
+    layout: Layout
     n_shards: int
     shards: tuple[tuple[ShardSummary, ...], ...]  # by rank
     kernel: str  # of the pass; where ranks differ, all of them
@@ -56,7 +51,6 @@ class DataSummary:
     warnings: tuple[str, ...]
     pilot_rank: int | None = None  # the one with a `Dataset.pilot`
     sampled: bool = False  # it has drawn the pilot's rows from all shards
-    covariates: tuple[Covariate, ...] = ()
     sites: tuple[SiteSummary, ...] = ()
 
     @property
@@ -69,12 +63,14 @@ class DataSummary:
         return [site for site in self.sites if site.fitted]
 
     @property
-    def covariate_labels(self) -> tuple[str, ...]:
-        return tuple(label for each in self.covariates for label in each.labels)
+    def n_columns(self) -> int:
+        """The design's."""
+        return self.layout.n_columns
 
     @property
     def n_predictors(self) -> int:
-        return self.n_columns - len(self.covariate_labels)
+        """The user's columns."""
+        return self.layout.n_predictors
 
 
 def checked(shard: Shard, family: Family) -> Shard:
@@ -110,12 +106,17 @@ def summarise(shard: Shard, family: Family) -> ShardSummary:
         has_offset=shard.offset is not None,
         count=shard.count,
         response=family.summarise(shard.whole_response, shard),
-        covariates=summarise_covariates(shard),
+        columns=summarise_columns(shard),
         has_sites=shard.site is not None,
     )
 
 
-def combine(by_rank: Sequence[Sequence[ShardSummary]], family: Family, event: Any) -> DataSummary:
+def combine(
+    by_rank: Sequence[Sequence[ShardSummary]],
+    family: Family,
+    event: Any,
+    n_knots: int | None = None,
+) -> DataSummary:
     """From every shard's summary, in the shards' order."""
     parts = [each for held in by_rank for each in held]
     filled = [each for each in parts if each.n_rows]
@@ -127,12 +128,12 @@ def combine(by_rank: Sequence[Sequence[ShardSummary]], family: Family, event: An
     if count <= 0:
         raise InputError(f"{first.source}: every weight is zero")
     null = family.fit_null([each.response for each in filled], event, first.source)
-    covariates, notes = agree_on_covariates([(s.source, s.covariates) for s in filled], n_rows)
+    codings, notes = agree_on_columns([(s.source, s.columns) for s in filled], n_rows, n_knots)
     if not any(each.response.grouped for each in filled):
         notes += _weight_warnings(n_rows, count)
     return DataSummary(
         n_rows=n_rows,
-        n_columns=first.n_columns + sum(len(each.labels) for each in covariates),
+        layout=Layout(first.n_columns, codings),
         n_shards=len(parts),
         shards=tuple(map(tuple, by_rank)),
         kernel=", ".join(sorted({each.kernel for each in filled})),
@@ -141,13 +142,12 @@ def combine(by_rank: Sequence[Sequence[ShardSummary]], family: Family, event: An
         count=count,
         null=null,
         warnings=(*notes, *null.warnings),
-        covariates=covariates,
     )
 
 
 def coded(shard: Shard, family: Family, summary: DataSummary) -> Shard:
-    """A `checked` shard with its response as the loss takes it, and its covariates as columns."""
-    shard = with_covariates(shard, summary.covariates)
+    """A `checked` shard with its response as the loss takes it, and the design's columns."""
+    shard = summary.layout.applied(shard)
     return replace(shard, response=family.code(shard.response, summary.null))
 
 

@@ -4,7 +4,7 @@ A coefficient is named by its column's index. Each site's intercept is one more 
 never stored. The first has the index -1, the next -2, and so they end every vector over columns.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
@@ -58,9 +58,11 @@ class Terms:
     owners: Indices | None = None  # for each column, the first of its term; None if all are alone
     # The owners whose columns are one factor's indicators, so that no row has two of them.
     factors: Indices = field(default_factory=lambda: NO_COLUMNS)
+    coded: Mapping[int, str] = field(default_factory=dict)  # labels of indicators and splines
 
     @property
     def n_predictors(self) -> int:
+        """The columns before the covariates'. A factor or a spline has several of them."""
         return self.n_columns - len(self.covariates)
 
     @cached_property
@@ -113,7 +115,7 @@ class Terms:
     def label(self, index: int) -> str:
         if index >= self.n_predictors:
             return repr(self.covariates[index - self.n_predictors])
-        return column_label(index, self.names)
+        return repr(self.coded[index]) if index in self.coded else column_label(index, self.names)
 
 
 def stored(columns: Indices) -> Mask:
@@ -127,12 +129,23 @@ def column_label(index: int, names: Sequence[str] | None) -> str:
 
 
 def find_columns(
-    wanted: Sequence[int | str], names: Sequence[str] | None, n_columns: int
+    wanted: Sequence[int | str], names: Sequence[str] | None, n_columns: int, option: str = "keep"
 ) -> Indices:
     """Sorted indices for columns given by name or by position. A name wins over a position."""
-    found: set[int] = set()
-    for column in (each for given in wanted for each in _listed(given, names)):
-        number = _position(column, names) if isinstance(column, str) else column
+    found = each_found(list(each_listed(wanted, names)), names, n_columns, option)
+    return np.array(sorted(set(found)), dtype=np.intp)
+
+
+def each_found(
+    wanted: Sequence[int | str], names: Sequence[str] | None, n_columns: int, option: str
+) -> Iterator[int]:
+    unique: dict[str, int] = {}  # searching the names for each of thousands would take long
+    for at, name in enumerate(names if names is not None and len(wanted) > 2 else ()):
+        unique[name] = -1 if name in unique else at
+    for column in wanted:
+        number = unique.get(column, -1) if isinstance(column, str) else column
+        if isinstance(column, str) and number == -1:
+            number = _position(column, names, option)
         if (
             isinstance(number, bool)
             or not isinstance(number, Integral)
@@ -140,21 +153,22 @@ def find_columns(
         ):
             hint = f"; {suggestion(names, column)}" if names and isinstance(column, str) else ""
             raise InputError(
-                f"keep: {column!r} is neither a predictor's name nor a position from 0 to "
+                f"{option}: {column!r} is neither a predictor's name nor a position from 0 to "
                 f"{n_columns - 1}{hint}"
             )
-        found.add(int(number))
-    return np.array(sorted(found), dtype=np.intp)
+        yield int(number)
 
 
-def _listed(given: int | str, names: Sequence[str] | None) -> Sequence[int | str]:
+def each_listed(wanted: Sequence[int | str], names: Sequence[str] | None) -> Iterator[int | str]:
     """`a,b` is two columns, unless it is one's name."""
-    return given.split(",") if isinstance(given, str) and not matches(names, given) else [given]
+    for given in wanted:
+        several = isinstance(given, str) and "," in given and not matches(names, given)
+        yield from str(given).split(",") if several else [given]
 
 
-def _position(column: str, names: Sequence[str] | None) -> int:
+def _position(column: str, names: Sequence[str] | None, option: str) -> int:
     named = matches(names, column)
     if len(named) > 1:
-        raise InputError(f"keep: {column!r} names the columns {named}; give a position")
+        raise InputError(f"{option}: {column!r} names the columns {named}; give a position")
     digits = column.removeprefix("x") if names is None else column
     return named[0] if named else int(digits) if digits.isdecimal() else -1

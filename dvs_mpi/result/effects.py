@@ -1,30 +1,58 @@
-"""What a result says beside its coefficients: the covariates' effects, sites and variants."""
+"""What a result says beside its coefficients: levels, curves, groups, sites and variants."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats
+from dvs_mpi._util import splines
+from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi._util.labels import plain_form
 from dvs_mpi._util.names import listed, quoted
 from dvs_mpi._util.variants import Variants
 from dvs_mpi.errors import InputError
+from dvs_mpi.model.kinds import MISSING_LEVEL, describe
 
 SCORE_HEADER = ("#ID", "ALT", "BETA", "REF", "ALT_FREQS", "CHR", "BP")
 
 
 @dataclass(frozen=True)
-class CovariateEffect:
-    """A covariate's coefficient, or that of one of its levels. The first level's is 0."""
+class Effect:
+    """A covariate's coefficient, a level's, or a curve's value at a knot.
+
+    One level of each factor, and the middle knot of each curve, is the reference, with 0.
+    """
 
     name: str
     level: str | None
     coef: float
     std_error: float | None = None
+    knot: float | None = None
+    index: int | None = None  # of the predictor; None for a covariate
+    count: float | None = None  # the level's rows, each as often as its weight says
+    # Under a hold-out.
+    p_value: float | None = None
+    interval: tuple[float, float] | None = None
 
     @property
     def label(self) -> str:
+        if self.knot is not None:
+            return f"{self.name} at {self.knot:.6g}"
         return self.name if self.level is None else f"{self.name}={self.level}"
+
+
+CovariateEffect = Effect  # as pickles name it
+
+
+@dataclass(frozen=True)
+class Group:
+    """Selected columns that entered together."""
+
+    label: str
+    columns: tuple[int, ...]
+    p_value: float | None = None  # under a hold-out: of all of them at once
 
 
 @dataclass(frozen=True)
@@ -68,29 +96,61 @@ def score_file(names: Sequence[str], selected: Sequence[SelectedVariant], coef: 
     return "".join("\t".join(map(str, row)) + "\n" for row in (SCORE_HEADER, *rows))
 
 
-def covariate_kinds(effects: Sequence[CovariateEffect]) -> dict[str, bool]:
+def covariate_kinds(effects: Sequence[Effect]) -> dict[str, bool]:
     """Each covariate, with whether it is categorical."""
     return {effect.name: effect.level is not None for effect in effects}
 
 
 def covariate_terms(
-    effects: Sequence[CovariateEffect],
-    values: Mapping[str, np.ndarray],
-    place: Callable[[str, int], str],
+    effects: Sequence[Effect], values: Mapping[str, np.ndarray], place: Callable[[str, int], str]
 ) -> Floats | float:
     """Their part of the linear predictor; NaN where one is missing. `place` is for messages."""
     total: Floats | float = 0.0
     for name, categorical in covariate_kinds(effects).items():
-        coef = {effect.level: effect.coef for effect in effects if effect.name == name}
-        if not categorical:
-            total = total + coef[None] * values[name]
-            continue
-        words = values[name].tolist()
-        for row, word in enumerate(words):
-            if word and word not in coef:
-                raise InputError(
-                    f"{place(name, row)}: the covariate {quoted(name)} has the level "
-                    f"{quoted(word)}, which the fit did not see; it had {listed(map(str, coef))}"
-                )
-        total = total + np.array([coef.get(word, np.nan) for word in words])
+        own = [effect for effect in effects if effect.name == name]
+        if categorical:
+            labels, which = np.unique(values[name], return_inverse=True)
+            total = total + factor_term(own, labels.tolist(), which, partial(place, name))
+        else:
+            total = total + numeric_term(own, values[name])
     return total
+
+
+def numeric_term(effects: Sequence[Effect], values: Floats) -> Floats:
+    """Of a coefficient, or of a curve."""
+    if effects[0].knot is None:
+        return effects[0].coef * values
+    knots, heights = np.array([(effect.knot, effect.coef) for effect in effects]).T
+    return splines.curve(knots, heights, values)
+
+
+def factor_term(
+    effects: Sequence[Effect],
+    labels: Sequence[str],
+    which: Indices,
+    place: Callable[[int], str],
+    fill: bool = False,
+) -> Floats:
+    """Each row has the label `which`. A missing one gives NaN, unless it is to be filled.
+
+    It then takes the fit's level for missing values, or failing that the mean over its rows.
+    """
+    coef = {effect.level or "": effect.coef for effect in effects}
+    mean = np.average(list(coef.values()), weights=[effect.count or 1 for effect in effects])
+    gap = coef.get(MISSING_LEVEL, float(mean))
+    known = {"": gap if fill else np.nan, MISSING_LEVEL: gap, **coef}
+    # One reader gives 7 or True where another gives 007 or TRUE.
+    forms = Counter(map(plain_form, coef))
+    numbers = {plain_form(level): value for level, value in coef.items()}
+    for at, label in enumerate(labels):
+        form = plain_form(label)
+        if label not in known and isinstance(form, float) and forms[form] == 1:
+            known[label] = numbers[form]
+        if label not in known:
+            first = effects[0]
+            what = describe(first.name if first.index is None else first.index, first.name)
+            raise InputError(
+                f"{place(int(np.argmax(which == at)))}: {what} has the level {quoted(label)}, "
+                f"which the fit did not see; it had {listed(coef)}"
+            )
+    return np.array([known[label] for label in labels])[which]

@@ -14,11 +14,10 @@ import numpy as np
 from dvs_mpi._util.atomic import PathLike, write_atomically
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES
-from dvs_mpi.result.effects import CovariateEffect, SelectedVariant, Site
+from dvs_mpi.result.effects import Effect, Group, SelectedVariant, Site
 from dvs_mpi.result.findings import Findings, PathPoint
 
-# A result without covariates or sites is written as version 1, whose readers would ignore them.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Fields that the file holds under their own names, and what each must be.
 REQUIRED = {
     "family": str,
@@ -72,10 +71,12 @@ def to_document(result: Findings) -> dict[str, Any]:
     names, screened = result.column_names, set(result.screened.tolist())
     note = STD_ERRORS_NOTE if result.p_values is None else HELD_OUT_NOTE
     document = {
-        "format_version": FORMAT_VERSION if result.covariates or result.sites else 1,
+        "format_version": _version(result),
         "intercept": result.intercept,
         "selected": selected,
-        "covariates": [asdict(effect) for effect in result.covariates],
+        "covariates": list(map(_effect_entry, result.covariates)),
+        "effects": list(map(_effect_entry, result.effects)),
+        "groups": list(map(asdict, result.groups)),
         # JSON has no infinity, so that such an intercept is written as a word.
         "sites": [
             asdict(site)
@@ -101,6 +102,18 @@ def to_document(result: Findings) -> dict[str, Any]:
         "path": [asdict(point) for point in result.path],
     }
     return _plain(document)
+
+
+def _version(result: Findings) -> int:
+    """The first that holds all of the model, since older readers ignore what they do not know."""
+    if result.effects or result.groups or any(each.knot is not None for each in result.covariates):
+        return 3
+    return 2 if result.covariates or result.sites else 1
+
+
+def _effect_entry(effect: Effect) -> dict[str, Any]:
+    always = ("level", "std_error")
+    return {k: v for k, v in asdict(effect).items() if v is not None or k in always}
 
 
 def save(result: Findings, path: PathLike) -> None:
@@ -165,6 +178,7 @@ def _from_document(document: dict[str, Any]) -> dict[str, Any]:
         "intercept": _number(document["intercept"]),
         "screened": _indices(document["screened"], n_columns),
     }
+    _check_effects(fields)
     if present.get("genotypes"):
         fields["variants"] = tuple(map(_variant, selected))
     if "classes" in fields and len(fields["classes"]) != 2:
@@ -193,10 +207,38 @@ def _variant(entry: dict[str, Any]) -> SelectedVariant:
     return SelectedVariant(*site, *alleles, _number(entry["frequency"]))
 
 
-def _effect(entry: dict[str, Any]) -> CovariateEffect:
-    level, error = entry["level"], entry.get("std_error")
-    level, error = None if level is None else str(level), None if error is None else float(error)
-    return CovariateEffect(str(entry["name"]), level, float(entry["coef"]), error)
+def _effect(entry: dict[str, Any]) -> Effect:
+    numbers = dict.fromkeys(("std_error", "knot", "count", "p_value"), float)
+    readers: dict[str, Any] = {
+        **numbers,
+        "index": int,
+        "interval": lambda e: tuple(map(_number, e)),
+    }
+    optional = {
+        key: read(entry[key]) for key, read in readers.items() if entry.get(key) is not None
+    }
+    level = None if entry["level"] is None else str(entry["level"])
+    return Effect(str(entry["name"]), level, float(entry["coef"]), **optional)
+
+
+def _group(entry: dict[str, Any]) -> Group:
+    p_value = None if entry["p_value"] is None else float(entry["p_value"])
+    return Group(str(entry["label"]), tuple(map(int, entry["columns"])), p_value)
+
+
+def _check_effects(fields: dict[str, Any]) -> None:
+    support, knots = set(fields["support"].tolist()), dict[Any, float]()
+    members = [index for group in fields.get("groups", ()) for index in group.columns]
+    for index in (*members, *(effect.index for effect in fields.get("effects", ()))):
+        if index not in support:
+            raise ValueError(
+                f"a level, knot or group has the column {index}, which is not selected"
+            )
+    for effect in (*fields.get("effects", ()), *fields.get("covariates", ())):
+        if effect.knot is not None:
+            if not knots.get((effect.name, effect.index), -math.inf) < effect.knot < math.inf:
+                raise ValueError(f"the knots of {effect.name!r} do not rise")
+            knots[effect.name, effect.index] = effect.knot
 
 
 def _indices(values: list[Any], n_columns: int) -> np.ndarray:
@@ -230,6 +272,8 @@ _SEQUENCES: dict[str, Callable[[Any], Any]] = {
     "ebic_history": _number,
     "path": _path_point,
     "covariates": _effect,
+    "effects": _effect,
+    "groups": _group,
     "sites": _site,
     "turned_away": int,
 }

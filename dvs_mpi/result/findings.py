@@ -5,7 +5,7 @@ from typing import Any
 
 from dvs_mpi import __version__
 from dvs_mpi._util.arrays import Floats, Indices
-from dvs_mpi.result.effects import CovariateEffect, SelectedVariant, Site
+from dvs_mpi.result.effects import Effect, Group, SelectedVariant, Site
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Findings:
     n_rows: int
     n_columns: int
     support: Indices  # sorted, 0-based, with the kept columns
-    coef: Floats  # in the data's units; NaN for a baseline, which fits no model
+    coef: Floats  # in the data's units; NaN for a factor, a curve, or a baseline's column
     intercept: float
     screened: Indices
     rounds: int
@@ -58,7 +58,7 @@ class Findings:
     converged: bool = True
     version: str = __version__
     kernel: str | None = None  # the code that made the pass over the data
-    covariates: tuple[CovariateEffect, ...] = ()
+    covariates: tuple[Effect, ...] = ()
     variants: tuple[SelectedVariant, ...] | None = None  # genotypes: for each selected column
     sites: tuple[Site, ...] = ()
     explained: float | None = None  # the share of the deviance
@@ -75,6 +75,27 @@ class Findings:
     held_out_rows: float | None = None
     held_out_explained: float | None = None
     held_out_auc: float | None = None
+    effects: tuple[Effect, ...] = ()  # the levels and knots of the support's factors and curves
+    groups: tuple[Group, ...] = ()
+
+    @property
+    def k(self) -> int:
+        """How many terms were selected: a factor or a group is one, and what is kept is none."""
+        later = {index for group in self.groups for index in group.columns[1:]}
+        return len(set(self.support.tolist()) - later - set(self.kept))
+
+    @property
+    def effects_by_index(self) -> dict[int, list[Effect]]:
+        found: dict[int, list[Effect]] = {}
+        for effect in self.effects:
+            assert effect.index is not None
+            found.setdefault(effect.index, []).append(effect)
+        return found
+
+    @property
+    def factors(self) -> list[int]:
+        """Those of the support."""
+        return [j for j, own in self.effects_by_index.items() if own[0].level is not None]
 
     @property
     def terms(self) -> list[str]:

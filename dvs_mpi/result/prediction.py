@@ -1,24 +1,29 @@
 """Applying a result to new rows in memory."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats
+from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi._util.names import listed, quoted, suggestion
+from dvs_mpi._util.text import is_number
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES
 from dvs_mpi.frames import check_order, column_names, read_covariates, read_sites
-from dvs_mpi.matrix import as_array, as_matrix
+from dvs_mpi.frames.predictors import Predictors
+from dvs_mpi.matrix import as_array
 from dvs_mpi.matrix.base import spans
-from dvs_mpi.result.effects import covariate_kinds, covariate_terms
+from dvs_mpi.model.kinds import Key, Kind
+from dvs_mpi.result.effects import covariate_kinds, covariate_terms, factor_term, numeric_term
 from dvs_mpi.result.findings import Findings
 
 
 def check_fitted(result: Findings, source: str) -> None:
-    if not np.isfinite([result.intercept, *result.coef]).all():
+    plain = ~np.isin(result.support, list(result.effects_by_index))
+    if not np.isfinite([result.intercept, *result.coef[plain]]).all():
         raise InputError(
             f"{source}: a baseline ranks columns and fits no model; to predict, run `screen` "
             "without --method"
@@ -83,31 +88,74 @@ def predict(result: Findings, matrix: Any, offset: Any, site: Any, covariates: A
     return FAMILIES[result.family].mean(eta)
 
 
+def predictor_terms(
+    result: Findings,
+    values: Floats,
+    kinds: Mapping[Key, Kind],
+    place: Callable[[int], str],
+    fill: bool,
+) -> Floats:
+    """The support's part of the linear predictor, from its `values` and `kinds` in that order.
+
+    A missing value gives NaN, unless it is to be filled as in the fit.
+    """
+    if fill and result.fill_values is not None:
+        values = np.where(np.isnan(values), result.fill_values, values)
+    effects, factors = result.effects_by_index, set(result.factors)
+    plain = ~np.isin(result.support, list(effects))
+    eta = (values if plain.all() else values[:, plain]) @ result.coef[plain]
+    for at, index in enumerate(result.support.tolist()):
+        kind = kinds.get(at, Kind(""))
+        if index in factors:
+            eta += factor_term(effects[index], *kind.read(values[:, at]), place, fill)
+        elif kind.labels:
+            raise _not_numbers(result.name_of(index), *kind.read(values[:, at]), place)
+        elif index in effects:
+            eta += numeric_term(effects[index], values[:, at])
+    return eta
+
+
+def _not_numbers(
+    name: str, labels: list[str], which: Indices, place: Callable[[int], str]
+) -> InputError:
+    row = int(np.argmax(np.array([bool(w) and not is_number(w) for w in labels])[which]))
+    return InputError(
+        f"{place(row)}: column {quoted(name)} holds the label {quoted(labels[which[row]])}, but "
+        "the fit took it as numbers"
+    )
+
+
 def _linear_part(
     result: Findings, matrix: Any, names: Sequence[str] | None, notes: list[str]
 ) -> Floats:
     index = result.support
     if names is not None and result.column_names is not None:
-        design, index = as_matrix(_by_name(matrix, names, result.names)), np.arange(len(index))
+        table = Predictors(_by_name(matrix, names, result.names), result.names, "X")
+        index = np.arange(len(index))
     else:
-        design = as_matrix(matrix)
-        if design.n_columns != result.n_columns:
+        table = Predictors(matrix, None, "X")
+        if table.n_columns != result.n_columns:
             raise InputError(
-                f"X: it has {design.n_columns} columns, but the model was fitted to "
+                f"X: it has {table.n_columns} columns, but the model was fitted to "
                 f"{result.n_columns}, and there are no names to match them by"
             )
         if names is not None:
             notes.append("X: the fit had no column names, so columns are matched by position")
-    eta = np.empty(design.n_rows)
+    is_factor = np.isin(result.support, result.factors)
+    design, found = table.read(index[is_factor].tolist(), index[~is_factor].tolist())
+    kinds: dict[Key, Kind] = {at: found[j] for at, j in enumerate(index.tolist()) if j in found}
+    eta, fill = np.empty(design.n_rows), result.fill_values is not None
     for span in spans(design.n_rows, len(index)):
         values = design.columns(index, span)
-        if result.fill_values is not None:
-            values = np.where(np.isnan(values), result.fill_values, values)
-        for row, at in np.argwhere(~np.isfinite(values))[:1]:
+        for row, at in np.argwhere(np.isinf(values) if fill else ~np.isfinite(values))[:1]:
             cause = "missing" if np.isnan(values[row, at]) else "infinite"
             raise InputError(f"X: row {span.start + row}: {quoted(result.names[at])} is {cause}")
-        eta[span] = values @ result.coef
+        eta[span] = predictor_terms(result, values, kinds, partial(_place, span.start), fill)
     return eta
+
+
+def _place(start: int, row: int) -> str:
+    return f"X: row {start + row}"
 
 
 def _by_name(frame: Any, names: Sequence[str], wanted: Sequence[str]) -> Any:

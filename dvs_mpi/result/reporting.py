@@ -10,7 +10,8 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats, Indices, union
 from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.result import PathPoint, Result, warnings
-from dvs_mpi.result.effects import CovariateEffect, Site
+from dvs_mpi.result.effects import Site
+from dvs_mpi.result.estimates import Estimates, groups
 
 if TYPE_CHECKING:
     from dvs_mpi._util.progress import Progress
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
     from dvs_mpi.solvers.held_out import HeldOut
     from dvs_mpi.solvers.path import Path
     from dvs_mpi.solvers.selection import Selection
-    from dvs_mpi.solvers.task import Task
 
 
 def of_baseline(
@@ -55,19 +55,21 @@ def of_selection(
     progress: Progress,
 ) -> Result:
     path, task = found.path, found.task
-    support = _support(path.chosen, task)
+    support = _predictors(path.chosen.columns, data)
     fits = [f for f in path.path if task.k is None or f.model.support == path.chosen.support]
-    screened = np.sort(union(support, _support(fits[-1].model, task)))
-    figures = _selection_figures(path, support)
+    screened = np.sort(union(support, _predictors(fits[-1].model.columns, data)))
+    figures = _selection_figures(path, support, data)
     if tested is None:
         covariance = None if path.exact is None else path.exact.covariance
         figures |= _estimates(path.chosen, covariance, data, support)
     else:
         assert data.held_out is not None
-        figures |= _estimates(tested.fit.chosen, tested.covariance, data.held_out, support)
-        figures |= _held_out_figures(tested, support)
+        figures |= _estimates(tested.fit.chosen, tested.covariance, data.held_out, support, tested)
+        figures |= _held_out_figures(tested)
         others = _estimates(path.chosen, None, data, support)["sites"]
         figures["sites"] = _completed(figures["sites"], others)
+    figures["groups"] = groups(support, data, tested)
+    separating = np.array((tested.fit if tested else path).separating, np.intp)
     listed = [figures.get("turned_away", ()), *figures.get("alternatives", ())]
     named = union(screened, *(np.array(each, np.intp) for each in listed))
     notes = warnings.of_run(found, tested, data, settings)
@@ -76,11 +78,11 @@ def of_selection(
         **figures,
         support=support,
         screened=screened,
-        kept=tuple(j for j in task.terms.kept.tolist() if j < task.terms.n_predictors),
+        kept=tuple(_predictors(task.terms.kept, data).tolist()),
         path=tuple(
             PathPoint(
                 k=task.terms.size(each.model),
-                support=tuple(_support(each.model, task).tolist()),
+                support=tuple(_predictors(each.model.columns, data).tolist()),
                 loss=each.loss / task.count,
                 criterion=each.criterion / task.count,
                 converged=bool(each.converged),
@@ -93,35 +95,36 @@ def of_selection(
         penalty_scale=float(path.penalty_scale),
         pilot_lambda=found.pilot_lambda,
         converged=bool(path.converged),
-        separating=tuple(j for j in (tested.fit if tested else path).separating if j in support),
+        separating=tuple(
+            j for j in data.summary.layout.predictors(separating).tolist() if j in support
+        ),
     )
 
 
-def _support(model: Model, task: Task) -> Indices:
-    columns = model.columns[stored(model.columns)]
-    return np.sort(columns[columns < task.terms.n_predictors])
+def _predictors(columns: Indices, data: Prepared) -> Indices:
+    """The user's columns in the terms that these of the design's belong to."""
+    return np.sort(data.summary.layout.predictors(data.terms.whole(columns[stored(columns)])))
 
 
-def _on(support: Indices, model: Model, values: np.ndarray) -> np.ndarray:
-    """From values in the order of a model's columns."""
-    order = np.argsort(model.columns)
-    return values[order[np.searchsorted(model.columns, support, sorter=order)]]
-
-
-def _selection_figures(path: Path, support: Indices) -> dict[str, Any]:
+def _selection_figures(path: Path, support: Indices, data: Prepared) -> dict[str, Any]:
     figures: dict[str, Any] = {}
+    layout, model = data.summary.layout, path.chosen
     if path.shares is not None:
-        figures["importance"] = _on(support, path.chosen, path.shares)
+        # A term's columns all have its share, but the model may lack the one that stands for it.
+        owners = Model(data.terms.owners_of(model.columns), path.shares)
+        figures["importance"] = owners.on(data.terms.owners_of(support)).coef
     if path.loss is not None and path.null_loss:
         figures["explained"] = float(np.clip(1 - path.loss / path.null_loss, 0, 1))
     if path.winsorized is not None:
-        figures["winsorized_coef"] = path.winsorized.model.on(support).coef
-        figures["turned_away"] = path.winsorized.turned_away
+        figures["winsorized_coef"] = Estimates(path.winsorized.model, None, layout).plain(support)[
+            0
+        ]
+        away = layout.predictors(np.array(path.winsorized.turned_away, np.intp))
+        figures["turned_away"] = tuple(away.tolist())
     if (exact := path.exact) is None or path.loss is None:
         return figures
     if exact.sandwich is not None:
-        variances = _on(support, path.chosen, exact.sandwich.diagonal())
-        figures["sandwich_errors"] = np.sqrt(np.abs(variances))
+        figures["sandwich_errors"] = Estimates(model, exact.sandwich, layout).plain(support)[1]
     pairs = [path.alternatives.get(j, ()) for j in support.tolist()]
     return figures | {
         "alternatives": tuple(tuple(j for j, _ in each) for each in pairs),
@@ -133,10 +136,8 @@ def _selection_figures(path: Path, support: Indices) -> dict[str, Any]:
     }
 
 
-def _held_out_figures(tested: HeldOut, support: Indices) -> dict[str, Any]:
+def _held_out_figures(tested: HeldOut) -> dict[str, Any]:
     return {
-        "p_values": _on(support, tested.fit.chosen, tested.p_values),
-        "intervals": _on(support, tested.fit.chosen, tested.intervals),
         "sandwich_errors": None,
         "held_out_rows": tested.task.count,
         "held_out_explained": float(tested.explained),
@@ -145,7 +146,11 @@ def _held_out_figures(tested: HeldOut, support: Indices) -> dict[str, Any]:
 
 
 def _estimates(
-    model: Model, covariance: Floats | None, data: Prepared, support: Indices
+    model: Model,
+    covariance: Floats | None,
+    data: Prepared,
+    support: Indices,
+    tested: HeldOut | None = None,
 ) -> dict[str, Any]:
     """The coefficients and their standard errors, in the data's own units."""
     n_intercepts, origin = int((~stored(model.columns)).sum()), data.pilot.origin
@@ -165,13 +170,10 @@ def _estimates(
     counts = np.array([site.count for site in fitted] or [1.0] * n_intercepts)
     intercept, error = combined(counts / counts.sum() @ contrasts)
     levels = dict(zip((site.name for site in fitted), map(combined, contrasts), strict=False))
-    errors = None if covariance is None else np.sqrt(np.abs(covariance.diagonal()))
     return {
-        "coef": _on(support, model, model.coef),
-        "std_errors": None if errors is None else _on(support, model, errors),
+        **Estimates(model, covariance, data.summary.layout, tested).fields(support),
         "intercept": intercept,
         "intercept_std_error": error,
-        "covariates": _effects(data.summary, model, errors),
         "sites": _sites(data, levels),
     }
 
@@ -197,21 +199,6 @@ def _completed(sites: tuple[Site, ...], others: tuple[Site, ...]) -> tuple[Site,
     )
 
 
-def _effects(
-    summary: DataSummary, model: Model, errors: Floats | None
-) -> tuple[CovariateEffect, ...]:
-    columns = np.arange(summary.n_predictors, summary.n_columns)
-    effects, left = [], iter(_on(columns, model, np.arange(len(model.columns))).tolist())
-    for each in summary.covariates:
-        if each.levels is not None:
-            effects.append(CovariateEffect(each.name, each.levels[0], 0.0))
-        for level in [None] if each.levels is None else each.levels[1:]:
-            at = next(left)
-            error = None if errors is None else float(errors[at])
-            effects.append(CovariateEffect(each.name, level, float(model.coef[at]), error))
-    return tuple(effects)
-
-
 def _common(
     dataset: Dataset,
     summary: DataSummary,
@@ -231,7 +218,7 @@ def _common(
         "classes": classes and (classes[0].value, classes[1].value),
         "settings": {
             **asdict(settings),
-            "keep": list(settings.keep),
+            **{name: list(getattr(settings, name)) for name in ("keep", "factors", "smooth")},
             "shards": summary.n_shards,
             "weights": summary.weighted,
             "offset": summary.has_offset,

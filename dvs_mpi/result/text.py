@@ -9,6 +9,7 @@ import numpy as np
 
 from dvs_mpi._util.text import printable
 from dvs_mpi.families import FAMILIES
+from dvs_mpi.result.effects import Effect, Group
 from dvs_mpi.result.findings import Findings
 
 MOST_ROWS = 100  # a baseline can select thousands of columns
@@ -19,6 +20,8 @@ DIFFERS_MUCH = 1.3  # between two standard errors; a 95% interval then misses 13
 FORMATS: dict[str, tuple[str, str]] = {
     "index": ("index", "d"),
     "name": ("name", "s"),
+    "group": ("group", "s"),
+    "count": ("rows", ",.0f"),
     "importance": ("explains", ".2%"),
     "score": ("score", ".5g"),
     "coef": ("coef", ".5g"),
@@ -27,6 +30,7 @@ FORMATS: dict[str, tuple[str, str]] = {
     "low": ("2.5%", ".4g"),
     "high": ("97.5%", ".4g"),
     "p_value": ("p-value", ".2g"),
+    "group_p_value": ("group's p", ".2g"),
     "winsorized_coef": ("winsorized", ".5g"),
     "chromosome": ("chr", ""),
     "position": ("position", "d"),
@@ -49,15 +53,19 @@ def ranking(result: Findings) -> np.ndarray:
     size = result.importance if result.scores is None else result.scores
     if size is None:
         size = np.abs(result.coef / (1 if result.std_errors is None else result.std_errors))
-    return np.argsort(-size, kind="stable")
+    leads = {index: group.columns[0] for group in result.groups for index in group.columns}
+    return np.lexsort((np.array([leads.get(j, j) for j in result.support.tolist()]), -size))
 
 
 def table(result: Findings) -> Table:
     """A row for each selected column, by `ranking`."""
     low, high = (None, None) if result.intervals is None else result.intervals.T
+    homes = {index: group for group in result.groups for index in group.columns}
+    groups = [homes.get(j, Group("", ())) for j in result.support.tolist()]
     columns: dict[str, Any] = {
         "index": result.support,
         "name": result.names,
+        "group": [group.label for group in groups] if homes else None,
         "importance": result.importance,
         "score": result.scores,
         "coef": result.coef if result.scores is None else None,
@@ -66,6 +74,7 @@ def table(result: Findings) -> Table:
         "low": low,
         "high": high,
         "p_value": result.p_values,
+        "group_p_value": [g.p_value for g in groups] if homes and low is not None else None,
         "winsorized_coef": result.winsorized_coef,
     }
     for variant in result.variants or ():
@@ -73,6 +82,11 @@ def table(result: Findings) -> Table:
             columns.setdefault(key, []).append(value)
     if result.alternatives is not None:
         columns["alternatives"] = [[result.name_of(j) for j in js] for js in result.alternatives]
+    if effects := result.effects_by_index:
+        columns["effects"] = [
+            {each.knot if each.level is None else each.level: each.coef for each in own} or None
+            for own in (effects.get(j, ()) for j in result.support.tolist())
+        ]
     order = ranking(result)
     return {key: [each[at] for at in order] for key, each in columns.items() if each is not None}
 
@@ -118,10 +132,14 @@ def summary(result: Findings) -> str:
     if result.classes is not None:
         lines += [printable(f"The event is {result.classes[1]!r}, against {result.classes[0]!r}")]
     kept = f", beside {len(result.kept)} kept" if result.kept else ""
-    lines += ["", f"Selected {_count(len(result.support) - len(result.kept), 'column')}{kept}"]
-    lines += [*_selected(result), ""]
+    chosen = _count(len(result.support) - len(result.kept), "column")
+    terms = f" in {_count(result.k, 'term')}" if result.groups else ""
+    lines += ["", f"Selected {chosen}{terms}{kept}", *_selected(result), ""]
+    for own in result.effects_by_index.values():
+        heading = "Curve of" if own[0].level is None else "Levels of"
+        lines += [printable(f"{heading} {own[0].name}"), *_effects(own), ""]
     if result.covariates:
-        lines += ["Adjusted for", *_covariates(result), ""]
+        lines += ["Adjusted for", *_effects(result.covariates), ""]
     if result.sites:
         sites = [asdict(site) | {"site": site.name} for site in result.sites]
         keys = "site", "n_rows", "dropped", "mean", "intercept"
@@ -134,10 +152,21 @@ def summary(result: Findings) -> str:
     return "\n".join(lines)
 
 
+def marks_of(result: Findings) -> dict[int, str]:
+    """What follows a column's name."""
+    marks = {index: " (kept)" for index in result.kept}
+    for index, own in result.effects_by_index.items():
+        levels = f" ({len(own)} levels{', kept' * (index in marks)})"
+        marks[index] = " (smooth)" if own[0].level is None else levels
+    return marks
+
+
 def _selected(result: Findings) -> list[str]:
     shown, order = table(result), ranking(result)
+    shown.pop("effects", None)
+    marks = marks_of(result)
     shown["name"] = [
-        name + " (kept)" * (index in result.kept)
+        name + marks.get(index, "")
         for name, index in zip(shown["name"], shown["index"], strict=True)
     ]
     _keep_where(shown, "sandwich_error", lambda at: sandwich_differs(result)[order[at]])
@@ -167,13 +196,16 @@ def _alternatives(result: Findings, at: int) -> str:
     return ", ".join(words[:MOST_ALTERNATIVES]) + f" and {more} more" * (more > 0)
 
 
-def _covariates(result: Findings) -> list[str]:
+def _effects(effects: Sequence[Effect]) -> list[str]:
     shown: Table = {
-        "name": [each.label for each in result.covariates],
-        "coef": [each.coef for each in result.covariates],
-        "std_error": [each.std_error for each in result.covariates],
+        "name": [each.label for each in effects],
+        **{key: [getattr(each, key) for each in effects] for key in ("count", "coef", "std_error")},
+        "low": [each.interval and each.interval[0] for each in effects],
+        "high": [each.interval and each.interval[1] for each in effects],
+        "p_value": [each.p_value for each in effects],
     }
-    _keep_where(shown, "std_error", lambda at: True)
+    for key in list(shown):
+        _keep_where(shown, key, lambda at: True)
     return _lines(shown)
 
 

@@ -148,7 +148,7 @@ def _held_out(tested: HeldOut, data: Prepared) -> Iterator[str]:
             f"from {null.low:.6g} to {null.high:.6g}). They sway the coefficients, intervals and "
             "p-values: correct or drop them"
         )
-    if unknown := tested.fit.chosen.columns[np.isnan(tested.p_values)].tolist():
+    if unknown := tested.unknown.tolist():
         yield (
             f"the held-out rows cannot estimate columns {_columns(unknown, tested.task)}, which "
             "hardly vary there. Their coefficients come from the other rows; raise --hold-out to "

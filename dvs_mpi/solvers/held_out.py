@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dvs_mpi._util.arrays import NO_COLUMNS, Floats
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices
 from dvs_mpi.errors import InputError
 from dvs_mpi.model.evaluation import Evaluation
 from dvs_mpi.model.inspection import Concordance, Inspection, Reach
@@ -27,22 +27,44 @@ MODEL_ROWS = 15.0  # the model's variance counts as this many rows beside a colu
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Vectors are over the columns of `fit.chosen`; NaN where these rows cannot tell."""
+    """The covariance is over the columns of `fit.chosen`; NaN where these rows cannot tell."""
 
     fit: Path
     task: Task
     covariance: Floats
-    p_values: Floats
-    intervals: Floats
     explained: float  # of these rows' deviance, by the coefficients from the other rows
     auc: float | None
     inflation: float  # of the noise in these rows, by a few gross ones
+    degrees: float  # of freedom, for the noise
+
+    def test(self, coef: Floats, errors: Floats) -> tuple[Floats, Floats]:
+        """The p-value and the interval of each estimate."""
+        from scipy.special import stdtr, stdtrit
+
+        with np.errstate(divide="ignore", invalid="ignore"):
+            p_values = 2 * stdtr(self.degrees, -np.abs(coef / errors))
+        reach = stdtrit(self.degrees, (1 + LEVEL) / 2) * errors
+        return p_values, coef[:, None] + np.outer(reach, [-1, 1])
+
+    def joint_test(self, columns: Indices) -> float:
+        """The p-value of Wald's F for all of these that the rows can estimate."""
+        from scipy.special import fdtrc
+
+        model, variances = self.fit.chosen, self.covariance.diagonal()
+        own = np.flatnonzero(np.isin(model.columns, columns) & (variances > 0))
+        if not len(own):
+            return math.nan
+        statistic = model.coef[own] @ solve(self.covariance[np.ix_(own, own)], model.coef[own])
+        return float(fdtrc(len(own), self.degrees, abs(statistic) / len(own)))
+
+    @property
+    def unknown(self) -> Indices:
+        """The columns that these rows cannot estimate."""
+        return self.fit.chosen.columns[np.isnan(self.covariance.diagonal())]
 
 
 def estimate(ask: Ask, path: Path, data: Prepared, settings: Settings) -> HeldOut:
     """`ask` reaches the held-out rows."""
-    from scipy.special import stdtr, stdtrit
-
     assert data.held_out is not None
     budget = Budget(ask, DEFAULT_MAX_ROUNDS)
     task = make_task(data.held_out.summary, settings, data.held_out.terms)
@@ -68,19 +90,16 @@ def estimate(ask: Ask, path: Path, data: Prepared, settings: Settings) -> HeldOu
     # The sandwich allows for noise of unequal variance. But where a column rests on few rows, it is
     # too small whenever they miss the noise's long tail, so it is pulled toward the model's.
     covariance = fitted.exact.covariance.copy()
-    variances = np.abs(covariance.diagonal())
     if fitted.exact.sandwich is not None:
-        sandwich = np.abs(fitted.exact.sandwich.diagonal())
-        variances = (rows * sandwich + MODEL_ROWS * variances) / (rows + MODEL_ROWS)
-    variances[fitted.exact.undetermined] = np.nan
-    np.fill_diagonal(covariance, variances)
-    coef, errors = fitted.chosen.coef, np.sqrt(variances)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        p_values = 2 * stdtr(degrees, -np.abs(coef / errors))
-    intervals = coef[:, None] + np.outer(stdtrit(degrees, (1 + LEVEL) / 2) * errors, [-1, 1])
+        own, pulled = (np.sqrt(each / (rows + MODEL_ROWS)) for each in (rows, MODEL_ROWS))
+        covariance *= np.outer(pulled, pulled)
+        covariance += np.outer(own, own) * fitted.exact.sandwich
+    np.fill_diagonal(
+        covariance, np.where(fitted.exact.undetermined, np.nan, np.abs(covariance.diagonal()))
+    )
     explained = 1 - predicted.totals.loss / fitted.null_loss if fitted.null_loss else np.nan
     inflation = outliers.grossness(seen.tails, task)
-    return HeldOut(fitted, task, covariance, p_values, intervals, explained, auc, inflation)
+    return HeldOut(fitted, task, covariance, explained, auc, inflation, degrees)
 
 
 def _anchored(model: Model, selected: Model, exact: ExactFit) -> Model:

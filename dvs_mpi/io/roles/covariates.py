@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from dvs_mpi._util.labels import first_typo
 from dvs_mpi._util.names import quoted
 from dvs_mpi._util.text import is_number
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.source import Field
 from dvs_mpi.io.vectors import Vector, as_words, numbers_if_possible
-from dvs_mpi.model.covariates import first_typo
+from dvs_mpi.model.kinds import AS_FACTOR
 
 
 def each_field(
@@ -59,6 +60,6 @@ def typed(
     if at is not None:
         raise InputError(
             f"{vector.place(at)}: the covariate {quoted(name)} holds numbers, but here "
-            f"{quoted(values[at])}; correct it, or if they are categories, start each with a letter"
+            f"{quoted(values[at])}; correct it, or if they are categories, {AS_FACTOR}"
         )
     return replace(vector, values=values)

@@ -8,15 +8,12 @@ from itertools import islice
 import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Indices
+from dvs_mpi._util.labels import ID_NAME, UNIT_NAME
 from dvs_mpi._util.names import FeatureNames
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.source import Field, Source
 from dvs_mpi.io.vectors import Vector, numbers_if_possible
 
-UNIT = "(sample|subject|patient|participant|person|individual|case|row|record|obs|observation)"
-ID_NAME = re.compile(rf"({UNIT}[ _.]?)?id|index|{UNIT}[ _.]?(no|nr|num|number)\.?", re.IGNORECASE)
-# These may as well name a measurement or a 0/1 column, so their values decide.
-UNIT_NAME = re.compile(rf"{UNIT}|.+[ _.]id|[efips]id", re.IGNORECASE)
 KEY_NAME = re.compile(r"iid|barcodes?|cell|donor", re.IGNORECASE)  # only to join files on
 # What R, readr and pandas call row numbers that were saved without a name and read again.
 RESAVED_NAME = re.compile(r"X(\.\d+)?|\.\.\.\d+|Unnamed: [\d.]+|level_0")

@@ -1,14 +1,15 @@
 """What callers hold beside the matrix, such as data frames: checking labels, and covariates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from dvs_mpi._util.labels import first_typo, number_label
 from dvs_mpi._util.names import first_repeat, quoted, suggestion
 from dvs_mpi.errors import InputError
 from dvs_mpi.matrix import as_array
-from dvs_mpi.model.covariates import first_typo
+from dvs_mpi.model.kinds import AS_FACTOR, groups_by_name
 
 
 def check_order(matrix: Any, values: Any, name: str, source: str) -> list[str]:
@@ -27,19 +28,19 @@ def check_order(matrix: Any, values: Any, name: str, source: str) -> list[str]:
 
 
 def read_covariates(
-    covariates: Any, matrix: Any, n_rows: int, source: str, labels: Mapping[str, bool] | None = None
+    covariates: Any, matrix: Any, n_rows: int, source: str, labels: Mapping[str, bool | None]
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """Each as float64 or as words, for the rows of `matrix`; and warnings.
 
-    A fitted model says in `labels` which it needs, and whether each is categorical.
+    `labels` names those that are wanted, and says whether each is categorical, if that is known.
     """
     columns, notes = {}, []
     for name, column in _columns(covariates, source):
-        if labels is not None and name not in labels:
+        if name not in labels:
             continue
         rows, note = _join(_labels(matrix), _labels(column), source)
         notes += note
-        values = _typed(column, name, source, rows, (labels or {}).get(name))
+        values = _typed(column, name, source, rows, labels[name])
         if values.shape != (n_rows,):
             raise InputError(
                 f"{source}: {n_rows} rows, but the covariate {quoted(name)} has the shape "
@@ -47,6 +48,24 @@ def read_covariates(
             )
         columns[name] = values
     return columns, list(dict.fromkeys(notes))
+
+
+def covariate_names(covariates: Any, source: str) -> list[str]:
+    return [] if covariates is None else [name for name, _ in _columns(covariates, source)]
+
+
+def read_groups(groups: Any, names: Sequence[str] | None, n_columns: int) -> np.ndarray:
+    """From a label for each column, or from a mapping or a Series of some columns' labels."""
+    index = _labels(groups)
+    if isinstance(groups, Mapping) or (index is not None and not _counts_rows(index)):
+        return groups_by_name(
+            [(key, label_of(label)) for key, label in groups.items()], names, n_columns, "groups"
+        )
+    if isinstance(groups, str) or not hasattr(groups, "__len__") or any(map(np.ndim, groups)):
+        raise InputError("groups: give a label for each column, or a dict from columns to labels")
+    if len(groups) != n_columns:
+        raise InputError(f"groups: {len(groups)} labels for {n_columns} predictors")
+    return np.array(list(map(label_of, np.asarray(groups, object).tolist())), dtype=str)
 
 
 def column_names(matrix: Any) -> list[str] | None:
@@ -147,7 +166,7 @@ def _join(ours: Any, theirs: Any, source: str) -> tuple[np.ndarray | None, list[
 def _typed(
     column: Any, name: str, source: str, rows: np.ndarray | None, categorical: bool | None
 ) -> np.ndarray:
-    declared = str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum"))
+    declared = is_categorical(getattr(column, "dtype", getattr(column, "type", "")))
     values = as_array(column, f"{source}'s covariate {quoted(name)}")
     values = values if rows is None else values[rows]
     if values.dtype.kind not in "biufOUS":
@@ -166,23 +185,25 @@ def _typed(
                 raise InputError(f"{source}: the covariate {quoted(name)}: {error}") from error
         if categorical is False:
             raise InputError(f"{source}: the covariate {quoted(name)} must hold numbers")
-    words = np.array(list(map(_word, cells)), dtype=str)
+    words = np.array(list(map(label_of, cells)), dtype=str)
     row = None if declared or categorical else first_typo(words)
     if row is not None:
         raise InputError(
             f"{source}: row {row}: the covariate {quoted(name)} holds numbers, but here "
-            f"{quoted(words[row])}; correct it, or make the column categorical"
+            f"{quoted(words[row])}; correct it, or if they are categories, {AS_FACTOR}"
         )
     return words
 
 
-def _word(cell: Any) -> str:
-    if isinstance(cell, float):
-        return str(cell).removesuffix(".0")
-    return (
-        cell.decode(errors="replace")
-        if isinstance(cell, bytes)
-        else ""
-        if cell is None
-        else str(cell)
-    )
+def is_categorical(dtype: Any) -> bool:
+    """In pandas, Polars or Arrow."""
+    return str(dtype).lower().startswith(("categor", "enum", "dictionary"))
+
+
+def label_of(cell: Any) -> str:
+    """'' for a missing value."""
+    if isinstance(cell, float | np.floating):
+        return number_label(float(cell))
+    if isinstance(cell, str | bytes):
+        return cell if isinstance(cell, str) else cell.decode(errors="replace")
+    return "" if cell is None or str(cell) in ("<NA>", "NaT") else str(cell)
