@@ -88,7 +88,15 @@ class Settings:
             "gamma": self.gamma != DEFAULT_GAMMA,
             "hold_out": self.hold_out is not None,
         }
+        family = FAMILIES[self.family]
+        for name, used in (("intercept", not self.intercept), ("method", self.method != "dvs")):
+            if used and name in family.excludes:
+                option = (
+                    "leaving out the intercept" if name == "intercept" else f"method {self.method}"
+                )
+                _refuse({option: True}, f"the {family.name} family: {family.excludes[name]}")
         if self.as_published:
+            beyond_paper[f"the {family.name} family"] = not family.published
             _refuse(beyond_paper, "as_published, which follows the paper to the letter")
         if self.method != "dvs":
             model_only = {

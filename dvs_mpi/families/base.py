@@ -2,18 +2,21 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi._util.quantiles import Quantiles
 from dvs_mpi.errors import InputError
 from dvs_mpi.families.labels import Label
 from dvs_mpi.families.values import Origin, as_numbers
 
 SMALLEST_VARIANCE = 1e-100  # keeps Pearson's statistic finite where a fitted mean underflows
+# Residuals below this share of the response's range, or of its size, are rounding.
+PERFECT_FIT = (1e-9, 1e-14)
 
 
 @dataclass(frozen=True)
@@ -23,9 +26,25 @@ class Response:
     values: np.ndarray  # as the data has them until `Family.code`, and then float64
     weights: Floats
     offset: Floats
+    times: Floats | None = None  # of a censored response, whose values are then the status
+    cells: Indices | None = None  # ... and each row's place among the risk sets
+    shape: float = math.inf  # for a family that has one
 
     def take(self, rows: slice | Indices) -> "Response":
-        return Response(self.values[rows], self.weights[rows], self.offset[rows])
+        return self._with([None if each is None else each[rows] for each in self._vectors])
+
+    @staticmethod
+    def stack(parts: Sequence["Response"]) -> "Response":
+        vectors = zip(*(part._vectors for part in parts), strict=True)
+        return parts[0]._with([None if v[0] is None else np.concatenate(v) for v in vectors])
+
+    def _with(self, vectors: list[Any]) -> "Response":
+        fields: list[Any] = [*vectors, self.shape]
+        return Response(*fields)
+
+    @property
+    def _vectors(self) -> tuple[Any, ...]:
+        return self.values, self.weights, self.offset, self.times, self.cells
 
 
 @dataclass(frozen=True)
@@ -40,6 +59,7 @@ class ResponseSummary:
     warnings: tuple[str, ...] = ()
     grouped: bool = False  # a row stands for as many trials as its weight says
     readings: tuple[str, ...] = ()  # see `Family.other_reading`
+    quantiles: Quantiles | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +72,8 @@ class NullFit:
     perfect_log_likelihood: float
     warnings: tuple[str, ...]
     classes: tuple[Label, Label] | None = None  # the labels coded 0 and 1
+    quantiles: Quantiles | None = None  # of the response, where it is coded by its ranks
+    events: float | None = None  # where it is these that carry the information, and not the rows
 
 
 @dataclass(frozen=True)
@@ -85,6 +107,12 @@ class Family(ABC):
     mean_range: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
     quadratic: ClassVar[bool] = False  # the loss is its own second-order expansion
     labelled: ClassVar[bool] = False  # the response names classes, and `event` picks one
+    censored: ClassVar[bool] = False  # the response is a time, and needs a status
+    published: ClassVar[bool] = False  # the paper's method covers it
+    nuisance: ClassVar[str | None] = None  # "shape" or "baseline": see `solvers/nuisance`
+    expected_errors: ClassVar[bool] = False  # standard errors come from the `information`
+    # Which of "intercept" (leaving it out), "offset" and "method" make no sense, and why.
+    excludes: ClassVar[Mapping[str, str]] = {}
     # Beyond the largest eta that the pilot saw, the loss is trusted this far; see `ScorePass`.
     trusted_margin: ClassVar[float] = math.inf
 
@@ -122,30 +150,71 @@ class Family(ABC):
         """Whether the response can stray arbitrarily far from its mean."""
         return self.dispersion_range[1] > 1
 
-    def stabilised(self, values: Floats) -> Floats:
-        """On a scale where the noise's variance is about the dispersion, whatever the mean.
+    def predict(self, eta: Floats, quantiles: Floats | None) -> Floats:
+        """What users are given. The `quantiles` are the fit's, if it coded by ranks."""
+        return self.mean(eta)
+
+    def information(self, response: Response, residual: Floats, curvature: Floats) -> Floats:
+        """The curvature's expected value, from the `derivatives`."""
+        return curvature
+
+    def secant(self, response: Response, residual: Floats, curvature: Floats) -> Floats:
+        """A curvature of the same expected value, whose parabola is right to the third order.
+
+        A pass rates columns by parabolas. Where a row can have almost no curvature yet a large
+        residual, the tangent one would make any column that singles out such rows look decisive.
+        """
+        return curvature
+
+    def shape_derivatives(self, response: Response, eta: Floats) -> tuple[float, float, Floats]:
+        """Of the negative log-likelihood in the log shape: first, second, and each row's mixed."""
+        raise NotImplementedError
+
+    def log_likelihood(self, loss: float, count: float, dispersion: float) -> float | None:
+        """Less the perfect one's, if the criterion's normal law for the deviance is not exact."""
+        return None
+
+    def resolution(self, null: NullFit) -> float:
+        """Residuals below this are rounding, and not misfit."""
+        return max(
+            PERFECT_FIT[0] * (null.high - null.low), PERFECT_FIT[1] * max(-null.low, null.high)
+        )
+
+    def residuals(self, response: Response, eta: Floats) -> Floats:
+        """On a scale where their variance is about the dispersion, whatever the mean.
 
         A family that `has_outliers` needs this and its inverse.
         """
         raise NotImplementedError
 
-    def unstabilised(self, values: Floats) -> Floats:
+    def with_residuals(self, response: Response, eta: Floats, residuals: Floats) -> Floats:
+        """The values that have those `residuals`."""
         raise NotImplementedError
 
     def overdispersion(self, totals: Totals) -> float:
         """The factor by which scores vary more than the likelihood allows, if they clearly do."""
         return 1.0
 
+    def overdispersion_warning(self, dispersion: float) -> str | None:
+        return None
+
     def totals(self, response: Response, loss: Any, residual: Floats, variance: Floats) -> Floats:
         """The fields of `Totals`, along the last axis."""
         squared = residual**2
-        pearson = squared / np.maximum(variance, SMALLEST_VARIANCE)
+        pearson = squared / np.maximum(
+            self.information(response, residual, variance), SMALLEST_VARIANCE
+        )
         sums = [each @ response.weights for each in (squared, variance, variance**2, pearson)]
         return np.array([loss, *sums]).T
 
     def checked(self, values: np.ndarray, offset: Floats | None, origin: Origin) -> np.ndarray:
         """One shard's response, or an error that names the row at fault."""
         return as_numbers(values, "response", origin)
+
+    def checked_status(self, values: np.ndarray, origin: Origin) -> Floats:
+        raise InputError(
+            f"{origin.source}: a status goes with the cox family only, not {self.name}"
+        )
 
     def summarise(self, response: Response, origin: Origin) -> ResponseSummary:
         """Of a `checked` response."""
@@ -160,6 +229,10 @@ class Family(ABC):
     def variation(self, response: Response) -> Floats:
         """Values that are all equal if there is nothing to explain."""
         return response.values
+
+    def comparable(self, response: Response) -> Response:
+        """In a form in which a constant eta is a fair model, by which to compare shards."""
+        return response
 
     def fit_null(self, parts: Sequence[ResponseSummary], event: Any, source: str) -> NullFit:
         """From every shard's summary, in the shards' order."""

@@ -20,6 +20,7 @@ class Binomial(Family):
     dispersion_range = (1.0, 1.0)
     mean_range = (0.0, 1.0)
     labelled = True
+    published = True
 
     def mean(self, eta: Floats) -> Floats:
         tail = np.exp(-np.abs(eta))

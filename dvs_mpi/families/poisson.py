@@ -17,7 +17,7 @@ LARGEST_LOG_OFFSET = 80.0  # an offset past this is an exposure that lacks its l
 OVERDISPERSION_Z = 4.0  # standard errors of excess variance; Poisson noise has it 1 time in 30,000
 RATE_ROUNDING = 0.05  # a rate that was rounded for a file misses its count by up to this
 FRACTIONS = (
-    "the response has fractions, but the Poisson family is for counts; for rates, give the counts "
+    "the response has fractions, but this family is for counts; for rates, give the counts "
     "and their exposure"
 )
 RATES_BY_WEIGHT = (
@@ -31,6 +31,7 @@ class Poisson(Family):
     name = "poisson"
     dispersion_range = (1.0, math.inf)
     mean_range = (0.0, math.inf)
+    published = True
     trusted_margin = 2.0  # a mean seven times the pilot's largest is more likely its error
 
     def mean(self, eta: Floats) -> Floats:
@@ -61,23 +62,28 @@ class Poisson(Family):
         each = [c * math.log(c) - c - math.lgamma(c + 1) if c else 0.0 for c in counts.tolist()]
         return float(np.bincount(where, response.weights, len(counts)) @ np.array(each))
 
-    def stabilised(self, values: Floats) -> Floats:
-        return 2 * np.sqrt(values)
+    def residuals(self, response: Response, eta: Floats) -> Floats:
+        return 2 * (np.sqrt(response.values) - np.sqrt(self.mean(eta)))
 
-    def unstabilised(self, values: Floats) -> Floats:
-        return (np.maximum(values, 0) / 2) ** 2
+    def with_residuals(self, response: Response, eta: Floats, residuals: Floats) -> Floats:
+        return np.maximum(np.sqrt(self.mean(eta)) + residuals / 2, 0) ** 2
 
     def overdispersion(self, totals: Totals) -> float:
         chance = OVERDISPERSION_Z * math.sqrt(2 * totals.squared_variance + totals.variance)
         return totals.score_noise if totals.squared_residuals > totals.variance + chance else 1.0
 
+    def overdispersion_warning(self, dispersion: float) -> str | None:
+        return (
+            f"the counts are overdispersed: they vary {dispersion:.3g} times as much as Poisson "
+            "counts. The selection and any standard errors allow for that, but the "
+            "negative-binomial family models it"
+        )
+
     def checked(self, values: np.ndarray, offset: Floats | None, origin: Origin) -> np.ndarray:
         counts = super().checked(values, offset, origin)
         refuse(counts, counts < 0, "response cannot be a negative count", origin)
         refuse(counts, counts > LARGEST_COUNT, "response is too large for a count", origin)
-        if offset is not None:
-            far = np.abs(offset) > LARGEST_LOG_OFFSET
-            refuse(offset, far, "offset must be the logarithm of the exposure", origin)
+        check_offset(offset, origin)
         return counts
 
     def summarise(self, response: Response, origin: Origin) -> ResponseSummary:
@@ -103,6 +109,13 @@ class Poisson(Family):
         used = exposure > 0
         offset = response.offset + np.log(np.where(used, exposure, 1.0))
         return Response(counts, used.astype(np.float64), offset)
+
+
+def check_offset(offset: Floats | None, origin: Origin) -> None:
+    """Of a log link."""
+    if offset is not None:
+        far = np.abs(offset) > LARGEST_LOG_OFFSET
+        refuse(offset, far, "offset must be the logarithm of the exposure", origin)
 
 
 def _exposure(response: Response, reading: str) -> Floats:

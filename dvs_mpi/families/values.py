@@ -20,7 +20,9 @@ class Origin(Protocol):
     def place(self, row: int) -> str: ...
 
 
-def as_numbers(values: np.ndarray, name: str, origin: Origin) -> Floats:
+def as_numbers(
+    values: np.ndarray, name: str, origin: Origin, largest: float = LARGEST_VALUE
+) -> Floats:
     if values.dtype.kind not in "biufOUS":
         raise InputError(f"{origin.source}: the {name} must be real numbers, not {values.dtype}")
     if values.dtype.kind in "OU" and len(values) and _word(values[0]) in TRUTH_VALUES:
@@ -34,7 +36,7 @@ def as_numbers(values: np.ndarray, name: str, origin: Origin) -> Floats:
             f"{origin.place(row)}: the {name} {str(values[row])!r} is not a number{advice}"
         ) from None
     refuse(numbers, np.isnan(numbers), f"{name} is missing", origin)
-    refuse(numbers, np.abs(numbers) > LARGEST_VALUE, f"{name} is too large", origin)
+    refuse(numbers, np.abs(numbers) > largest, f"{name} is too large", origin)
     return numbers
 
 

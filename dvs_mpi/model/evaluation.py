@@ -1,13 +1,13 @@
 """The query that fits models: their exact losses and derivatives, on their own few columns."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats, union
+from dvs_mpi._util.arrays import Floats, Indices, union
 from dvs_mpi.families import Totals
 from dvs_mpi.model.likelihood import gram
 from dvs_mpi.model.local import LocalRows
@@ -37,6 +37,7 @@ class Evaluation:
 
     models: tuple[Model, ...]
     hessians: tuple[bool, ...]
+    baselines: Floats | None = None  # for each model, an offset for each of `Response.cells`
 
     def size(self, width: int) -> int:
         return self._starts[-1]
@@ -44,17 +45,14 @@ class Evaluation:
     def add(self, rows: LocalRows, buffer: Floats) -> None:
         if not self.models:
             return
-        columns = union(*(model.columns for model in sorted(self.models, key=_wider_first)))
-        order = np.argsort(columns)
-        places = [order[np.searchsorted(columns, m.columns, sorter=order)] for m in self.models]
-        coefs = np.zeros((len(places), len(columns)))
-        for coef, model, place in zip(coefs, self.models, places, strict=True):
-            coef[place] = model.coef
+        columns, places, coefs = aligned(self.models)
         totals, gradients = np.zeros((len(places), Totals.COUNT)), np.zeros_like(coefs)
         hessians: dict[int, Any] = {at: 0.0 for at, wanted in enumerate(self.hessians) if wanted}
         for table in rows.tables(columns):
             family, response, weights = table.family, table.response, table.weights
             etas, step = table.eta(coefs), max(1, BATCH_VALUES // len(weights))
+            if self.baselines is not None:
+                etas += self.baselines[:, response.cells]
             for first in range(0, len(etas), step):
                 eta = etas[first : first + step]
                 residual, variance = family.derivatives(response, eta)
@@ -99,6 +97,17 @@ class Evaluation:
             first = start + Totals.COUNT
             middle = first + len(model.columns)
             yield buffer[start:first], buffer[first:middle], buffer[middle:stop]
+
+
+def aligned(models: Sequence[Model]) -> tuple[Indices, list[Indices], Floats]:
+    """All their columns, each model's places among those, and its coefficients over all."""
+    columns = union(*(model.columns for model in sorted(models, key=_wider_first)))
+    order = np.argsort(columns)
+    places = [order[np.searchsorted(columns, m.columns, sorter=order)] for m in models]
+    coefs = np.zeros((len(places), len(columns)))
+    for coef, model, place in zip(coefs, models, places, strict=True):
+        coef[place] = model.coef
+    return columns, places, coefs
 
 
 def narrowed(block: Evaluated, width: int) -> Evaluated:

@@ -1,13 +1,13 @@
 """The queries about a finished model: its residuals, its columns' reach, and their relatives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, union
 from dvs_mpi.model.likelihood import gram
 from dvs_mpi.model.local import LocalRows
-from dvs_mpi.model.outliers import HISTOGRAM_SIZE, Tails, stable_residuals
+from dvs_mpi.model.outliers import HISTOGRAM_SIZE, Tails
 from dvs_mpi.model.queries import symmetric, triangle, triangle_size
 from dvs_mpi.model.terms import Model
 
@@ -22,8 +22,9 @@ class Inspected:
     cross: Floats  # the Hessian's rows for the others, on the model's columns
     diagonal: Floats  # the others' own
     gradient: Floats
-    meat: Floats | None  # of the sandwich: the summed outer products of the rows' gradients
-    tails: Tails | None
+    meat: Floats | None = None  # of the sandwich: the summed outer products of the rows' gradients
+    tails: Tails | None = None
+    information: Floats | None = None  # the Hessian's expected value
 
 
 @dataclass(frozen=True)
@@ -37,16 +38,18 @@ class Inspection:
     others: Indices
     unit: float | None = None
     inverse: Floats | None = None
+    expected: bool = False  # with a `unit`, asks for the `information`
 
     def size(self, width: int) -> int:
         k = len(self.model.columns)
-        residuals = triangle_size(k) + HISTOGRAM_SIZE
+        residuals = triangle_size(k) * (1 + self.expected) + HISTOGRAM_SIZE
         return len(self.others) * (k + 2) + residuals * (self.unit is not None)
 
     def add(self, rows: LocalRows, buffer: Floats) -> None:
         if not len(buffer):
             return
-        k, meat = len(self.model.columns), np.zeros((len(self.model.columns),) * 2)
+        k = len(self.model.columns)
+        grams = np.zeros((1 + self.expected, k, k))
         related, histogram, packed = self._parts(buffer)
         for wide in rows.tables(union(self.model.columns, self.others)):
             table, others = wide.with_columns(wide.x[:, :k]), wide.x[:, k:]
@@ -58,21 +61,26 @@ class Inspection:
             related[:, k + 1] += (weights * residual) @ others
             if self.unit is None:
                 continue
-            residuals = stable_residuals(table.family, table.response, eta)
+            residuals = table.family.residuals(table.response, eta)
             histogram += Tails.histogram(residuals, weights, self.unit)
+            if self.expected:
+                expected = table.family.information(table.response, residual, variance)
+                grams[1] += gram(table.x, weights * expected)
             if self.inverse is not None:
                 leverage = variance * np.einsum("ij,ij->i", table.x @ self.inverse, table.x)
                 residual = residual / (1 - np.minimum(leverage, LARGEST_LEVERAGE))
-            meat += gram(table.x, weights * residual**2)
+            grams[0] += gram(table.x, weights * residual**2)
         if self.unit is not None:
-            packed += triangle(meat)
+            packed += np.concatenate(list(map(triangle, grams)))
 
     def read(self, buffer: Floats) -> Inspected:
         k, (related, histogram, packed) = len(self.model.columns), self._parts(buffer)
-        meat = None if self.unit is None else symmetric(packed, k)
-        tails = None if self.unit is None else Tails.of_histogram(histogram)
-        cross, diagonal, gradient = related[:, :k], related[:, k], related[:, k + 1]
-        return Inspected(self.model, self.others, cross, diagonal, gradient, meat, tails)
+        seen = Inspected(self.model, self.others, related[:, :k], related[:, k], related[:, k + 1])
+        if self.unit is None:
+            return seen
+        meat, *rest = (symmetric(each, k) for each in np.split(packed, 1 + self.expected))
+        tails = Tails.of_histogram(histogram)
+        return replace(seen, meat=meat, tails=tails, information=next(iter(rest), None))
 
     def _parts(self, buffer: Floats) -> tuple[Floats, Floats, Floats]:
         shape = len(self.others), len(self.model.columns) + 2

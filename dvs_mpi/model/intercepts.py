@@ -38,7 +38,7 @@ class FittedIntercepts:
             for site, own in run.by_site():
                 weights = whole.weights[own]
                 if site in places and weights.any():
-                    shift = _best_shift(run.family, Response(whole.values[own], weights, eta[own]))
+                    shift = _best_shift(run.family, replace(whole.take(own), offset=eta[own]))
                     offset[own] += shift
                     self.sums[:, places[site]] += weights.sum() * np.array([1, shift])
             yield replace(whole, offset=offset)

@@ -1,6 +1,7 @@
 """One shard's likelihood, with its columns measured from an origin that all ranks share."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -32,8 +33,8 @@ class Table:
     def stack(tables: Sequence["Table"]) -> "Table":
         if len(tables) == 1:
             return tables[0]
-        vectors = np.hstack([(t.response.values, t.weights, t.response.offset) for t in tables])
-        return Table(np.hstack([t.x.T for t in tables]).T, Response(*vectors), tables[0].family)
+        response = Response.stack([table.response for table in tables])
+        return Table(np.hstack([t.x.T for t in tables]).T, response, tables[0].family)
 
     @property
     def weights(self) -> Floats:
@@ -95,10 +96,19 @@ class Likelihood:
         return self.shard.design.scattered
 
     def take(self, rows: Rows) -> "Likelihood":
-        return self.of(self.shard.take_rows(rows))
+        part = self.of(self.shard.take_rows(rows))
+        if "response" in vars(self):
+            part.response = self.response.take(rows)
+        return part
+
+    def with_response(self, response: Response) -> "Likelihood":
+        """In place of the shard's own, and with the same weights."""
+        rows = copy(self)
+        rows.response = response
+        return rows
 
     def of(self, shard: Shard) -> "Likelihood":
-        """Of other rows, or another response."""
+        """Of other rows."""
         return Likelihood(shard, self.family, self.origin, self.n_sites)
 
     def by_site(self) -> Iterator[tuple[int, Rows]]:

@@ -33,7 +33,7 @@ _Source = tuple[_Piece | None, Indices, Indices]
 
 
 class Restatement(Protocol):
-    """Another response for the same rows, or other weights."""
+    """Another response for the same rows. One may stand within another."""
 
     @property
     def key(self) -> Hashable:
@@ -46,10 +46,10 @@ class Restatement(Protocol):
 class LocalRows:
     def __init__(self, shards: Sequence[Likelihood], cache_bytes: int = 0) -> None:
         self._shards = shards
-        self._runs = [run for shard in shards for run in shard.runs()]
-        self._n_rows = sum(run.shard.n_rows for run in self._runs)
-        self._responses: list[Response] | None = None  # in place of the runs' own
-        self._restated: tuple[Hashable, list[Response]] = None, []  # the latest such
+        self.all_runs = [run for shard in shards for run in shard.runs()]
+        self._n_rows = sum(run.shard.n_rows for run in self.all_runs)
+        self._restated: list[tuple[Hashable, list[Likelihood]]] = []  # the latest, outermost first
+        self._depth = 0
         self._budget = cache_bytes
         self._pieces: list[_Piece] = []
         self._report: Callable[[float], None] | None = None
@@ -65,14 +65,16 @@ class LocalRows:
 
     @contextmanager
     def restated(self, change: Restatement) -> Iterator[None]:
-        """Meanwhile, tables have the changed response."""
-        if self._restated[0] != change.key:
-            self._restated = change.key, list(change.responses(self))
-        self._responses = self._restated[1]
+        """Meanwhile, runs and tables have the changed response."""
+        before, depth, key = self.all_runs, self._depth, change.key
+        if depth == len(self._restated) or self._restated[depth][0] != key:
+            runs = list(map(Likelihood.with_response, before, change.responses(self)))
+            self._restated[depth:] = [(key, runs)]
+        self.all_runs, self._depth = self._restated[depth][1], depth + 1
         try:
             yield
         finally:
-            self._responses = None
+            self.all_runs, self._depth = before, depth
 
     @property
     def cached_bytes(self) -> int:
@@ -81,7 +83,7 @@ class LocalRows:
     def runs(self, columns: Indices) -> Iterator[tuple[Likelihood, Iterator[Table]]]:
         """Each run of rows, with its `columns` in consecutive tables."""
         sources, height, done = self._sources(columns), _height(columns), 0
-        for at, run in enumerate(self._runs):
+        for at, run in enumerate(self.all_runs):
             n_rows = run.shard.n_rows
             spans = [slice(top, min(top + height, n_rows)) for top in range(0, n_rows, height)]
             yield run, (self._table(at, span, columns, sources) for span in spans)
@@ -102,7 +104,7 @@ class LocalRows:
             yield Table.stack(waiting)
 
     def _table(self, at: int, rows: slice, columns: Indices, sources: list[_Source]) -> Table:
-        run = self._runs[at]
+        run = self.all_runs[at]
         x: Floats = np.empty((len(columns), rows.stop - rows.start)).T
         for piece, index, places in sources:
             matrix = run.shard.design
@@ -111,8 +113,7 @@ class LocalRows:
                     piece.copies[at] = matrix.take_columns(piece.columns).in_memory()
                 matrix = piece.copies[at]
             matrix.put_columns(x, places, index, rows)
-        response = run.response if self._responses is None else self._responses[at]
-        return Table(run.from_origin(x, columns, rows), response.take(rows), run.family)
+        return Table(run.from_origin(x, columns, rows), run.response.take(rows), run.family)
 
     def _sources(self, columns: Indices) -> list[_Source]:
         """Keeps new columns if they fit, and forgets the old ones if that makes all fit."""
@@ -140,6 +141,14 @@ class LocalRows:
         columns = np.sort(columns)
         designs = (rows.shard.design for rows in self._shards)
         return _Piece(columns, sum(design.take_columns(columns).nbytes for design in designs))
+
+
+def restate(rows: Likelihood, *changes: Restatement) -> Likelihood:
+    """One shard with each change in turn."""
+    for change in changes:
+        if responses := list(change.responses(LocalRows([rows]))):
+            rows = rows.with_response(Response.stack(responses))
+    return rows
 
 
 def _height(columns: Indices) -> int:

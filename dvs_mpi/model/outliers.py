@@ -9,7 +9,6 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi.families import Family, Response
-from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.terms import Model
 
@@ -26,14 +25,9 @@ GROSS_GAP = 5.0  # times the distance of the furthest other row
 EXCESS_KURTOSIS = 1.0  # beside four standard errors
 
 
-def stable_residuals(family: Family, response: Response, eta: Floats) -> Floats:
-    """Residuals that vary about alike at every mean."""
-    return family.stabilised(response.values) - family.stabilised(family.mean(eta))
-
-
 @dataclass(frozen=True)
 class Tails:
-    """The distribution of some `stable_residuals`."""
+    """The distribution of some `Family.residuals`."""
 
     values: Floats  # increasing
     weights: Floats  # positive
@@ -136,7 +130,7 @@ class Tails:
 
 @dataclass(frozen=True)
 class Limits:
-    """Between which `stable_residuals` are left as they are."""
+    """Between which `Family.residuals` are left as they are."""
 
     low: float
     high: float
@@ -145,12 +139,12 @@ class Limits:
         self, family: Family, response: Response, eta: Floats
     ) -> tuple[Response, Floats]:
         """The response with each row brought within the limits, and the residuals before that."""
-        residuals = stable_residuals(family, response, eta)
+        residuals = family.residuals(response, eta)
         rows = np.flatnonzero((residuals < self.low) | (residuals > self.high))
         if not len(rows):
             return response, residuals
-        values, fitted = response.values.copy(), family.stabilised(family.mean(eta[rows]))
-        values[rows] = family.unstabilised(fitted + np.clip(residuals[rows], self.low, self.high))
+        values, within = response.values.copy(), np.clip(residuals[rows], self.low, self.high)
+        values[rows] = family.with_residuals(response.take(rows), eta[rows], within)
         return replace(response, values=values), residuals
 
 
@@ -165,10 +159,6 @@ class Winsorizing:
     @property
     def key(self) -> Hashable:
         return self.limits, self.model.columns.tobytes(), self.model.coef.tobytes()
-
-    def of(self, rows: Likelihood) -> Likelihood:
-        values = np.concatenate([each.values for each in self.responses(LocalRows([rows]))])
-        return rows.of(replace(rows.shard, response=values))
 
     def responses(self, rows: LocalRows) -> Iterator[Response]:
         for run, tables in rows.runs(self.model.columns):

@@ -63,7 +63,7 @@ def agree(dataset: Dataset, settings: Settings, comm: Communicator) -> tuple[Dat
     """
     family = FAMILIES[settings.family]
     shards = [checked(shard, family) for shard in dataset.shards]
-    own = [summarise(shard, family) for shard in shards]
+    own = [summarise(shard, family, settings.refine or bool(settings.hold_out)) for shard in shards]
     everyone = comm.gather((settings, own, dataset.pilot_of_all if dataset.pilot else None))
     for rank, (theirs, _, _) in enumerate(everyone):
         if theirs != everyone[0][0]:
@@ -83,6 +83,9 @@ def agree(dataset: Dataset, settings: Settings, comm: Communicator) -> tuple[Dat
             raise InputError(f"covariates do not go with {setting}")
         if summary.has_sites:
             raise InputError(f"sites do not go with {setting}")
+    if summary.has_offset and "offset" in family.excludes:
+        cause = family.excludes["offset"]
+        raise InputError(f"an offset does not go with the {family.name} family: {cause}")
     if summary.has_sites and not settings.intercept:
         raise InputError("each site has an intercept, so sites do not go with leaving it out")
     for j in summary.layout.coded[: not settings.intercept]:

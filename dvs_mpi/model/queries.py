@@ -53,7 +53,7 @@ class Both(Generic[T, U]):
 
 @dataclass(frozen=True)
 class Restated(Generic[T]):
-    """A query about the same rows with another response, or other weights."""
+    """A query about the same rows with another response."""
 
     change: Restatement
     query: Query[T]
@@ -67,6 +67,10 @@ class Restated(Generic[T]):
 
     def read(self, buffer: Floats) -> T:
         return self.query.read(buffer)
+
+
+def restating(ask: Ask, change: Restatement) -> Ask:
+    return lambda query: ask(Restated(change, query))
 
 
 def asking(rows: Likelihood, cache_bytes: int = 0) -> Ask:

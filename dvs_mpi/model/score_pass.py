@@ -145,7 +145,7 @@ class ScorePass:
         """Each row's, with its weight, and the totals."""
         capped = np.minimum(eta, self.ceiling)
         residual, variance = family.derivatives(response, capped)
-        loss = family.loss(response, capped)
+        loss, variance = family.loss(response, capped), family.secant(response, residual, variance)
         if np.any(excess := eta - capped):
             loss += response.weights @ (excess * (residual + 0.5 * variance * excess))
             residual = residual + variance * excess

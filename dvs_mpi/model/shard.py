@@ -46,6 +46,8 @@ class Shard:
         """With weights of 1 and an offset of 0 where the shard has none."""
         weights = np.ones(self.n_rows) if self.weights is None else self.weights
         offset = np.zeros(self.n_rows) if self.offset is None else self.offset
+        if self.status is not None:
+            return Response(self.status, weights, offset, times=self.response)
         return Response(self.response, weights, offset)
 
     def place(self, row: int) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi._util.names import natural_key
+from dvs_mpi._util.quantiles import Quantiles
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import Family
 from dvs_mpi.matrix import Rows
@@ -51,8 +52,9 @@ def summarise_sites(shard: Shard, family: Family, eta: float) -> list[SiteSummar
     whole, summaries = shard.whole_response, []
     for name, rows in _by_label(shard):
         part = whole.take(rows)
-        residual, variance = family.derivatives(part, part.offset + eta)
+        residual, variance = family.derivatives(part, family.comparable(part).offset + eta)
         values = part.values[part.weights > 0]
+        steps = np.diff(values if part.times is None else part.times[part.weights > 0])
         each = (np.ones(len(residual)), part.values, residual, residual**2, variance)
         summaries.append(
             SiteSummary(
@@ -60,12 +62,23 @@ def summarise_sites(shard: Shard, family: Family, eta: float) -> list[SiteSummar
                 len(residual),
                 float(values.min(initial=math.inf)),
                 float(values.max(initial=-math.inf)),
-                bool(np.all(np.diff(values) >= 0) or np.all(np.diff(values) <= 0)),
+                bool(np.all(steps >= 0) or np.all(steps <= 0)),
                 np.array([part.weights @ values for values in each]),
                 np.array(family.null_sums(part)),
             )
         )
     return summaries
+
+
+def event_times(shard: Shard) -> Iterator[tuple[str, Quantiles]]:
+    """By the site's label, which is empty without sites. Nothing, unless the shard has a status."""
+    if shard.status is not None and shard.n_rows:
+        events = shard.whole_response.weights * shard.status
+        for name, rows in _by_label(shard):
+            yield (
+                "" if shard.site is None else name,
+                Quantiles.of(shard.response[rows], events[rows]),
+            )
 
 
 def combine_sites(parts: Sequence[SiteSummary], family: Family, source: str) -> list[SiteSummary]:
@@ -88,7 +101,7 @@ def combine_sites(parts: Sequence[SiteSummary], family: Family, source: str) -> 
         )
     ordered = [sites[name] for name in sorted(sites, key=natural_key)]
     ordered = [replace(site, eta=_eta(site, family)) for site in ordered]
-    if not any(site.fitted and site.low < site.high for site in ordered):
+    if not any(site.fitted and (site.low < site.high or family.censored) for site in ordered):
         raise InputError(
             f"{source}: the response is the same in all rows of each site, so the sites explain "
             "all of it; run without them"

@@ -79,7 +79,7 @@ def _measured(
     family = FAMILIES[settings.family]
     own = [summarise(shard, family) for shard in dataset.shards]
     new = combine(comm.gather(own), family, None)
-    null = replace(new.null, classes=summary.null.classes)
+    null = replace(new.null, classes=summary.null.classes, quantiles=summary.null.quantiles)
     return dataset, replace(summary, shards=new.shards, count=new.count, null=null)
 
 

@@ -1,12 +1,13 @@
 """Checking each shard's rows, and the few facts about them on which all ranks must agree."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from dvs_mpi._util.quantiles import Quantiles
 from dvs_mpi.errors import InputError
 from dvs_mpi.families.base import Family, NullFit, ResponseSummary
 from dvs_mpi.families.values import as_numbers, refuse
@@ -14,7 +15,7 @@ from dvs_mpi.matrix import KERNEL
 from dvs_mpi.model.coding import Layout
 from dvs_mpi.model.columns import Summaries, agree_on_columns, summarise_columns
 from dvs_mpi.model.shard import SITE, Shard
-from dvs_mpi.model.sites import SiteSummary
+from dvs_mpi.model.sites import SiteSummary, event_times
 
 USUAL_WEIGHT = 10.0  # a mean weight further than this from 1 may not be a count of rows
 
@@ -33,6 +34,7 @@ class ShardSummary:
     response: ResponseSummary
     columns: Summaries
     has_sites: bool = False
+    event_times: Mapping[str, Quantiles] = field(default_factory=dict)  # by site
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class DataSummary:
     pilot_rank: int | None = None  # the one with a `Dataset.pilot`
     sampled: bool = False  # it has drawn the pilot's rows from all shards
     sites: tuple[SiteSummary, ...] = ()
+    event_times: Mapping[str, Quantiles] = field(default_factory=dict)
 
     @property
     def has_sites(self) -> bool:
@@ -91,12 +94,21 @@ def checked(shard: Shard, family: Family) -> Shard:
         vectors["site"] = labels = vectors["covariates"].pop(SITE)
         for row in np.flatnonzero(labels == "")[:1]:
             raise InputError(f"{shard.place(row)}: the site is missing")
+    if shard.status is not None:
+        vectors["status"] = family.checked_status(shard.status, shard)
+    elif family.censored and shard.n_rows:
+        raise InputError(
+            f"{shard.source}: the {family.name} family needs a status beside the time, with 1 "
+            "for an event and 0 for censoring; name it with --status (status= in Python)"
+        )
+    elif family.censored:
+        vectors["status"] = np.empty(0)
     response = family.checked(shard.response, vectors.get("offset"), shard)
     return replace(shard, response=response, **vectors)
 
 
-def summarise(shard: Shard, family: Family) -> ShardSummary:
-    """Of a `checked` shard."""
+def summarise(shard: Shard, family: Family, exact: bool = False) -> ShardSummary:
+    """Of a `checked` shard. An `exact` one has all event times, and not only their quantiles."""
     return ShardSummary(
         source=shard.source,
         n_rows=shard.n_rows,
@@ -108,6 +120,7 @@ def summarise(shard: Shard, family: Family) -> ShardSummary:
         response=family.summarise(shard.whole_response, shard),
         columns=summarise_columns(shard),
         has_sites=shard.site is not None,
+        event_times={name: t if exact else t.thinned() for name, t in event_times(shard)},
     )
 
 
@@ -142,6 +155,7 @@ def combine(
         count=count,
         null=null,
         warnings=(*notes, *null.warnings),
+        event_times=_merged([each.event_times for each in filled]),
     )
 
 
@@ -149,6 +163,13 @@ def coded(shard: Shard, family: Family, summary: DataSummary) -> Shard:
     """A `checked` shard with its response as the loss takes it, and the design's columns."""
     shard = summary.layout.applied(shard)
     return replace(shard, response=family.code(shard.response, summary.null))
+
+
+def _merged(parts: Sequence[Mapping[str, Quantiles]]) -> dict[str, Quantiles]:
+    by_site: dict[str, list[Quantiles]] = {}
+    for name, times in (item for part in parts for item in part.items()):
+        by_site.setdefault(name, []).append(times)
+    return {name: Quantiles.merged(times) for name, times in by_site.items()}
 
 
 def _check_alike(parts: Sequence[ShardSummary]) -> None:
@@ -161,13 +182,13 @@ def _check_alike(parts: Sequence[ShardSummary]) -> None:
                 f"{other.source}: {other.n_columns} columns, "
                 f"but {first.source} has {first.n_columns}"
             )
-        for field, name in (
+        for flag, name in (
             ("weighted", "weights"),
             ("has_offset", "an offset"),
             ("has_sites", "sites"),
         ):
-            if getattr(other, field) != getattr(first, field):
-                has, lacks = (first, other) if getattr(first, field) else (other, first)
+            if getattr(other, flag) != getattr(first, flag):
+                has, lacks = (first, other) if getattr(first, flag) else (other, first)
                 raise InputError(f"{has.source} has {name}, but {lacks.source} does not")
 
 

@@ -133,10 +133,7 @@ def _fit(path: Path, task: Task, which: str) -> Iterator[str]:
             "perfectly. Trust their signs, but not the size of their coefficients or errors"
         )
     if path.overdispersed and not which:
-        yield (
-            f"the counts are overdispersed: they vary {path.dispersion:.3g} times as much as "
-            "Poisson counts. The selection and the standard errors allow for that"
-        )
+        yield from filter(None, [task.family.overdispersion_warning(path.dispersion)])
 
 
 def _held_out(tested: HeldOut, data: Prepared) -> Iterator[str]:

@@ -15,10 +15,10 @@ from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model, intercepts
 from dvs_mpi.settings import DEFAULT_MAX_ROUNDS, Settings
 from dvs_mpi.solvers import outliers
+from dvs_mpi.solvers.nuisance import nuisance_for
 from dvs_mpi.solvers.numerics.linear import solve
 from dvs_mpi.solvers.path import ExactFit, Path
 from dvs_mpi.solvers.refine.budget import Budget
-from dvs_mpi.solvers.refine.fitting import fit
 from dvs_mpi.solvers.task import Task, make_task
 
 LEVEL = 0.95
@@ -78,12 +78,13 @@ def estimate(ask: Ask, path: Path, data: Prepared, settings: Settings) -> HeldOu
             f"--hold-out leaves {task.count:g} rows to test on, too few for the model's "
             f"{len(selected.columns)} coefficients; hold out more, or lower --max-k"
         )
+    nuisance = nuisance_for(task, data.held_out.summary)
+    fitted, budget = nuisance.fit(budget, selected, leave_out=True), nuisance.hidden(budget)
     first = Both(Evaluation((selected,), (False,)), Reach(selected.columns))
     # A gross count would bend these rows' own fit until it no longer stood out.
     unit = (math.sqrt(path.dispersion) or 1.0) if task.family.has_outliers else None
     ((predicted,), (_, rows)), seen = budget.ask(Both(first, Inspection(robust, NO_COLUMNS, unit)))
     auc = budget.ask(Concordance(selected, task.null_eta.mean())) if task.family.labelled else None
-    fitted = fit(budget, selected, task, leave_out=True)
     assert fitted.exact is not None
     fitted = replace(fitted, chosen=_anchored(fitted.chosen, selected, fitted.exact))
     assert fitted.exact is not None and fitted.null_loss is not None

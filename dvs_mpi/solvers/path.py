@@ -1,7 +1,7 @@
 """What every setting hands back: a model for each size, and the one that it chose."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from dvs_mpi._util.arrays import Floats, Mask
 from dvs_mpi.model.outliers import Tails
@@ -63,3 +63,14 @@ class Path:
     alternatives: Alternatives = field(default_factory=dict)
     winsorized: Winsorized | None = None
     overdispersed: bool = False  # `penalty_scale` is then the response's doing alone
+    shape: float | None = None
+
+    def shifted(self, by: float) -> "Path":
+        """With a constant added to the negative log-likelihood, and so to every criterion."""
+        points = tuple(replace(each, criterion=each.criterion + by) for each in self.path)
+        if (exact := self.exact) is not None:
+            history = tuple(value + by for value in exact.history)
+            exact = replace(
+                exact, misfit=exact.misfit + by, criterion=exact.criterion + by, history=history
+            )
+        return replace(self, path=points, exact=exact)

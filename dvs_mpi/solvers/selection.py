@@ -6,18 +6,18 @@ from functools import partial
 import numpy as np
 
 from dvs_mpi._util.progress import Progress
-from dvs_mpi.model.evaluation import Evaluation
+from dvs_mpi.errors import InputError
 from dvs_mpi.model.local import CACHE_BYTES
 from dvs_mpi.model.preparation import Prepared
-from dvs_mpi.model.queries import Ask, Both, asking
+from dvs_mpi.model.queries import Ask, asking
 from dvs_mpi.model.score_pass import Gradient
 from dvs_mpi.settings import DEFAULT_MAX_ROUNDS, Settings
 from dvs_mpi.solvers import published
+from dvs_mpi.solvers.nuisance import nuisance_for
 from dvs_mpi.solvers.one_round.pilot import fit_pilot
 from dvs_mpi.solvers.one_round.search import sweep
 from dvs_mpi.solvers.path import Path
 from dvs_mpi.solvers.refine.budget import Budget
-from dvs_mpi.solvers.refine.stages import refine
 from dvs_mpi.solvers.site_scales import UnlikeScale, unlike_scales
 from dvs_mpi.solvers.task import Task, check_kept, make_task
 
@@ -36,27 +36,34 @@ class Selection:
 def select(data: Prepared, settings: Settings, ask: Ask, progress: Progress) -> Selection:
     rows, task = data.pilot, make_task(data.summary, settings, data.terms)
     task = replace(task, sample=rows)
-    allowed = (settings.max_rounds or DEFAULT_MAX_ROUNDS) if settings.refine else 1
-    few_rounds, report = allowed < ROUNDS_TO_REFINE, partial(_report, progress)
+    allowed = (settings.max_rounds or DEFAULT_MAX_ROUNDS) if settings.refine else 0
+    nuisance, report = nuisance_for(task, data.summary), partial(_report, progress)
+    few_rounds = allowed < ROUNDS_TO_REFINE * nuisance.rounds_per_query
     sweeps = few_rounds and task.share_beyond(rows.count) > 0
+    spent = nuisance.rounds_per_query + nuisance.rounds_after_sweep * sweeps
+    if 0 < allowed < spent:
+        raise InputError(f"--max-rounds must be at least {spent} for the {task.family.name} family")
 
     with progress.phase("pilot"):
-        query, strength = fit_pilot(rows, task, settings.lasso_lambda, sweeps)
-    null = Evaluation((task.null_model,) * sweeps, (False,) * sweeps)
-    at_null, scores = ask(Both(null, replace(query, unseen_sites=data.unseen_sites)))
+        query, strength = nuisance.pilot(
+            rows, lambda own: fit_pilot(own, task, settings.lasso_lambda, sweeps)
+        )
+    query = replace(query, unseen_sites=data.unseen_sites)
+    scores, scored, null_loss = nuisance.score(ask, query, rows, with_null=sweeps)
     check_kept(scores, task, held_out=data.held_out is not None)
 
     if sweeps:
         with progress.phase("sweep"):
-            path = replace(sweep(rows, scores, task, report), null_loss=at_null[0].totals.loss)
+            path = replace(sweep(scored, scores, task, report), null_loss=null_loss)
+            path = nuisance.after_sweep(ask, path, rows)
     elif few_rounds:  # the pilot has all rows, so that refining takes no communication
         with progress.phase("sweep"):
             local = Budget(asking(rows, CACHE_BYTES), DEFAULT_MAX_ROUNDS, free=True)
-            path = replace(refine(local, scores, scores.model, task, report), exact=None)
-    if allowed > 1:
+            path = replace(nuisance.refine(local, scores, scores.model, report), exact=None)
+    if allowed >= spent + nuisance.rounds_per_query:
         with progress.phase("refine"):
             start = path.chosen if few_rounds else scores.model
-            path = refine(Budget(ask, allowed - 1), scores, start, task, report)
+            path = nuisance.refine(Budget(ask, allowed - spent), scores, start, report)
     elif settings.refine:
         path = replace(path, converged=False, diagnostics=())
     counts = np.array([site.count for site in data.summary.fitted_sites])

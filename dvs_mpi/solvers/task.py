@@ -18,8 +18,6 @@ from dvs_mpi.solvers.numerics.linear import independent
 
 ANCHOR_VALUES = 2**23  # the anchors' Hessian rows take at most 64 MB of a round's buffer
 MOST_ANCHORS = 32  # free ones; beyond this they make a pass several times as long
-# Residuals below this share of the response's range, or of its size, are rounding and not misfit.
-PERFECT_FIT = (1e-9, 1e-14)
 ROWS_PER_COLUMN = 5  # a sweep that the user has widened still chooses no more than N / this
 
 
@@ -80,17 +78,17 @@ def make_task(summary: DataSummary, settings: Settings, terms: Terms) -> Task:
     room = max(0, min(terms.n_free, summary.n_rows - n_fixed - 1))
     k = None if settings.k is None else min(settings.k, room)
     reach = largest_k = choice = min(settings.largest_k, room)
-    supportable = min(supportable_size(summary.count, summary.n_columns), room)
+    evidence = null.events or summary.count
+    supportable = min(supportable_size(evidence, summary.n_columns), room)
     if settings.max_k is not None and not settings.as_published:
-        choice = min(largest_k, max(supportable, int(summary.count / ROWS_PER_COLUMN)))
+        choice = min(largest_k, max(supportable, int(evidence / ROWS_PER_COLUMN)))
     elif k != 0 and not settings.as_published:
         # Whoever fixes a small k does not want to wait for a search of thousands of columns.
         choice = min(supportable, MOST_COLUMNS if k is None else max(DEFAULT_MAX_K, 2 * k))
         reach, largest_k = max(min(DEFAULT_MAX_K, choice), k or 0), max(choice, k or 0)
-    resolution = max(
-        PERFECT_FIT[0] * (null.high - null.low), PERFECT_FIT[1] * max(-null.low, null.high)
-    )
-    criterion = Criterion.extended(summary.count, summary.n_predictors, settings.gamma)
+    resolution = family.resolution(null)
+    criterion = Criterion.extended(evidence, summary.n_predictors, settings.gamma)
+    criterion = replace(criterion, count=summary.count)
     if not settings.as_published:
         criterion = replace(criterion, perfect=null.perfect_log_likelihood)
         if family.has_scale:

@@ -55,6 +55,19 @@ class WithQuadratic:
         return self.share * gradient + added, self.share * hessian + self.curvature
 
 
+def parabola_minimum(places: Floats, values: Floats) -> tuple[float, float]:
+    """Where a function with these values is lowest, and how low, going by the three lowest."""
+    best = int(np.argmin(values))
+    if 0 < best < len(values) - 1:
+        near = slice(best - 1, best + 2)
+        bend, slope, _ = np.polyfit(places[near] - places[best], values[near] - values[best], 2)
+        if bend > 0:
+            return float(places[best] - slope / (2 * bend)), float(
+                values[best] - slope**2 / (4 * bend)
+            )
+    return float(places[best]), float(values[best])
+
+
 def minimise(
     objective: Smooth, coef: Floats, tolerance: float, floor: float = -np.inf
 ) -> tuple[Floats, float, bool]:

@@ -56,7 +56,9 @@ class HessianEstimate:
         self.scores = scores
         self._centred = not stored(scores.anchors).all()
         table = rows.table(scores.model.columns)
-        self._residual, self._variance = table.by_row(scores.model.coef)
+        self._residual, curvature = table.by_row(scores.model.coef)
+        self._variance = table.family.secant(table.response, self._residual, curvature)
+        self._tangent = self._variance is curvature
         self._weights = table.weights * self._variance
         total = float(self._weights.sum())
         self._share = total / scores.totals.variance
@@ -72,6 +74,7 @@ class HessianEstimate:
         `signs` has the sign of each notable gradient, and else 0.
         """
         scores, first = self.scores, len(self.scores.anchors)
+        own = own if self._tangent else gram(x, self._weights)  # as the pass has summed them
         if scores.hessian is not None:
             return OtherRows(scores.hessian[np.ix_(columns, columns)] - own)
         known = scores.hessian_rows[:, columns] - own[:first]

@@ -52,6 +52,8 @@ class Noise:
 
     def unexplained(self, loss: float) -> float:
         """What a model leaves of the noise at the pilot, if it explains it as least squares do."""
+        if self.task.family.has_scale and self.totals.loss > 0:  # skewed noise falls in proportion
+            return max(self.totals.score_noise / self.totals.loss, 2 / self.task.count) * loss
         return self.totals.score_noise + 2 * (loss - self.totals.loss) / self.task.count
 
     def total(self, loss: float, unanchored: float) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, largest, union
 from dvs_mpi.model.likelihood import Likelihood, Table, gram
-from dvs_mpi.model.outliers import Limits, Tails, stable_residuals
+from dvs_mpi.model.outliers import Limits, Tails
 from dvs_mpi.model.queries import answer_locally, asking
 from dvs_mpi.model.score_pass import HessianPass, ScorePass
 from dvs_mpi.model.terms import Model, intercepts, stored
@@ -128,13 +128,13 @@ def _tamed(rows: Likelihood, model: Model, task: Task) -> tuple[Model, Likelihoo
     table, tamed = rows.table(model.columns), rows
     for _ in range(HUBER_STEPS):
         eta = table.eta(model.coef)
-        tails = Tails.of(stable_residuals(task.family, table.response, eta), table.weights)
+        tails = Tails.of(task.family.residuals(table.response, eta), table.weights)
         if not outliers.are_heavy(tails, task):
             return (model if tamed is rows else _refit(table, model, task)[0]), rows, tails
         limits = outliers.limits_at(HUBER_LIMIT, tails, task)
         response = limits.winsorized(task.family, table.response, eta)[0]
         model = _refit(replace(table, response=response), model, task)[0]
-        tamed = rows.of(replace(rows.shard, response=response.values))
+        tamed = rows.with_response(response)
     return model, tamed, tails
 
 
@@ -142,7 +142,7 @@ def _limits(rows: Likelihood, model: Model, task: Task) -> Limits | None:
     if not task.family.has_outliers or not rows.count:
         return None
     table = rows.table(model.columns)
-    residuals = stable_residuals(task.family, table.response, table.eta(model.coef))
+    residuals = task.family.residuals(table.response, table.eta(model.coef))
     return outliers.limits_for(Tails.of(residuals, table.weights), task, sample=True)
 
 
@@ -246,7 +246,8 @@ def _refit(table: Table, start: Model, task: Task) -> tuple[Model, float]:
         prior = PRIOR_INFORMATION * gram(table.x, table.weights / table.weights.sum())
         centre = task.null_model.on(start.columns).coef
         guarded = WithQuadratic(table, prior, np.zeros_like(centre), centre)
-        coef = minimise(guarded, start.coef, REFIT_TOLERANCE)[0]
+        noise = min(task.criterion.noise(table.loss(start.coef)), 1) if task.family.has_scale else 1
+        coef = minimise(guarded, start.coef, REFIT_TOLERANCE * noise)[0]
     return Model(start.columns, coef), table.loss(coef)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, union
 from dvs_mpi.model.likelihood import Likelihood
+from dvs_mpi.model.local import restate
 from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers import outliers, sizes
@@ -34,7 +35,7 @@ def sweep(rows: Likelihood, scores: Scores, task: Task, report: Report) -> Path:
     """Choose a model from the pilot's `rows` and the round's `scores`."""
     if scores.outlying is None or not outliers.call_for_winsorizing(scores, task):
         return _sweep(rows, scores, task, report)[0]
-    tamed = scores.outlying.winsorizing.of(rows), scores.winsorized()
+    tamed = restate(rows, scores.outlying.winsorizing), scores.winsorized()
     path, search = _sweep(*tamed, outliers.winsorized_task(scores, task), report)
     # The columns are those of the winsorized response, and their fit is to the response itself.
     surrogate = search.surrogate_for(HessianEstimate(rows, scores))
@@ -204,7 +205,9 @@ class _Search:
             if task.family.quadratic:
                 return
             smooth, tame = surrogate.on(model.columns), surrogate.quadratic.centre[model.columns]
-            coef, loss, _ = minimise(smooth, min(model.coef, tame, key=smooth.loss), SHOWN)
+            coef, loss, _ = minimise(
+                smooth, min(model.coef, tame, key=smooth.loss), SHOWN * surrogate.unit
+            )
             self._start = Model(model.columns, coef)
             # Models of one size differ by less than models of different sizes do.
             tolerance = price if task.k is None else SHOWN

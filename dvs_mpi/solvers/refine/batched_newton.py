@@ -109,7 +109,7 @@ class BatchedNewton:
         self.champions: dict[int, Candidate] = {}
         self.challengers: list[Candidate] = []
         self._null_loss = null.totals.loss
-        self.inflation = 1.0 if task.family.has_scale else task.family.dispersion_range[1]
+        self.inflation = task.family.dispersion_range[1]  # until the null model lowers it
         self.place([Candidate.of(null)])
 
     @property
@@ -205,7 +205,7 @@ class BatchedNewton:
             if size > self.task.largest_choice:
                 break
             own = self.task.family.overdispersion(each.at.totals)
-            price = SURE_FACTOR * own * self.task.criterion.price
+            price = SURE_FACTOR * self.task.criterion.price_at(each.loss, own)
             degrees = self.degrees(each)
             if all(each.loss + price * (degrees - k) < loss for k, loss in smaller):
                 self.inflation = min(self.inflation, own)

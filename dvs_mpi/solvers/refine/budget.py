@@ -1,10 +1,10 @@
 """Counting the rounds that refinement may still take."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import TypeVar
 
 from dvs_mpi.model.local import Restatement
-from dvs_mpi.model.queries import Ask, Query, Restated
+from dvs_mpi.model.queries import Ask, Query, restating
 
 T = TypeVar("T")
 
@@ -13,24 +13,21 @@ class OutOfRounds(Exception):
     pass
 
 
-@dataclass(frozen=True)
+@dataclass
 class Budget:
     answer: Ask
-    allowed: int
+    left: int
     free: bool = False  # the rows are at hand, so that a round takes no communication
-    change: Restatement | None = None
-    asked: list[None] = field(default_factory=list)  # shared with the budgets made from this one
-
-    @property
-    def left(self) -> int:
-        return self.allowed - len(self.asked)
 
     def ask(self, query: Query[T], /) -> T:
         if self.left <= 0:
             raise OutOfRounds
-        self.asked.append(None)
-        return self.answer(query if self.change is None else Restated(self.change, query))
+        self.left -= 1
+        return self.answer(query)
+
+    def through(self, answer: Ask, cost: int = 1, spare: int = 0) -> "Budget":
+        """For an `answer` that takes `cost` of these rounds, and leaves some to `spare`."""
+        return Budget(answer, (self.left - spare) // cost, self.free)
 
     def restated(self, change: Restatement, spare: int = 0) -> "Budget":
-        """The same rounds, less some to `spare`, for the changed rows."""
-        return replace(self, change=change, allowed=self.allowed - spare)
+        return self.through(restating(self.ask, change), spare=spare)

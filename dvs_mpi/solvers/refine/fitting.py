@@ -65,7 +65,7 @@ class Fitting:
         self.tried = {task.null_model.support}
         self.waiting: list[Trial] = []  # to enter in whichever round comes next
         # Tried at once only if the rounds may run out: it would change the sweep that comes first.
-        self.fixed_k = task.k if budget.left < DEFAULT_MAX_ROUNDS // 2 else None
+        self.fixed_k = task.k if budget.left < DEFAULT_MAX_ROUNDS // 4 else None
         self.free = budget.free
         self.path: set[int] = set()  # the sizes to fit and report
         first = Evaluation((task.null_model, start.on(working)), (True, True))
@@ -136,7 +136,8 @@ class Fitting:
         if not self._task.family.has_outliers:
             return Inspection(best.ahead(), others) if len(others) else None
         inverse = _inverse(best.at) if self.leave_out else None
-        return Inspection(best.ahead(), others, math.sqrt(self.field.noise), inverse)
+        expected = self._task.family.expected_errors
+        return Inspection(best.ahead(), others, math.sqrt(self.field.noise), inverse, expected)
 
     def conclude(self, finished: bool) -> Path:
         field, task = self.field, self._task
@@ -157,15 +158,15 @@ class Fitting:
         values = tuple(value for miss, value in self._history if miss == self._history[-1][0])
         history = values[:1] * (self.rounds - len(values)) + values
         shown = (c for size, c in field.champions.items() if size in self.path or c is best)
-        return Path(
+        information = None if seen is None else seen.information
+        covariance = dispersion * (inverse if information is None else invert(information))
+        path = Path(
             path=tuple(map(self._point, shown)),
             chosen=best.ahead() if finished and not separating else model,
             dispersion=dispersion,
             penalty_scale=field.inflation,
             converged=finished,
-            exact=ExactFit(
-                misfit, history[-1], dispersion * inverse, undetermined, history, sandwich, tails
-            ),
+            exact=ExactFit(misfit, history[-1], covariance, undetermined, history, sandwich, tails),
             shares=self._shares(inverse),
             loss=best.loss,
             pearson=best.at.totals.pearson,
@@ -176,6 +177,8 @@ class Fitting:
             separating=separating,
             overdispersed=field.inflation > 1,
         )
+        own = task.family.log_likelihood(best.loss, task.count, dispersion)
+        return path if own is None else path.shifted(-own - task.criterion.perfect - misfit)
 
     def _shares(self, inverse: Floats) -> Floats:
         """By Wald's statistic or, since that collapses near separation, by trials without each."""

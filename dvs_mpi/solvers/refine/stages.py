@@ -34,14 +34,14 @@ def refine(budget: Budget, scores: Scores, start: Model, task: Task, report: Rep
         if budget.left < RESCORING + FEWEST_TO_WINSORIZE:
             return replace(path, converged=False)
         broad = outliers.broad_part(budget.ask, path.chosen, task, 2 * task.criterion.price)
-        scores = _rescored(budget.ask, broad, path.dispersion, task)
+        scores = rescored(budget.ask, broad, path.dispersion, task)
         if not outliers.call_for_winsorizing(scores, task):
             return path
     path = _winsorized_search(budget, scores, task, report)
     # Beyond a parabola, the pilot's error alone can make heavy tails.
     moved = path.chosen.support != scores.model.support or (swayed and not task.family.quadratic)
     if moved and budget.left >= RESCORING + FEWEST_TO_WINSORIZE:
-        scores = _rescored(budget.ask, path.chosen, path.dispersion, task)
+        scores = rescored(budget.ask, path.chosen, path.dispersion, task)
         if not outliers.call_for_winsorizing(scores, task):
             return search(budget, scores, scores.model, task, report)
         path = _winsorized_search(budget, scores, task, report)
@@ -55,7 +55,7 @@ def _winsorized_search(budget: Budget, scores: Scores, task: Task, report: Repor
     return search(part, scores.winsorized(), scores.model, tamed, report)
 
 
-def _rescored(ask: Ask, model: Model, dispersion: float, task: Task) -> Scores:
+def rescored(ask: Ask, model: Model, dispersion: float, task: Task) -> Scores:
     """At the model, with limits from its own residuals."""
     tails = ask(Inspection(model, NO_COLUMNS, math.sqrt(dispersion) or 1.0)).tails
     assert tails is not None

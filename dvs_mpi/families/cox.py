@@ -1,0 +1,105 @@
+"""Times to an event, some of them censored, with proportional hazards and Breslow's ties.
+
+Given the baseline's cumulative hazard as an offset, the partial likelihood's gradient is that of a
+Poisson count of 0 or 1. So `Response.values` is the status here, and the solver supplies that
+offset from the risk sets.
+"""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats
+from dvs_mpi.errors import InputError
+from dvs_mpi.families.base import Family, NullFit, Response, ResponseSummary
+from dvs_mpi.families.binomial import FEW_EVENTS
+from dvs_mpi.families.poisson import check_offset
+from dvs_mpi.families.values import Origin, as_numbers, refuse
+
+LARGEST_LOG_RISK = 300.0  # sums of such risks stay finite, and above zero
+LARGEST_LOG_EVENTS = 50.0  # expected of a row; only a wild model gets there
+NULL_RANGE = (-30.0, 30.0)
+
+_ENDPOINT = r"(os|pfs|dfs|dss|rfs|efs|surv|survival|fu|follow.?up|death|event|vital)"
+STATUS_NAME = re.compile(
+    rf"({_ENDPOINT}.?)?(status|stat|event)(.?(observed|indicator))?"
+    r"|(is.?)?(dead|death|died|deceased|cens|censor|censored|censoring)|delta",
+    re.IGNORECASE,
+)
+TIME_NAME = re.compile(rf"time|{_ENDPOINT}.?(time|days|months|years)|time.?to.+", re.IGNORECASE)
+
+
+class Cox(Family):
+    name = "cox"
+    dispersion_range = (1.0, 1.0)
+    mean_range = (0.0, math.inf)
+    nuisance = "baseline"
+    censored = True
+    excludes: ClassVar = {
+        "intercept": "it has no intercept to leave out",
+        "method": "a marginal measure cannot allow for censoring",
+    }
+
+    def mean(self, eta: Floats) -> Floats:
+        return np.exp(np.minimum(eta, LARGEST_LOG_EVENTS))
+
+    def predict(self, eta: Floats, quantiles: Floats | None) -> Floats:
+        """The relative hazard."""
+        return np.exp(eta)
+
+    def loss(self, response: Response, eta: Floats) -> Any:
+        return (self.mean(eta) - response.values * (eta + 1)) @ response.weights
+
+    def derivatives(self, response: Response, eta: Floats) -> tuple[Floats, Floats]:
+        expected = self.mean(eta)
+        return expected - response.values, expected
+
+    def secant(self, response: Response, residual: Floats, curvature: Floats) -> Floats:
+        return curvature - residual / 3
+
+    def null_sums(self, response: Response) -> tuple[float, ...]:
+        weights, offset = response.weights, self.comparable(response).offset
+        return float(weights @ response.values), float(weights @ np.exp(offset))
+
+    def null_eta(self, *sums: float) -> float:
+        """Any constant would do, since the baseline absorbs it."""
+        events, exposure = sums
+        return (
+            float(np.clip(math.log((events or 0.5) / exposure), *NULL_RANGE)) if exposure else 0.0
+        )
+
+    def perfect_log_likelihood(self, response: Response) -> float:
+        return 0.0  # ties add to it, across shards too, so it comes with the risk sets
+
+    def checked(self, values: np.ndarray, offset: Floats | None, origin: Origin) -> np.ndarray:
+        times = as_numbers(values, "time", origin)
+        refuse(times, times < 0, "time cannot be negative", origin)
+        check_offset(offset, origin)
+        return times
+
+    def checked_status(self, values: np.ndarray, origin: Origin) -> Floats:
+        cause = "status must be 1 for an event and 0 for censoring"
+        status = as_numbers(values, "status (1 for an event, 0 for censoring)", origin)
+        refuse(status, (status != 0) & (status != 1), cause, origin)
+        return status
+
+    def variation(self, response: Response) -> Floats:
+        assert response.times is not None
+        return response.times
+
+    def fit_null(self, parts: Sequence[ResponseSummary], event: Any, source: str) -> NullFit:
+        null = super().fit_null(parts, event, source)
+        if not (events := math.fsum(part.null_sums[0] for part in parts)):
+            raise InputError(f"{source}: there are no events; the status is 0 in every row")
+        few = f"there are only {events:g} events, too few to select columns by"
+        return replace(null, events=events, warnings=(few,) if events < FEW_EVENTS else ())
+
+    def comparable(self, response: Response) -> Response:
+        """At a constant hazard."""
+        assert response.times is not None
+        exposure = np.maximum(response.times, np.finfo(float).tiny)
+        return replace(response, offset=response.offset + np.log(exposure))

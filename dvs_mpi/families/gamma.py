@@ -1,0 +1,85 @@
+"""A positive response whose spread grows with its mean, with the log link."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats
+from dvs_mpi.families.base import Family, NullFit, Response, Totals
+from dvs_mpi.families.poisson import LARGEST_LOG_MEAN, check_offset
+from dvs_mpi.families.values import LARGEST_VALUE, Origin, refuse
+
+RESOLUTION = 1e-8  # of a mean: smaller residuals are rounding
+SMALLEST_RATIO = 1e-12  # of a winsorized response to its mean
+# The likelihood takes its dispersion from the deviance, which for Gamma noise is at least
+# Pearson's. The price of a column absorbs an excess up to this factor.
+LONG_TAIL = 1.15
+
+
+class Gamma(Family):
+    name = "gamma"
+    dispersion_range = (0.0, math.inf)
+    mean_range = (0.0, math.inf)
+    expected_errors = True
+
+    def mean(self, eta: Floats) -> Floats:
+        return np.exp(np.minimum(eta, 2 * LARGEST_LOG_MEAN))
+
+    def loss(self, response: Response, eta: Floats) -> Any:
+        gap = _log_ratio(response, eta)
+        return (np.expm1(gap) - gap) @ response.weights
+
+    def derivatives(self, response: Response, eta: Floats) -> tuple[Floats, Floats]:
+        ratio = np.exp(_log_ratio(response, eta))
+        return 1 - ratio, ratio
+
+    def information(self, response: Response, residual: Floats, curvature: Floats) -> Floats:
+        return np.ones_like(residual)
+
+    def secant(self, response: Response, residual: Floats, curvature: Floats) -> Floats:
+        return curvature + residual / 3
+
+    def null_sums(self, response: Response) -> tuple[float, ...]:
+        return float(response.weights @ self.variation(response)), float(response.weights.sum())
+
+    def null_eta(self, *sums: float) -> float:
+        total, count = sums
+        return math.log(total / count)
+
+    def perfect_log_likelihood(self, response: Response) -> float:
+        """By Stirling's formula, which `log_likelihood` then corrects."""
+        return -float(response.weights @ (0.5 * math.log(2 * math.pi) + np.log(response.values)))
+
+    def log_likelihood(self, loss: float, count: float, dispersion: float) -> float | None:
+        shape = 1 / max(dispersion, RESOLUTION**2)
+        stirling = (shape - 0.5) * math.log(shape) - shape + 0.5 * math.log(2 * math.pi)
+        error = math.lgamma(shape) - stirling if shape < 1e3 else 1 / (12 * shape)
+        return count * (0.5 * math.log(shape) - error) - shape * loss
+
+    def resolution(self, null: NullFit) -> float:
+        return RESOLUTION
+
+    def residuals(self, response: Response, eta: Floats) -> Floats:
+        return 3 * np.expm1(_log_ratio(response, eta) / 3)  # Wilson and Hilferty's cube root
+
+    def with_residuals(self, response: Response, eta: Floats, residuals: Floats) -> Floats:
+        return self.mean(eta) * np.maximum((1 + residuals / 3) ** 3, SMALLEST_RATIO)
+
+    def overdispersion(self, totals: Totals) -> float:
+        ratio = totals.pearson / (2 * totals.loss) if totals.loss > 0 else 1.0
+        return ratio if ratio > LONG_TAIL else 1.0
+
+    def checked(self, values: np.ndarray, offset: Floats | None, origin: Origin) -> np.ndarray:
+        amounts = super().checked(values, offset, origin)
+        cause = "response must be positive for the gamma family; single-index takes any value"
+        refuse(amounts, amounts < 1 / LARGEST_VALUE, cause, origin)
+        check_offset(offset, origin)
+        return amounts
+
+    def variation(self, response: Response) -> Floats:
+        return response.values / np.exp(response.offset)
+
+
+def _log_ratio(response: Response, eta: Floats) -> Floats:
+    return np.minimum(np.log(response.values) - eta, LARGEST_LOG_MEAN)

@@ -1,0 +1,69 @@
+"""The steps of a run at which a nuisance parameter matters, as they are where there is none."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from dvs_mpi.model.evaluation import Evaluation
+from dvs_mpi.model.likelihood import Likelihood
+from dvs_mpi.model.queries import Ask, Both
+from dvs_mpi.model.score_pass import ScorePass, Scores
+from dvs_mpi.model.summary import DataSummary
+from dvs_mpi.model.terms import Model
+from dvs_mpi.solvers.path import Path, Report
+from dvs_mpi.solvers.refine import fitting, stages
+from dvs_mpi.solvers.refine.budget import Budget
+from dvs_mpi.solvers.task import Task
+
+Pilot = tuple[ScorePass, float | None]  # as `fit_pilot` gives it
+
+
+class Nuisance:
+    """A subclass holds its latest estimate, and hides it from the solvers that it calls."""
+
+    rounds_per_query = 1
+    rounds_after_sweep = 0
+
+    def __init__(self, task: Task, summary: DataSummary) -> None:
+        self.task = task
+
+    def pilot(self, rows: Likelihood, fit: Callable[[Likelihood], Pilot]) -> Pilot:
+        return fit(rows)
+
+    def score(
+        self, ask: Ask, query: ScorePass, rows: Likelihood, with_null: bool
+    ) -> tuple[Scores, Likelihood, float | None]:
+        """The pass; the pilot's rows as it saw them; and, if wanted, the null model's loss."""
+        null = Evaluation((self.task.null_model,) * with_null, (False,) * with_null)
+        at_null, scores = ask(Both(null, query))
+        return scores, rows, at_null[0].totals.loss if with_null else None
+
+    def after_sweep(self, ask: Ask, path: Path, rows: Likelihood) -> Path:
+        return path
+
+    def refine(self, budget: Budget, scores: Scores, start: Model, report: Report) -> Path:
+        return stages.refine(budget, scores, start, self.task, report)
+
+    def fit(self, budget: Budget, start: Model, leave_out: bool = False) -> Path:
+        """One model's columns, and the nuisance parameter with them."""
+        return fitting.fit(budget, start, self.task, leave_out)
+
+    def hidden(self, budget: Budget) -> Budget:
+        """Rounds in which the family seems to have no such parameter."""
+        return budget
+
+
+def refitted(search: Path, fitted: Path) -> Path:
+    """The choice of a `search` that was nearly exact, with the exact fit of its model."""
+    assert search.exact is not None and fitted.exact is not None and search.shares is not None
+    search = search.shifted(fitted.exact.misfit - search.exact.misfit)
+    assert search.exact is not None and search.shares is not None
+    return replace(
+        fitted,
+        path=search.path,
+        shares=Model(search.chosen.columns, search.shares).on(fitted.chosen.columns).coef,
+        alternatives=search.alternatives,
+        converged=search.converged and fitted.converged,
+        penalty_scale=search.penalty_scale,
+        exact=replace(fitted.exact, criterion=search.exact.criterion, history=search.exact.history),
+        winsorized=search.winsorized,
+    )

@@ -1,0 +1,164 @@
+"""A baseline hazard, which is profiled out of every model: the partial likelihood.
+
+Each query then takes two rounds. The first sums the risk sets, whose size does not depend on the
+number of columns in the data.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dvs_mpi._util.arrays import NO_COLUMNS, union
+from dvs_mpi.model.evaluation import Evaluated, Evaluation
+from dvs_mpi.model.inspection import Inspected, Inspection
+from dvs_mpi.model.likelihood import Likelihood
+from dvs_mpi.model.local import restate
+from dvs_mpi.model.queries import Ask, Both, Query, Restated, asking
+from dvs_mpi.model.risk_sets import Cells, Risks, RiskSums, WithBaseline
+from dvs_mpi.model.score_pass import ScorePass, Scores
+from dvs_mpi.model.summary import DataSummary
+from dvs_mpi.model.terms import Model
+from dvs_mpi.solvers.nuisance.base import Nuisance, Pilot, refitted
+from dvs_mpi.solvers.numerics.newton import parabola_minimum
+from dvs_mpi.solvers.path import Path, Report
+from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
+from dvs_mpi.solvers.task import Task
+
+T = TypeVar("T")
+
+# Ties shrink a coefficient by about (ln cells) / cells, alike for all columns. So a search ties
+# neighbouring times, which keeps its sums small. Cells for each site, and for all together:
+SEARCH_CELLS = (256, 4096)
+ONE_ROUND_CELLS = (512, 8192)
+FEWEST_CELLS = 16
+MOST_VALUES = 2**24  # cells times coefficients in the last fit: 128 MB
+# At a baseline from another model, coefficients keep their direction but not their size. One small
+# round finds which of these multiples is best.
+PILOT_SCALES = np.array([0, 0.5, 0.8, 1, 1.2, 1.5, 2, 3])
+FINAL_SCALES = np.array([0, 0.5, 0.75, 0.9, 1, 1.1, 1.25, 1.45, 1.7, 2, 2.5, 3.2, 4.5])
+
+
+class Baseline(Nuisance):
+    rounds_per_query = 2
+    rounds_after_sweep = 1
+
+    def __init__(self, task: Task, summary: DataSummary) -> None:
+        super().__init__(task, summary)
+        names = [site.name for site in summary.fitted_sites] or list(summary.event_times)
+        self._times = [summary.event_times[name] for name in names]
+        self._cells = self._at_most(*ONE_ROUND_CELLS)
+        self._perfect = 0.0
+
+    def pilot(self, rows: Likelihood, fit: Callable[[Likelihood], Pilot]) -> Pilot:
+        (null,) = self._risks(asking(rows), [(self.task.null_model, False)])
+        return fit(restate(rows, self._cells, WithBaseline(null.baseline)))
+
+    def score(
+        self, ask: Ask, query: ScorePass, rows: Likelihood, with_null: bool
+    ) -> tuple[Scores, Likelihood, float | None]:
+        models = [_scaled(query.model, scale) for scale in PILOT_SCALES]
+        risks = self._risks(ask, [(model, False) for model in models])
+        best = int(np.argmin([each.loss for each in risks]))
+        baseline = WithBaseline(risks[best].baseline)
+        query = replace(query, model=models[best], unseen_sites=NO_COLUMNS)
+        scores = ask(Restated(self._cells, Restated(baseline, query)))
+        return scores, restate(rows, self._cells, baseline), risks[0].loss
+
+    def after_sweep(self, ask: Ask, path: Path, rows: Likelihood) -> Path:
+        risks = self._risks(ask, [(_scaled(path.chosen, scale), False) for scale in FINAL_SCALES])
+        scale, loss = parabola_minimum(FINAL_SCALES, np.array([each.loss for each in risks]))
+        assert path.loss is not None and path.shares is not None
+        points = tuple(replace(each, loss=each.loss + loss - path.loss) for each in path.path)
+        shares = path.shares * (path.path[0].loss / (risks[0].loss or np.inf))
+        path = replace(path, path=points).shifted(loss - path.loss - self._perfect)
+        return replace(path, chosen=_scaled(path.chosen, scale), loss=loss, shares=shares)
+
+    def refine(self, budget: Budget, scores: Scores, start: Model, report: Report) -> Path:
+        self._cells = coarse = self._at_most(*SEARCH_CELLS)
+        path = super().refine(self.hidden(budget), scores, start, report).shifted(-self._perfect)
+        if self._finest(path.chosen).bounds == coarse.bounds:
+            return path
+        try:
+            return refitted(path, self.fit(budget, path.chosen))
+        except OutOfRounds:
+            return replace(path, converged=False)
+
+    def fit(self, budget: Budget, start: Model, leave_out: bool = False) -> Path:
+        self._cells = self._finest(start)
+        return super().fit(self.hidden(budget), start, leave_out).shifted(-self._perfect)
+
+    def hidden(self, budget: Budget) -> Budget:
+        def ask(query: Query[T], /) -> T:
+            wanted = list(_models(query))
+            asked, read = _given(query, iter(self._risks(budget.ask, wanted) if wanted else ()))
+            answer: T = read(budget.ask(Restated(self._cells, asked)))
+            return answer
+
+        return budget.through(ask, self.rounds_per_query)
+
+    def _risks(self, ask: Ask, wanted: list[tuple[Model, bool]]) -> list[Risks]:
+        models, hessians = zip(*wanted, strict=True)
+        risks = ask(Restated(self._cells, RiskSums(self._cells.bounds, models, hessians)))
+        self._perfect = risks[0].perfect
+        return risks
+
+    def _at_most(self, each: int, together: int) -> Cells:
+        return Cells.of(self._times, max(min(each, together // len(self._times)), FEWEST_CELLS))
+
+    def _finest(self, model: Model) -> Cells:
+        counts, room = [len(each.values) for each in self._times], MOST_VALUES // len(model.columns)
+        return self._at_most(max(counts), room if sum(counts) > room else MOST_VALUES * len(counts))
+
+
+def _scaled(model: Model, scale: float) -> Model:
+    return Model(model.columns, scale * model.coef)
+
+
+def _widened(query: Inspection) -> Evaluation:
+    """Whether a column could replace a member takes the true Hessian of both."""
+    return Evaluation((query.model.on(union(query.model.columns, query.others)),), (True,))
+
+
+def _models(query: Query[Any]) -> Iterator[tuple[Model, bool]]:
+    """Those whose risk sets it needs, and whether for a Hessian."""
+    if isinstance(query, Both):
+        yield from (*_models(query.first), *_models(query.second))
+    elif isinstance(query, Evaluation):
+        yield from zip(query.models, query.hessians, strict=True)
+    elif isinstance(query, Inspection) and len(query.others):
+        yield from _models(_widened(query))
+    elif isinstance(query, ScorePass):
+        yield query.model, False
+
+
+def _given(query: Query[Any], risks: Iterator[Risks]) -> tuple[Query[Any], Callable[[Any], Any]]:
+    """What to ask in its place, given the `_models`' risk sets, and how to read the answer."""
+    if isinstance(query, Both):
+        (first, read_first), (second, read_second) = (
+            _given(part, risks) for part in (query.first, query.second)
+        )
+        return Both(first, second), lambda pair: (read_first(pair[0]), read_second(pair[1]))
+    if isinstance(query, Evaluation):
+        own = [next(risks) for _ in query.models]
+        query = replace(query, baselines=np.array([each.baseline for each in own]))
+        return query, lambda answers: list(map(_partial, answers, own))
+    if isinstance(query, Inspection) and len(query.others):
+        inspection, (wide, read) = query, _given(_widened(query), risks)
+        return wide, lambda answers: _inspected(inspection, read(answers)[0])
+    if isinstance(query, ScorePass):
+        query = Restated(WithBaseline(next(risks).baseline), query)
+    return query, lambda answer: answer
+
+
+def _partial(answer: Evaluated, risks: Risks) -> Evaluated:
+    hessian = None if risks.absorbed is None else answer.hessian - risks.absorbed  # type: ignore[operator]
+    return replace(answer, totals=replace(answer.totals, loss=risks.loss), hessian=hessian)
+
+
+def _inspected(query: Inspection, wide: Evaluated) -> Inspected:
+    assert wide.hessian is not None
+    k = len(query.model.columns)
+    related = wide.hessian[k:, :k], wide.hessian.diagonal()[k:], wide.gradient[k:]
+    return Inspected(query.model, query.others, *related)

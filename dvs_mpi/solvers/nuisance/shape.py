@@ -1,0 +1,167 @@
+"""A shape that is estimated with the coefficients, as the negative binomial's is.
+
+The two are orthogonal, so columns are compared at one shape, which is updated between searches.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats
+from dvs_mpi.model.likelihood import Likelihood
+from dvs_mpi.model.local import restate
+from dvs_mpi.model.queries import Ask, Both, Query, Restated, asking, restating
+from dvs_mpi.model.score_pass import ScorePass, Scores
+from dvs_mpi.model.shape import JointDerivatives, Perfect, ShapeProfile, WithShape
+from dvs_mpi.model.summary import DataSummary
+from dvs_mpi.model.terms import Model
+from dvs_mpi.solvers.nuisance.base import Nuisance, Pilot, refitted
+from dvs_mpi.solvers.numerics.linear import solve
+from dvs_mpi.solvers.numerics.newton import parabola_minimum
+from dvs_mpi.solvers.path import Path, Report
+from dvs_mpi.solvers.refine import stages
+from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
+from dvs_mpi.solvers.refine.fitting import FINAL
+from dvs_mpi.solvers.refine.search import score_pass
+from dvs_mpi.solvers.task import Task
+
+T = TypeVar("T")
+
+SHAPES = np.geomspace(1e-4, 1e12, 41)  # the last stands for no extra variance at all
+FLAT = 1e-3  # a likelihood that gains less than this from a finite shape has none
+GROSS = 50.0  # times a mean; at a shape of 0.1, one count in 5,000 is larger
+# In the logarithm of a usual row's variance: a change that calls for another pilot, or search.
+PILOT_CHANGE = 0.3
+SEARCH_CHANGE = 0.08
+MOST_SEARCHES = 5
+MOST_STEPS = 40
+SLACK = 1e-3  # rounding in the log-likelihood, of which the gamma functions have much
+
+
+class Shape(Nuisance):
+    def __init__(self, task: Task, summary: DataSummary) -> None:
+        super().__init__(task, summary)
+        self._shape = float(SHAPES[-1])
+        self._perfect: float | None = None  # of the rows that were last asked, at this shape
+
+    def pilot(self, rows: Likelihood, fit: Callable[[Likelihood], Pilot]) -> Pilot:
+        self._update(asking(rows), self.task.null_model)
+        pilot = fit(self._of(rows))
+        if self._update(asking(rows), pilot[0].model) > PILOT_CHANGE:
+            pilot = fit(self._of(rows))
+        return pilot
+
+    def score(
+        self, ask: Ask, query: ScorePass, rows: Likelihood, with_null: bool
+    ) -> tuple[Scores, Likelihood, float | None]:
+        return super().score(
+            restating(ask, WithShape(self._shape)), query, self._of(rows), with_null
+        )
+
+    def after_sweep(self, ask: Ask, path: Path, rows: Likelihood) -> Path:
+        return replace(path, shape=_best_shape(asking(rows), _robust(path), GROSS)[0])
+
+    def refine(self, budget: Budget, scores: Scores, start: Model, report: Report) -> Path:
+        path = self._search(budget, scores, start, report)
+        try:
+            for _ in range(MOST_SEARCHES - 1):
+                start = _robust(path)
+                if not path.converged or self._update(budget.ask, start) <= SEARCH_CHANGE:
+                    break
+                ask = self.hidden(budget).ask
+                if path.winsorized is None:
+                    scores = ask(score_pass(start, self.task))
+                else:
+                    scores = stages.rescored(ask, start, 1.0, self.task)
+                path = self._search(budget, scores, start, report)
+            return refitted(path, self.fit(budget, path.chosen))
+        except OutOfRounds:
+            return replace(path, converged=False)
+
+    def fit(self, budget: Budget, start: Model, leave_out: bool = False) -> Path:
+        self._set(_best_shape(budget.ask, start)[0])
+        hessian = None
+        if self._shape < SHAPES[-1]:
+            start, hessian = self._fit_jointly(budget.ask, start)
+        path = self._completed(super().fit(self.hidden(budget), start, leave_out))
+        assert path.exact is not None
+        if hessian is None:
+            return path
+        slopes, left = _partialled(hessian)
+        covariance = path.exact.covariance + path.dispersion * np.outer(slopes, slopes) / left
+        return replace(path, exact=replace(path.exact, covariance=covariance))
+
+    def hidden(self, budget: Budget) -> Budget:
+        def ask(query: Query[T], /) -> T:
+            if self._perfect is not None:
+                return budget.ask(Restated(WithShape(self._shape), query))
+            both = Both(Perfect(), query)
+            self._perfect, answer = budget.ask(Restated(WithShape(self._shape), both))
+            return answer
+
+        return budget.through(ask)
+
+    def _search(self, budget: Budget, scores: Scores, start: Model, report: Report) -> Path:
+        self._perfect = None
+        return self._completed(super().refine(self.hidden(budget), scores, start, report))
+
+    def _completed(self, path: Path) -> Path:
+        assert self._perfect is not None
+        return replace(path.shifted(self.task.criterion.perfect - self._perfect), shape=self._shape)
+
+    def _of(self, rows: Likelihood) -> Likelihood:
+        return restate(rows, WithShape(self._shape))
+
+    def _set(self, shape: float) -> None:
+        self._shape, self._perfect = shape, None
+
+    def _update(self, ask: Ask, model: Model) -> float:
+        """Returns how much that changes the variance."""
+        before, (shape, mean) = self._shape, _best_shape(ask, model, GROSS)
+        self._set(shape)
+        return abs(math.log1p(mean / before) - math.log1p(mean / shape))
+
+    def _fit_jointly(self, ask: Ask, model: Model) -> tuple[Model, Floats | None]:
+        """By Newton's method. Also gives the Hessian, unless the shape's best is infinite."""
+        point, step = np.append(model.coef, math.log(self._shape)), np.zeros(len(model.coef) + 1)
+        lowest, hessian = math.inf, None
+        for _ in range(MOST_STEPS):
+            trial = point + step
+            value, gradient, own = ask(
+                JointDerivatives(Model(model.columns, trial[:-1]), math.exp(trial[-1]))
+            )
+            if not value < lowest + SLACK:
+                step /= 4
+                continue
+            point, lowest, hessian = trial, value, own
+            slopes, left = _partialled(own)
+            pull = gradient[-1] - slopes @ gradient[:-1]
+            change = -pull / max(abs(left), abs(pull), np.finfo(float).tiny)  # at most 1
+            step = np.append(-solve(own[:-1, :-1], gradient[:-1]) - slopes * change, change)
+            if -0.5 * gradient @ step <= FINAL * self.task.count:
+                point = point + step * (abs(change) < SEARCH_CHANGE)
+                break
+        self._set(min(math.exp(point[-1]), float(SHAPES[-1])))
+        curved = hessian is not None and _partialled(hessian)[1] > FLAT
+        return Model(model.columns, point[:-1]), hessian if curved else None
+
+
+def _best_shape(ask: Ask, model: Model, gross: float = math.inf) -> tuple[float, float]:
+    """And the response's mean."""
+    values, mean = ask(ShapeProfile(model, SHAPES, gross))
+    if not values[-1] - values.min() > FLAT:
+        return float(SHAPES[-1]), mean
+    return math.exp(parabola_minimum(np.log(SHAPES), values)[0]), mean
+
+
+def _partialled(hessian: Floats) -> tuple[Floats, float]:
+    """The shape's slopes on the coefficients, and the curvature that they leave it."""
+    slopes = solve(hessian[:-1, :-1], hessian[:-1, -1])
+    return slopes, float(hessian[-1, -1] - slopes @ hessian[:-1, -1])
+
+
+def _robust(path: Path) -> Model:
+    return path.chosen if path.winsorized is None else path.winsorized.model
