@@ -226,7 +226,7 @@ def test_held_out_rows_give_a_joint_test_and_intervals():
         statistic = expected.wald_test(np.eye(6)[rows], scalar=True).statistic
         return stats.f.sf(statistic / len(rows), len(rows), held.sum() - 6)
 
-    assert_allclose(result.p_values[1], joint([3, 4, 5]), rtol=1e-4)
+    assert_allclose(np.log(result.p_values[1]), np.log(joint([3, 4, 5])), rtol=1e-5)
     assert_allclose(result.groups[0].p_value, joint([1, 2]), rtol=1e-4)
     reach = stats.t.ppf(0.975, held.sum() - 6) * expected.bse[3]
     assert_allclose(result.effects[0].interval, expected.params[3] + [-reach, reach], rtol=1e-4)
