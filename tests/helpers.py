@@ -18,7 +18,7 @@ from dvs_mpi.model.summary import combine, summarise
 from dvs_mpi.model.terms import Terms
 from dvs_mpi.settings import Settings
 from dvs_mpi.solvers.task import make_task
-from dvs_mpi.study.cases import correlate_neighbours, draw_response
+from dvs_mpi.study.cases import correlate_neighbours, draw_outcome, draw_response
 
 ROOT = Path(__file__).resolve().parent.parent
 BASEHOCK = ROOT.parent / "shared" / "data" / "BASEHOCK.mat"
@@ -105,6 +105,14 @@ def make_data(family, rows=600, columns=40, seed=0, rho=0.0):
     size = {"gaussian": 1.0, "binomial": 1.5, "poisson": 0.5}[family]
     eta = 0.3 + x[:, support] @ (size * np.array([1.0, -1.0, 0.8]))
     return x, draw_response(family, eta, rng), support
+
+
+def make_outcome(family, rows=600, columns=40, seed=0, size=0.5):
+    """X, y, a Cox model's `status` as an option, and the three true columns."""
+    rng = np.random.default_rng(seed)
+    x, support = rng.standard_normal((rows, columns)), np.sort(rng.choice(columns, 3, False))
+    y, status = draw_outcome(family, 0.3 + x[:, support] @ (size * np.array([1, -1, 0.8])), rng)
+    return x, y, {} if status is None else {"status": status}, support
 
 
 def likelihood(family, x, y, **vectors):

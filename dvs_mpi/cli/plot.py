@@ -83,7 +83,8 @@ def _draw_columns(axes: Any, result: Result) -> None:
         estimates = axes.secondary_yaxis("right")
         estimates.set_yticks(places, [_estimate(result, at) for at in shown], fontsize=9)
         estimates.tick_params(length=0)
-        measure += f"\nblue raises the response, and orange lowers it\n{_legend(result)}"
+        outcome = "response" if result.hazard_ratios is None else "hazard"
+        measure += f"\nblue raises the {outcome}, and orange lowers it\n{_legend(result)}"
     for bar in np.array(bars, dtype=object)[np.isin(result.support[shown], result.separating)]:
         bar.set(hatch="//", alpha=0.5)
     some = len(shown) < len(result.support)

@@ -55,7 +55,8 @@ def _predict(args: argparse.Namespace) -> None:
     output = StringIO()
     writer = csv.writer(output, lineterminator="\n")
     ids = [] if args.id is None else ["id"]
-    outcomes = ["probability", "class"] if FAMILIES[result.family].labelled else ["mean"]
+    family = FAMILIES[result.family]
+    outcomes = [family.prediction, *["class"] * family.labelled]
     writer.writerow(["row", *ids, "linear_predictor", *outcomes])
     n_blank, unknown, given = 0, set[str](), False
     for table, rows, shard in _blocks(catalog):
@@ -156,7 +157,7 @@ def _site_labels(result: Result, table: Table, shard: Shard) -> np.ndarray | Non
 def _outcomes(result: Result, eta: Floats) -> list[np.ndarray]:
     """The output's columns, with None for an empty cell."""
     with np.errstate(over="ignore", invalid="ignore"):
-        columns: list[np.ndarray] = [eta, FAMILIES[result.family].mean(eta)]
+        columns: list[np.ndarray] = [eta, FAMILIES[result.family].predict(eta, result.quantiles)]
     if FAMILIES[result.family].labelled:
         classes = np.array([_cell(label) for label in result.classes or (0, 1)])
         columns.append(classes[(eta > 0).astype(int)])

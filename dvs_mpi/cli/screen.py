@@ -24,7 +24,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--family",
         required=True,
         choices=FAMILY_NAMES,
-        help="for a response that is continuous, two-valued or a count",
+        metavar="NAME",
+        help="gaussian; binomial, for two values; poisson or negative-binomial, for counts; gamma, "
+        "for positive amounts; cox, for survival times; or single-index, for any ordered response",
     )
     add_selection_arguments(parser)
     parser.add_argument(

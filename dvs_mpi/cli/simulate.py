@@ -13,7 +13,8 @@ from dvs_mpi.io.shards.folder import new_shard_folder, shard_name, write_shard
 from dvs_mpi.io.shards.scratch import leftover_warnings
 from dvs_mpi.model.shard import own_shards
 from dvs_mpi.parallel.communicator import Communicator
-from dvs_mpi.study.cases import CASES, PAPER_COLUMNS, PAPER_ROWS, make_shard
+from dvs_mpi.settings import FAMILY_NAMES
+from dvs_mpi.study.cases import CASES, PAPER_COLUMNS, PAPER_ROWS, Case, make_shard
 from dvs_mpi.study.simulation import Simulation
 
 TRUTH_FILE = "truth.json"
@@ -23,6 +24,7 @@ TRUTH_VERSION = 1
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--case", required=True, choices=CASES, help="1.x gaussian, 2.x binomial, 3.x poisson")
+    add("--family", choices=FAMILY_NAMES, metavar="NAME", help="of the response, if not the case's")
     add("--shards", required=True, type=int, metavar="M", help="how many shards to write")
     add("--out", required=True, metavar="DIR", help="a new or empty folder")
     add("--rows", type=int, default=PAPER_ROWS, metavar="N", help="in all (default: %(default)s)")
@@ -32,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, comm: Communicator) -> None:
-    case = CASES[args.case]
+    case = _case(args)
     Simulation(args.rows, args.columns, args.seed).check([(case.name, args.shards)])
     progress = Progress(show=comm.rank == 0)
 
@@ -57,8 +59,12 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
         )
 
 
+def _case(args: argparse.Namespace) -> Case:
+    return CASES[args.case].with_family(args.family or CASES[args.case].family)
+
+
 def _truth(args: argparse.Namespace) -> str:
-    case = CASES[args.case]
+    case = _case(args)
     truth = {
         "format_version": TRUTH_VERSION,
         "case": case.name,

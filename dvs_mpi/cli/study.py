@@ -7,9 +7,10 @@ from pathlib import Path
 
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
+from dvs_mpi.families import FAMILIES
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.parallel.communicator import Communicator
-from dvs_mpi.settings import BASELINES, FAMILY_NAMES, check_count
+from dvs_mpi.settings import BASELINES, check_count
 from dvs_mpi.study import real_data
 from dvs_mpi.study.cases import CASES, PAPER_COLUMNS, PAPER_ROWS, PAPER_SHARDS
 from dvs_mpi.study.methods import METHODS
@@ -22,6 +23,7 @@ DEFAULT_FOLDER = "out/study"
 PAPER_REPLICATIONS = 100
 BASELINE_REPLICATIONS = 20  # they cost the most, and differ from DVS by far more than their error
 SIMULATION_FLAGS = ("cases", "rows", "columns")
+PUBLISHED = tuple(name for name, family in FAMILIES.items() if family.published)
 REAL_DATA_FLAGS = ("family", "response", "drop", "hold_out")
 
 
@@ -61,7 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     about = "For data that needs other reading options, make a folder with `shard` first."
     add = parser.add_argument_group("real data", about).add_argument
-    add("--family", choices=FAMILY_NAMES, help="required")
+    add("--family", choices=PUBLISHED, help="required")
     add("--response", metavar="COLUMN|FILE", help="as for `screen`")
     add("--drop", action="extend", nargs="+", metavar="COLUMN", help="as for `screen`")
     add(
@@ -143,7 +145,7 @@ def _source(args: argparse.Namespace) -> Source:
         rows, columns = _given(args.rows, PAPER_ROWS), _given(args.columns, PAPER_COLUMNS)
         return Simulation(rows, columns, args.seed)
     if args.family is None:
-        raise InputError(f"DATA needs --family: one of {', '.join(FAMILY_NAMES)}")
+        raise InputError(f"DATA needs --family: one of {', '.join(PUBLISHED)}")
     options = InputOptions(
         tuple(args.data), args.response, drop=tuple(args.drop or ()), family=args.family
     )

@@ -108,7 +108,9 @@ class Family(ABC):
     quadratic: ClassVar[bool] = False  # the loss is its own second-order expansion
     labelled: ClassVar[bool] = False  # the response names classes, and `event` picks one
     censored: ClassVar[bool] = False  # the response is a time, and needs a status
+    ranked: ClassVar[bool] = False  # the response is coded by its ranks
     published: ClassVar[bool] = False  # the paper's method covers it
+    prediction: ClassVar[str] = "mean"  # what `predict` gives
     nuisance: ClassVar[str | None] = None  # "shape" or "baseline": see `solvers/nuisance`
     expected_errors: ClassVar[bool] = False  # standard errors come from the `information`
     # Which of "intercept" (leaving it out), "offset" and "method" make no sense, and why.
@@ -150,8 +152,8 @@ class Family(ABC):
         """Whether the response can stray arbitrarily far from its mean."""
         return self.dispersion_range[1] > 1
 
-    def predict(self, eta: Floats, quantiles: Floats | None) -> Floats:
-        """What users are given. The `quantiles` are the fit's, if it coded by ranks."""
+    def predict(self, eta: Floats, quantiles: Sequence[float]) -> Floats:
+        """What users are given. The `quantiles` are the fit's, if it is `ranked`."""
         return self.mean(eta)
 
     def information(self, response: Response, residual: Floats, curvature: Floats) -> Floats:

@@ -21,6 +21,7 @@ class Binomial(Family):
     mean_range = (0.0, 1.0)
     labelled = True
     published = True
+    prediction = "probability"
 
     def mean(self, eta: Floats) -> Floats:
         tail = np.exp(-np.abs(eta))

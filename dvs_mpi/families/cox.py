@@ -39,6 +39,7 @@ class Cox(Family):
     mean_range = (0.0, math.inf)
     nuisance = "baseline"
     censored = True
+    prediction = "relative_hazard"
     excludes: ClassVar = {
         "intercept": "it has no intercept to leave out",
         "method": "a marginal measure cannot allow for censoring",
@@ -47,8 +48,7 @@ class Cox(Family):
     def mean(self, eta: Floats) -> Floats:
         return np.exp(np.minimum(eta, LARGEST_LOG_EVENTS))
 
-    def predict(self, eta: Floats, quantiles: Floats | None) -> Floats:
-        """The relative hazard."""
+    def predict(self, eta: Floats, quantiles: Sequence[float]) -> Floats:
         return np.exp(eta)
 
     def loss(self, response: Response, eta: Floats) -> Any:

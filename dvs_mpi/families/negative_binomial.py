@@ -14,6 +14,7 @@ from dvs_mpi._util.quantiles import Quantiles
 from dvs_mpi.families.base import Response, Totals
 from dvs_mpi.families.poisson import LARGEST_LOG_MEAN, Poisson
 
+HALF = 0.5  # added to counts before their root, so that a lone 1 among zeros is no outlier
 LONG_TAIL = 1.2  # times the variance that the shape implies; the price of a column absorbs less
 
 
@@ -61,10 +62,13 @@ class NegativeBinomial(Poisson):
         return -shape * first, -shape * (first + shape * second), shape * mean * gap / total
 
     def residuals(self, response: Response, eta: Floats) -> Floats:
-        return super().residuals(response, eta) / self._spread(response, eta)
+        """By the cube root, which makes the Gamma part of the noise nearly normal."""
+        level, unit = self._scale(response, eta)
+        return (np.cbrt((response.values + HALF) / level) - 1) / unit
 
     def with_residuals(self, response: Response, eta: Floats, residuals: Floats) -> Floats:
-        return super().with_residuals(response, eta, residuals * self._spread(response, eta))
+        level, unit = self._scale(response, eta)
+        return np.maximum(level * (1 + residuals * unit) ** 3 - HALF, 0)
 
     def overdispersion(self, totals: Totals) -> float:
         allowed = totals.squared_residuals / LONG_TAIL
@@ -77,8 +81,9 @@ class NegativeBinomial(Poisson):
             "shape. The selection and the standard errors allow for that"
         )
 
-    def _spread(self, response: Response, eta: Floats) -> Floats:
-        return np.sqrt(1 + self.mean(eta) / response.shape)
+    def _scale(self, response: Response, eta: Floats) -> tuple[Floats, Floats]:
+        level = self.mean(eta) + HALF
+        return level, np.sqrt(1 / level + 1 / response.shape) / 3
 
 
 def _kernel(y: Floats, mean: Floats, shape: float) -> Floats:

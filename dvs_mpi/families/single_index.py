@@ -24,16 +24,17 @@ NORMAL_SCORE_PER_RANK = 2 * math.sqrt(math.pi)
 class SingleIndex(Gaussian):
     name = "single-index"
     published = False
+    ranked = True
+    prediction = "median"
     excludes: ClassVar = {
         "intercept": "ranks have no zero",
         "offset": "the index has no scale to add it on",
     }
 
-    def predict(self, eta: Floats, quantiles: Floats | None) -> Floats:
+    def predict(self, eta: Floats, quantiles: Sequence[float]) -> Floats:
         """The median, as it is where the index and the noise are normal."""
         from scipy.special import ndtr
 
-        assert quantiles is not None
         shares = ndtr((eta - 0.5) * NORMAL_SCORE_PER_RANK)
         return np.interp(shares, np.linspace(0, 1, len(quantiles)), quantiles)
 

@@ -32,6 +32,8 @@ class Result(Findings):
     ) -> Floats:
         """The response's mean for new rows; for a binomial model, the event's probability.
 
+        A Cox model gives the relative hazard, and a single-index model the median.
+
         A DataFrame is matched by name, and may hold the covariates and the site column too.
         Otherwise `X` has the fit's columns. `site` is one label, or one for each row.
         """

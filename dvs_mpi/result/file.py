@@ -42,6 +42,7 @@ OPTIONAL_NUMBERS = (
     "held_out_rows",
     "held_out_explained",
     "held_out_auc",
+    "shape",
 )
 # Fields with a value for each selected column, and their keys in its entry.
 PER_COLUMN = {
@@ -61,12 +62,14 @@ HELD_OUT_NOTE = "from held-out rows"
 
 
 def to_document(result: Findings) -> dict[str, Any]:
-    selected = []
+    selected, ratios = [], result.hazard_ratios
     for at, index in enumerate(result.support.tolist()):
         entry = {"index": index, "name": result.name_of(index), "coef": result.coef[at]}
         for field, key in PER_COLUMN.items():
             if (values := getattr(result, field)) is not None:
                 entry[key] = values[at]
+        if ratios is not None:
+            entry["hazard_ratio"] = ratios[at]
         selected.append(entry if result.variants is None else entry | asdict(result.variants[at]))
     names, screened = result.column_names, set(result.screened.tolist())
     note = STD_ERRORS_NOTE if result.p_values is None else HELD_OUT_NOTE
@@ -99,6 +102,7 @@ def to_document(result: Findings) -> dict[str, Any]:
         "screened": result.screened,
         "screened_names": None if names is None else [names[j] for j in result.screened.tolist()],
         "ebic_history": result.ebic_history,
+        "quantiles": result.quantiles,
         "path": [asdict(point) for point in result.path],
     }
     return _plain(document)
@@ -106,7 +110,8 @@ def to_document(result: Findings) -> dict[str, Any]:
 
 def _version(result: Findings) -> int:
     """The first that holds all of the model, since older readers ignore what they do not know."""
-    if result.effects or result.groups or any(each.knot is not None for each in result.covariates):
+    curved = any(each.knot is not None for each in result.covariates)
+    if result.effects or result.groups or curved or not FAMILIES[result.family].published:
         return 3
     return 2 if result.covariates or result.sites else 1
 
@@ -179,6 +184,12 @@ def _from_document(document: dict[str, Any]) -> dict[str, Any]:
         "screened": _indices(document["screened"], n_columns),
     }
     _check_effects(fields)
+    if (
+        FAMILIES[fields["family"]].ranked
+        and np.isfinite(fields["intercept"])
+        and not fields.get("quantiles")
+    ):
+        raise KeyError("quantiles")
     if present.get("genotypes"):
         fields["variants"] = tuple(map(_variant, selected))
     if "classes" in fields and len(fields["classes"]) != 2:
@@ -270,6 +281,7 @@ _SEQUENCES: dict[str, Callable[[Any], Any]] = {
     "classes": _plain,
     "warnings": str,
     "ebic_history": _number,
+    "quantiles": float,
     "path": _path_point,
     "covariates": _effect,
     "effects": _effect,

@@ -3,8 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from dvs_mpi import __version__
 from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi.families import FAMILIES
 from dvs_mpi.result.effects import Effect, Group, SelectedVariant, Site
 
 
@@ -42,7 +45,7 @@ class Findings:
     classes: tuple[Any, Any] | None = None  # binomial: the values coded 0 and 1 (the event)
     scores: Floats | None = None  # a baseline's measure, for each selected column
     fill_values: Floats | None = None  # what stood in for missing values, for each selected column
-    n_effective: float | None = None  # N in the EBIC: the sum of the weights
+    n_effective: float | None = None  # N in the EBIC: the sum of the weights, or the events
     dispersion: float | None = None
     penalty_scale: float | None = None
     pilot_lambda: float | None = None
@@ -77,6 +80,14 @@ class Findings:
     held_out_auc: float | None = None
     effects: tuple[Effect, ...] = ()  # the levels and knots of the support's factors and curves
     groups: tuple[Group, ...] = ()
+    shape: float | None = None  # negative binomial: the variance is mean + mean^2 / shape
+    quantiles: tuple[float, ...] = ()  # single index: the response's percentiles
+
+    @property
+    def hazard_ratios(self) -> Floats | None:
+        """Cox: for one unit more of each selected column."""
+        with np.errstate(over="ignore"):
+            return np.exp(self.coef) if FAMILIES[self.family].censored else None
 
     @property
     def k(self) -> int:

@@ -32,7 +32,7 @@ def check_fitted(result: Findings, source: str) -> None:
 
 def site_terms(result: Findings, labels: np.ndarray | None, unknown: set[str]) -> Floats | float:
     """Each row's intercept; NaN without a label. Labels that the fit lacks join `unknown`."""
-    if labels is None or not result.sites:
+    if labels is None or not result.sites or FAMILIES[result.family].censored:
         return result.intercept
     known = {site.name: site.intercept for site in result.sites if not np.isnan(site.intercept)}
     names, which = np.unique(labels, return_inverse=True)
@@ -44,7 +44,7 @@ def site_terms(result: Findings, labels: np.ndarray | None, unknown: set[str]) -
 
 def site_notes(result: Findings, given: bool, unknown: set[str], option: str) -> list[str]:
     average = "the average of the fitted sites' intercepts, so their level may be off"
-    if result.sites and not given:
+    if result.sites and not given and not FAMILIES[result.family].censored:
         return [f"no site was given for these rows, and they get {average}; name it with {option}"]
     if unknown:
         return [f"the fit had no site {listed(sorted(unknown))}; such rows get {average}"]
@@ -85,7 +85,7 @@ def predict(result: Findings, matrix: Any, offset: Any, site: Any, covariates: A
         raise InputError(f"X: row {row}: a covariate or the site is missing")
     for note in [*notes, *site_notes(result, site is not None, unknown, "`site`")]:
         warnings.warn(note, UserWarning, stacklevel=3)
-    return FAMILIES[result.family].mean(eta)
+    return FAMILIES[result.family].predict(eta, result.quantiles)
 
 
 def predictor_terms(

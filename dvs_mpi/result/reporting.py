@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, union
+from dvs_mpi.families.cox import LARGEST_LOG_RISK
 from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.result import PathPoint, Result, warnings
 from dvs_mpi.result.effects import Site
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
     from dvs_mpi.solvers.held_out import HeldOut
     from dvs_mpi.solvers.path import Path
     from dvs_mpi.solvers.selection import Selection
+
+PERCENTILES = np.linspace(0, 1, 101).clip(0.005, 0.995)  # the ends would be outliers
 
 
 def of_baseline(
@@ -55,6 +58,7 @@ def of_selection(
     progress: Progress,
 ) -> Result:
     path, task = found.path, found.task
+    count = data.summary.null.events or task.count
     support = _predictors(path.chosen.columns, data)
     fits = [f for f in path.path if task.k is None or f.model.support == path.chosen.support]
     screened = np.sort(union(support, _predictors(fits[-1].model.columns, data)))
@@ -83,8 +87,8 @@ def of_selection(
             PathPoint(
                 k=task.terms.size(each.model),
                 support=tuple(_predictors(each.model.columns, data).tolist()),
-                loss=each.loss / task.count,
-                criterion=each.criterion / task.count,
+                loss=each.loss / count,
+                criterion=each.criterion / count,
                 converged=bool(each.converged),
             )
             for each in fits
@@ -93,6 +97,7 @@ def of_selection(
         bytes=traffic[1],
         dispersion=float(path.dispersion),
         penalty_scale=float(path.penalty_scale),
+        shape=(tested.fit if tested else path).shape,
         pilot_lambda=found.pilot_lambda,
         converged=bool(path.converged),
         separating=tuple(
@@ -170,6 +175,13 @@ def _estimates(
     counts = np.array([site.count for site in fitted] or [1.0] * n_intercepts)
     intercept, error = combined(counts / counts.sum() @ contrasts)
     levels = dict(zip((site.name for site in fitted), map(combined, contrasts), strict=False))
+    if data.pilot.family.censored:  # the baseline has the level, so that hazards are relative
+        slopes = stored(model.columns)
+        shift = (
+            0.0 if origin is None else -float(origin[model.columns[slopes]] @ model.coef[slopes])
+        )
+        intercept, error = shift if abs(shift) > LARGEST_LOG_RISK else 0.0, None
+        levels = {site.name: (intercept, None) for site in data.sites}
     return {
         **Estimates(model, covariance, data.summary.layout, tested).fields(support),
         "intercept": intercept,
@@ -207,13 +219,14 @@ def _common(
     progress: Progress,
     notes: list[str],
 ) -> dict[str, Any]:
-    names, classes = dataset.names, summary.null.classes
+    names, classes, ranked = dataset.names, summary.null.classes, summary.null.quantiles
     return {
         "family": settings.family,
         "n_rows": summary.n_rows,
         "n_columns": summary.n_predictors,
-        "n_effective": summary.count,
+        "n_effective": summary.null.events or summary.count,
         "kernel": summary.kernel,
+        "quantiles": () if ranked is None else tuple(ranked.at(PERCENTILES).tolist()),
         "column_names": None if names is None else {j: names[j] for j in named.tolist()},
         "classes": classes and (classes[0].value, classes[1].value),
         "settings": {

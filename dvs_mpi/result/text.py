@@ -25,6 +25,7 @@ FORMATS: dict[str, tuple[str, str]] = {
     "importance": ("explains", ".2%"),
     "score": ("score", ".5g"),
     "coef": ("coef", ".5g"),
+    "hazard_ratio": ("hazard ratio", ".4g"),
     "std_error": ("std error", ".3g"),
     "sandwich_error": ("sandwich", ".3g"),
     "low": ("2.5%", ".4g"),
@@ -42,6 +43,7 @@ FORMATS: dict[str, tuple[str, str]] = {
     "n_rows": ("rows", ",d"),
     "dropped": ("dropped", ",d"),
     "mean": ("mean response", ".4g"),
+    "events": ("events", ".1%"),
     "intercept": ("intercept", ".5g"),
 }
 
@@ -69,6 +71,7 @@ def table(result: Findings) -> Table:
         "importance": result.importance,
         "score": result.scores,
         "coef": result.coef if result.scores is None else None,
+        "hazard_ratio": result.hazard_ratios,
         "std_error": result.std_errors,
         "sandwich_error": result.sandwich_errors,
         "low": low,
@@ -110,7 +113,9 @@ def title(result: Findings, where: str = "") -> str:
 
 def quality(result: Findings) -> list[str]:
     """How well the model fits: on the rows that chose it, and on held-out ones."""
-    measure = "R-squared" if FAMILIES[result.family].quadratic else "Deviance explained"
+    family = FAMILIES[result.family]
+    measure = "R-squared" + " of the ranks" * family.ranked
+    measure = measure if family.quadratic else "Deviance explained"
     measure += " within sites" * bool(result.sites)
     lines = []
     if result.explained is not None:
@@ -131,18 +136,20 @@ def summary(result: Findings) -> str:
     lines = [title(result, where)]
     if result.classes is not None:
         lines += [printable(f"The event is {result.classes[1]!r}, against {result.classes[0]!r}")]
+    if censored := FAMILIES[result.family].censored:
+        lines += [f"{result.n_effective:,.0f} events{' to select on' * bool(result.held_out_rows)}"]
     kept = f", beside {len(result.kept)} kept" if result.kept else ""
     chosen = _count(len(result.support) - len(result.kept), "column")
     terms = f" in {_count(result.k, 'term')}" if result.groups else ""
     lines += ["", f"Selected {chosen}{terms}{kept}", *_selected(result), ""]
     for own in result.effects_by_index.values():
         heading = "Curve of" if own[0].level is None else "Levels of"
-        lines += [printable(f"{heading} {own[0].name}"), *_effects(own), ""]
+        lines += [printable(f"{heading} {own[0].name}"), *_effects(own, censored), ""]
     if result.covariates:
-        lines += ["Adjusted for", *_effects(result.covariates), ""]
+        lines += ["Adjusted for", *_effects(result.covariates, censored), ""]
     if result.sites:
-        sites = [asdict(site) | {"site": site.name} for site in result.sites]
-        keys = "site", "n_rows", "dropped", "mean", "intercept"
+        sites = [asdict(site) | {"site": site.name, "events": site.mean} for site in result.sites]
+        keys = "site", "n_rows", "dropped", *(["events"] if censored else ["mean", "intercept"])
         lines += ["Sites", *_lines({key: [site[key] for site in sites] for key in keys}), ""]
     lines += [*quality(result), *_notes(result)]
     lines.append(f"{_count(result.rounds, 'round')}, {result.bytes:,} bytes sent by each rank")
@@ -174,7 +181,8 @@ def _selected(result: Findings) -> list[str]:
         shown["alternatives"] = [_alternatives(result, at) for at in order]
         _keep_where(shown, "alternatives", shown["alternatives"].__getitem__)
     last = {}
-    if result.scores is None and result.settings.get("intercept", True) and not result.sites:
+    has_intercept = result.settings.get("intercept", True) and result.hazard_ratios is None
+    if result.scores is None and has_intercept and not result.sites:
         last = {"name": "(intercept)", "coef": result.intercept}
         last |= {"std_error": result.intercept_std_error}
     return _lines(shown, last) if len(order) or last else []
@@ -196,10 +204,12 @@ def _alternatives(result: Findings, at: int) -> str:
     return ", ".join(words[:MOST_ALTERNATIVES]) + f" and {more} more" * (more > 0)
 
 
-def _effects(effects: Sequence[Effect]) -> list[str]:
+def _effects(effects: Sequence[Effect], hazards: bool) -> list[str]:
     shown: Table = {
         "name": [each.label for each in effects],
-        **{key: [getattr(each, key) for each in effects] for key in ("count", "coef", "std_error")},
+        **{key: [getattr(each, key) for each in effects] for key in ("count", "coef")},
+        "hazard_ratio": [math.exp(min(each.coef, 700)) if hazards else None for each in effects],
+        "std_error": [each.std_error for each in effects],
         "low": [each.interval and each.interval[0] for each in effects],
         "high": [each.interval and each.interval[1] for each in effects],
         "p_value": [each.p_value for each in effects],
@@ -224,9 +234,15 @@ def _notes(result: Findings) -> list[str]:
             f"Log-likelihood {result.log_likelihood:.2f}, deviance {result.deviance:.6g}, "
             f"EBIC {result.ebic:.2f}"
         )
-    has_scale = FAMILIES[result.family].has_scale
-    if has_scale and result.dispersion and not result.settings.get("as_published"):
-        notes.append(f"Noise variance {result.dispersion:.4g}")
+    family = FAMILIES[result.family]
+    if family.ranked and result.scores is None:
+        notes.append("Coefficients are changes in the response's rank, which runs from 0 to 1")
+    elif family.has_scale and result.dispersion and not result.settings.get("as_published"):
+        name = "Noise variance" if family.quadratic else "Dispersion"
+        notes.append(f"{name} {result.dispersion:.4g}")
+    if result.shape is not None:
+        about = "about " * (result.std_errors is None)
+        notes.append(f"Shape {about}{result.shape:.4g}: the variance is mean + mean^2 / shape")
     return notes
 
 

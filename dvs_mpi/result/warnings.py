@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dvs_mpi._util.names import listed, quoted
+from dvs_mpi.families.cox import STATUS_NAME, TIME_NAME
 from dvs_mpi.settings import MOST_COLUMNS
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from dvs_mpi.solvers.task import Task
 
 MOST_NAMED = 8
+OUTER_COLUMNS = 1000  # a status stands near one end of a wide table
 MUCH_MORE = 0.5  # of the variance; the price of a column absorbs less
 GROSS = 10.0  # times the noise of the other rows; lognormal noise has about 2
 
@@ -27,7 +29,12 @@ def of_run(
     found: Selection, tested: HeldOut | None, data: Prepared, settings: Settings
 ) -> list[str]:
     path, task = found.path, found.task
-    warnings = [*path.warnings, *data.unlike_shards, *_size(path, task, settings)]
+    warnings = [
+        *_survival(path, data),
+        *path.warnings,
+        *data.unlike_shards,
+        *_size(path, task, settings),
+    ]
     warnings += [*_outliers(path, task, data), *_sites(found, data), *_trials(path, data)]
     warnings += _fit(path, task, "")
     # More rounds would not help with unlike shards, but select what tells them apart.
@@ -49,6 +56,27 @@ def of_run(
 def _columns(columns: Sequence[int], task: Task) -> str:
     more = len(columns) - MOST_NAMED
     return ", ".join(map(task.terms.label, columns[:MOST_NAMED])) + f" and {more} more" * (more > 0)
+
+
+def _survival(path: Path, data: Prepared) -> Iterator[str]:
+    """The usual names of a status or a time, among the predictors of another family."""
+    names, family = data.terms.names, data.pilot.family
+    if names is None or family.censored or not data.pilot.count:
+        return
+    chosen = {j for j in path.chosen.columns.tolist() if 0 <= j < len(names)}
+    advice = "For survival times, use the cox family, with the time as the response and --status"
+    if family.labelled:
+        for j in sorted(j for j in chosen if TIME_NAME.fullmatch(names[j]))[:1]:
+            yield f"column {data.terms.label(j)} looks like the time to this event. {advice}"
+        return
+    every = range(len(names))
+    for j in sorted({*every[:OUTER_COLUMNS], *every[-OUTER_COLUMNS:], *chosen}):
+        if STATUS_NAME.fullmatch(names[j]) and data.pilot.shard.response.min() >= 0:
+            values = data.pilot.shard.design.columns(np.array([j]))
+            if len(np.unique(values)) <= 2:
+                label = data.terms.label(j)
+                yield f"column {label} looks like the status of a censored time. {advice}"
+                return
 
 
 def _size(path: Path, task: Task, settings: Settings) -> Iterator[str]:

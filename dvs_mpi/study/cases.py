@@ -1,6 +1,7 @@
 """The paper's six simulation cases. Any rank can make any shard, alone."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +16,9 @@ PAPER_SHARDS = (10, 30, 50)
 SHARED_FACTORS = 5  # Case 1.1: the true columns' factors, which every other column shares
 RECURSION_STRETCH = 48
 AR_RANGE = (0.2, 0.3)  # each shard draws its own autocorrelation from this range
+LARGEST_NORM = 1.25
+NOISE_SHAPE = 2.0
+MEAN_FOLLOW_UP = 3.0
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,13 @@ class Case:
     @property
     def support(self) -> Indices:
         return np.flatnonzero(self.leading_coef)
+
+    def with_family(self, family: str) -> "Case":
+        """The same columns. Large coefficients are scaled down, as a log link needs."""
+        if family == self.family:
+            return self
+        coef = np.array(self.leading_coef) / max(1.0, math.hypot(*self.leading_coef) / LARGEST_NORM)
+        return replace(self, family=family, leading_coef=tuple(coef.tolist()))
 
 
 CASES = {
@@ -65,8 +76,8 @@ def make_shard(
         others /= 2
         factors += rng.standard_normal(factors.shape)
         factors /= np.sqrt(2)
-    response = draw_response(case.family, x[:, :leading] @ case.leading_coef, rng)
-    return Shard(DenseMatrix(x), response, source=f"case {case.name}, shard {index}")
+    response, status = draw_outcome(case.family, x[:, :leading] @ case.leading_coef, rng)
+    return Shard(DenseMatrix(x), response, source=f"case {case.name}, shard {index}", status=status)
 
 
 def correlate_neighbours(x: Floats, rho: float) -> None:
@@ -86,4 +97,22 @@ def draw_response(family: str, eta: Floats, rng: np.random.Generator) -> Floats:
         return eta + rng.standard_normal(len(eta))
     if family == "binomial":
         return (rng.logistic(size=len(eta)) < eta).astype(np.float64)
-    return rng.poisson(np.exp(eta)).astype(np.float64)
+    if family == "single-index":  # no link suits it, and its tails have no mean
+        return np.exp(np.arcsinh(2 * eta + rng.standard_cauchy(len(eta)))) ** 3
+    if family == "cox":  # Weibull times, whose hazard rises
+        return (rng.exponential(size=len(eta)) / np.exp(eta)) ** (1 / NOISE_SHAPE)
+    mean = np.exp(eta)
+    if family != "poisson":
+        mean = rng.gamma(NOISE_SHAPE, mean / NOISE_SHAPE)
+    return mean if family == "gamma" else rng.poisson(mean).astype(np.float64)
+
+
+def draw_outcome(
+    family: str, eta: Floats, rng: np.random.Generator
+) -> tuple[Floats, Floats | None]:
+    """The response and, for survival times, of which about a quarter are censored, the status."""
+    response = draw_response(family, eta, rng)
+    if family != "cox":
+        return response, None
+    ends = rng.exponential(MEAN_FOLLOW_UP, len(eta))
+    return np.minimum(response, ends), (response <= ends).astype(np.float64)

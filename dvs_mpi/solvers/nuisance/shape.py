@@ -62,7 +62,8 @@ class Shape(Nuisance):
         )
 
     def after_sweep(self, ask: Ask, path: Path, rows: Likelihood) -> Path:
-        return replace(path, shape=_best_shape(asking(rows), _robust(path), GROSS)[0])
+        shape, mean = _best_shape(asking(rows), _robust(path), GROSS)
+        return replace(path, shape=shape if mean else None)
 
     def refine(self, budget: Budget, scores: Scores, start: Model, report: Report) -> Path:
         path = self._search(budget, scores, start, report)
@@ -152,7 +153,7 @@ class Shape(Nuisance):
 def _best_shape(ask: Ask, model: Model, gross: float = math.inf) -> tuple[float, float]:
     """And the response's mean."""
     values, mean = ask(ShapeProfile(model, SHAPES, gross))
-    if not values[-1] - values.min() > FLAT:
+    if not (mean and values[-1] - values.min() > FLAT):
         return float(SHAPES[-1]), mean
     return math.exp(parabola_minimum(np.log(SHAPES), values)[0]), mean
 

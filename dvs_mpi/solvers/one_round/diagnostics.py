@@ -4,7 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dvs_mpi.model.evaluation import Evaluation
 from dvs_mpi.model.likelihood import Likelihood
+from dvs_mpi.model.queries import answer_locally
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.one_round.noise import MISMATCH, Noise, Rating
 from dvs_mpi.solvers.one_round.pilot import informative
@@ -14,12 +16,26 @@ from dvs_mpi.solvers.one_round.surrogate import WorkingSurrogate
 MISFIT = 3.0  # the pilot's mean loss on all rows, against that on its own
 INFLATION = 3.0  # the noise with the surrogate's error, against the response's own
 DISPERSION = 2.5
+OVERDISPERSED = 1.5
 BULK = 2.0  # the variance of the unselected columns' gradients, against the predicted one
 # Shares of the price. The first of each pair is in the noise as the criterion has it. The second
 # has all of the surrogate's error for a selected column, and none of it for the next one.
 SELECTED_MARGINS = (1.1, 0.4)
 NEXT_MARGINS = (0.9, 1.2)
 CROWDED = (2.0, 8)  # within so many prices, so many selected columns show that effects run on below
+
+
+def is_overdispersed(rows: Likelihood, chosen: Model, noise: Noise, loss: float) -> bool:
+    """The pilot's error also shows as excess variance, so its rows must confirm it at the fit."""
+    if noise.task.family.has_scale or noise.dispersion(loss) < OVERDISPERSED:
+        return False
+    (own,) = answer_locally(Evaluation((chosen,), (False,)), rows)
+    confirmed = own.totals.pearson > OVERDISPERSED * rows.count
+    return (
+        confirmed
+        and noise.task.family.overdispersion(own.totals) > 1
+        and not _differ(rows, own.totals.loss, noise)
+    )
 
 
 def weaknesses(
@@ -34,7 +50,7 @@ def weaknesses(
     own = surrogate.table.loss(surrogate.pilot) + rows.count / task.count * task.least_loss
     if not informative(rows):
         yield f"{sample} say nothing about the response"
-    elif noise.mismatch > MISMATCH or noise.totals.loss * rows.count > MISFIT * own * task.count:
+    elif _differ(rows, own, noise):
         yield f"{sample} differ from the other rows"
     if total > INFLATION * dispersion or rating.losses[best] < -price * total:
         yield f"{sample} are too few for so many effects"
@@ -66,3 +82,9 @@ def weaknesses(
         others = f" and {len(unsure) - 1} more" * (len(unsure) > 1)
         label = task.terms.label(int(task.terms.owners_of(unsure)[0]))
         yield f"the case for column {label}{others} is narrow"
+
+
+def _differ(rows: Likelihood, own_loss: float, noise: Noise) -> bool:
+    """Whether the pilot's rows are no sample of the others."""
+    misfit = noise.totals.loss * rows.count > MISFIT * own_loss * noise.task.count
+    return noise.mismatch > MISMATCH or misfit

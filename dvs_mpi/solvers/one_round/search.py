@@ -14,7 +14,7 @@ from dvs_mpi.solvers.numerics.diht import Fit, diht
 from dvs_mpi.solvers.numerics.linear import COLLINEAR
 from dvs_mpi.solvers.numerics.newton import minimise
 from dvs_mpi.solvers.numerics.subset import TIE, Subsets
-from dvs_mpi.solvers.one_round.diagnostics import weaknesses
+from dvs_mpi.solvers.one_round.diagnostics import is_overdispersed, weaknesses
 from dvs_mpi.solvers.one_round.hessian import HessianEstimate
 from dvs_mpi.solvers.one_round.noise import Noise, Rating
 from dvs_mpi.solvers.one_round.surrogate import WorkingSurrogate
@@ -59,13 +59,16 @@ def _sweep(rows: Likelihood, scores: Scores, task: Task, report: Report) -> tupl
         search.settle_working_set(stage)
         fits, rating = search.fit_path(stage)
     surrogate, best = search.surrogate, fits[rating.best]
-    costs = surrogate.members(best.model)[0]
+    costs, chosen = (
+        surrogate.members(best.model)[0],
+        surrogate.in_data(surrogate.finish(best.model)),
+    )
     return Path(
         path=tuple(
             PathFit(surrogate.in_data(fit.model), fit.loss, rating.criteria[size], fit.converged)
             for size, fit in sorted(fits.items())
         ),
-        chosen=surrogate.in_data(surrogate.finish(best.model)),
+        chosen=chosen,
         dispersion=search.noise.dispersion(best.loss),
         penalty_scale=rating.scale,
         converged=best.converged,
@@ -73,6 +76,7 @@ def _sweep(rows: Likelihood, scores: Scores, task: Task, report: Report) -> tupl
         shares=np.minimum(costs / (max(rating.losses[0], 0) or np.inf), 1.0),
         loss=best.loss,
         pearson=scores.totals.pearson - 2 * (scores.totals.loss - best.loss),
+        overdispersed=is_overdispersed(rows, chosen, search.noise, best.loss),
     ), search
 
 
