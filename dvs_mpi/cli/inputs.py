@@ -44,6 +44,16 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True
     add("--site", metavar=WHERE, help="each row's site, which has an intercept of its own")
     if fitting:
         add("--site-effects", action="store_true", help="the same, with each file as a site")
+        add(
+            "--factor",
+            dest="factors",
+            action="extend",
+            nargs="+",
+            default=[],
+            metavar="COLUMN",
+            help="predictors (as for --keep) or covariates whose numbers are categories; text "
+            "columns are factors unasked",
+        )
     add(
         "--drop",
         action="extend",
@@ -95,6 +105,8 @@ def input_options(args: argparse.Namespace) -> InputOptions:
     given.update(
         data=tuple(args.data),
         drop=tuple(args.drop),
+        factors=tuple(given.get("factors", ())),
+        smooth=tuple(given.get("smooth", ())),
         covariates=tuple(args.covariates),
         missing_codes=tuple(args.missing_codes),
         missing=args.missing or InputOptions.missing,

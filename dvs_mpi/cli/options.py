@@ -48,6 +48,21 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="predictors always in the model, outside k: names, or indices as in results",
     )
+    add(
+        "--smooth",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="COLUMN",
+        help="predictors or covariates that are always in the model, as curves",
+    )
+    add("--knots", type=int, metavar="K", help="of each curve (3 to 16, by the number of rows)")
+    add(
+        "--groups",
+        metavar="FILE",
+        help="a label for each predictor, or lines of a name and a label; columns with one label "
+        "enter together",
+    )
     add("--no-intercept", dest="intercept", action="store_false", help="fit no intercept")
     add(
         "--event",
@@ -78,4 +93,6 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
 
 def settings_from(args: argparse.Namespace, family: str) -> Settings:
     given = {f.name: getattr(args, f.name) for f in fields(Settings) if hasattr(args, f.name)}
-    return Settings(**{**given, "family": family, "keep": tuple(given.get("keep", ()))})
+    given |= {name: tuple(given.get(name, ())) for name in ("keep", "factors", "smooth")}
+    given.update(family=family, grouped=bool(getattr(args, "groups", None)))
+    return Settings(**given)

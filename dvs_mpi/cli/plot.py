@@ -1,4 +1,4 @@
-"""`plot`: a result's criterion against k, and how much each column explains."""
+"""`plot`: a result's criterion against k, how much each column explains, and its curves."""
 
 import argparse
 from typing import Any
@@ -11,11 +11,14 @@ from dvs_mpi._util.text import printable
 from dvs_mpi.families import FAMILIES
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.result import Result
-from dvs_mpi.result.text import figure, quality, ranking, sandwich_differs, title
+from dvs_mpi.result.effects import Effect, numeric_term
+from dvs_mpi.result.text import figure, marks_of, quality, ranking, sandwich_differs, title
 
 MOST_BARS = 25
 FEWEST_PLACES = 6  # so that two or three bars are not drawn as slabs
 LONGEST_LABEL = 36
+PANEL_HEIGHT = 3.0
+MOST_FACTORS = 6
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,13 +38,55 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
 def draw(result: Result) -> Any:
     count = len(result.support)
     left = [_draw_criterion] * (len(result.path) > 1) + [_draw_ranks] * (count > MOST_BARS)
-    page = new_figure((12 if left else 8, max(4.4, 2.0 + 0.23 * min(count, MOST_BARS))))
+    height, panels = max(4.4, 2.0 + 0.23 * min(count, MOST_BARS)), _panels(result)
+    across = 3 if left else 2
+    down = -(-len(panels) // across)
+    page = new_figure((12 if left else 8, height + PANEL_HEIGHT * down))
     page.suptitle("\n".join([title(result), *quality(result)]), fontsize=11)
-    grid = page.add_gridspec(max(len(left), 1), 1 + bool(left), width_ratios=[4, 5][not left :])
+    top = page
+    if panels:
+        top, bottom = page.subfigures(2, height_ratios=[height, PANEL_HEIGHT * down])
+        for at, effects in enumerate(panels, 1):
+            _draw_effects(bottom.add_subplot(down, min(across, len(panels)), at), effects)
+    grid = top.add_gridspec(max(len(left), 1), 1 + bool(left), width_ratios=[4, 5][not left :])
     for at, panel in enumerate(left):
-        panel(page.add_subplot(grid[at, 0]), result)
-    _draw_columns(page.add_subplot(grid[:, -1]), result)
+        panel(top.add_subplot(grid[at, 0]), result)
+    _draw_columns(top.add_subplot(grid[:, -1]), result)
     return page
+
+
+def _panels(result: Result) -> list[list[Effect]]:
+    """Every curve, and the leading factors."""
+    effects, factors = result.effects_by_index, result.factors
+    smooth = dict.fromkeys(each.name for each in result.covariates if each.knot is not None)
+    leading = [j for j in result.support[ranking(result)].tolist() if j in factors][:MOST_FACTORS]
+    return [
+        *(own for j, own in effects.items() if j not in factors),
+        *([each for each in result.covariates if each.name == name] for name in smooth),
+        *(effects[j] for j in leading),
+    ]
+
+
+def _draw_effects(axes: Any, effects: list[Effect]) -> None:
+    """A curve with its knots, or a factor's levels."""
+    if effects[0].knot is None:
+        places = np.arange(len(effects), dtype=np.float64)
+        step = -(-len(effects) // MOST_BARS)
+        labels = [_short(each.level or "", LONGEST_LABEL // 2) for each in effects[::step]]
+        upright = sum(map(len, labels)) > LONGEST_LABEL
+        axes.set_xticks(places[::step], labels, parse_math=False, rotation=90 * upright)
+        axes.set_xlim(-0.5, len(effects) - 0.5)
+    else:
+        places = np.array([each.knot for each in effects])
+        x = np.interp(np.linspace(0, len(places) - 1, 400), np.arange(len(places)), places)
+        axes.plot(x, numeric_term(effects, x))
+    coef = np.array([each.coef for each in effects])
+    reach = [e.interval[1] - e.coef if e.interval else 2 * (e.std_error or 0) for e in effects]
+    axes.errorbar(places, coef, reach, fmt="oC0", markersize=4)
+    axes.axhline(0, color="0.7", linewidth=0.8, zorder=0)
+    bars = "95% interval" if any(e.interval for e in effects) else "2 standard errors"
+    axes.set_title(_short(effects[0].name, LONGEST_LABEL), parse_math=False)
+    axes.set_ylabel("linear predictor" + f"\n(bars: {bars})" * any(reach))
 
 
 def _draw_criterion(axes: Any, result: Result) -> None:
@@ -49,7 +94,7 @@ def _draw_criterion(axes: Any, result: Result) -> None:
     values = np.array([point.criterion for point in result.path])
     values = (values - np.nanmin(values)) * (result.n_effective or result.n_rows)
     rough = np.array([not point.converged for point in result.path])
-    chosen = len(result.support) - len(result.kept)
+    chosen = result.k
     axes.plot(sizes, values, "o-", markersize=4)
     if rough.any():
         axes.plot(sizes[rough], values[rough], "oC0", markerfacecolor="w", label="fit not finished")
@@ -76,8 +121,15 @@ def _draw_columns(axes: Any, result: Result) -> None:
         return
     shown, (sizes, measure) = ranking(result)[:MOST_BARS], _sizes(result)
     places = np.arange(len(shown))
-    bars = axes.barh(places, sizes[shown], 0.7, color=np.where(result.coef[shown] < 0, "C1", "C0"))
-    labels = [_label(result, index) for index in result.support[shown].tolist()]
+    colours = np.where(result.coef[shown] < 0, "C1", "C0")
+    colours[np.isin(result.support[shown], list(result.effects_by_index))] = "C7"
+    bars = axes.barh(places, sizes[shown], 0.7, color=colours)
+    marks = marks_of(result) | {
+        index: f" in {_short(group.label, LONGEST_LABEL // 2)}"
+        for group in result.groups
+        for index in group.columns
+    }
+    labels = [_label(result, j) + marks.get(j, "") for j in result.support[shown].tolist()]
     axes.set_yticks(places, labels, parse_math=False)
     if result.scores is None:
         estimates = axes.secondary_yaxis("right")
@@ -98,13 +150,16 @@ def _sizes(result: Result) -> tuple[np.ndarray, str]:
         return result.scores, "score"
     if result.importance is not None:
         whole = "variance" if FAMILIES[result.family].quadratic else "deviance"
-        return 100 * result.importance, f"% of the {whole} that only this column explains"
+        term = "column" + " or its group" * bool(result.groups)
+        return 100 * result.importance, f"% of the {whole} that only this {term} explains"
     if result.std_errors is not None:
         return np.abs(result.coef / result.std_errors), "|coefficient| / standard error"
     return np.abs(result.coef), "|coefficient|"
 
 
 def _estimate(result: Result, at: int) -> str:
+    if result.support[at] in result.effects_by_index:
+        return "" if result.p_values is None else f"p = {result.p_values[at]:.2g}"
     if result.support[at] in result.separating:
         return f"{'+-'[int(result.coef[at] < 0)]}, separates"
     coef = figure(result.coef[at], "+.3g")
@@ -129,11 +184,10 @@ def _legend(result: Result) -> str:
 
 
 def _label(result: Result, index: int) -> str:
-    name = printable(result.name_of(index))
-    if len(name) > LONGEST_LABEL:
-        name = f"{name[: LONGEST_LABEL // 2]}...{name[-LONGEST_LABEL // 3 :]}"
-    return (
-        name
-        + f" [{index}]" * (result.column_names is not None)
-        + " (kept)" * (index in result.kept)
-    )
+    name = _short(result.name_of(index), LONGEST_LABEL)
+    return name + f" [{index}]" * (result.column_names is not None)
+
+
+def _short(text: str, most: int) -> str:
+    text = printable(text)
+    return text if len(text) <= most else f"{text[: most // 2]}...{text[-most // 3 :]}"

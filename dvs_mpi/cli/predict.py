@@ -27,7 +27,7 @@ from dvs_mpi.model.shard import SITE, Shard
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.result import Result
 from dvs_mpi.result.effects import as_variants, covariate_kinds, covariate_terms
-from dvs_mpi.result.prediction import check_fitted, site_notes, site_terms
+from dvs_mpi.result.prediction import check_fitted, predictor_terms, site_notes, site_terms
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -106,6 +106,7 @@ def _open(args: argparse.Namespace, result: Result, progress: Progress) -> Catal
         variants=None if result.variants is None else as_variants(result.names, result.variants),
         covariates=covariate_kinds(result.covariates),
         has_sites=bool(result.sites),
+        factors=tuple(np.searchsorted(result.support, result.factors).tolist()),
     )
     catalog = Catalog(options, Communicator(), progress, model.choose)
     refuse_input_as_output(args.out, (args.result, *catalog.files))
@@ -124,18 +125,16 @@ def _blocks(catalog: Catalog) -> Iterator[tuple[Table, Indices, Shard]]:
 
 def _linear_predictor(result: Result, table: Table, shard: Shard, policy: str | None) -> Floats:
     """NaN for a row that has a missing value and is to be dropped."""
-    design = shard.design
-    if result.fill_values is not None and (policy in (None, "mean") or table.source.always_filled):
-        design = design.filled(result.fill_values)
-    values = design.read(slice(0, shard.n_rows))
+    fill = result.fill_values is not None and (
+        policy in (None, "mean") or table.source.always_filled
+    )
+    values = shard.design.read(slice(0, shard.n_rows))
     offset = np.zeros(shard.n_rows) if shard.offset is None else shard.offset
     for row in np.flatnonzero(np.isinf(offset))[:1]:
         raise InputError(f"{shard.place(row)}: the offset is infinite")
-    usable = np.flatnonzero(table.strict | ~np.isnan(values).any(axis=1))
-    table.refuse_non_finite(replace(shard, design=DenseMatrix(values)).take_rows(usable))
-    eta = np.full(shard.n_rows, np.nan)
-    eta[usable] = values[usable] @ result.coef + offset[usable]
-    return eta
+    allowed = np.isnan(values) & (fill or not table.strict)
+    table.refuse_non_finite(replace(shard, design=DenseMatrix(np.where(allowed, 0, values))))
+    return predictor_terms(result, values, shard.kinds, shard.place, fill) + offset
 
 
 def _covariate_terms(result: Result, table: Table, rows: Indices, shard: Shard) -> Floats | float:

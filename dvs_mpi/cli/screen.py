@@ -4,12 +4,15 @@ import argparse
 import os
 from dataclasses import asdict, replace
 
+import numpy as np
+
 from dvs_mpi._util.atomic import check_writable
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.cli.inputs import add_input_arguments, input_options
 from dvs_mpi.cli.options import add_model_arguments, add_selection_arguments, settings_from
 from dvs_mpi.cli.output import publish, refuse_input_as_output
 from dvs_mpi.errors import InputError
+from dvs_mpi.io.groups import read_groups
 from dvs_mpi.io.loading import Loaded, load_dataset
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.parallel.communicator import Communicator
@@ -55,13 +58,19 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
             pilot_is_shard=settings.as_published,
             progress=progress,
         )
+    dataset = loaded.dataset
     if comm.rank == 0:
         _check_outputs(args, loaded)
+        if args.groups:
+            groups = read_groups(args.groups, dataset.names, loaded.n_columns, options)
+            dataset = replace(dataset, groups=groups)
 
     def finish(result: Result) -> None:
+        if args.groups:
+            result = replace(result, settings=result.settings | {"groups": args.groups})
         _publish(_with_input(result, loaded, options, comm.size), args)
 
-    screen_and(finish, loaded.dataset, settings, comm, progress)
+    screen_and(finish, dataset, settings, comm, progress)
 
 
 def _with_input(result: Result, loaded: Loaded, options: InputOptions, n_ranks: int) -> Result:
@@ -69,6 +78,8 @@ def _with_input(result: Result, loaded: Loaded, options: InputOptions, n_ranks: 
     variants = None
     if loaded.variants is not None and means is not None:
         variants = selected_variants(loaded.variants.take(result.support), means)
+    if means is not None:  # the mean of a factor's codes stands for nothing
+        means = np.where(np.isin(result.support, result.factors), np.nan, means)
     return replace(
         result,
         rounds=result.rounds + loaded.rounds,
@@ -85,11 +96,17 @@ def _with_input(result: Result, loaded: Loaded, options: InputOptions, n_ranks: 
 
 
 def _check_outputs(args: argparse.Namespace, loaded: Loaded) -> None:
-    refuse_input_as_output(args.out, loaded.files)
+    files = (*loaded.files, *filter(None, [args.groups]))
+    refuse_input_as_output(args.out, files)
     if args.score_file is not None:
-        refuse_input_as_output(args.score_file, loaded.files, "--score-file")
+        refuse_input_as_output(args.score_file, files, "--score-file")
         if loaded.variants is None or args.method != "dvs":
             raise InputError("--score-file needs PLINK's genotypes, and a method that fits a model")
+        if any(isinstance(key, int) for shard in loaded.dataset.shards for key in shard.kinds):
+            raise InputError(
+                "--score-file has one coefficient for each variant, so none can be a factor or "
+                "smooth; use `predict`"
+            )
         if args.out is not None and os.path.realpath(args.out) == os.path.realpath(args.score_file):
             raise InputError(f"{args.out}: --out and --score-file name the same file")
 

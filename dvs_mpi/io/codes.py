@@ -6,6 +6,7 @@ from dvs_mpi._util.arrays import Floats
 from dvs_mpi._util.names import Names, listed
 from dvs_mpi.matrix import to_dense
 from dvs_mpi.matrix.recoded import holds_code
+from dvs_mpi.model.kinds import name_of
 from dvs_mpi.model.shard import Shard
 
 NINES = [10.0**digits - 1 for digits in range(1, 10)]
@@ -29,7 +30,8 @@ def likely_codes(shard: Shard, names: Names | None, predictors: bool) -> list[st
         columns = np.arange(min(design.n_columns, SAMPLE_VALUES // LEAST_ROWS))
         block = to_dense(design.take_columns(columns).read(slice(0, n_rows)))
         for at, code in _outlying(block):
-            found.setdefault(code, []).append(f"x{at}" if names is None else names[at])
+            if not (at in shard.kinds and shard.kinds[at].recoded):
+                found.setdefault(code, []).append(name_of(at, names))
     return [
         f"{shard.source}: {code:.10g} lies far from the other values in {listed(where)}, and is "
         f"read as a number; if it marks a missing value, give --missing-codes {code:.10g}"

@@ -35,6 +35,7 @@ PILOT_HELD_BYTES = 2**30
 class Loaded:
     dataset: Dataset
     n_shards: int
+    n_columns: int
     files: tuple[str, ...]  # every path that was read
     fill_values: Floats | None = None  # rank 0: what stands in for a missing value, by column
     rounds: int = 0  # spent on those means
@@ -89,7 +90,14 @@ def load_dataset(
     fill_values = means if comm.rank == 0 else None
     traffic, files = (found.rounds, found.bytes), catalog.files
     return Loaded(
-        dataset, n_shards, files, fill_values, *traffic, catalog.variants, catalog.spellings
+        dataset,
+        n_shards,
+        catalog.n_columns,
+        files,
+        fill_values,
+        *traffic,
+        catalog.variants,
+        catalog.spellings,
     )
 
 

@@ -12,8 +12,11 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.io.catalog import Catalog
 from dvs_mpi.io.vectors import is_missing
 from dvs_mpi.matrix import Rows, as_indices
+from dvs_mpi.model.kinds import MISSING_LEVEL
 from dvs_mpi.model.shard import SITE, Shard
 from dvs_mpi.parallel.communicator import Communicator
+
+GAP = -1021 / 2**23  # a factor's code for a missing value: exact in any float, and in no one's data
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,11 @@ class MissingSummary:
     def fill(self, shard: Shard) -> Shard:
         if self.means is None or not self.any_filled:
             return shard
-        return replace(shard, design=shard.design.filled(self.means))
+        means, kinds = self.means.copy() if shard.kinds else self.means, dict(shard.kinds)
+        for at in shard.factors:
+            labels = {**kinds[at].labels, GAP: MISSING_LEVEL}
+            means[at], kinds[at] = GAP, replace(kinds[at], labels=labels)
+        return replace(shard, design=shard.design.filled(means), kinds=kinds)
 
 
 def summarise_missing(catalog: Catalog, comm: Communicator, progress: Progress) -> MissingSummary:
@@ -52,12 +59,15 @@ def summarise_missing(catalog: Catalog, comm: Communicator, progress: Progress) 
     # that the later check finds them and not a mean of them.
     totals = np.zeros((2, catalog.n_columns if filling else 0))
 
+    factors = set[int]()
+
     def look() -> tuple[Indices, Counter[str]]:
         dropped, sites = [np.arange(0)], Counter[str]()
         mine = catalog.rows.start + as_indices(catalog.locality.share(len(catalog.rows)))
         for table, rows, shard in catalog.blocks(mine):
             progress.say(f"looking for missing values, at row {rows[0]:,} of {len(mine):,}")
             bad = lacks_role(shard)
+            factors.update(shard.factors)
             if policy != "mean" and not table.source.always_filled:
                 if policy == "refuse":
                     table.refuse_non_finite(shard)
@@ -85,9 +95,9 @@ def summarise_missing(catalog: Catalog, comm: Communicator, progress: Progress) 
     if not filling:
         return MissingSummary(dropped, notes=tuple(notes), bytes=dropped.nbytes, by_site=by_site)
     sums, absent = comm.sum(totals)
-    if absent.any():
+    if (filled := np.delete(absent, list(factors))).any():
         notes.append(
-            f"filled {int(absent.sum()):,} missing values, in {np.count_nonzero(absent):,} "
+            f"filled {int(filled.sum()):,} missing values, in {np.count_nonzero(filled):,} "
             "columns, with the column's mean"
         )
     means = sums / np.maximum(n_kept - absent, 1)  # a column with no values becomes all zero

@@ -41,6 +41,9 @@ class InputOptions:
     site_effects: bool = False
     covariates: tuple[str, ...] = ()  # each is FILE, FILE:A,B or A,B
     drop: tuple[str, ...] = ()
+    # Predictors, as results name or number them, or covariates.
+    factors: tuple[str, ...] = ()
+    smooth: tuple[str, ...] = ()
     shards: int | None = None
     node_local: bool = False
     missing: str = "refuse"

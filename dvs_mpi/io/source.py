@@ -1,20 +1,23 @@
 """An open file of any format."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices
-from dvs_mpi._util.names import Names, quoted
+from dvs_mpi._util.labels import Coder, without_point
+from dvs_mpi._util.names import Names, clean, quoted
 from dvs_mpi._util.progress import Progress
 from dvs_mpi._util.reading import check_size
-from dvs_mpi._util.text import printable
+from dvs_mpi._util.text import is_number, printable
 from dvs_mpi._util.variants import Variants
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.vectors import Vector, join
+from dvs_mpi.io.vectors import MISSING_CELLS, Vector, join
 from dvs_mpi.matrix import DenseMatrix, Matrix, Rows, as_indices, one_below_another
+from dvs_mpi.model.kinds import Kind
 
 LABEL = -1  # as a field: the label that starts a LIBSVM line, which is no column
 
@@ -39,6 +42,7 @@ class Source(ABC):
     always_filled = False  # missing predictors take the mean under every policy
     plink_codes = False  # phenotypes and covariates mark missing values as PLINK does
     labelled = False  # rows have a LABEL
+    has_words = False  # `blocks` can read a predictor's cells as labels, with its `coders`
     sparse = False
     dtype: np.dtype = np.dtype(np.float64)
 
@@ -56,6 +60,9 @@ class Source(ABC):
         self.covariates: Sequence[str] = ()  # variables that are covariates unasked
         self.partition: Sequence[str] = ()  # variables that the file's folders stand for
         self.categorical: set[int] = set()  # columns that the file declares to be categories
+        self.worded: Collection[int] = ()  # columns that hold text
+        self.coders: dict[int, Coder] = {}
+        self.kinds: dict[int, Kind] = {}  # factors that the file holds as codes
         self.missing_codes: tuple[float, ...] = ()  # that the file declares for its predictors
         self.shuffled = False  # `shard` has dealt the rows out at random
         self.fill_values: Floats | None = None  # the means that `shard` has filled in
@@ -110,6 +117,26 @@ class Source(ABC):
                 )
         return [self._whole[key] for key in keys]
 
+    def as_factor(self, column: int, name: str, declared: bool, codes: Sequence[float]) -> Kind:
+        """From now on, this predictor comes as codes. `codes` stand for a missing value."""
+        declared |= column in self.categorical
+        if column in self.kinds:
+            return replace(self.kinds[column], name=name)
+        if not self.has_words:
+            return Kind(name)
+        coder = self.coders.setdefault(column, Coder(partial(self._label, column, codes)))
+        return Kind(name, coder.labels, declared)
+
+    def _label(self, column: int, codes: Sequence[float], cell: str) -> str:
+        label = self.spelled(cell)
+        if label.lower() in MISSING_CELLS and column not in self.categorical:
+            return ""
+        return "" if is_number(label) and float(label) in codes else without_point(label)
+
+    def spelled(self, cell: str) -> str:
+        """A cell without padding, and a number as Python writes it."""
+        return clean(cell)
+
     def name_of(self, field: Field) -> str:
         """Without an array's group, and empty where the columns have no names."""
         if isinstance(field, str):
@@ -127,7 +154,7 @@ class Source(ABC):
     def text_predictor(self, place: str, column: int, found: str) -> InputError:
         name = column if self.names is None else quoted(self.names[column])
         return InputError(
-            f"{place}: {self.describe(column)} holds {found}, but predictors must be numbers; "
-            f"correct it, code categories as 0/1 columns, or leave it out with --drop {name}"
+            f"{place}: {self.describe(column)} holds {found}, but is read as numbers; correct "
+            f"it, leave it out with --drop {name}, or if it holds categories, name it with --factor"
             + self.header_advice
         )

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dvs_mpi._util.arrays import Indices
-from dvs_mpi._util.names import quoted
+from dvs_mpi._util.names import quoted, take
 from dvs_mpi._util.text import is_number
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.options import InputOptions
@@ -16,6 +16,7 @@ from dvs_mpi.io.source import Piece, Source
 from dvs_mpi.io.vectors import as_words, is_missing, numbers_if_possible, with_codes
 from dvs_mpi.matrix import Rows, as_indices
 from dvs_mpi.matrix.recoded import flipped, with_gaps
+from dvs_mpi.model.kinds import MISSING_LEVEL, Key, Kind, find_marked, name_of, with_smooth
 from dvs_mpi.model.shard import SITE, Shard
 
 MISSING_ADVICE = "--missing drop leaves such rows out"
@@ -37,6 +38,33 @@ class Table:
         self._missing_advice = MISSING_ADVICE + (MEAN_ADVICE if roles.has_means else "")
         columns = (at for role, at in self.origins.items() if role not in values.roles)
         self._fields = sorted({at for at in columns if isinstance(at, int)})
+        self._kinds = self._marked(options)
+
+    def _marked(self, options: InputOptions) -> dict[Key, Kind]:
+        """The factors and the smooth columns. For a fitted model, it says which are factors."""
+        source, given = self.source, self.roles.model_factors
+        found = [
+            *source.kinds,
+            *(() if given is not None else (*source.worded, *source.categorical)),
+        ]
+        if not (found or given or options.factors or options.smooth):
+            return {}
+        names = take(source.names, self.predictors)
+        beside = {name: v.values for name, v in self.values.covariates.items() if name != SITE}
+        named, smooth = (
+            find_marked(f"{source.path}: {option}", words, names, len(self.predictors), [*beside])
+            for option, words in (("--factor", options.factors), ("--smooth", options.smooth))
+        )
+        declared = {key for key in (*named, *(given or ())) if isinstance(key, int)}
+        kinds: dict[Key, Kind] = {}
+        for at in sorted(declared.union(np.flatnonzero(np.isin(self.predictors, found)).tolist())):
+            column, name = int(self.predictors[at]), name_of(at, names)
+            kinds[at] = source.as_factor(column, name, at in declared, self._predictor_codes)
+            mean = np.nan if source.fill_values is None else source.fill_values[column]
+            if column not in source.kinds and mean % 1 > 0:  # `shard` took it for a number
+                filled = float(source.dtype.type(mean))
+                kinds[at] = replace(kinds[at], labels={filled: MISSING_LEVEL} if filled % 1 else {})
+        return with_smooth(kinds, smooth, names, beside)
 
     def read(self, rows: Rows) -> Shard:
         """Rows to keep, for repeated passes."""
@@ -66,13 +94,17 @@ class Table:
             raise InputError(f"{where} is infinite")
 
     def _shard(self, piece: Piece, rows: Indices) -> Shard:
-        source, design = self.source, with_gaps(piece.design, self._predictor_codes)
+        source = self.source
+        coded = [*source.coders, *(at for at, kind in source.kinds.items() if kind.recoded)]
+        spared = np.isin(self.predictors, coded) if coded and self._predictor_codes else None
+        design = with_gaps(piece.design, self._predictor_codes, spared)
         bare = Shard(
             design if self.roles.flipped is None else flipped(design, self.roles.flipped),
             np.zeros(len(rows)),
             source=source.path,
             row_ids=piece.row_ids,
             row_word=source.row_word,
+            kinds=self._kinds,
         )
         values = {role: self._values(role, piece, rows, bare) for role in self.origins}
         if self.strict and source.parsed:

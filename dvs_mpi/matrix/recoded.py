@@ -19,11 +19,11 @@ def flipped(matrix: Matrix, which: Mask) -> Matrix:
     return _Flipped(matrix, which) if which.any() else matrix
 
 
-def with_gaps(matrix: Matrix, codes: Sequence[float]) -> Matrix:
-    """NaN wherever the matrix holds one of the `codes`."""
+def with_gaps(matrix: Matrix, codes: Sequence[float], spared: Mask | None = None) -> Matrix:
+    """NaN wherever the matrix holds one of the `codes`, except in the `spared` columns."""
     if not codes:
         return matrix
-    return (_SparseGaps if matrix.sparse else _DenseGaps)(matrix, codes)
+    return (_SparseGaps if matrix.sparse else _DenseGaps)(matrix, codes, spared)
 
 
 def dtype_with_gaps(dtype: np.dtype) -> np.dtype:
@@ -98,16 +98,20 @@ class _Flipped(_Recoded):
 
 
 class _Gaps(_Recoded):
-    def __init__(self, inner: Matrix, codes: Sequence[float]) -> None:
+    def __init__(self, inner: Matrix, codes: Sequence[float], spared: Mask | None) -> None:
         super().__init__(inner, inner.sparse)
-        self.codes = codes
+        self.codes, self.spared = codes, spared
 
     def block(self, rows: Rows, index: Indices | None) -> Block:
         part = self._part(rows, index)
         stored = part.read(slice(0, part.n_rows))
         block = stored.astype(self.dtype)
         before, after = (each.data if self.sparse else each for each in (stored, block))
-        after[holds_code(before, self.codes)] = np.nan
+        gaps = holds_code(before, self.codes)
+        if self.spared is not None:
+            spared = self.spared if index is None else self.spared[index]
+            gaps &= ~(spared[stored.indices] if self.sparse else spared)
+        after[gaps] = np.nan
         return block
 
 

@@ -65,7 +65,7 @@ def _summarise(shard: Shard, key: Key, values: np.ndarray, weights: Floats) -> C
         return ColumnSummary(name, low=low, high=high, grid=grid, is_response=same)
     labels, which = shard.labels(key, values)
     for label, cause in (("", "missing"), ("inf", "infinite"), ("-inf", "infinite")):
-        if label in labels and not (label and isinstance(key, str)):
+        if label in labels and not (label and (kind is None or kind.recoded)):
             row = int(np.argmax(which == labels.index(label)))
             raise InputError(f"{shard.place(row)}: {what} is {cause}")
     present, first, rows = np.unique(which[used], return_index=True, return_counts=True)

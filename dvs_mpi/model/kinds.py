@@ -26,6 +26,11 @@ class Kind:
     declared: bool = True  # False for text that has yet to show that it holds categories
     smooth: bool = False
 
+    @property
+    def recoded(self) -> bool:
+        """Whether its codes are made up, and not the data's own numbers."""
+        return any(label != MISSING_LEVEL for label in self.labels.values())
+
     def read(self, values: Floats) -> tuple[list[str], Indices]:
         """The labels that occur, with '' for a missing value, and each row's place among them."""
         codes, which = np.unique(values, return_inverse=True)

@@ -50,6 +50,11 @@ class Shard:
             return Response(self.status, weights, offset, times=self.response)
         return Response(self.response, weights, offset)
 
+    @property
+    def factors(self) -> list[int]:
+        """Among the predictors."""
+        return [j for j, kind in self.kinds.items() if isinstance(j, int) and not kind.smooth]
+
     def place(self, row: int) -> str:
         """Where a row came from, as the start of an error message."""
         return (

@@ -108,7 +108,7 @@ def predictor_terms(
         kind = kinds.get(at, Kind(""))
         if index in factors:
             eta += factor_term(effects[index], *kind.read(values[:, at]), place, fill)
-        elif kind.labels:
+        elif kind.recoded:
             raise _not_numbers(result.name_of(index), *kind.read(values[:, at]), place)
         elif index in effects:
             eta += numeric_term(effects[index], values[:, at])

@@ -17,10 +17,11 @@ from dvs_mpi.io.text.cells import SPACES, SWAP_MARKS, DecimalPoll, cell_value, p
 from dvs_mpi.io.text.layout import Layout, find_layout, read_header
 from dvs_mpi.io.text.lines import LineIndex, Record, Text, build_index, decoded
 from dvs_mpi.io.text.summary_rows import SummaryRows
+from dvs_mpi.io.text.words import WordPoll
 from dvs_mpi.io.vectors import MISSING_CELLS
 from dvs_mpi.matrix import BLOCK_VALUES, DenseMatrix, Rows, as_indices
 
-Parsed = tuple[Floats, dict[int, list[str]]]  # the predictors, and each field's cells
+Parsed = tuple[Floats, dict[int, list[str]]]  # the predictors, and the fields' and factors' cells
 
 AS_NAN = {form: "nan" for word in MISSING_CELLS for form in (word, word.upper())}
 
@@ -30,6 +31,7 @@ class Scan:
     layout: Layout
     index: LineIndex
     decimal: str
+    worded: frozenset[int]
 
 
 def scan(path: str, options: InputOptions) -> Scan:
@@ -38,10 +40,11 @@ def scan(path: str, options: InputOptions) -> Scan:
         cutter = read_header(text, layout)[1]
         poll = DecimalPoll(cutter, options.decimal)
         poll.watch(*first_rows)
-        summaries = SummaryRows(cutter)
+        summaries, words = SummaryRows(cutter), WordPoll(cutter)
 
         def watch(record: Record) -> None:
             poll.watch(record)
+            words.watch(record)
             if layout.width > 1:
                 summaries.watch(record)
 
@@ -52,6 +55,7 @@ def scan(path: str, options: InputOptions) -> Scan:
             replace(layout, notes=(*layout.notes, *notes, *poll.notes)),
             replace(index, n_rows=index.n_rows - left_out),
             poll.result(),
+            words.result(layout.width, index.n_rows - left_out),
         )
 
     return decoded(path, options.encoding, work)
@@ -59,6 +63,7 @@ def scan(path: str, options: InputOptions) -> Scan:
 
 class DelimitedSource(Source):
     row_word = "line"
+    has_words = True
 
     def __init__(self, scan: Scan) -> None:
         text, layout = scan.index.text, scan.layout
@@ -66,7 +71,7 @@ class DelimitedSource(Source):
         names = None if header is None else [clean(name) for name in header]
         super().__init__(text.path, scan.index.n_rows, layout.width, names)
         self.index = scan.index
-        self.decimal = scan.decimal
+        self.decimal, self.worded = scan.decimal, scan.worded
         self.notes += [*text.notes, *layout.notes]
         if layout.second_header is not None:
             self.header_advice = (
@@ -91,8 +96,13 @@ class DelimitedSource(Source):
             with reading(self.path):
                 parsed = self._parse_block(batch, predictors, fields)
                 values, cells = parsed or self._parse_rows(batch, predictors, fields)
+            for at, column in self._coded(predictors).items():
+                values[:, at] = self.coders[column].codes(cells[column])
             texts = {field: self._field(field, cells[field]) for field in fields}
             yield Piece(DenseMatrix(values), texts, np.array([record.line for record in batch]))
+
+    def spelled(self, cell: str) -> str:
+        return plain_number(cell, self.decimal) or clean(cell)
 
     def _field(self, column: int, cells: list[str]) -> np.ndarray:
         if column in self.verbatim:
@@ -101,7 +111,7 @@ class DelimitedSource(Source):
             with suppress(ValueError):
                 np.array(cells, dtype=np.float64)
                 return np.array([cell.strip() for cell in cells])
-        return np.array([plain_number(cell, self.decimal) or clean(cell) for cell in cells])
+        return np.array(list(map(self.spelled, cells)))
 
     def _parse_block(
         self, batch: list[Record], predictors: Indices, fields: Sequence[int]
@@ -110,7 +120,8 @@ class DelimitedSource(Source):
         delimiter, swap = self.cutter.delimiter, self.decimal == ","
         if 2 * len(predictors) < self.n_columns or (swap and delimiter in ",."):
             return None
-        others = np.delete(np.arange(self.n_columns), predictors).tolist()
+        coded = self._coded(predictors)
+        others = [*np.delete(np.arange(self.n_columns), predictors).tolist(), *coded.values()]
         cells: dict[int, list[str]] = {column: [] for column in others}
         if not set(fields) <= set(others):
             return None
@@ -136,16 +147,22 @@ class DelimitedSource(Source):
         except ValueError:
             return None
         # NumPy, unlike `csv`, takes a quotation mark after a space as text.
-        stray_quote = any('"' in cell for column in fields for cell in cells[column])
+        stray_quote = any('"' in "".join(cells[column]) for column in (*fields, *coded.values()))
         if stray_quote or values.shape != (len(batch), self.n_columns):
             return None
         return values.take(predictors, axis=1), cells
+
+    def _coded(self, predictors: Indices) -> dict[int, int]:
+        """The factors' columns, by their places among the predictors."""
+        places = np.flatnonzero(np.isin(predictors, list(self.coders))) if self.coders else ()
+        return {int(at): int(predictors[at]) for at in places}
 
     def _parse_rows(
         self, batch: list[Record], predictors: Indices, fields: Sequence[int]
     ) -> Parsed:
         values = np.empty((len(batch), len(predictors)))
-        kept: dict[int, list[str]] = {field: [] for field in fields}
+        coded = self._coded(predictors)
+        kept: dict[int, list[str]] = {field: [] for field in (*fields, *coded.values())}
         columns = predictors.tolist()
         for row, record in enumerate(batch):
             cells = self.cutter.cells(record.text)
@@ -154,9 +171,11 @@ class DelimitedSource(Source):
                     f"{self.path}: line {record.line}: {len(cells)} fields, but the table has "
                     f"{self.n_columns}; the line starts {quoted(record.text)}"
                 )
-            values[row] = self._numbers([cells[at] for at in columns], columns, record.line)
             for field, column in kept.items():
                 column.append(cells[field])
+            for at in coded.values():
+                cells[at] = "0"
+            values[row] = self._numbers([cells[at] for at in columns], columns, record.line)
         return values, kept
 
     def _numbers(self, cells: list[str], columns: list[int], line: int) -> list[float]:

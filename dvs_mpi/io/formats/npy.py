@@ -99,6 +99,8 @@ class ShardSource(MatrixSource):
         self.defaults = {role: n for n, role in manifest.VECTORS.items() if role and n in stored}
         shared = [os.path.join(folder, name) for name in manifest.FOLDER_FILES]
         self.files = [*files, *stored.values(), *filter(os.path.exists, shared)]
+        self.kinds = manifest.read_factors(stem, design.n_columns)
+        self.files += [stem + manifest.FACTORS] * bool(self.kinds)
         self.covariates = self._add_table(stem + manifest.COVARIATES, "covariates")
         self.ids = {
             self.name_of(name): name for name in self._add_table(stem + manifest.IDS, "ids")

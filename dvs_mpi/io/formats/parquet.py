@@ -18,6 +18,8 @@ BUFFER_BYTES = 2**16  # for each column; without one, PyArrow loads a row group'
 
 
 class ParquetSource(Source):
+    has_words = True
+
     def __init__(self, path: str) -> None:
         self.arrow = require("pyarrow", "parquet", "reading Parquet")
         self.parquet = require("pyarrow.parquet", "parquet", "reading Parquet")
@@ -45,6 +47,8 @@ class ParquetSource(Source):
             each.get("field_name") for each in described if each.get("pandas_type") == "categorical"
         }
         self.categorical |= {at for at, name in enumerate(self.stored_names) if name in labels}
+        texts = ("string", "large_string", "string_view")
+        self.worded = {at for at, field in enumerate(self.schema) if str(field.type) in texts}
 
     def _open(self, path: str) -> Any:
         return self.parquet.ParquetFile(
@@ -58,14 +62,19 @@ class ParquetSource(Source):
         columns = predictors.tolist()
         for column in columns:
             kind = self.schema.field(column).type
-            if not self._is_numeric(kind):
+            if column not in self.coders and not self._is_numeric(kind):
                 raise self.text_predictor(self.path, column, f"values of type {kind}")
         wanted = list(dict.fromkeys([*columns, *fields]))
         with reading(self.path):
             for index, arrays in self._batches(as_indices(rows), wanted):
                 values = np.empty((len(columns), len(index)))
                 for at, column in enumerate(columns):
-                    values[at] = self._numbers(arrays[column])
+                    coder, array = self.coders.get(column), arrays[column]
+                    values[at] = (
+                        self._numbers(array)
+                        if coder is None
+                        else coder.codes(self._words(column, array))
+                    )
                 by_field = {field: self._field(field, arrays[field]) for field in fields}
                 yield Piece(DenseMatrix(values.T), by_field, index)
 
@@ -109,9 +118,12 @@ class ParquetSource(Source):
             return array.to_numpy()  # long IDs would not survive as floats
         if self._is_numeric(array.type) and column not in self.verbatim:
             return self._numbers(array)
+        return np.array(self._words(column, array), dtype=str)
+
+    def _words(self, column: int, array: Any) -> list[str]:
         if self.arrow.types.is_nested(array.type):
             raise InputError(f"{self.path}: {self.describe(column)} holds {array.type}, not values")
-        return np.array(array.cast(self.arrow.string()).fill_null("").to_pylist(), dtype=str)
+        return array.cast(self.arrow.string()).fill_null("").to_pylist()
 
 
 def open_source(path: str, options: InputOptions, scan: None) -> Source:

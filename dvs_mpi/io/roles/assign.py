@@ -46,6 +46,7 @@ class Roles:
     # the predictors are the model's variants, whatever they are called here.
     model_covariates: dict[str, bool] | None = None
     matched: bool = False
+    model_factors: tuple[int, ...] | None = None  # places among the predictors
 
     def __contains__(self, origin: object) -> bool:
         """Whether it holds values, and so no IDs."""

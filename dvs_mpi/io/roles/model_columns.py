@@ -42,6 +42,7 @@ class ModelColumns:
     variants: Variants | None = None  # of the support
     covariates: dict[str, bool] = field(default_factory=dict)  # each with whether it is categorical
     has_sites: bool = False
+    factors: tuple[int, ...] = ()  # places in the support
 
     def choose(self, source: Source, options: InputOptions) -> Roles:
         """The model's columns as the predictors, in its order."""
@@ -76,6 +77,7 @@ class ModelColumns:
             flipped,
             self.covariates,
             matched=flipped is not None,
+            model_factors=self.factors,
         )
 
     def _by_variant(

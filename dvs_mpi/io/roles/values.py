@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from dvs_mpi._util.names import listed, quoted, suggestion
+from dvs_mpi._util.names import listed, matches, quoted, suggestion
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.roles import side_files
@@ -17,6 +17,7 @@ from dvs_mpi.io.roles.side_files import SideFile
 from dvs_mpi.io.source import Field, Source
 from dvs_mpi.io.vectors import Vector, numbers_if_possible, with_codes, with_plink_codes, without
 from dvs_mpi.model.shard import SITE
+from dvs_mpi.model.terms import each_listed
 
 ZERO_RULE = "PLINK's case/control coding is assumed, in which 0 is missing among 1 and 2"
 COVARIATES = "covariates"
@@ -82,6 +83,10 @@ class ValueReader:
                             f"{vector.source}: the covariate {quoted(label)} comes twice"
                         )
                     labels = (roles.model_covariates or {}).get(label)
+                    if any(
+                        matches([label], str(w)) for w in each_listed(self.options.factors, [label])
+                    ):
+                        labels = True
                     values.covariates[label] = typed(
                         label, column, partial(self._recode, plink), labels
                     )

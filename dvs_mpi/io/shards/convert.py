@@ -13,10 +13,12 @@ from dvs_mpi.io.catalog import Catalog
 from dvs_mpi.io.missing import MissingSummary, summarise_missing
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.roles.identifiers import named_ids, readable
+from dvs_mpi.io.shards.factors import Factors
 from dvs_mpi.io.shards.folder import ShardWriter, new_shard_folder, shard_name, write_columns
 from dvs_mpi.io.shards.scratch import leftover_warnings
 from dvs_mpi.io.table import Table
 from dvs_mpi.matrix import as_matrix
+from dvs_mpi.model.columns import agree_on_columns
 from dvs_mpi.model.shard import own_shards, part, pilot_sample
 from dvs_mpi.parallel.communicator import Communicator
 
@@ -58,11 +60,15 @@ def convert(
         homes = np.full(catalog.n_rows, -1, dtype=np.int32)
         homes[found.kept(slice(0, n_rows))] = assign_rows(n_rows, n_shards, seed)
         names = {at: shard_name(at, n_shards) for at in mine}
-        steps = _write(catalog, found, homes, names, folder)
+        factors = Factors(catalog.dtype == np.float64 and not catalog.sparse)
+        steps = _write(catalog, found, homes, names, folder, factors)
         comm.together(lambda: _until_any_rank_fails(steps, folder, progress))
+        seen = [each for own in comm.gather(factors.seen) for each in own]
+        doubts = comm.from_root(lambda: agree_on_columns(seen, n_rows)[1])
         means = found.means if catalog.fill_values is None else catalog.fill_values
         comm.from_root(lambda: write_columns(folder, catalog.names, means, catalog.variants))
-    notes = [*catalog.notes, *found.notes, *comm.from_root(lambda: leftover_warnings(out))]
+    notes = [*catalog.notes, *found.notes, *doubts]
+    notes += comm.from_root(lambda: leftover_warnings(out))
     if n_shards < wanted:
         notes.append(f"{n_rows} rows make only {n_shards} shards, not {wanted}")
     return Conversion(n_rows, catalog.n_columns, n_shards, catalog.sparse, tuple(notes))
@@ -86,6 +92,7 @@ def _write(
     homes: np.ndarray,
     names: dict[int, str],
     folder: str,
+    factors: Factors,
 ) -> Iterator[float]:
     """One pass over the rows of the shards in `names`; after each block, the share that is done."""
     writers = {
@@ -102,7 +109,7 @@ def _write(
         for span in piece.design.row_ranges():
             block = replace(piece.take_rows(span), design=as_matrix(piece.design.read(span)))
             table.refuse_non_finite(block)
-            here = numbers[span]
+            block, here = factors.recoded(block), numbers[span]
             for home in np.unique(homes[here]).tolist():
                 which = np.flatnonzero(homes[here] == home)
                 own = {name: values[here[which] - first] for name, values in ids.items()}

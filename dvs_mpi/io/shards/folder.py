@@ -26,6 +26,7 @@ from dvs_mpi.io.shards.scratch import (
 )
 from dvs_mpi.io.vectors import join
 from dvs_mpi.matrix import to_dense
+from dvs_mpi.model.kinds import Key, Kind
 from dvs_mpi.model.shard import Shard
 from dvs_mpi.parallel.communicator import Communicator
 
@@ -91,6 +92,7 @@ class ShardWriter:
         self.sparse = sparse
         self.vectors: dict[str, list[np.ndarray]] = {}
         self.tables: dict[str, dict[str, list[np.ndarray]]] = {}  # by the file's suffix
+        self.kinds: Mapping[Key, Kind] = {}  # the latest rows', which know every earlier code
         self.row_lengths = [np.zeros(1, dtype=np.int64)]
         if sparse:
             self.values = _GrowingArray(self.stem + manifest.SPARSE[0], dtype)
@@ -113,6 +115,7 @@ class ShardWriter:
                 self.row_lengths.append(np.diff(block.indptr))
             else:
                 self.values.append(to_dense(block))
+        self.kinds = shard.kinds
         beside = (shard.response, shard.weights, shard.offset, shard.status, input_rows)
         for name, values in zip(manifest.VECTORS, beside, strict=True):
             if values is not None:
@@ -132,6 +135,8 @@ class ShardWriter:
             _save(self.stem + manifest.SPARSE[3], np.array([len(pointers) - 1, self.n_columns]))
         for name, parts in self.vectors.items():
             _save(f"{self.stem}.{name}.npy", join(parts))
+        if self.kinds:
+            manifest.write_factors(self.stem, self.kinds)
         for suffix, table in self.tables.items():
             _save_table(self.stem + suffix, {name: join(parts) for name, parts in table.items()})
 

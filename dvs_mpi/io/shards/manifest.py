@@ -2,12 +2,14 @@
 
 import json
 import os
+from collections.abc import Mapping
 from typing import Any
 
 from dvs_mpi._util.names import FeatureNames, Names, clean
 from dvs_mpi._util.reading import reading
 from dvs_mpi._util.variants import Variant, Variants
 from dvs_mpi.errors import InputError
+from dvs_mpi.model.kinds import Key, Kind
 
 FORMAT_VERSION = 3
 MANIFEST = "shards.json"
@@ -28,9 +30,10 @@ VECTORS = {
     "input_row": None,
 }
 COVARIATES, IDS = ".covariates.npz", ".ids.npz"  # each has an array for each name
-COMPANIONS = (*SPARSE[1:], *(f".{name}.npy" for name in VECTORS), COVARIATES, IDS)
+FACTORS = ".factors.json"
+COMPANIONS = (*SPARSE[1:], *(f".{name}.npy" for name in VECTORS), COVARIATES, IDS, FACTORS)
 # A folder is written in the first version that has all its files, since older readers ignore them.
-FIRST_VERSIONS = {COVARIATES: 2, ".status.npy": 3}
+FIRST_VERSIONS = {COVARIATES: 2, ".status.npy": 3, FACTORS: 3}
 
 
 def shard_stem(path: str) -> str | None:
@@ -113,6 +116,20 @@ def read_variants(folder: str, n_columns: int, shard: str) -> Variants | None:
                 count = len(content[name])
                 raise InputError(f"{shard}: it has {n_columns} columns, but {path} lists {count}")
         return Variants.of(*(content[name] for name in Variant._fields))
+
+
+def write_factors(stem: str, kinds: Mapping[Key, Kind]) -> None:
+    _write(stem + FACTORS, {str(at): list(kind.labels.items()) for at, kind in kinds.items()})
+
+
+def read_factors(stem: str, n_columns: int) -> dict[int, Kind]:
+    path, kinds = stem + FACTORS, {}
+    with reading(path):
+        for at, pairs in dict(_read(path) if os.path.lexists(path) else {}).items():
+            if not 0 <= int(at) < n_columns:
+                raise InputError(f"{path}: it names column {at}, but the shard has {n_columns}")
+            kinds[int(at)] = Kind("", {float(code): str(label) for code, label in pairs})
+    return kinds
 
 
 def _read(path: str) -> Any:

@@ -172,7 +172,8 @@ def _header_and_start(rows: list[list[str]], options: InputOptions) -> tuple[int
         if sum(holds_number(row[at]) for row in body) > sum(holds_text(row[at]) for row in body)
     ]
     if not numeric:
-        return (0, 1) if len(rows) == 1 or _is_header(rows[0], rows[1:], options) else (None, 0)
+        headed = len(rows) == 1 or _is_header(rows[0], rows[1:], options) or _names_factors(rows)
+        return (0, 1) if headed else (None, 0)
 
     def count(test: Callable[[str], bool], row: list[str]) -> int:
         return sum(test(row[at]) for at in numeric if at < len(row))
@@ -212,6 +213,13 @@ def _is_header(row: list[str], below: list[list[str]], options: InputOptions) ->
         return True
     corner = not row[0].strip() or len(row) == _usual_length(below) - 1
     return corner and _has_row_names(below, counting=True)
+
+
+def _names_factors(rows: list[list[str]]) -> bool:
+    """In a table of words: whether the first row's never come again, though most others do."""
+    columns = _edges(list(zip(*rows, strict=False)))
+    repeating = [column for column in columns if 2 * len(set(column)) <= len(column)]
+    return len(repeating) > 1 and not any(column[0] in column[1:] for column in repeating)
 
 
 def _has_row_names(rows: list[list[str]], counting: bool = False) -> bool:

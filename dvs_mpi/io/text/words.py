@@ -1,0 +1,42 @@
+"""Delimited text: which columns hold words, going by rows from all over the file."""
+
+from dvs_mpi.io.text.cells import Cutter, holds_number, holds_text
+from dvs_mpi.io.text.lines import Record
+
+MOST_ROWS = 512
+MOST_CHARACTERS = 2**20  # wide files give fewer rows, but at least:
+LEAST_ROWS = 4
+
+
+class WordPoll:
+    """Watches every row, and keeps evenly spaced ones. A word that it misses is refused later."""
+
+    def __init__(self, cutter: Cutter) -> None:
+        self.cutter = cutter
+        self._rows: list[str] = []
+        self._seen, self._step, self._size = 0, 1, 0
+
+    def watch(self, record: Record) -> None:
+        if not self._seen % self._step:
+            self._rows.append(record.text)
+            self._size += len(record.text)
+            full = len(self._rows) > MOST_ROWS or self._size > MOST_CHARACTERS
+            if full and len(self._rows) >= 2 * LEAST_ROWS:
+                self._rows, self._step = self._rows[::2], 2 * self._step
+                self._size = sum(map(len, self._rows))
+        self._seen += 1
+
+    def result(self, width: int, n_rows: int) -> frozenset[int]:
+        """Those with no fewer words than numbers, in the first `n_rows`."""
+        rows = map(self.cutter.cells, self._rows[: -(-n_rows // self._step)])
+        columns = zip(*(row[:width] for row in rows if len(row) >= width), strict=True)
+        return frozenset(at for at, cells in enumerate(columns) if _mostly_words(cells))
+
+
+def _mostly_words(cells: tuple[str, ...]) -> bool:
+    try:
+        sum(map(float, cells))
+    except ValueError:
+        words = {cell for cell in set(cells) if holds_text(cell)}
+        return bool(words) and sum(c in words for c in cells) >= sum(map(holds_number, cells))
+    return False
