@@ -3,6 +3,9 @@
 import argparse
 import json
 import os
+from typing import Any
+
+import numpy as np
 
 from dvs_mpi import __version__
 from dvs_mpi._util.atomic import write_atomically
@@ -16,9 +19,11 @@ from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.settings import FAMILY_NAMES
 from dvs_mpi.study.cases import CASES, PAPER_COLUMNS, PAPER_ROWS, Case, make_shard
 from dvs_mpi.study.simulation import Simulation
+from dvs_mpi.study.terms import ExtraTerms
 
 TRUTH_FILE = "truth.json"
 TRUTH_VERSION = 1
+GROUPS_FILE = "groups.txt"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,21 +36,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--columns", type=int, default=PAPER_COLUMNS, metavar="P", help="default: %(default)s")
     add("--seed", type=int, default=0, metavar="S", help="default: %(default)s")
     add("--overwrite", action="store_true", help="replace a folder of shards")
+    add = parser.add_argument_group("terms", "Beyond the paper's cases.").add_argument
+    add("--factors", type=int, default=0, metavar="F", help="among the columns; one has an effect")
+    add("--levels", type=int, default=ExtraTerms.levels, metavar="L", help="of each (%(default)s)")
+    add("--group-size", type=int, metavar="W", help=f"write {GROUPS_FILE}, with groups this large")
+    add("--curve", action="store_true", help="give the last column a curved effect")
 
 
 def run(args: argparse.Namespace, comm: Communicator) -> None:
     case = _case(args)
     Simulation(args.rows, args.columns, args.seed).check([(case.name, args.shards)])
+    extra = ExtraTerms(args.columns, args.factors, args.levels, args.group_size, args.curve)
+    extra.check(len(case.leading_coef))
+    truth = extra.truth(case.support, np.array(case.leading_coef, np.float64)[case.support])
     progress = Progress(show=comm.rank == 0)
 
     def write_own_shards(folder: str) -> None:
         mine = own_shards(args.shards, comm.size, comm.rank)
         for done, index in enumerate(mine, 1):
-            shard = make_shard(case, index, args.shards, args.rows, args.columns, args.seed)
+            shard = make_shard(case, index, args.shards, args.rows, args.columns, args.seed, extra)
             write_shard(folder, shard_name(index, args.shards), shard)
             progress.say(f"{done} of rank 0's {len(mine)} shards written")
         if comm.rank == 0:
-            write_atomically(os.path.join(folder, TRUTH_FILE), _truth(args))
+            write_atomically(os.path.join(folder, TRUTH_FILE), _truth(args, truth))
+        if comm.rank == 0 and extra.group_size:
+            lines = "".join(f"{label}\n" for label in extra.groups.tolist())
+            write_atomically(os.path.join(folder, GROUPS_FILE), lines)
 
     if comm.rank == 0:
         print_warnings(leftover_warnings(args.out))
@@ -55,22 +71,24 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
         print(
             f"Case {case.name} ({case.family}): {args.rows} rows by {args.columns} columns, "
             f"as {args.shards} shards in {printable(args.out)}\n"
-            f"True columns, from 0: {', '.join(map(str, case.support))} (see {TRUTH_FILE})"
+            f"True columns, from 0: {', '.join(map(str, truth['support']))} (see {TRUTH_FILE})"
         )
+        options = [f"--groups {os.path.join(args.out, GROUPS_FILE)}"] * bool(extra.group_size)
+        if options := options + [f"--smooth {args.columns - 1}"] * extra.curve:
+            print(printable(f"Screen them with {' '.join(options)}"))
 
 
 def _case(args: argparse.Namespace) -> Case:
     return CASES[args.case].with_family(args.family or CASES[args.case].family)
 
 
-def _truth(args: argparse.Namespace) -> str:
+def _truth(args: argparse.Namespace, terms: dict[str, Any]) -> str:
     case = _case(args)
     truth = {
         "format_version": TRUTH_VERSION,
         "case": case.name,
         "family": case.family,
-        "support": case.support.tolist(),
-        "coef": [float(case.leading_coef[index]) for index in case.support],
+        **terms,
         **{name: getattr(args, name) for name in ("rows", "columns", "shards", "seed")},
         "version": __version__,
     }

@@ -9,6 +9,7 @@ from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.errors import InputError
 from dvs_mpi.matrix import DenseMatrix
 from dvs_mpi.model.shard import Shard, part
+from dvs_mpi.study.terms import ExtraTerms
 
 PAPER_ROWS = 3000
 PAPER_COLUMNS = 6000
@@ -60,6 +61,7 @@ def make_shard(
     n_rows: int = PAPER_ROWS,
     n_columns: int = PAPER_COLUMNS,
     seed: int | tuple[int, ...] = 0,
+    extra: ExtraTerms | None = None,
 ) -> Shard:
     """Shard `index` of a data set with `n_rows` rows in all."""
     leading = len(case.leading_coef)
@@ -76,8 +78,12 @@ def make_shard(
         others /= 2
         factors += rng.standard_normal(factors.shape)
         factors /= np.sqrt(2)
-    response, status = draw_outcome(case.family, x[:, :leading] @ case.leading_coef, rng)
-    return Shard(DenseMatrix(x), response, source=f"case {case.name}, shard {index}", status=status)
+    eta, kinds = x[:, :leading] @ case.leading_coef, {}
+    if extra is not None:
+        eta, kinds = eta + extra.apply(x), extra.kinds
+    response, status = draw_outcome(case.family, eta, rng)
+    source = f"case {case.name}, shard {index}"
+    return Shard(DenseMatrix(x), response, source=source, status=status, kinds=kinds)
 
 
 def correlate_neighbours(x: Floats, rho: float) -> None:

@@ -57,7 +57,9 @@ class ExtraTerms:
     def groups(self) -> Indices:
         """A label for each column. Neighbours share one, and factors and the curve are alone."""
         columns = np.arange(self.n_columns)
-        return np.where(columns < self._n_plain, columns - columns % (self.group_size or 1), columns)
+        return np.where(
+            columns < self._n_plain, columns - columns % (self.group_size or 1), columns
+        )
 
     def apply(self, x: Floats) -> Floats:
         """Cut normal columns into even levels, in place. Gives the terms' linear predictor."""

@@ -186,8 +186,10 @@ def test_parquet_types(load):
         index=pd.Index([7, 5, 6], name="patient"),
     )
     frame.to_parquet("a.parquet")
-    with pytest.raises(InputError, match=r"column 'site' holds .*string.* --drop 'site'"):
-        load("a.parquet")
+    assert load("a.parquet", missing="mean").shards[0].factors == [4]
+    frame.assign(site=pd.date_range("2020", periods=3)).to_parquet("b.parquet")
+    with pytest.raises(InputError, match=r"column 'site' holds .*timestamp.* --drop 'site'"):
+        load("b.parquet")
     with pytest.raises(InputError, match=r"a\.parquet: row 1: column 'count' is missing"):
         load("a.parquet", drop=("site",))
     whole = load("a.parquet", drop=("site",), missing="mean")

@@ -254,8 +254,7 @@ def test_a_short_header_is_refused(load):
 
 def test_a_text_column_can_be_dropped(load):
     save(FRAME.assign(site="north", note="a, b").to_csv(index=False))
-    with pytest.raises(InputError, match="line 2: column 'site' holds the text 'north'"):
-        load("data.csv", missing="drop")
+    assert [kind.name for kind in load("data.csv").shards[0].kinds.values()] == ["site", "note"]
     assert_array_equal(load("data.csv", drop=("site,NOTE",)).x, X)
 
 
