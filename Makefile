@@ -52,6 +52,7 @@ bench: $(VENV)/has-bench .venv-adelie/has-adelie compiled
 quality: $(VENV)/has-bench
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/quality.py
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/trust.py
+	$(MPIRUN) -n 2 $(BIN)/python benchmarks/families.py
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/real_tables.py
 	$(BIN)/python benchmarks/cohort.py
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, ndtri
 
-from dvs_mpi.study.cases import correlate_neighbours, draw_response
+from dvs_mpi.study.cases import correlate_neighbours, draw_outcome, draw_response
 
 # Coefficients for columns of unit variance: each lies between 1 and 2 times this.
 SMALLEST_EFFECT = {"gaussian": 0.15, "binomial": 0.4, "poisson": 0.13}
@@ -107,3 +107,40 @@ def make_many_response(family: str, x: np.ndarray, n_true: int, rng: np.random.G
     coef = rng.choice([-1, 1], n_true) * size / true.std(axis=0, dtype=np.float64)
     eta = (true @ coef.astype(np.float32)).astype(np.float64)
     return draw_response(family, eta - eta.mean(), rng), support
+
+
+# Beyond the paper's models: each name's family. Groups have 5 neighbouring columns, and the last
+# 100 columns of the factors' table are codes for 2 to 50 levels.
+MODELS = {
+    **{family: family for family in ("cox", "negative-binomial", "gamma", "single-index")},
+    "groups": "gaussian",
+    "groups, binomial": "binomial",
+    "factors": "gaussian",
+}
+WITH_ADELIE = ("cox", "groups", "groups, binomial")
+WITH_ABESS = (*WITH_ADELIE, "gamma")
+
+
+def make_model(name, rng, n_rows=4000, n_columns=1500, n_true=5):
+    """AR(0.5) columns with effects of about 0.3: x, y, the family, options and the true columns."""
+    x, given = rng.standard_normal((n_rows, n_columns)), {}
+    correlate_neighbours(x, 0.5)
+    true = rng.choice(n_columns, n_true, replace=False)
+    if name.startswith("groups"):
+        given["groups"] = np.arange(n_columns) // 5
+        true = (5 * rng.choice(n_columns // 5, (n_true, 1), replace=False) + np.arange(5)).ravel()
+    effects = rng.uniform(0.25, 0.35, len(true)) * rng.choice([-1, 1], len(true))
+    parts = x[:, true] * effects
+    if name == "factors":
+        given["factors"] = coded = list(range(n_columns - 100, n_columns))
+        counts = rng.permutation(np.linspace(2, 50, 100).astype(int))
+        for j, count in zip(coded, counts, strict=True):
+            x[:, j] = rng.choice(count, n_rows, p=rng.dirichlet(np.full(count, 2.0)))
+        small = rng.choice(np.array(coded)[counts <= 8], min(2, n_true), replace=False)
+        true = np.append(rng.choice(coded[0], n_true - len(small), replace=False), small)
+        parts = x[:, true] * effects
+        for at, j in enumerate(small, n_true - len(small)):
+            levels = rng.standard_normal(50)[x[:, j].astype(int)]
+            parts[:, at] = levels * effects[at] / levels.std()
+    y, status = draw_outcome(MODELS[name], parts.sum(axis=1), rng)
+    return x, y, MODELS[name], given if status is None else {"status": status}, np.sort(true)

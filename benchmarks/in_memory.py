@@ -1,6 +1,7 @@
 """The parts that call `screen` on data in this process."""
 
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -72,6 +73,34 @@ def few_signals(scratch: Path) -> Iterator[Row]:
                 "abess, s": f"{laps['abess'].seconds:.2f}",
                 "abess / ours": f"{laps['abess'].seconds / seconds:.1f}",
                 "abess found": recovery(laps["abess"].value, CASES[name].support),
+            }
+
+
+def other_families(scratch: Path) -> Iterator[Row]:
+    """4,000 x 1,500 with 5 effects in 8 shards, against adelie and abess, both up to 20 terms."""
+    for name in designs.MODELS:
+        x, y, family, given, true = designs.make_model(name, np.random.default_rng(SEED))
+        runners = ours(x, y, family, shards=8, **given)
+        with ExitStack() as stack:
+            if name in designs.WITH_ADELIE:
+                path = adelie_path(x, y, family, FEW, scratch, **given)
+                runners["adelie"] = stack.enter_context(path)
+            laps = in_turns(runners, 7)
+        if name in designs.WITH_ABESS:
+            laps["abess"] = timed(abess_support, x, y, family, FEW, threads=1, **given)
+        for setting in SETTINGS:
+            seconds, result = laps[setting]
+            yield {
+                "model": name,
+                "setting": setting,
+                "seconds": f"{seconds:.3f}",
+                "found": recovery(result.support, true),
+                "rounds": result.rounds,
+                **{
+                    f"{peer} / ours": f"{laps[peer].seconds / seconds:.1f}" if peer in laps else ""
+                    for peer in ("adelie", "abess")
+                },
+                "abess found": recovery(laps["abess"].value, true) if "abess" in laps else "",
             }
 
 

@@ -21,10 +21,14 @@ ABESS_MODELS = {
     "gaussian": "LinearRegression",
     "binomial": "LogisticRegression",
     "poisson": "PoissonRegression",
+    "gamma": "GammaRegression",
+    "cox": "CoxPHSurvivalAnalysis",
 }
 
 
-def abess_support(x, y, family: str, max_k: int, threads: int, kept=()) -> list[int]:
+def abess_support(
+    x, y, family: str, max_k: int, threads: int, kept=(), status=None, groups=None
+) -> list[int]:
     """With the same range of k and the same penalty as ours. The `kept` columns come last."""
     abess = require("abess", "bench", "this benchmark")
     log_rows, log_columns = map(math.log, x.shape)
@@ -36,23 +40,25 @@ def abess_support(x, y, family: str, max_k: int, threads: int, kept=()) -> list[
         ic_type="ebic",
         ic_coef=coefficient,
         thread=threads,
+        group=groups,
     )
+    y = y if status is None else np.column_stack([y, status])
     return np.flatnonzero(model.fit(x, y).coef_[: x.shape[1] - len(kept)]).tolist()
 
 
 @contextmanager
 def adelie_path(
-    x: np.ndarray, y: np.ndarray, family: str, most: int, scratch: Path
+    x: np.ndarray, y: np.ndarray, family: str, most: int, scratch: Path, **vectors: np.ndarray
 ) -> Iterator[Callable[[], Lap]]:
-    """A warmed-up runner of adelie's path to `most` active columns, which gives the last support.
+    """A warmed-up runner of adelie's path to `most` active terms, which gives the last support.
 
     adelie needs NumPy 1, so it runs in a process of its own, and times only the call there.
     """
     if not ADELIE_PYTHON.exists():
         raise SystemExit(f"{ADELIE_PYTHON} is missing; `make bench` installs it")
     with tempfile.TemporaryDirectory(dir=scratch) as folder:
-        np.save(Path(folder, "x.npy"), x)
-        np.save(Path(folder, "y.npy"), y)
+        for name, values in {"x": x, "y": y, **vectors}.items():
+            np.save(Path(folder, f"{name}.npy"), values)
         with subprocess.Popen(
             [ADELIE_PYTHON, HERE / "adelie_worker.py", folder, family, str(most)],
             stdin=subprocess.PIPE,

@@ -15,6 +15,7 @@ from dvs_mpi.matrix import KERNEL
 PARTS = {
     "pass": in_memory.one_pass,
     "peers": in_memory.few_signals,
+    "families": in_memory.other_families,
     "many": in_memory.many_signals,
     "growth": in_memory.growth,
     "plink": commands.plink,

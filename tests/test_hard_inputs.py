@@ -229,7 +229,7 @@ REFUSED = [
     ({"keep": ["a,heigt"], "names": ["a", "b", "c", "d", "height"]}, "did you mean 'height'"),
     ({"X": pd.DataFrame(X), "y": pd.Series(Y).sort_values()}, "same index in another order"),
     ({"event": 7}, "not one of"),
-    ({"family": "gamma"}, "family must be"),
+    ({"family": "tweedie"}, "family must be"),
     ({"k": 2, "max_k": 3}, "not both"),
     ({"k": 1.5}, "whole number"),
     ({"shards": 0}, "whole number"),

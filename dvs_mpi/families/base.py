@@ -213,7 +213,7 @@ class Family(ABC):
         """One shard's response, or an error that names the row at fault."""
         return as_numbers(values, "response", origin)
 
-    def checked_status(self, values: np.ndarray, origin: Origin) -> Floats:
+    def checked_status(self, values: np.ndarray | None, origin: Origin) -> Floats:
         raise InputError(
             f"{origin.source}: a status goes with the cox family only, not {self.name}"
         )

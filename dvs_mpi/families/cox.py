@@ -81,7 +81,12 @@ class Cox(Family):
         check_offset(offset, origin)
         return times
 
-    def checked_status(self, values: np.ndarray, origin: Origin) -> Floats:
+    def checked_status(self, values: np.ndarray | None, origin: Origin) -> Floats:
+        if values is None:
+            raise InputError(
+                f"{origin.source}: the cox family needs a status beside the time, with 1 for an "
+                "event and 0 for censoring; name it with --status (status= in Python)"
+            )
         cause = "status must be 1 for an event and 0 for censoring"
         status = as_numbers(values, "status (1 for an event, 0 for censoring)", origin)
         refuse(status, (status != 0) & (status != 1), cause, origin)

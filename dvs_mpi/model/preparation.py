@@ -85,7 +85,7 @@ def agree(dataset: Dataset, settings: Settings, comm: Communicator) -> tuple[Dat
             raise InputError(f"sites do not go with {setting}")
     if summary.has_offset and "offset" in family.excludes:
         cause = family.excludes["offset"]
-        raise InputError(f"an offset does not go with the {family.name} family: {cause}")
+        raise InputError(f"an offset does not go with the {settings.family} family: {cause}")
     if summary.has_sites and not settings.intercept:
         raise InputError("each site has an intercept, so sites do not go with leaving it out")
     for j in summary.layout.coded[: not settings.intercept]:

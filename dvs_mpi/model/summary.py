@@ -94,15 +94,10 @@ def checked(shard: Shard, family: Family) -> Shard:
         vectors["site"] = labels = vectors["covariates"].pop(SITE)
         for row in np.flatnonzero(labels == "")[:1]:
             raise InputError(f"{shard.place(row)}: the site is missing")
-    if shard.status is not None:
-        vectors["status"] = family.checked_status(shard.status, shard)
-    elif family.censored and shard.n_rows:
-        raise InputError(
-            f"{shard.source}: the {family.name} family needs a status beside the time, with 1 "
-            "for an event and 0 for censoring; name it with --status (status= in Python)"
+    if family.censored or shard.status is not None:
+        vectors["status"] = family.checked_status(
+            shard.status if shard.n_rows else np.empty(0), shard
         )
-    elif family.censored:
-        vectors["status"] = np.empty(0)
     response = family.checked(shard.response, vectors.get("offset"), shard)
     return replace(shard, response=response, **vectors)
 

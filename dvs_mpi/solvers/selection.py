@@ -42,7 +42,7 @@ def select(data: Prepared, settings: Settings, ask: Ask, progress: Progress) -> 
     sweeps = few_rounds and task.share_beyond(rows.count) > 0
     spent = nuisance.rounds_per_query + nuisance.rounds_after_sweep * sweeps
     if 0 < allowed < spent:
-        raise InputError(f"--max-rounds must be at least {spent} for the {task.family.name} family")
+        raise InputError(f"--max-rounds must be at least {spent} for the {settings.family} family")
 
     with progress.phase("pilot"):
         query, strength = nuisance.pilot(

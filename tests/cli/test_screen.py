@@ -74,9 +74,9 @@ def test_out_writes_through_a_link_and_keeps_it(table, tmp_path):
 
 
 def test_bad_usage_gives_one_line_and_status_2():
-    done = run_cli("screen", "data.csv", "--family", "gamma", ranks=3)
+    done = run_cli("screen", "data.csv", "--family", "tweedie", ranks=3)
     assert (done.returncode, done.stdout) == (2, "")
-    assert done.stderr.count("invalid choice: 'gamma'") == 1
+    assert done.stderr.count("invalid choice: 'tweedie'") == 1
 
 
 @pytest.mark.parametrize("command", COMMANDS)

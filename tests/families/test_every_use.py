@@ -97,5 +97,5 @@ def test_simulate_screen_predict_and_plot(family, tmp_path):
     with open(table) as file:
         heading, *rows = csv.reader(file)
     assert heading[-1] == {"cox": "relative_hazard", "single-index": "median"}.get(family, "mean")
-    x = np.vstack([np.load(path) for path in sorted((tmp_path / "data").glob("*/X.npy"))])
+    x = np.vstack([np.load(path) for path in sorted((tmp_path / "data").glob("*X.npy"))])
     assert [float(row[-1]) for row in rows] == pytest.approx(result.predict(x))

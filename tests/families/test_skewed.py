@@ -142,6 +142,6 @@ def test_a_single_index_is_least_squares_on_midranks_and_predicts_the_median():
     assert result.coef == pytest.approx(fit.params[1:]) and result.std_errors == pytest.approx(
         fit.bse[1:]
     )
-    assert np.log(result.predict(x)) == pytest.approx(eta, abs=0.4)
+    assert np.quantile(np.abs(np.log(result.predict(x)) - eta), 0.99) < 0.3
     with pytest.raises(dvs_mpi.InputError, match="the index has no scale"):
         dvs_mpi.screen(x, y, "single-index", offset=eta)

@@ -127,8 +127,8 @@ def test_bad_input_on_the_last_rank_raises_on_all(comm, fault):
         x[5, 6] = np.nan if fault == "nan" else 0
         y[5] = 3 if fault == "label" else 0
         y = y[1:] if fault == "length" else y
-        family = "gamma" if fault == "family" else family
-    message = "gamma" if fault == "family" else f"rank {comm.size - 1}'s X"
+        family = "tweedie" if fault == "family" else family
+    message = "tweedie" if fault == "family" else f"rank {comm.size - 1}'s X"
     with pytest.raises(dvs_mpi.InputError, match=message):
         dvs_mpi.screen(x, y, family, comm=comm)
 

@@ -1,0 +1,62 @@
+"""Recovery beyond the paper's models: survival, skewed responses, groups and factors."""
+
+from replicating import run_parts
+
+# isort: split
+import designs
+import numpy as np
+from peers import abess_support
+from scipy import sparse
+
+import dvs_mpi
+from dvs_mpi.study.cases import draw_outcome
+
+SETTINGS = {"one round": {"shards": 8}, "refined": {"shards": 8, "refine": True}}
+FEW_ROWS = 700  # where best subset on the pooled rows is no longer always right
+
+
+def supports(x, y, family, given):
+    for setting, options in SETTINGS.items():
+        yield setting, dvs_mpi.screen(x, y, family, **given, **options).support
+
+
+def recovery(rng):
+    """Exact recovery of 5 effects of about 0.3 in 4,000 x 1,500, AR(0.5), 8 shards."""
+    for name in designs.MODELS:
+        *problem, true = designs.make_model(name, rng)
+        yield {"model": name}, {s: np.array_equal(found, true) for s, found in supports(*problem)}
+
+
+def noise(rng):
+    """Columns selected from pure noise in 4,000 x 1,500: dense, or with 0.2% ones."""
+    rare = sparse.random(4000, 1500, 0.002, "csr", random_state=rng, data_rvs=np.ones)
+    for name in designs.MODELS:
+        x, y, family, given, _ = designs.make_model(name, rng, n_true=0)
+        figures = {setting: len(found) for setting, found in supports(x, y, family, given)}
+        if name == "factors":
+            for other in ("binomial", "poisson", "cox"):
+                y, status = draw_outcome(other, np.zeros(len(y)), rng)
+                found = supports(x, y, other, given | {"status": status})
+                yield {"model": f"factors, {other}"}, {s: len(each) for s, each in found}
+        else:
+            figures |= {f"rare: {s}": len(found) for s, found in supports(rare, y, family, given)}
+        yield {"model": name}, figures
+
+
+def against_abess(rng):
+    """The same effects, against abess on the pooled rows with the same price and up to 10 terms."""
+    for name in designs.WITH_ABESS:
+        for n_rows in (4000, FEW_ROWS):
+            x, y, family, given, true = designs.make_model(name, rng, n_rows)
+            found = dict(supports(x, y, family, given))
+            found["abess"] = abess_support(x, y, family, 10, 1, **given)
+            figures = {f"{s}: exact": np.array_equal(each, true) for s, each in found.items()}
+            for setting, each in found.items():
+                figures[f"{setting}: F1"] = 2 * np.isin(each, true).sum() / (len(each) + len(true))
+            yield {"model": name, "rows": n_rows}, figures
+
+
+PARTS = {"recovery": (recovery, 100), "noise": (noise, 40), "abess": (against_abess, 20)}
+
+if __name__ == "__main__":
+    run_parts(PARTS, __doc__)
