@@ -1,5 +1,6 @@
 """`dvs_mpi.screen`: the pipeline for arrays that are already in memory, or memory-mapped."""
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dvs_mpi._util.atomic import PathLike
 from dvs_mpi._util.names import digest
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
@@ -26,7 +28,7 @@ from dvs_mpi.matrix import as_array
 from dvs_mpi.model.kinds import find_marked, with_smooth
 from dvs_mpi.model.shard import SITE, Dataset, Shard, pilot_sample, split
 from dvs_mpi.parallel.communicator import Communicator
-from dvs_mpi.parallel.mpi import MpiCommunicator
+from dvs_mpi.parallel.mpi import MpiCommunicator, check_timeout
 from dvs_mpi.parallel.threads import limited_threads
 from dvs_mpi.pipeline import screen_dataset
 from dvs_mpi.result import Result
@@ -68,6 +70,8 @@ def screen(
     noise_columns: int = DEFAULT_NOISE_COLUMNS,
     seed: int = 0,
     progress: bool = False,
+    checkpoint: PathLike | None = None,
+    timeout: float | None = None,
 ) -> Result:
     """Select the few columns of `X` that jointly explain `y`.
 
@@ -93,11 +97,14 @@ def screen(
     coefficients, `intervals` and `p_values`.
 
     With an mpi4py `comm`, every rank calls this with its own rows and the same options, and gets
-    the same result. Bad input raises `InputError`, a `ValueError`, on every rank.
+    the same result. Bad input raises `InputError`, a `ValueError`, on every rank. A rank
+    that waits `timeout` seconds for the others aborts the job.
 
     The other options match the command line's; `docs/usage.md` describes them.
     """
-    world = Communicator() if comm is None else MpiCommunicator(comm)
+    world = (
+        Communicator() if comm is None else MpiCommunicator(comm, timeout=check_timeout(timeout))
+    )
     reporter = Progress(show=progress and world.rank == 0)
     named = {k: v for k, v in {"site": site, "status": status}.items() if isinstance(v, str)}
 
@@ -124,6 +131,8 @@ def screen(
             knots=knots,
             grouped=groups is not None,
         )
+        if checkpoint is not None and not refine:
+            raise InputError("checkpoint needs refine: every other setting takes one round")
         if site_effects and site is not None:
             raise InputError("give site or site_effects, not both")
         source = "X" if comm is None else f"rank {world.rank}'s X"
@@ -143,6 +152,7 @@ def screen(
             dataset = replace(dataset, groups=labels)
         return settings, replace(dataset, warnings=tuple(notes))
 
+    journal = None if checkpoint is None else os.fspath(checkpoint)
     with world.guarded():
         settings, dataset = check()
         if world.size > 1:
@@ -150,7 +160,7 @@ def screen(
         if site_effects:
             dataset = _shards_as_sites(dataset, world)
         with limited_threads(world):
-            result = screen_dataset(dataset, settings, world, reporter)
+            result = screen_dataset(dataset, settings, world, reporter, journal)
     return replace(result, settings=result.settings | named)  # `predict` looks for those columns
 
 

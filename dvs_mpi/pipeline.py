@@ -8,6 +8,7 @@ from typing import TypeVar
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.model.local import CACHE_BYTES
 from dvs_mpi.model.preparation import Prepared, agree, compare_shards, prepare
+from dvs_mpi.model.queries import Ask
 from dvs_mpi.model.shard import Dataset
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.parallel.rounds import Rounds
@@ -18,10 +19,14 @@ T = TypeVar("T")
 
 
 def screen_dataset(
-    dataset: Dataset, settings: Settings, comm: Communicator, progress: Progress | None = None
+    dataset: Dataset,
+    settings: Settings,
+    comm: Communicator,
+    progress: Progress | None = None,
+    checkpoint: str | None = None,
 ) -> Result:
     """Collective: every rank passes its own shards, and gets the same result or the same error."""
-    return screen_and(_as_it_is, dataset, settings, comm, progress or Progress())
+    return screen_and(_as_it_is, dataset, settings, comm, progress or Progress(), checkpoint)
 
 
 def screen_and(
@@ -30,6 +35,7 @@ def screen_and(
     settings: Settings,
     comm: Communicator,
     progress: Progress,
+    checkpoint: str | None = None,
 ) -> T:
     """The same, but rank 0 passes the result to `finish`, and every rank gets what that returns.
 
@@ -48,7 +54,9 @@ def screen_and(
         with progress.phase("pilot"):
             data = prepare(dataset, summary, settings, comm, progress)
         rounds = Rounds(comm, data, CACHE_BYTES * settings.refine, progress)
-        solve = partial(_solve, data, settings, rounds, progress)
+        solve = partial(_solve, rounds.ask, data, settings, rounds, progress)
+        if checkpoint is not None:
+            solve = partial(_resume, checkpoint, data, settings, rounds, progress)
         if data.leader == 0 or finish is _as_it_is:
             return rounds.lead(lambda: finish(solve()))
         return comm.from_root(partial(finish, rounds.lead(solve)))
@@ -58,12 +66,25 @@ def _as_it_is(result: Result) -> Result:
     return result
 
 
-def _solve(data: Prepared, settings: Settings, rounds: Rounds, progress: Progress) -> Result:
+def _resume(
+    path: str, data: Prepared, settings: Settings, rounds: Rounds, progress: Progress
+) -> Result:
+    from dvs_mpi.checkpoint.replay import resumed
+
+    with resumed(path, data, settings, rounds, progress) as ask:
+        result = _solve(ask, data, settings, rounds, progress)
+    facts = {**result.settings, "resumed_rounds": ask.replayed}
+    return replace(result, settings=facts, warnings=(*result.warnings, *ask.warnings))
+
+
+def _solve(
+    ask: Ask, data: Prepared, settings: Settings, rounds: Rounds, progress: Progress
+) -> Result:
     # Imported here, since only one rank solves anything and imports are paid on every rank.
     from dvs_mpi.solvers import held_out, selection
 
     select = selection.as_published if settings.as_published else selection.select
-    found, tested = select(data, settings, rounds.ask, progress), None
+    found, tested = select(data, settings, ask, progress), None
     data = replace(data, unlike_shards=compare_shards(data, rounds.shard_sums))
     if data.held_out is not None:
         with progress.phase("hold-out"):

@@ -16,7 +16,7 @@ LAYERS = [
     {"families", "matrix"},
     {"settings"},
     {"model", "parallel"},
-    {"solvers", "baselines", "io", "frames"},
+    {"solvers", "baselines", "checkpoint", "io", "frames"},
     {"result"},
     {"pipeline"},
     {"api"},

@@ -22,6 +22,7 @@ from dvs_mpi._util.text import printable
 from dvs_mpi.errors import InputError, RankError
 from dvs_mpi.parallel import launch
 from dvs_mpi.parallel.communicator import Communicator
+from dvs_mpi.parallel.mpi import check_timeout
 
 COMMANDS = {
     "demo": "screen the paper's Case 2.1, each rank making its own shard (the default)",
@@ -58,9 +59,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv) or ["demo"]
     if isinstance(sys.stdout, TextIOWrapper):  # a column's name may not fit the locale
         sys.stdout.reconfigure(errors="backslashreplace")
+    timeout = _early_timeout(words)
+    status = _main(words, timeout)
+    launch.leave_world(timeout)
+    return status
+
+
+def _main(words: list[str], timeout: float | None) -> int:
     comm: Communicator | None = None
     try:
-        comm = launch.join_world(on_stall=_abort, advise=words[0] in SHARED_COMMANDS)
+        comm = launch.join_world(_abort, words[0] in SHARED_COMMANDS, timeout)
         with comm.guarded():
             _run(words, comm)
     except SystemExit:  # --help or --version
@@ -92,10 +100,32 @@ def _run(words: list[str], comm: Communicator) -> None:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name == words[0]:
             _load(name).add_arguments(command)
+            if name in SHARED_COMMANDS:
+                _add_timeout(command)
     with redirect_stdout(sys.stdout if comm.rank == 0 else StringIO()):
         args = parser.parse_args(words)
+    check_timeout(getattr(args, "timeout", None))
     _load(args.command).run(args, comm)
     sys.stdout.flush()
+
+
+def _add_timeout(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--timeout",
+        type=float,
+        metavar="SECONDS",
+        help="end the job if a rank waits this long for the others (default: no limit)",
+    )
+
+
+def _early_timeout(words: list[str]) -> float | None:
+    """It limits MPI's start too, so it is read before the rest, and refused later if it is bad."""
+    parser = _Parser(add_help=False, allow_abbrev=False)
+    _add_timeout(parser)
+    try:
+        return check_timeout(parser.parse_known_args(words)[0].timeout)
+    except InputError:
+        return None
 
 
 @cache

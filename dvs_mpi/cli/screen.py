@@ -2,12 +2,16 @@
 
 import argparse
 import os
+import signal
+import sys
 from dataclasses import asdict, replace
+from functools import partial
 
 import numpy as np
 
 from dvs_mpi._util.atomic import check_writable
 from dvs_mpi._util.progress import Progress
+from dvs_mpi._util.text import printable
 from dvs_mpi.cli.inputs import add_input_arguments, input_options
 from dvs_mpi.cli.options import add_model_arguments, add_selection_arguments, settings_from
 from dvs_mpi.cli.output import publish, refuse_input_as_output
@@ -41,14 +45,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "clusters", "With {rank} in DATA, each rank reads the path with its own number."
     ).add_argument
     add("--node-local", action="store_true", help="each node has its own part of the rows at DATA")
+    add("--checkpoint", metavar="FILE", help="for --refine: save each round, and resume from it")
 
 
 def run(args: argparse.Namespace, comm: Communicator) -> None:
     progress = Progress(show=comm.rank == 0)
     settings, options = settings_from(args, args.family), input_options(args)
-    for path in (args.out, args.score_file):
-        if comm.rank == 0 and path is not None:
-            check_writable(path)
+    if args.checkpoint is not None and not settings.refine:
+        raise InputError("--checkpoint needs --refine: every other setting takes one round")
+    given = {"--out": args.out, "--score-file": args.score_file, "--checkpoint": args.checkpoint}
+    outputs = {flag: path for flag, path in given.items() if path is not None and comm.rank == 0}
+    for path in outputs.values():
+        check_writable(path)
     with progress.phase("load"):
         loaded = load_dataset(
             options,
@@ -59,18 +67,29 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
             progress=progress,
         )
     dataset = loaded.dataset
-    if comm.rank == 0:
-        _check_outputs(args, loaded)
-        if args.groups:
-            groups = read_groups(args.groups, dataset.names, loaded.n_columns, options)
-            dataset = replace(dataset, groups=groups)
+    _check_outputs(outputs, loaded, args)
+    if comm.rank == 0 and args.groups:
+        groups = read_groups(args.groups, dataset.names, loaded.n_columns, options)
+        dataset = replace(dataset, groups=groups)
 
     def finish(result: Result) -> None:
+        if count := result.settings.get("resumed_rounds"):
+            print(f"dvs-mpi: {count} rounds came from the checkpoint", file=sys.stderr, flush=True)
         if args.groups:
             result = replace(result, settings=result.settings | {"groups": args.groups})
         _publish(_with_input(result, loaded, options, comm.size), args)
 
-    screen_and(finish, dataset, settings, comm, progress)
+    if "--checkpoint" in outputs:
+        signal.signal(signal.SIGTERM, partial(_stop, args.checkpoint))
+    screen_and(finish, dataset, settings, comm, progress, args.checkpoint)
+
+
+def _stop(checkpoint: str, number: int, _: object) -> None:
+    """Each round is saved as it ends, so there is nothing left to do but to say so."""
+    text = f"dvs-mpi: terminated; the same command resumes from {printable(checkpoint)}\n"
+    os.write(2, text.encode(errors="replace"))
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
 
 
 def _with_input(result: Result, loaded: Loaded, options: InputOptions, n_ranks: int) -> Result:
@@ -95,20 +114,21 @@ def _with_input(result: Result, loaded: Loaded, options: InputOptions, n_ranks: 
     )
 
 
-def _check_outputs(args: argparse.Namespace, loaded: Loaded) -> None:
-    files = (*loaded.files, *filter(None, [args.groups]))
-    refuse_input_as_output(args.out, files)
-    if args.score_file is not None:
-        refuse_input_as_output(args.score_file, files, "--score-file")
-        if loaded.variants is None or args.method != "dvs":
-            raise InputError("--score-file needs PLINK's genotypes, and a method that fits a model")
-        if any(isinstance(key, int) for shard in loaded.dataset.shards for key in shard.kinds):
-            raise InputError(
-                "--score-file has one coefficient for each variant, so none can be a factor or "
-                "smooth; use `predict`"
-            )
-        if args.out is not None and os.path.realpath(args.out) == os.path.realpath(args.score_file):
-            raise InputError(f"{args.out}: --out and --score-file name the same file")
+def _check_outputs(outputs: dict[str, str], loaded: Loaded, args: argparse.Namespace) -> None:
+    flags: dict[str, str] = {}
+    for flag, path in outputs.items():
+        refuse_input_as_output(path, (*loaded.files, *filter(None, [args.groups])), flag)
+        if (other := flags.setdefault(os.path.realpath(path), flag)) != flag:
+            raise InputError(f"{outputs[other]}: {other} and {flag} name the same file")
+    if "--score-file" not in outputs:
+        return
+    if loaded.variants is None or args.method != "dvs":
+        raise InputError("--score-file needs PLINK's genotypes, and a method that fits a model")
+    if any(isinstance(key, int) for shard in loaded.dataset.shards for key in shard.kinds):
+        raise InputError(
+            "--score-file has one coefficient for each variant, so none can be a factor or "
+            "smooth; use `predict`"
+        )
 
 
 def _publish(result: Result, args: argparse.Namespace) -> None:

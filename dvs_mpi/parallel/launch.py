@@ -1,14 +1,16 @@
 """Joining the MPI world from the command line, and leaving it."""
 
+import math
 import os
 import sys
 import time
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import NoReturn
 
 from dvs_mpi.errors import InputError
 from dvs_mpi.parallel.communicator import Communicator
-from dvs_mpi.parallel.mpi import MpiCommunicator
+from dvs_mpi.parallel.mpi import PATIENCE_STAGGER, MpiCommunicator
 from dvs_mpi.parallel.threads import set_threads_before_numpy
 
 # Not SLURM_NTASKS, which a plain `python` inside a batch script sees too.
@@ -59,13 +61,16 @@ def check_world_size(size: int) -> None:
         )
 
 
-def join_world(on_stall: Callable[[Exception], None], advise: bool = True) -> Communicator:
+def join_world(
+    on_stall: Callable[[Exception], None], advise: bool, timeout: float | None
+) -> Communicator:
     """All launched ranks, with the BLAS threads set. Call before NumPy loads.
 
     Without an MPI library an unlaunched process runs alone, and says so if `advise`.
     """
     try:
-        comm = _world(on_stall, advise)
+        with _limited(timeout, "start", "a host is down or cut off, or the timeout is too short"):
+            comm = _world(on_stall, advise, timeout)
     except InputError:
         if launcher_rank() != 0:
             time.sleep(SPEAKER_SECONDS)
@@ -75,7 +80,28 @@ def join_world(on_stall: Callable[[Exception], None], advise: bool = True) -> Co
     return comm
 
 
-def _world(on_stall: Callable[[Exception], None], advise: bool) -> Communicator:
+def leave_world(timeout: float | None) -> None:
+    """MPI's finalisation, which without a timeout is left to the interpreter's exit."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if timeout is not None and mpi is not None and mpi.COMM_WORLD.Get_size() > 1:
+        with _limited(timeout, "shut down", "the work is done, but a host is down or cut off"):
+            mpi.Finalize()
+
+
+def _limited(timeout: float | None, step: str, cause: str) -> AbstractContextManager[None]:
+    if timeout is None:
+        return nullcontext()
+    from dvs_mpi.parallel.deadline import deadline
+
+    rank = launcher_rank()
+    seconds = timeout + PATIENCE_STAGGER * math.sqrt(rank)
+    what = f"rank {rank} on {os.uname().nodename} has waited {seconds:.0f} s for MPI to {step}"
+    return deadline(seconds, f"dvs-mpi: error: {what}: {cause}")
+
+
+def _world(
+    on_stall: Callable[[Exception], None], advise: bool, timeout: float | None
+) -> Communicator:
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:  # RuntimeError: mpi4py found no library
@@ -88,7 +114,7 @@ def _world(on_stall: Callable[[Exception], None], advise: bool) -> Communicator:
         return Communicator()
     check_world_size(MPI.COMM_WORLD.Get_size())
     return (
-        MpiCommunicator(MPI.COMM_WORLD, on_stall)
+        MpiCommunicator(MPI.COMM_WORLD, on_stall, timeout)
         if MPI.COMM_WORLD.Get_size() > 1
         else Communicator()
     )

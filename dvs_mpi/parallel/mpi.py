@@ -1,6 +1,7 @@
 """The communicator of MPI ranks. Imports neither NumPy nor, until one is made, MPI."""
 
 import math
+import os
 import pickle
 import struct
 import time
@@ -9,6 +10,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import accumulate
+from numbers import Real
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from dvs_mpi.errors import InputError, RankError
@@ -27,6 +29,7 @@ POLLS = 8  # between sleeps: one poll moves only a step of a collective that is 
 # wait a little longer, so that one message appears when several fail.
 PATIENCE_SECONDS = 3.0
 PATIENCE_STAGGER = 1.0
+LONGEST_TIMEOUT = 1e9  # the system's timers hold no more
 MESSAGE_BYTES = 2**30  # MPI-3's counts and displacements are 32-bit, so more goes in pieces
 
 # Each rank has a slot of a fixed size in an exchange, which spares a collective for the lengths.
@@ -36,10 +39,25 @@ ALL_SLOTS = 72_000  # from 80 kB on, MPICH gathers around a ring: a step for eac
 COMPRESSIBLE = 32  # a message of more slots than this will not fit one anyway
 
 
-class MpiCommunicator(Communicator):
-    """`on_stall(error)` is called on a failed rank while the others are still busy."""
+def check_timeout(seconds: Any) -> float | None:
+    if seconds is not None and not (
+        isinstance(seconds, Real) and 0 < float(seconds) <= LONGEST_TIMEOUT
+    ):
+        raise InputError(f"timeout must be a positive number of seconds, not {seconds!r}")
+    return None if seconds is None else float(seconds)
 
-    def __init__(self, comm: Any, on_stall: Callable[[Exception], None] | None = None) -> None:
+
+class MpiCommunicator(Communicator):
+    """`on_stall(error)` ends the job from one rank: one that has failed while the others are busy,
+    or that has waited `timeout` seconds in one collective.
+    """
+
+    def __init__(
+        self,
+        comm: Any,
+        on_stall: Callable[[Exception], None] | None = None,
+        timeout: float | None = None,
+    ) -> None:
         from mpi4py import MPI
 
         self._mpi = MPI
@@ -47,6 +65,7 @@ class MpiCommunicator(Communicator):
         self.rank = comm.Get_rank()
         self.size = comm.Get_size()
         self._on_stall = on_stall
+        self._timeout = timeout
         self._room = max(0, min(LARGEST_SLOT, ALL_SLOTS // self.size) - HEADER.size)
 
     def sum(self, buffer: "Floats", fill: Callable[[], None] | None = None) -> "Floats":
@@ -131,11 +150,18 @@ class MpiCommunicator(Communicator):
         idle: Iterator[object] | None = None,
     ) -> None:
         start = time.monotonic()
-        patience = PATIENCE_SECONDS + PATIENCE_STAGGER * math.sqrt(self.rank)
+        stagger = PATIENCE_STAGGER * math.sqrt(self.rank)
         while not any(request.Test() for _ in range(POLLS)):
             waited = time.monotonic() - start
-            if give_up is not None and waited > patience:
+            if give_up is not None and waited > PATIENCE_SECONDS + stagger:
                 give_up()
+            if self._timeout is not None and waited > self._timeout + stagger:
+                self.abort(
+                    TimeoutError(
+                        f"rank {self.rank} on {os.uname().nodename} has waited {waited:.0f} s for "
+                        "the other ranks: a host is down or cut off, or the timeout is too short"
+                    )
+                )
             if idle is None or next(idle, self) is self:
                 time.sleep(min(max(SLEEP_SHARE * waited, SHORTEST_SLEEP), LONGEST_SLEEP))
 

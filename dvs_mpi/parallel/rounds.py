@@ -72,6 +72,11 @@ class Rounds:
     def ask_held_out(self, query: Query[T], /) -> T:
         return self.ask(query, held_out=True)
 
+    def count_earlier(self, n_bytes: int) -> None:
+        """A round that a run took before it was stopped. Never the first."""
+        self._count += 1
+        self._bytes += n_bytes
+
     def _sum(self, size: int, content: Callable[[], tuple]) -> Floats:
         try:
             buffer = np.zeros(size)

@@ -182,6 +182,19 @@ def test_an_error_does_not_wait_for_ranks_that_are_busy(job):
     assert messages(done) == ["dvs-mpi: error: absent.npy: No such file or directory"]
 
 
+def test_the_timeout_ends_a_job_whose_rank_has_stopped(job):
+    action = "rank == 1 and os.kill(os.getpid(), signal.SIGSTOP)"
+    done = run_python(*sabotaged(in_pass(action), *job, "--timeout", 3), ranks=2, timeout=60)
+    (message,) = messages(done)
+    assert done.returncode != 0 and re.search(r"rank 0 on \S+ has waited \d+ s", message)
+
+
+@pytest.mark.parametrize(("seconds", "status"), [("60", 0), ("0", 2), ("nan", 2), ("soon", 2)])
+def test_a_timeout_is_a_positive_number_that_does_not_disturb_a_run(seconds, status):
+    done = run_cli(*SMALL_DEMO, "--timeout", seconds, ranks=2)
+    assert done.returncode == status and len(messages(done)) == bool(status)
+
+
 @pytest.mark.parametrize("victim", [0, 2])
 def test_a_killed_rank_ends_the_job(job, victim):
     action = f"rank == {victim} and os.kill(os.getpid(), signal.SIGKILL)"

@@ -1,0 +1,53 @@
+"""Sums by which data are known again, however their rows are spread over ranks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats
+from dvs_mpi.model.local import LocalRows
+
+VECTORS = 8  # room for the response, weights, offset and the like, after the columns
+ROUNDING = 1e-12  # of the largest size that a sum could have; reordering gives under 1e-14
+SPREAD = np.uint64(0x9E3779B97F4A7C15)  # the golden ratio, as in SplitMix64
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """Each column's sum of squares, and its sum under weights that depend on the rows' numbers."""
+
+    n_columns: int
+
+    def size(self, width: int) -> int:
+        return 2 * (self.n_columns + VECTORS)
+
+    def add(self, rows: LocalRows, buffer: Floats) -> None:
+        columns, rest = np.split(self.read(buffer), [self.n_columns], axis=1)
+        for run, _ in rows.runs(NO_COLUMNS):
+            shard = run.shard
+            ids = np.arange(shard.n_rows) if shard.row_ids is None else np.asarray(shard.row_ids)
+            keys = (ids.astype(np.uint64) + np.uint64(1)) * SPREAD
+            weights = 0.5 + ((keys ^ keys >> np.uint64(31)) * SPREAD) / 2.0**65
+            # Its last bits depend on the machine.
+            origin = None if run.origin is None else _rounded(run.origin)
+            shard.design.add_sums(columns, weights[None], np.ones(shard.n_rows), origin)
+            y = run.response
+            vectors = np.ones(shard.n_rows), run.sites, y.values, y.weights, y.offset, y.times
+            for at, values in enumerate(vectors):
+                if values is not None:
+                    rest[:, at] += weights @ values, np.square(values, dtype=np.float64).sum()
+
+    def read(self, buffer: Floats) -> Floats:
+        return buffer.reshape(2, -1)
+
+    def differing(self, ours: Floats, theirs: Floats) -> int | None:
+        """The first column, or after them the first vector, whose sums differ beyond rounding."""
+        squares, n_rows = ours[1], ours[1, self.n_columns]
+        sizes = np.array([np.sqrt(n_rows) * np.sqrt(squares), squares])
+        same = (np.abs(ours - theirs) <= ROUNDING * sizes).all(axis=0)
+        return None if same.all() else int(np.argmin(same))
+
+
+def _rounded(values: Floats) -> Floats:
+    fractions, exponents = np.frexp(values)
+    return np.ldexp(fractions.astype(np.float32).astype(np.float64), exponents)
