@@ -1,5 +1,6 @@
 """Loading data in this process, on ranks that are threads."""
 
+import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import pytest
 from dvs_mpi.io.loading import Loaded, load_dataset
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.matrix import to_dense
-from dvs_mpi.parallel.communicator import Communicator
+from dvs_mpi.parallel.communicator import Communicator, Place
 
 
 class ThreadCommunicator(Communicator):
@@ -22,6 +23,9 @@ class ThreadCommunicator(Communicator):
         self.rank, self.size, self.slots = rank, len(slots), slots
         self.barrier, self.turn = barrier, turn
 
+    def resume(self):
+        """Called whenever this rank's turn begins."""
+
     def _exchange(self, value, failure=None, idle=None):
         self.slots[self.rank] = value, failure
         self.turn.release()
@@ -31,6 +35,7 @@ class ThreadCommunicator(Communicator):
             self.barrier.wait()
         finally:
             self.turn.acquire()
+            self.resume()
         for self.shared_error in filter(None, failures):
             raise self.shared_error
         return list(values)
@@ -73,20 +78,28 @@ def load(tmp_path, monkeypatch):
     """`load(path, ..., ranks=3, missing="drop")`, in a scratch working folder."""
     monkeypatch.chdir(tmp_path)
 
-    def load(*data, ranks=1, seed=0, pilot_limit=None, **options):
+    def load(*data, ranks=1, seed=0, pilot_limit=None, hosts=None, **options):
+        """`hosts` has a folder for each rank, which is its host's name and its working folder."""
+        ranks = len(hosts) if hosts else ranks
         options = InputOptions(tuple(map(str, data)), **options)
         slots, barrier = [None] * ranks, threading.Barrier(ranks, timeout=30)
         turn = threading.Lock()
 
         def run(rank):
             comm = ThreadCommunicator(rank, slots, barrier, turn)
+            if hosts:
+                comm.places = tuple(Place(host, frozenset()) for host in hosts)
+                comm.resume = lambda: os.chdir(tmp_path / hosts[rank])
             with turn:
+                comm.resume()
                 return comm.together(
                     lambda: load_dataset(options, comm, seed=seed, pilot_limit=pilot_limit)
                 )
 
         with ThreadPoolExecutor(ranks) as pool:
-            return Whole(list(pool.map(run, range(ranks))))
+            futures = [pool.submit(run, rank) for rank in range(ranks)]
+        os.chdir(tmp_path)
+        return Whole([future.result() for future in futures])
 
     return load
 
