@@ -5,7 +5,6 @@
 #   sbatch --ntasks 64 jobs/scaling.sbatch --rows 640000 --columns 6000 --shards 64 --out out/scaling
 #
 #SBATCH --job-name=dvs-scaling
-#SBATCH --ntasks=8
 #SBATCH --exclusive
 #SBATCH --time=01:00:00
 set -euo pipefail

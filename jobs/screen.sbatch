@@ -4,7 +4,6 @@
 #   sbatch --ntasks 32 jobs/screen.sbatch shards/ --family binomial --out result.json
 #
 #SBATCH --job-name=dvs-screen
-#SBATCH --ntasks=8
 #SBATCH --time=00:30:00
 set -euo pipefail
 # Slurm runs a copy of this script, so its neighbours are found by DVS_JOBS.

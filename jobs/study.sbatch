@@ -4,11 +4,10 @@
 #
 # To repeat some tasks only, say how many parts there are:
 #
-#   DVS_PARTS=10 sbatch --array=3,7 jobs/study.sbatch --out out/study
+#   DVS_PARTS=10 sbatch --ntasks 4 --array=3,7 jobs/study.sbatch --out out/study
 #
 #SBATCH --job-name=dvs-study
 #SBATCH --array=1-10
-#SBATCH --ntasks=4
 #SBATCH --time=02:00:00
 #SBATCH --requeue
 set -euo pipefail

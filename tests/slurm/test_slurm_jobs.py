@@ -67,6 +67,15 @@ def test_screening_job_finds_the_true_columns(shards, tmp_path):
     assert found == pytest.approx({1: 1.5, 3: 2.0, 5: -0.6}, abs=0.25)
 
 
+@pytest.mark.parametrize("request_", ["--ntasks-per-node=3", "--nodes=1 --ntasks-per-node=3"])
+def test_the_users_number_of_tasks_counts(shards, tmp_path, request_):
+    words = (shards, "--family", "binomial", "--out", "result.json")
+    start = ("sbatch", "--parsable", *request_.split(), JOBS / "screen.sbatch")
+    end, printed = wait_for(tmp_path, command(tmp_path, *start, *words).stdout.strip())
+    assert end == ("COMPLETED", 0), printed
+    assert json.loads((tmp_path / "result.json").read_text())["settings"]["ranks"] == 3
+
+
 def test_plain_srun_is_refused_with_the_fix(shards, tmp_path):
     words = (shards, "--family", "binomial", "--out", "result.json")
     end, printed = sbatch(tmp_path, 3, "screen.sbatch", *words, DVS_LAUNCHER="srun -n {ranks}")

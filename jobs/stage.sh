@@ -1,0 +1,40 @@
+#!/bin/bash
+# For `screen-local.sbatch`, once on each node: copy this node's run of consecutive shards from the
+# folder FROM to the new folder TO, print "staged", and remove TO when the input ends.
+set -euo pipefail
+shopt -s nullglob
+from=$1 to=$2 made=false
+
+finish() {
+    if (($? != 0)) && ! ${staged:-false}; then
+        echo "staging $from to $to failed on $HOSTNAME" >&2
+        echo failed
+    fi
+    if $made; then
+        rm -rf -- "$to"
+    fi
+}
+trap finish EXIT
+
+mapfile -t shards < <(
+    for path in "$from"/*.X.npy "$from"/*.X.data.npy; do echo "${path%.X.*npy}"; done | sort -V
+)
+if ((${#shards[@]} == 0)); then
+    echo "$from holds no shards; the \`shard\` command makes them" >&2
+    exit 2
+fi
+first=$(((${#shards[@]} * SLURM_PROCID + SLURM_NTASKS - 1) / SLURM_NTASKS))
+end=$(((${#shards[@]} * (SLURM_PROCID + 1) + SLURM_NTASKS - 1) / SLURM_NTASKS))
+
+mkdir -m 700 -- "$to"
+made=true
+files=("$from"/*.json "$from"/fill_values.np[y])
+for shard in "${shards[@]:first:end-first}"; do
+    files+=("$shard".*)
+done
+if ((${#files[@]})); then
+    cp -- "${files[@]}" "$to"
+fi
+staged=true
+echo staged
+read -r || true
