@@ -12,7 +12,7 @@ ask = $$($(BIN)/python -c 'import sysconfig; print($(1))')
 KERNEL = _kernel$(call ask,sysconfig.get_config_var("EXT_SUFFIX"))
 SANITIZED := build/sanitized
 
-.PHONY: demo test test-openmpi test-slurm test-install test-sanitized lint bench quality study compiled clean
+.PHONY: demo test test-openmpi test-slurm test-hosts test-install test-sanitized lint bench quality study compiled clean
 
 demo: compiled
 	$(MPIRUN) -n $(RANKS) $(BIN)/python -m dvs_mpi
@@ -25,6 +25,9 @@ test-openmpi:
 
 test-slurm: $(VENV)/has-test
 	bash jobs/test-slurm.sh
+
+test-hosts: $(VENV)/has-test compiled
+	bash tests/hosts/isolated $(BIN)/python -m pytest tests/hosts $(TESTS)
 
 test-install: $(VENV)/has-$(MPI)
 	PYTHON=$(BIN)/python bash .ci/installs
