@@ -56,7 +56,7 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="predictors or covariates that are always in the model, as curves",
     )
-    add("--knots", type=int, metavar="K", help="of each curve (3 to 16, by the number of rows)")
+    add("--knots", type=int, metavar="K", help="of each curve (3 to 15, by the number of rows)")
     add(
         "--groups",
         metavar="FILE",

@@ -80,6 +80,7 @@ def _draw_effects(axes: Any, effects: list[Effect]) -> None:
         places = np.array([each.knot for each in effects])
         x = np.interp(np.linspace(0, len(places) - 1, 400), np.arange(len(places)), places)
         axes.plot(x, numeric_term(effects, x))
+        axes.locator_params("x", nbins=4)
     coef = np.array([each.coef for each in effects])
     reach = [e.interval[1] - e.coef if e.interval else 2 * (e.std_error or 0) for e in effects]
     axes.errorbar(places, coef, reach, fmt="oC0", markersize=4)

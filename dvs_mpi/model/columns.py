@@ -22,7 +22,7 @@ MOST_LEVELS = 1000  # in the model, each is one more sum over every column in a 
 # Text that nobody has called a factor is doubted from this many levels on, if they are this small.
 FEW_LEVELS, LEAST_ROWS_A_LEVEL = 12, 5
 MANY_LEVELS = 60  # more than there are states or weeks: such text gets a warning
-MOST_KNOTS_UNASKED = 16
+MOST_KNOTS_UNASKED = 15
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,7 @@ def _factor(key: Key, parts: Sequence[ColumnSummary], n_rows: int, source: str) 
     if len(levels) > min(MOST_LEVELS, max(n_rows // 2, 2)):
         raise InputError(
             f"{source}: {describe(key, name)} has {_how_many(levels, n_rows)}; leave out IDs and "
-            "free text"
+            "free text" + " (--drop)" * isinstance(key, int)
         )
     return Coding(name, tuple(levels), tuple(weights[level] for level in levels))
 
@@ -174,7 +174,7 @@ def _check_text(parts: Sequence[ColumnSummary], column: str) -> None:
         rows.update(part.rows)
     del rows[MISSING_LEVEL]
     labels, total = list(rows), rows.total()
-    advice = f"drop it, or if it holds categories, {AS_FACTOR}"
+    advice = f"leave it out (--drop), or if it holds categories, {AS_FACTOR}"
     amounts = [rows[label] for label in labels if is_amount(label)]
     if 2 * sum(amounts) > total or 2 * len(amounts) > len(labels):
         word = next(filter(None, (part.first_word for part in parts)), "")
@@ -189,7 +189,7 @@ def _check_text(parts: Sequence[ColumnSummary], column: str) -> None:
     named = ID_NAME.fullmatch(name) or UNIT_NAME.fullmatch(name)
     once = sum(count == 1 for count in rows.values())
     thin = LEAST_ROWS_A_LEVEL * len(labels) > total or 2 * once > len(labels)
-    if len(labels) > MOST_LEVELS or (len(labels) > FEW_LEVELS and (named or thin)):
+    if FEW_LEVELS < len(labels) <= MOST_LEVELS and (named or thin):
         raise InputError(
             f"{column} looks like IDs or free text: {_how_many(labels, total)}; {advice}"
         )
@@ -205,8 +205,9 @@ def _knots(parts: Sequence[ColumnSummary], count: int | None) -> tuple[float, ..
     """At both ends and at even quantiles. Rows that share a value, such as 0, earn it one knot."""
     merged = Grid.merged([part.grid for part in parts if part.grid]).cells
     values, weights = merged.values, merged.weights
-    if count is None:  # the rate at which a cubic spline's bias and variance stay in balance
-        count = min(max(round(2 * (weights.sum() - weights.max()) ** 0.2), 3), MOST_KNOTS_UNASKED)
+    if count is None:  # odd, so that one is the median; the fifth root is the usual rate
+        each_side = max(int((weights.sum() - weights.max()) ** 0.2), 1)
+        count = min(2 * each_side + 1, MOST_KNOTS_UNASKED)
     if len(values) > count:
         for _ in range(count):
             weights = np.minimum(weights, weights.sum() / count)

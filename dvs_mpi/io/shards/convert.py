@@ -60,7 +60,7 @@ def convert(
         homes = np.full(catalog.n_rows, -1, dtype=np.int32)
         homes[found.kept(slice(0, n_rows))] = assign_rows(n_rows, n_shards, seed)
         names = {at: shard_name(at, n_shards) for at in mine}
-        factors = Factors(catalog.dtype == np.float64 and not catalog.sparse)
+        factors = Factors(catalog.dtype == np.float64 and not catalog.sparse, n_rows)
         steps = _write(catalog, found, homes, names, folder, factors)
         comm.together(lambda: _until_any_rank_fails(steps, folder, progress))
         seen = [each for own in comm.gather(factors.seen) for each in own]

@@ -6,7 +6,7 @@ import numpy as np
 
 from dvs_mpi._util.labels import Coder
 from dvs_mpi.matrix import DenseMatrix
-from dvs_mpi.model.columns import Summaries, summarise_columns
+from dvs_mpi.model.columns import MOST_LEVELS, Summaries, agree_on_columns, summarise_columns
 from dvs_mpi.model.kinds import Key, Kind
 from dvs_mpi.model.shard import Shard
 
@@ -14,8 +14,8 @@ from dvs_mpi.model.shard import Shard
 class Factors:
     """Only a folder of dense float64 can have come from text. Any other keeps its numbers."""
 
-    def __init__(self, recode: bool) -> None:
-        self.recode = recode
+    def __init__(self, recode: bool, n_rows: int) -> None:
+        self.recode, self.n_rows = recode, n_rows
         self.seen: list[tuple[str, Summaries]] = []  # for refusing what `screen` would refuse
         self._coders: dict[Key, Coder] = {}
         self._labels: dict[Key, dict[float, str]] = {}
@@ -36,4 +36,6 @@ class Factors:
             coder, kind = self._coders.setdefault(at, Coder(str)), block.kinds[at]
             labels, which = kind.read(values[:, at])
             values[:, at], kinds[at] = coder.codes(labels)[which], Kind(kind.name, coder.labels)
+            if len(coder.labels) > MOST_LEVELS:  # this raises, and spares writing all the rest
+                agree_on_columns(self.seen, self.n_rows)
         return replace(block, design=DenseMatrix(values), kinds=kinds)
