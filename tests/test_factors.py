@@ -85,6 +85,13 @@ def test_weights_offsets_and_sites():
     assert_allclose(result.predict(x, site=site), expected.fittedvalues, rtol=1e-6)
 
 
+def test_a_site_may_lack_a_level():
+    x, y = study()
+    site = np.where(x.colour == "blue", np.arange(N) % 5, np.arange(N) % 6)
+    result = screen(x, y, site=site)
+    assert (result.names, result.warnings) == (["colour", "v4"], ())
+
+
 def test_labels_order_and_storage_change_nothing():
     x, y = study()
     x["colour"] = np.tile(LEVELS, N // 4)  # the counts tie
@@ -100,6 +107,7 @@ def test_labels_order_and_storage_change_nothing():
         (codes.astype({"colour": "category", "noise": "category"}), None),
         (pa.Table.from_pandas(backward), None),
         (x.to_numpy(), None),
+        (x.replace(dict(zip(LEVELS, ["1_1", "1_2", "2_1", "2_2"], strict=True))), None),
         (codes, ["colour", "noise"]),
         (codes.to_numpy(), [2, 13]),
         (sparse.csr_array(codes.to_numpy()), [2, 13]),

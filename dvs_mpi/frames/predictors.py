@@ -78,7 +78,10 @@ class Predictors:
             return cells.astype(np.float64, copy=False)
         if cells.dtype.kind in "OUS":
             with suppress(TypeError, ValueError):
-                return cells.astype(np.float64)
+                numbers = cells.astype(np.float64)
+                # Python reads 2024_01 as 202401.
+                joined = (cell for cell in cells.tolist() if isinstance(cell, str) and "_" in cell)
+                return None if any(joined) else numbers
             if any(isinstance(cell, str | bytes) for cell in cells.tolist()):
                 return None
             with suppress(TypeError, ValueError):

@@ -148,7 +148,8 @@ def _sites(found: Selection, data: Prepared) -> Iterator[str]:
             f"the response never varies at the site {listed(flat)}, so its rows say nothing about "
             "the columns; check that its events were recorded"
         )
-    for column, at, ratio in found.unlike_scales[:MOST_NAMED]:
+    unlike = [each for each in found.unlike_scales if each.column not in found.task.terms.coded]
+    for column, at, ratio in unlike[:MOST_NAMED]:
         how = f"has {ratio:.3g} times its usual spread" if ratio else "is constant"
         label, site = found.task.terms.label(column), quoted(data.summary.fitted_sites[at].name)
         yield f"column {label} {how} at the site {site}; check its unit there"
