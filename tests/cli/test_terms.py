@@ -205,7 +205,9 @@ def test_a_bad_groups_file(table, capsys, text, message):
 
 
 def test_a_table_of_words_alone_has_its_header_found(table):
-    table[["grade", "other"]].to_csv("words.csv", index=False)
+    table[["grade", "other"]].replace(dict.fromkeys("xy", "1_1") | {"z": "2_1"}).to_csv(
+        "words.csv", index=False
+    )
     np.save("y.npy", table.y)
     assert fit("words.csv", "--response", "y.npy").terms == ["grade"]
 

@@ -6,6 +6,7 @@ from dvs_mpi.io.text.lines import Record
 MOST_ROWS = 512
 MOST_CHARACTERS = 2**20  # wide files give fewer rows, but at least:
 LEAST_ROWS = 4
+PROBED_ROWS = 16  # a column with a number in each of so many needs no closer look
 
 
 class WordPoll:
@@ -28,15 +29,24 @@ class WordPoll:
 
     def result(self, width: int, n_rows: int) -> frozenset[int]:
         """Those with no fewer words than numbers, in the first `n_rows`."""
-        rows = map(self.cutter.cells, self._rows[: -(-n_rows // self._step)])
-        columns = zip(*(row[:width] for row in rows if len(row) >= width), strict=True)
-        return frozenset(at for at, cells in enumerate(columns) if _mostly_words(cells))
+        texts = self._rows[: -(-n_rows // self._step)]
+        probed = self._split(texts[:: len(texts) // PROBED_ROWS + 1], width)
+        doubtful = [at for at, cells in enumerate(zip(*probed, strict=True)) if not _plain(cells)]
+        rows = self._split(texts, width) if doubtful else []
+        return frozenset(at for at in doubtful if _mostly_words([row[at] for row in rows]))
+
+    def _split(self, texts: list[str], width: int) -> list[list[str]]:
+        return [row[:width] for row in map(self.cutter.cells, texts) if len(row) >= width]
 
 
-def _mostly_words(cells: tuple[str, ...]) -> bool:
+def _plain(cells: tuple[str, ...]) -> bool:
     try:
         sum(map(float, cells))
     except ValueError:
-        words = {cell for cell in set(cells) if holds_text(cell)}
-        return bool(words) and sum(c in words for c in cells) >= sum(map(holds_number, cells))
-    return False
+        return False
+    return "_" not in "".join(cells)
+
+
+def _mostly_words(cells: list[str]) -> bool:
+    words = {cell for cell in set(cells) if holds_text(cell)}
+    return bool(words) and sum(cell in words for cell in cells) >= sum(map(holds_number, cells))
