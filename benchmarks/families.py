@@ -12,7 +12,8 @@ import dvs_mpi
 from dvs_mpi.study.cases import draw_outcome
 
 SETTINGS = {"one round": {"shards": 8}, "refined": {"shards": 8, "refine": True}}
-FEW_ROWS = 700  # where best subset on the pooled rows is no longer always right
+# With few rows, best subset is no longer always right. abess takes minutes for Cox on 4,000.
+ROWS = ((4000, 700), (700, 400))
 
 
 def supports(x, y, family, given):
@@ -46,7 +47,7 @@ def noise(rng):
 def against_abess(rng):
     """The same effects, against abess on the pooled rows with the same price and up to 10 terms."""
     for name in designs.WITH_ABESS:
-        for n_rows in (4000, FEW_ROWS):
+        for n_rows in ROWS[name == "cox"]:
             x, y, family, given, true = designs.make_model(name, rng, n_rows)
             found = dict(supports(x, y, family, given))
             found["abess"] = abess_support(x, y, family, 10, 1, **given)

@@ -77,7 +77,7 @@ def few_signals(scratch: Path) -> Iterator[Row]:
 
 
 def other_families(scratch: Path) -> Iterator[Row]:
-    """4,000 x 1,500 with 5 effects in 8 shards, against adelie and abess, both up to 20 terms."""
+    """4,000 x 1,500 with 5 effects in 8 shards, against adelie's path up to 20 terms."""
     for name in designs.MODELS:
         x, y, family, given, true = designs.make_model(name, np.random.default_rng(SEED))
         runners = ours(x, y, family, shards=8, **given)
@@ -86,8 +86,7 @@ def other_families(scratch: Path) -> Iterator[Row]:
                 path = adelie_path(x, y, family, FEW, scratch, **given)
                 runners["adelie"] = stack.enter_context(path)
             laps = in_turns(runners, 7)
-        if name in designs.WITH_ABESS:
-            laps["abess"] = timed(abess_support, x, y, family, FEW, threads=1, **given)
+        peer = laps["adelie"].seconds if "adelie" in laps else None
         for setting in SETTINGS:
             seconds, result = laps[setting]
             yield {
@@ -96,11 +95,8 @@ def other_families(scratch: Path) -> Iterator[Row]:
                 "seconds": f"{seconds:.3f}",
                 "found": recovery(result.support, true),
                 "rounds": result.rounds,
-                **{
-                    f"{peer} / ours": f"{laps[peer].seconds / seconds:.1f}" if peer in laps else ""
-                    for peer in ("adelie", "abess")
-                },
-                "abess found": recovery(laps["abess"].value, true) if "abess" in laps else "",
+                "adelie, s": f"{peer:.3f}" if peer else "",
+                "adelie / ours": f"{peer / seconds:.2f}" if peer else "",
             }
 
 

@@ -24,7 +24,9 @@ class Groups:
         _, first, which, counts = np.unique(labels, True, True, True)
         first, widths = first[which], counts[which]
         order = np.argsort(first, kind="stable")
-        blocks = (order[widths[order] == d].reshape(-1, d) for d in np.unique(widths[widths > 1]))
+        blocks = (
+            order[widths[order] == d].reshape(-1, d) for d in sorted(set(counts.tolist()) - {1})
+        )
         return Groups(first, widths, tuple(blocks))
 
     @property

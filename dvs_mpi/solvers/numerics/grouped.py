@@ -1,12 +1,13 @@
 """Best subsets of a quadratic model whose columns enter and leave in groups."""
 
 from collections.abc import Callable, Iterable
+from functools import cached_property
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.model.groups import Groups, diagonal_blocks
-from dvs_mpi.solvers.numerics.linear import COLLINEAR, block_gains, independent, removal_costs
+from dvs_mpi.solvers.numerics.linear import COLLINEAR, block_gains, independent
 from dvs_mpi.solvers.numerics.subset import Subsets
 
 
@@ -28,61 +29,57 @@ class GroupedSubsets(Subsets):
         most_degrees: int,
     ) -> None:
         self._groups, self._price, self._most_degrees = groups, price, most_degrees
+        order = np.argsort(groups.first, kind="stable")
+        self._columns = {
+            int(own[0]): own.tolist()
+            for own in np.split(order, np.flatnonzero(groups.leads[order])[1:])
+        }
         super().__init__(gram, target, n_fixed, start[:0])
         self._blocks = [free for at in groups.blocks if len(free := at[at[:, 0] >= n_fixed])]
         self._ranks = np.ones(len(gram), np.intp)
         for index in self._blocks:
             values = np.linalg.eigvalsh(self._left_blocks(index))
             self._ranks[index[:, 0]] = (values > COLLINEAR).sum(axis=1)
-        self.restart(start)
+        if start.max(initial=0) >= n_fixed:
+            self.restart(start)
 
     def restart(self, members: Indices) -> None:
         super().restart(self._columns_of(members[members >= self._n_fixed]))
-        self.size = len(self.members)
+        self._moved(np.unique(self._groups.first[super().members]))
 
     @property
     def members(self) -> Indices:
-        return np.unique(self._groups.first[super().members])
+        return self._members
 
     def support(self, members: Indices) -> Indices:
         used = super().support(self._columns_of(members))
         return used[np.union1d(np.arange(self._n_fixed), independent(self._gram[used][:, used]))]
 
     def toggle(self, j: int) -> None:
-        own, members = self._columns_of(np.array([j])), self.members
-        if not self._open[own].all():
-            if self._is_deficient():
-                return self.restart(members[members != j])
-            for column in own.tolist():
-                super().toggle(column)
-        else:
-            for column in own.tolist():
-                if self._left[column] <= COLLINEAR:
-                    return self.restart(np.append(members, j))
-                super().toggle(column)
-        self.size = len(self.members)
+        members, leaving = self._members, j in self._members
+        after = members[members != j] if leaving else np.sort(np.append(members, j))
+        if leaving and self._groups.widths[members].sum() > self.degrees:
+            return self.restart(after)  # columns that it made redundant come back
+        for column in self._columns[j]:
+            if not leaving and self._left[column] <= COLLINEAR:
+                return self.restart(after)
+            super().toggle(column)
+        self._moved(after)
 
     def addition_gains(self) -> Floats:
         return self._net_gains(self._slope, self._left, map(self._left_blocks, self._blocks), 0)
 
     def removal_costs(self) -> Floats:
-        _, coef, inverse, groups = self._inside()
-        costs = removal_costs(coef, inverse, groups) - self._price(self.gain) * (groups.widths - 1)
-        return costs[groups.leads]
+        _, coef, groups = self._whitened
+        costs = 0.5 * np.bincount(groups.first, coef**2, len(coef))
+        return (costs - self._price(self.gain) * (groups.widths - 1))[groups.leads]
 
     def exchange_gains(self) -> Floats:
-        rows, coef, inverse, groups = self._inside()
+        rows, coef, groups = self._whitened
         if not len(coef):
             return np.empty((0, len(self._gram)))
-        # Whitened, a member's rows add back what it took from each other column.
-        rows = np.column_stack([rows, coef])
-        alone = groups.widths == 1
-        rows[alone] /= np.sqrt(inverse.diagonal()[alone, None])
-        for index in groups.blocks:
-            values, axes = np.linalg.eigh(diagonal_blocks(inverse, index))
-            rows[index] = axes.swapaxes(1, 2) @ rows[index] / np.sqrt(np.abs(values))[:, :, None]
-        rows, coef, starts = rows[:, :-1], rows[:, -1:], np.flatnonzero(groups.leads)
-        slope = self._slope + np.add.reduceat(rows * coef, starts)
+        starts = np.flatnonzero(groups.leads)
+        slope = self._slope + np.add.reduceat(rows * coef[:, None], starts)
         left = self._left + np.add.reduceat(rows**2, starts)
 
         def blocks(index: Indices) -> Floats:
@@ -101,16 +98,28 @@ class GroupedSubsets(Subsets):
         columns = np.flatnonzero(wanted[first])
         return columns[np.lexsort((first[columns], -widths[columns]))]
 
-    def _is_deficient(self) -> bool:
-        return bool(self._groups.widths[self.members].sum() > self.degrees)
+    def _moved(self, members: Indices) -> None:
+        self._members, self.size = members, len(members)
+        vars(self).pop("_whitened", None)
 
-    def _inside(self) -> tuple[Floats, Floats, Floats, Groups]:
-        """The members' rows, coefficients and inverse Gram matrix, one group after another."""
+    @cached_property
+    def _whitened(self) -> tuple[Floats, Floats, Groups]:
+        """The members' rows and coefficients, one group after another, with unit covariance.
+
+        Their products then add back what a member took from the other columns.
+        """
         order = np.array(self._order, dtype=np.intp)
         places = np.flatnonzero(order >= self._n_fixed)
         places = places[np.argsort(self._groups.first[order[places]], kind="stable")]
-        rows, columns = self._rows[places], order[places]
-        return rows, self._slope[columns], -rows[:, columns], Groups.of(self._groups.first[columns])
+        columns = order[places]
+        rows = np.column_stack([self._rows[places], self._slope[columns]])
+        groups, inverse = Groups.of(self._groups.first[columns]), -rows[:, columns]
+        alone = groups.widths == 1
+        rows[alone] /= np.sqrt(inverse.diagonal()[alone, None])
+        for index in groups.blocks:
+            values, axes = np.linalg.eigh(diagonal_blocks(inverse, index))
+            rows[index] = axes.swapaxes(1, 2) @ rows[index] / np.sqrt(np.abs(values))[:, :, None]
+        return rows[:, :-1], rows[:, -1], groups
 
     def _left_blocks(self, index: Indices) -> Floats:
         """What the subset leaves of each group's Gram matrix."""
