@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
+from itertools import product
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -77,19 +78,20 @@ def few_signals(scratch: Path) -> Iterator[Row]:
 
 
 def other_families(scratch: Path) -> Iterator[Row]:
-    """4,000 x 1,500 with 5 effects in 8 shards, against adelie's path up to 20 terms."""
-    for name in designs.MODELS:
-        x, y, family, given, true = designs.make_model(name, np.random.default_rng(SEED))
+    """5 effects in 8 shards, against adelie's path up to 20 terms."""
+    for size, name in product([(4000, 1500), (20_000, 5000)], designs.MODELS):
+        x, y, family, given, true = designs.make_model(name, np.random.default_rng(SEED), *size)
         runners = ours(x, y, family, shards=8, **given)
         with ExitStack() as stack:
             if name in designs.WITH_ADELIE:
                 path = adelie_path(x, y, family, FEW, scratch, **given)
                 runners["adelie"] = stack.enter_context(path)
-            laps = in_turns(runners, 7)
+            laps = in_turns(runners, 7 if len(x) < 10_000 else 3)
         peer = laps["adelie"].seconds if "adelie" in laps else None
         for setting in SETTINGS:
             seconds, result = laps[setting]
             yield {
+                "size": "{:,} x {:,}".format(*size),
                 "model": name,
                 "setting": setting,
                 "seconds": f"{seconds:.3f}",

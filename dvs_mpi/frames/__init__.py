@@ -61,6 +61,12 @@ def read_groups(groups: Any, names: Sequence[str] | None, n_columns: int) -> np.
         return groups_by_name(
             [(key, label_of(label)) for key, label in groups.items()], names, n_columns, "groups"
         )
+    if (
+        isinstance(groups, np.ndarray)
+        and groups.dtype.kind in "iuU"
+        and groups.shape == (n_columns,)
+    ):
+        return groups.astype(str)
     if isinstance(groups, str) or not hasattr(groups, "__len__") or any(map(np.ndim, groups)):
         raise InputError("groups: give a label for each column, or a dict from columns to labels")
     if len(groups) != n_columns:

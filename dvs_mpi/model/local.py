@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices
 from dvs_mpi.families import Response
 from dvs_mpi.matrix import Matrix
 from dvs_mpi.model.likelihood import Likelihood, Table
@@ -15,6 +15,7 @@ from dvs_mpi.model.terms import stored
 
 CACHE_BYTES = 2**26  # for the working set's columns, in the data's own form
 TABLE_VALUES = 2**18  # 2 MB: a table is read several times, from the processor's cache
+KEPT_VALUES = 2**20  # tables up to this size wait for the next query, which often wants the same
 TABLE_ROWS = (1024, 2**13)  # fewer would slow a Gram matrix, and more the work on each row
 
 
@@ -50,6 +51,7 @@ class LocalRows:
         self._n_rows = sum(run.shard.n_rows for run in self.all_runs)
         self._restated: list[tuple[Hashable, list[Likelihood]]] = []  # the latest, outermost first
         self._depth = 0
+        self._latest: tuple[object, Indices, list[Table]] = None, NO_COLUMNS, []
         self._budget = cache_bytes
         self._pieces: list[_Piece] = []
         self._report: Callable[[float], None] | None = None
@@ -93,6 +95,14 @@ class LocalRows:
 
     def tables(self, columns: Indices) -> Iterator[Table]:
         """The columns over all rows. Those of small shards are stacked."""
+        if not self._budget or self._n_rows * len(columns) > KEPT_VALUES:
+            return self._stacked(columns)
+        runs, known, _ = self._latest
+        if runs is not self.all_runs or not np.array_equal(known, columns):
+            self._latest = self.all_runs, columns, list(self._stacked(columns))
+        return iter(self._latest[2])
+
+    def _stacked(self, columns: Indices) -> Iterator[Table]:
         waiting: list[Table] = []
         for _, tables in self.runs(columns):
             for table in tables:

@@ -101,7 +101,9 @@ class RiskSums:
         for table in rows.tables(columns):
             cells, status, weights = table.response.cells, table.response.values, table.weights
             assert cells is not None
-            order: Indices = np.argsort(cells, kind="stable")
+            order: Indices = np.argsort(
+                cells.astype(np.min_scalar_type(self.bounds[-1])), kind="stable"
+            )
             present, firsts = np.unique(cells[order], return_index=True)
             x, weights, dead = table.x.T.take(order, 1), weights[order], (weights * status)[order]
             events[present] += np.add.reduceat(dead, firsts)

@@ -13,7 +13,7 @@ from dvs_mpi.solvers.task import Task
 
 STRIP_COLUMNS = 2**15  # keeps the scratch space small beside the scores themselves
 SAMPLED_COLUMNS = 20_000  # groups further down the ranking go by their columns' mean gain
-SAMPLED_ROWS = 200  # and 8 for each column of the group: a gain is then right within about a fifth
+SAMPLED_ROWS = 100  # and 8 for each column of the group: a gain is then right within about a fifth
 SAMPLED_RIDGE = 0.01  # rare columns can coincide in those rows by chance
 WORTH_REPLACING = 9.0  # a squared z
 
@@ -81,10 +81,12 @@ def _sampled_blocks(rows: Likelihood, index: Indices, most: int) -> Floats:
     count = rows.shard.n_rows
     spaced = np.unique(np.linspace(0, count - 1, min(most, count)).astype(np.intp))
     x = rows.shard.design.columns(index.ravel(), spaced).T
-    x = x - x.mean(axis=1, keepdims=True)
-    lengths = np.linalg.norm(x, axis=1, keepdims=True)
-    x = (x / np.where(lengths > 0, lengths, np.inf)).reshape(*index.shape, -1)
-    blocks, diagonal = (1 - SAMPLED_RIDGE) * x @ x.swapaxes(1, 2), np.arange(index.shape[1])
+    x -= x.mean(axis=1, keepdims=True)
+    x = x.reshape(*index.shape, -1)
+    blocks, diagonal = x @ x.swapaxes(1, 2), np.arange(index.shape[1])
+    lengths = np.sqrt(blocks[:, diagonal, diagonal] / (1 - SAMPLED_RIDGE))
+    lengths[lengths == 0] = 1
+    blocks /= lengths[:, :, None] * lengths[:, None]
     blocks[:, diagonal, diagonal] = 1
     return blocks
 

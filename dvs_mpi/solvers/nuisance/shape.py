@@ -30,7 +30,9 @@ from dvs_mpi.solvers.task import Task
 
 T = TypeVar("T")
 
-SHAPES = np.geomspace(1e-4, 1e12, 41)  # the last stands for no extra variance at all
+SHAPES = np.r_[
+    np.geomspace(1e-4, 1e4, 17), 1e5, 1e6, 1e8, 1e10, 1e12
+]  # the last stands for no extra variance at all
 FLAT = 1e-3  # a likelihood that gains less than this from a finite shape has none
 GROSS = 50.0  # times a mean; at a shape of 0.1, one count in 5,000 is larger
 # In the logarithm of a usual row's variance: a change that calls for another pilot, or search.

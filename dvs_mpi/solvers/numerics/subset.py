@@ -133,7 +133,7 @@ class Subsets:
         return self._gains(slope, self._left - ratio * rows) - self.removal_costs()[:, None]
 
     def search(self, rating: Rating, reach: int, limit: int, whole: float = np.inf) -> int:
-        """Go up to `reach` and on until the rating has turned, and back down; return the best size.
+        """Climb to `reach` degrees and until the rating has turned, descend, and give the best.
 
         No subset grows past `limit`. The way down ends at 0 unless the best is larger than `whole`.
         """
@@ -141,7 +141,7 @@ class Subsets:
         self._best = min(self.found, key=self._rated, default=self.size)
         self._settle()
         for _ in range(BACKSTOP):
-            while self.size < min(limit, max(reach, self._best + _overshoot(self._best))):
+            while self.size < limit and not self._is_far_above(reach):
                 gains = self.addition_gains()
                 if gains.max(initial=-np.inf) == -np.inf:
                     break
@@ -175,6 +175,11 @@ class Subsets:
             self._allowed[member] = True
             self._exchanged.clear()
             self._settle()
+
+    def _is_far_above(self, reach: int) -> bool:
+        best = self.found[self._best].degrees
+        enough = self.degrees >= max(reach, best + _overshoot(best))
+        return enough and self.size >= self._best + EXCHANGED_BEYOND
 
     def _is_far_below(self) -> bool:
         return self.size <= self._best - _overshoot(self._best)
