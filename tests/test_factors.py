@@ -63,7 +63,7 @@ def test_the_fit_equals_statsmodels_though_shards_lack_levels(family, tmp_path):
     assert result.terms == ["colour", "v4"] == result.names
     assert [(e.level, e.count) for e in result.effects] == sorted(x.colour.value_counts().items())
     assert_allclose(result.log_likelihood, expected.llf, rtol=1e-8)
-    assert_allclose(result.ebic, 4 * (np.log(N) + 0.5 * np.log(14)) - expected.llf)
+    assert_allclose(result.ebic, 2 * (np.log(N) + 0.5 * np.log(14)) + np.log(N) - expected.llf)
     result.save(tmp_path / "r.json")
     again = Result.load(tmp_path / "r.json")
     assert again.effects == result.effects and str(again) == str(result)
@@ -206,7 +206,7 @@ def test_groups_enter_whole_and_may_hold_a_factor(tmp_path):
     ]
     expected = reference_fit("gaussian", np.c_[columns(x), x.v0, x.v9], y)
     assert_allclose(result.predict(x), expected.fittedvalues, atol=1e-8)
-    assert_allclose(result.ebic, 6 * (np.log(N) + 0.5 * np.log(14)) - expected.llf)
+    assert_allclose(result.ebic, 2 * (np.log(N) + 0.5 * np.log(14)) + 2 * np.log(N) - expected.llf)
     result.save(tmp_path / "r.json")
     assert Result.load(tmp_path / "r.json").groups == result.groups
     kept = screen(x, y, groups=[groups.get(name) for name in x], keep=["v2"], shards=3)

@@ -94,7 +94,7 @@ class Terms:
         return len(set(self.owners[model.columns[len(self.fixed) :]].tolist()))
 
     def degrees(self, model: Model) -> int:
-        """The degrees of freedom that it pays for."""
+        """Its degrees of freedom beside the fixed ones."""
         return len(model.columns) - len(self.fixed)
 
     def owners_of(self, columns: Indices) -> Indices:
@@ -111,6 +111,11 @@ class Terms:
     def constant(self, eta: Floats) -> Model:
         """The fixed terms alone, predicting each site's `eta` if there are intercepts to do so."""
         return Model(intercepts(self.sites), eta[self.sites]).on(self.fixed)
+
+    def term_label(self, index: int) -> str:
+        """Of the term that a column belongs to."""
+        owner = int(self.owners_of(np.array([index]))[0])
+        return column_label(owner, self.names) if owner in self.coded else self.label(owner)
 
     def label(self, index: int) -> str:
         if index >= self.n_predictors:

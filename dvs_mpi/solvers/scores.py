@@ -36,7 +36,7 @@ def partial_out(scores: Scores) -> tuple[Floats, Floats]:
 
 
 def addition_gains(scores: Scores, task: Task) -> Floats:
-    """How far each column's term lowers the loss's quadratic model, for each degree of freedom."""
+    """How far each column's term lowers the loss's quadratic model, for each price it pays."""
     return term_gains(scores, *partial_out(scores), task)
 
 
@@ -65,6 +65,7 @@ def term_gains(scores: Scores, gradient: Floats, curvature: Floats, task: Task) 
             for span in spans(len(others), width * n_rows):
                 blocks = _sampled_blocks(task.sample, others[span], n_rows)
                 gains[others[span]] = block_gains(z[others[span]], blocks)[:, None] / width
+    gains[: terms.n_columns] *= terms.groups.widths / task.charges(terms.groups)
     return gains
 
 

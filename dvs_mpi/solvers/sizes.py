@@ -16,15 +16,15 @@ WORTH_A_PLACE = 1 / 3  # of the price: beside other columns, a gain can be sever
 
 
 def search(
-    subsets: Subsets, task: Task, value: Callable[[float, int], float], to_zero: bool = True
+    subsets: Subsets, task: Task, value: Callable[[float, float], float], to_zero: bool = True
 ) -> int:
-    """`Subsets.search` for a criterion that is given in terms of the gain and the degrees."""
+    """`Subsets.search` for a criterion that is given in terms of the gain and the charge."""
     # Small sizes are found best on the way down, so even a short path climbs this far.
     reach = max(task.reach, DEFAULT_MAX_K)
     limit = min(max(reach, task.largest_k + NEIGHBOURS), task.most_degrees)
 
     def rating(gain: float, size: int, degrees: int) -> tuple[int, float]:
-        return task.rating(value(gain, degrees), size)
+        return task.rating(value(gain, task.criterion.charge(size, degrees)), size)
 
     whole = np.inf if to_zero else LONGEST_DENSE_PATH
     best = subsets.search(rating, reach, max(limit, task.largest_k), whole)

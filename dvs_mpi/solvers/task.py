@@ -8,6 +8,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES, Family
+from dvs_mpi.model.groups import Groups
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.summary import DataSummary
@@ -46,6 +47,13 @@ class Task:
     @property
     def count(self) -> float:
         return self.criterion.count
+
+    def charge(self, model: Model) -> float:
+        return float(self.criterion.charge(self.terms.size(model), self.terms.degrees(model)))
+
+    def charges(self, groups: Groups) -> Floats:
+        """For each column, how many prices its term pays."""
+        return self.criterion.charge(1, groups.widths)
 
     @property
     def most_degrees(self) -> int:

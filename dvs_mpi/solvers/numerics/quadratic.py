@@ -38,7 +38,7 @@ class Quadratic:
     def subsets(
         self, start: Indices, groups: Groups, price: Callable[[float], float], most_degrees: int
     ) -> Subsets:
-        """`price` is that of a degree of freedom, beside a model with the given loss."""
+        """`price` is that of a group's further degrees, beside a model with the given loss."""
         problem = self.hessian, self.target, self._n_fixed, start
         if np.all(groups.widths[self._n_fixed :] == 1):
             return Subsets(*problem)

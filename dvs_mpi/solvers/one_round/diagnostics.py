@@ -64,14 +64,14 @@ def weaknesses(
         clearer = noise.unexplained(rating.losses[best]) + max(0.0, 1 - noise.totals.score_noise)
         dispersion = min(dispersion, clearer)
     step = slice(best, best + 2)
-    gain = -np.diff(rating.losses[step]).sum() / price / max(np.diff(rating.degrees[step]).sum(), 1)
+    gain = -np.diff(rating.losses[step]).sum() / price / max(np.diff(rating.charges[step]).sum(), 1)
     can_grow = task.k is None and best < task.largest_choice
     if can_grow and gain > min(NEXT_MARGINS[0] * total, NEXT_MARGINS[1] * dispersion):
         yield "another column was only just left out"
     groups = task.terms.groups_of(surrogate.columns[model.columns])
     free = np.flatnonzero(groups.leads & (model.columns >= len(task.fixed)))
     costs, variances = surrogate.members(model)
-    costs, variances = (costs / groups.widths)[free], variances[free]
+    costs, variances = (costs / task.charges(groups))[free], variances[free]
     if can_grow and np.count_nonzero(costs < CROWDED[0] * price * total) >= CROWDED[1]:
         yield "many of the selected columns are weak, so that weaker ones were probably missed"
     margins = np.maximum(SELECTED_MARGINS[0] * total, SELECTED_MARGINS[1] * (total + variances))
@@ -80,7 +80,7 @@ def weaknesses(
     ]
     if len(unsure):
         others = f" and {len(unsure) - 1} more" * (len(unsure) > 1)
-        label = task.terms.label(int(task.terms.owners_of(unsure)[0]))
+        label = task.terms.term_label(int(unsure[0]))
         yield f"the case for column {label}{others} is narrow"
 
 

@@ -15,6 +15,7 @@ from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.terms import Terms, stored
 from dvs_mpi.solvers.numerics.linear import (
     COLLINEAR,
+    independent,
     unit_diagonal,
     whitener,
     with_least_eigenvalue,
@@ -28,6 +29,7 @@ LARGEST_EIGENVALUE_FLOOR = 0.05
 # A column that barely varies in the pilot's rows, such as a rare word, seems to correlate with
 # anything. So its spread there counts as at least this share of what all rows imply.
 LEAST_SPREAD = 0.8
+ZERO_SUM = 1e-7  # of its terms' sizes
 COMMON_Z = 3.0  # standard errors by which a correlation that notable columns share must show
 
 
@@ -95,7 +97,27 @@ class HessianEstimate:
         matrix[first:, first:] += correlation * np.sqrt(left) * np.sqrt(left)[:, None]
         variances = np.zeros_like(matrix)
         variances[first:, first:] = unsure * left * left[:, None]
+        if together.any():
+            matrix = self._with_redundancies(matrix, own, columns)
         return OtherRows(matrix, variances)
+
+    def _with_redundancies(self, matrix: Floats, own: Floats, columns: Indices) -> Floats:
+        """Nested factors have combinations that are zero in every row, which an estimate blurs.
+
+        The pilot's rows suggest them, and all rows' sums must then be zero too.
+        """
+        seen = np.flatnonzero(own.diagonal() > 0)
+        unit, scale = unit_diagonal(own[np.ix_(seen, seen)])
+        if 2 * len(seen) > self.rows.shard.n_rows or len(independent(unit)) == len(seen):
+            return matrix
+        values, axes = np.linalg.eigh(unit)
+        null = np.zeros((len(columns), np.count_nonzero(values < COLLINEAR)))
+        null[seen] = axes[:, values < COLLINEAR] / scale[:, None]
+        sums = np.vstack([self.scores.gradient[columns], self.scores.hessian_rows[:, columns]])
+        if np.any(np.abs(sums @ null) > ZERO_SUM * (np.abs(sums) @ np.abs(null))):
+            return matrix
+        removed = whitener(null.T @ matrix @ null, matrix.diagonal() @ null**2) @ null.T @ matrix
+        return matrix - removed.T @ removed
 
     def scan(
         self, table: Table, columns: Indices, coef: Floats, unanchored: float, spread: Floats

@@ -20,7 +20,7 @@ class Rating:
     """Models of size 0, 1, ..., and how the EBIC rates them."""
 
     task: Task
-    degrees: list[int]
+    charges: list[float]
     losses: Floats
     unanchored: Floats  # see `WorkingSurrogate.along`
     unsure: Floats
@@ -63,19 +63,19 @@ class Noise:
         loss = max(loss, 0.0) if self.task.family.has_scale else loss
         return self.dispersion(loss + 0.5 * unknown) + unknown * self.error
 
-    def rough(self, loss: float, degrees: int) -> float:
+    def rough(self, loss: float, charge: float) -> float:
         """A criterion for the search, which takes the surrogate's error at its usual size."""
         if self.estimated:
             price = self.task.criterion.price
-            return (loss - self.totals.loss) / self._seen_dispersion(loss) + degrees * price
+            return (loss - self.totals.loss) / self._seen_dispersion(loss) + charge * price
         if self.task.family.has_scale:
-            return self.task.criterion.value(loss, degrees)
-        return self.task.criterion.value(loss, degrees, self.dispersion(loss))
+            return self.task.criterion.value(loss, charge)
+        return self.task.criterion.value(loss, charge, self.dispersion(loss))
 
     def rough_price(self, loss: float) -> float:
-        """What `rough` asks for a degree of freedom, in units of the loss."""
+        """What `rough` asks for a group's further degrees, in units of the loss."""
         noise = self._seen_dispersion(loss) if self.estimated else self.dispersion(loss)
-        return self.task.criterion.price * noise
+        return self.task.criterion.price * self.task.criterion.further * noise
 
     def _seen_dispersion(self, loss: float) -> float:
         explained = max(self.totals.loss - loss, 0.0)
@@ -101,20 +101,20 @@ class Noise:
         return replace(noise, error=noise.error + excess, bulk=variance / predicted)
 
     def rate(
-        self, task: Task, degrees: list[int], losses: Floats, unanchored: Floats, unsure: Floats
+        self, task: Task, charges: list[float], losses: Floats, unanchored: Floats, unsure: Floats
     ) -> Rating:
         criterion, sizes = task.criterion, range(len(losses))
         listed = losses.tolist()
         noises = list(map(self.total, listed, unanchored.tolist()))
         gained = _evidence(listed, noises, unsure.tolist(), criterion.price)
-        values = criterion.along(listed[0], gained, degrees, 1.0)
+        values = criterion.along(listed[0], gained, charges, 1.0)
         best = min(sizes, key=lambda size: task.rating(values[size], size))
         scale = noises[best] / (self.dispersion(listed[best]) if task.family.has_scale else 1.0)
-        values = criterion.along(listed[0], gained, degrees, scale)
-        return Rating(task, degrees, losses, unanchored, unsure, noises, values, best, scale)
+        values = criterion.along(listed[0], gained, charges, scale)
+        return Rating(task, charges, losses, unanchored, unsure, noises, values, best, scale)
 
     def rate_again(self, rating: Rating, losses: Floats) -> Rating:
-        return self.rate(rating.task, rating.degrees, losses, rating.unanchored, rating.unsure)
+        return self.rate(rating.task, rating.charges, losses, rating.unanchored, rating.unsure)
 
 
 def _evidence(

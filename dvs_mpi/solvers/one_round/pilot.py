@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -68,9 +69,9 @@ def fit_pilot(
     rows: Likelihood, task: Task, strength: float | None, only_round: bool
 ) -> tuple[ScorePass, float | None]:
     """What to ask of all rows, and the Lasso's lambda: `strength`, unless that is None."""
-    partial = task.share_beyond(rows.count) > 0
+    sampled = task.share_beyond(rows.count) > 0
     # A few rows would overfit many kept columns. They are anchors anyway, so here they compete.
-    terms = replace(task.terms, kept=NO_COLUMNS) if partial else task.terms
+    terms = replace(task.terms, kept=NO_COLUMNS) if sampled else task.terms
     if rows.n_sites > 1:
         terms = replace(terms, sites=np.unique(rows.sites[rows.response.weights > 0]))
     own = replace(task, terms=terms, criterion=_local_criterion(rows.count, task))
@@ -86,7 +87,7 @@ def fit_pilot(
             model = _tamed(rows, broad, own)[0]
         elif stored(selected.columns).any():
             model = selected
-        if partial:
+        if sampled:
             hedge_rows = HEDGE_ROWS if _stands_clear(rows, selected, own) else UNSURE_HEDGE_ROWS
             count = min(MOST_HEDGES, int((hedge_rows / rows.count) ** 2) - 1)
             hedges = union(hedges, largest(gains, count))
@@ -94,7 +95,7 @@ def fit_pilot(
     if rows.n_sites > 1:
         model = _with_all_sites(rows, model, task)
         query = replace(query, n_sites=rows.n_sites)
-    elif partial:
+    elif sampled:
         query = replace(query, ceiling=_ceiling(rows, model, task))
     model = model.on(union(task.fixed, model.columns))
     anchors = terms.whole(union(model.columns, hedges))[: task.anchor_room]
@@ -162,7 +163,7 @@ def _stands_clear(rows: Likelihood, model: Model, task: Task) -> bool:
     table = rows.table(model.columns)
     hessian = table.derivatives(model.coef)[1]
     groups = task.terms.groups_of(model.columns)
-    costs = removal_costs(model.coef, invert(hessian), groups) / groups.widths
+    costs = removal_costs(model.coef, invert(hessian), groups) / task.charges(groups)
     costs = costs[len(task.fixed) :] / task.criterion.noise(table.loss(model.coef))
     return bool(len(costs)) and costs.min() > CLEAR * task.criterion.price
 
@@ -209,10 +210,11 @@ def _best_size(
     quadratic = Quadratic(start.coef, loss, *table.derivatives(start.coef), n_fixed)
     size, width, criterion = task.terms.size(known), len(known.columns), task.criterion
     groups, room = task.terms.groups_of(start.columns), min(MOST_DEGREES, task.most_degrees)
-    subsets = quadratic.subsets(np.arange(width), groups, criterion.price_at, room)
+    price = partial(criterion.price_at, scale=criterion.further)
+    subsets = quadratic.subsets(np.arange(width), groups, price, room)
 
-    def rating(gain: float, _: int, degrees: int) -> float:
-        return criterion.value(max(quadratic.loss(gain), 0), degrees)
+    def rating(gain: float, k: int, degrees: int) -> float:
+        return criterion.value(max(quadratic.loss(gain), 0), criterion.charge(k, degrees))
 
     chosen = subsets.search(rating, 0, min(most, size + GROWTH))
     best, misses = None, 0
@@ -230,7 +232,7 @@ def _best_size(
         model, loss = _refit(
             narrow, Model(start.columns[used], min(guesses, key=narrow.loss)), task
         )
-        value = criterion.value(loss, subsets.found[k].degrees)
+        value = criterion.value(loss, task.charge(model))
         if value < to_beat - REFIT_TOLERANCE:
             best, to_beat, misses = (model, value), value, 0
         elif k > chosen and (misses := misses + 1) >= PATIENCE:
@@ -254,7 +256,8 @@ def _refit(table: Table, start: Model, task: Task) -> tuple[Model, float]:
 def _local_criterion(count: float, task: Task) -> Criterion:
     """For the pilot's rows: strict about p, and with any dispersion that the family can have."""
     price = 0.5 * math.log(max(count, 1.0)) + math.log(task.terms.n_columns)
-    return Criterion(count, price, (task.criterion.dispersions[0], task.family.dispersion_range[1]))
+    dispersions = task.criterion.dispersions[0], task.family.dispersion_range[1]
+    return replace(Criterion.priced(count, price), dispersions=dispersions)
 
 
 def _ceiling(rows: Likelihood, model: Model, task: Task) -> float:

@@ -178,7 +178,7 @@ class _Search:
         return self.surrogate.quadratic.subsets(start, groups, self.noise.rough_price, most)
 
     def _squares(self, z: Floats) -> Floats:
-        """Of each column outside the working set; for a group, the like for each of its degrees."""
+        """Of each column outside the working set; for a group, the like for each price it pays."""
         if self._task.terms.owners is None:
             return z**2 * self._outside
         root = np.sqrt(self._curvature, where=self._outside, out=np.zeros(len(z)))
@@ -203,8 +203,8 @@ class _Search:
                 subsets, task, lambda gain, k: self.noise.rough(surrogate.quadratic.loss(gain), k)
             )
             self._found = [subsets.found[size] for size in range(len(subsets.found))]
-            degrees = [each.degrees for each in self._found]
-            self._rating = rating = self.noise.rate(task, degrees, *surrogate.along(self._found))
+            charges = [task.criterion.charge(k, each.degrees) for k, each in enumerate(self._found)]
+            self._rating = rating = self.noise.rate(task, charges, *surrogate.along(self._found))
             self._start = model = self._found[rating.best].model
             if task.family.quadratic:
                 return
@@ -239,7 +239,7 @@ class _Search:
         if not np.any(squares > WORTH_A_SCAN * price):
             return NO_COLUMNS
         return sizes.entrants(
-            squares, price, 0, max(sizes.SPARE_COLUMNS, 2 * rating.degrees[rating.best])
+            squares, price, 0, max(sizes.SPARE_COLUMNS, 2 * self._found[rating.best].degrees)
         )
 
 

@@ -125,15 +125,14 @@ class BatchedNewton:
     def size(self, candidate: Candidate) -> int:
         return self.task.terms.size(candidate.at.model)
 
-    def degrees(self, candidate: Candidate) -> int:
-        return self.task.terms.degrees(candidate.at.model)
-
-    def value(self, loss: float, degrees: int) -> float:
-        return self.task.criterion.value(max(loss, 0.0), degrees, self.inflation)
+    def value(self, loss: float, charge: float) -> float:
+        return self.task.criterion.value(max(loss, 0.0), charge, self.inflation)
 
     def criterion(self, candidate: Candidate, optimism: float = 0.0) -> float:
         """With so many times what its next step is predicted to gain."""
-        return self.value(candidate.loss - optimism * candidate.gain, self.degrees(candidate))
+        return self.value(
+            candidate.loss - optimism * candidate.gain, self.task.charge(candidate.at.model)
+        )
 
     def done(self, candidate: Candidate, tolerance: float = SETTLED) -> bool:
         return candidate.gain <= tolerance * self.noise + ROUNDING * candidate.loss
@@ -200,13 +199,13 @@ class BatchedNewton:
 
     def _lower_inflation(self) -> None:
         """Overdispersion is measured on models that surely hold no noise, and never rises."""
-        smaller: list[tuple[int, float]] = []
+        smaller: list[tuple[float, float]] = []
         for size, each in self.champions.items():
             if size > self.task.largest_choice:
                 break
             own = self.task.family.overdispersion(each.at.totals)
             price = SURE_FACTOR * self.task.criterion.price_at(each.loss, own)
-            degrees = self.degrees(each)
-            if all(each.loss + price * (degrees - k) < loss for k, loss in smaller):
+            charge = self.task.charge(each.at.model)
+            if all(each.loss + price * (charge - k) < loss for k, loss in smaller):
                 self.inflation = min(self.inflation, own)
-            smaller.append((degrees, each.loss))
+            smaller.append((charge, each.loss))

@@ -190,7 +190,9 @@ class Fitting:
         costs = costs[groups.first]
         if self._task.k is None:  # or the column would have been dropped
             free = slice(len(self._task.fixed), None)
-            costs[free] = np.maximum(costs[free], self.field.price * groups.widths[free])
+            costs[free] = np.maximum(
+                costs[free], self.field.price * self._task.charges(groups)[free]
+            )
         return np.minimum(costs / (max(base.loss - base.gain, 0) or np.inf), 1.0)
 
     def _round(
@@ -248,7 +250,7 @@ class Fitting:
         field, done = self.field, self._can_be_shown(fit)
         ahead = done and field.criterion(fit, 1.0) > field.criterion(field.best)
         loss = max(fit.loss - fit.gain * ahead, 0.0)
-        return PathFit(fit.at.model, loss, field.value(loss, field.degrees(fit)), done)
+        return PathFit(fit.at.model, loss, field.value(loss, self._task.charge(fit.at.model)), done)
 
 
 def _inverse(fit: Evaluated) -> Floats:

@@ -37,7 +37,7 @@ def removals(fit: Candidate, field: BatchedNewton) -> list[Trial]:
     if field.task.family.quadratic or hessian is None:
         return []
     inverse, groups = invert(hessian), field.task.terms.groups_of(model.columns)
-    costs = removal_costs(model.coef, inverse, groups) / groups.widths
+    costs = removal_costs(model.coef, inverse, groups) / field.task.charges(groups)
     small = len(costs) <= SMALL_MODEL
     room = ((REMOVAL_SHARE if small else ADDITION_SHARE) * field.price - costs) * groups.leads
     room = room[n_fixed:]
@@ -92,7 +92,7 @@ class Moves:
         self._quadratic = quadratic = Quadratic(
             block.model.coef, block.totals.loss, block.gradient, hessian, self._n_fixed, null_loss
         )
-        price = partial(task.criterion.price_at, scale=field.inflation)
+        price = partial(task.criterion.price_at, scale=field.inflation * task.criterion.further)
         subsets = quadratic.subsets(np.arange(n_members), groups, price, task.most_degrees)
         self._size = subsets.size
         small = not task.family.quadratic and n_members <= SMALL_MODEL
@@ -159,7 +159,8 @@ class Moves:
         members, price = subsets.members, self._price
         if self._task.k is None or len(members) < self._task.k:
             gains = (
-                subsets.addition_gains() + (self._groups.widths - 1) * (1 - ADDITION_SHARE) * price
+                subsets.addition_gains()
+                + (self._task.charges(self._groups) - 1) * (1 - ADDITION_SHARE) * price
             )
             for j in largest(np.where(gains > ADDITION_SHARE * price, gains, 0), MOST_MOVES):
                 yield subsets.support(np.append(members, j)), None

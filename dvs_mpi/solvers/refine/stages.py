@@ -66,8 +66,8 @@ def _as_observed(search: Path, fitted: Path, scores: Scores, task: Task) -> Path
     """The columns and the path of the winsorized search, with the fit to the response itself."""
     assert search.exact is not None and fitted.exact is not None
     account = outliers.account(scores, task, search.chosen)
-    scale, degrees = fitted.penalty_scale * account.price_factor, task.terms.degrees(search.chosen)
-    criterion = fitted.exact.misfit + scale * degrees * task.criterion.price
+    scale, charge = fitted.penalty_scale * account.price_factor, task.charge(search.chosen)
+    criterion = fitted.exact.misfit + scale * charge * task.criterion.price
     assert search.shares is not None
     return replace(
         fitted,
