@@ -17,7 +17,7 @@ from dvs_mpi._util.progress import Progress
 from dvs_mpi._util.text import printable
 from dvs_mpi._util.variants import Variants, match_variants
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.formats import SUFFIXES, File, inspect, reader
+from dvs_mpi.io.formats import SUFFIXES, File, detect, inspect, reader
 from dvs_mpi.io.locality import Locality, fingerprint
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.paths import PartOfFolder, list_files, refuse_repeats
@@ -37,6 +37,7 @@ Chooser = Callable[[Source, InputOptions], Roles]
 
 NOTES_KEPT = 8  # a hundred files saved the same way would each say the same
 SAME_PEOPLE_OR_VARIANTS = "files must have either the same people, or the same variants and alleles"
+SCANNED = ("csv", "libsvm")  # one rank must count their rows before another can open them
 MANY_FILES = 100  # each mapped file stays open, and the usual soft limit is 1024
 
 
@@ -150,6 +151,8 @@ class Catalog:
                 options.refuse_unused({files[0].format})
             waits = len(paths) > 1 and any(hasattr(reader(f.format), "combine") for f in files)
             entries = [] if waits else list(map(self._describe, files))
+            if len(paths) == 1 and not first and detect(paths[0], options) not in SCANNED:
+                self._open_early(self._inspect(paths[0]))
         checked = []
         if only and entries[0].has_whole_values:  # this rank knows all that the others will
             self._line_up(entries)
@@ -185,6 +188,8 @@ class Catalog:
             own = comm.gather(own)[first]
             with locality.named_in_errors():
                 described = list(map(self._describe, own[locality.share(len(own))]))
+                if len(own) == 1:
+                    self._open_early(own[0])
             by_rank = comm.gather(described)
             self.side_by_side = sum(map(len, by_rank)) < n_paths
         ranks = (rank for group in locality.groups for rank in group)
@@ -312,6 +317,11 @@ class Catalog:
             roles = self._choose(source, self.options) if source.n_rows else empty
             self._last = file.path, source, roles
         return self._last[1:]
+
+    def _open_early(self, file: File) -> None:
+        """A rank that will read part of a file need not wait for the first to look at it."""
+        if self.locality.rank < (self.options.shards or len(self.locality.hosts)):
+            self._open(file)
 
     def _describe(self, file: File) -> Entry:
         source, roles = self._open(file)

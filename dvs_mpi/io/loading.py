@@ -25,6 +25,7 @@ from dvs_mpi.model.shard import (
     pilot_shard,
 )
 from dvs_mpi.parallel.communicator import Communicator
+from dvs_mpi.parallel.threads import borrowed_cores
 
 # The solvers pass over the pilot's rows many times. Up to this size, rows that would be decoded
 # anew at each pass are held in memory.
@@ -120,7 +121,8 @@ def _cut_file(
     if sample is None:
         return shards, None
     pilot = mine.take_rows(sample) if last == n_rows else table.read(found.kept(sample))
-    return shards, found.fill(_held(pilot, table))
+    with borrowed_cores(comm):
+        return shards, found.fill(_held(pilot, table))
 
 
 def _own_files(

@@ -87,6 +87,10 @@ class Matrix(ABC):
     def in_memory(self) -> "Matrix":
         """A compact private copy: dense of the same dtype, CSR or packed, as this one is."""
 
+    def arrays(self) -> Iterator[np.ndarray]:
+        """Views of the arrays that a pass reads, so that mapped ones can be fetched early."""
+        return iter(())
+
     def gram(self, index: Indices, weights: Floats, origin: Floats | None = None) -> Floats:
         """`Z.T @ diag(weights) @ Z`, exactly symmetric, for Z = (X - origin)[:, index]."""
         total = np.zeros((len(index), len(index)))

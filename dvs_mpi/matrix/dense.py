@@ -1,5 +1,7 @@
 """A NumPy array as the design."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
@@ -38,6 +40,9 @@ class DenseMatrix(DenseStorage):
 
     def block(self, rows: Rows, index: Indices | None) -> Block:
         return self.matrix[rows] if index is None else self._gathered(rows, index, self.dtype)
+
+    def holding(self, rows: slice) -> Iterator[np.ndarray]:
+        yield self.matrix[rows]
 
     def gather(self, rows: Rows, index: Indices, fill: Floats | None) -> Floats:
         return fill_in_place(self._gathered(rows, index, np.dtype(np.float64)), fill)

@@ -1,5 +1,7 @@
 """Genotypes packed four to a byte, as in a PLINK .bed. Only `read` and `columns` decode them."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
@@ -50,6 +52,9 @@ class GenotypeMatrix(Storage):
         values = GENOTYPES.astype(self.dtype).take(part, axis=0)
         return values.reshape(len(part), PER_BYTE * part.shape[1]).T[first : first + count_of(rows)]
 
+    def holding(self, rows: slice) -> Iterator[np.ndarray]:
+        yield self._bytes(rows, None)[0]
+
     def gather(self, rows: Rows, index: Indices, fill: Floats | None) -> Floats:
         part, first = self._bytes(rows, index)
         values = np.empty((len(part), PER_BYTE * part.shape[1]))
@@ -65,7 +70,11 @@ class GenotypeMatrix(Storage):
 
     def _repacked(self, rows: Indices, index: Indices | None) -> np.ndarray:
         out = np.empty((self.width(index), bytes_for(len(rows))), np.uint8)
-        kernels.loops.take_packed(out, self.packed, index, rows)
+
+        def work(span: slice) -> None:
+            kernels.loops.take_packed(out[span], *_variants(self.packed, index, span), rows)
+
+        kernels.share(work, len(out), len(out) * len(rows))
         return out
 
     def copy(self, rows: Rows, index: Indices | None, fill: Floats | None) -> Matrix:

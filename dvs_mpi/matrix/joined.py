@@ -79,6 +79,9 @@ class _SideBySide(Storage):
             out[:, places] = to_dense(part.read(slice(0, part.n_rows)))
         return out
 
+    def holding(self, rows: slice) -> Iterator[np.ndarray]:
+        return (array for part in self.parts for array in part.take_rows(rows).arrays())
+
     def gather(self, rows: Rows, index: Indices, fill: Floats | None) -> Floats:
         out = np.empty((count_of(rows), len(index)), order="F")
         homes = np.searchsorted(self.starts, index, side="right") - 1

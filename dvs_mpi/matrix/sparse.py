@@ -1,6 +1,6 @@
 """A SciPy sparse matrix as the design, and the checks that make its indices safe to follow."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -52,6 +52,10 @@ class SparseMatrix(SparseStorage):
     @property
     def values_per_row(self) -> float:
         return int(self.matrix.indptr[-1]) / max(self.n_rows, 1)
+
+    def holding(self, rows: slice) -> Iterator[np.ndarray]:
+        span = slice(self.matrix.indptr[rows.start], self.matrix.indptr[rows.stop])
+        return iter((self.matrix.data[span], self.matrix.indices[span]))
 
     def share_of(self, index: Indices) -> float:
         return float(self._column_counts[index].sum() / max(self.matrix.nnz, 1))

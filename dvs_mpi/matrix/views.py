@@ -99,6 +99,12 @@ class View(Matrix):
     def in_memory(self) -> Matrix:
         return self.storage.copy(self.rows, self.index, self.fill)
 
+    def arrays(self) -> Iterator[np.ndarray]:
+        rows = self.rows
+        if not isinstance(rows, slice):
+            rows = slice(int(rows[0]), int(rows[-1]) + 1) if len(rows) else slice(0, 0)
+        return self.storage.holding(rows)
+
 
 class Storage(View):
     """Values held in some form, and the view of all of them.
@@ -118,6 +124,10 @@ class Storage(View):
     @property
     def values_per_row(self) -> float:
         return self.n_columns
+
+    def holding(self, rows: slice) -> Iterator[np.ndarray]:
+        """`arrays`, for a range of rows."""
+        return iter(())
 
     @abstractmethod
     def block(self, rows: Rows, index: Indices | None) -> Block:

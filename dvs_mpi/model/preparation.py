@@ -20,6 +20,7 @@ from dvs_mpi.model.sites import SHARD_SUMS, SiteSummary, shard_sums, unlike_shar
 from dvs_mpi.model.summary import DataSummary, checked, coded, combine, summarise
 from dvs_mpi.model.terms import Terms, find_columns
 from dvs_mpi.parallel.communicator import Communicator
+from dvs_mpi.parallel.threads import borrowed_cores
 from dvs_mpi.settings import Settings
 
 GATHERED_BYTES = 2**27  # scattered pilot rows are copied, as they are stored, up to this size
@@ -184,12 +185,8 @@ def _with_pilot(
     if comm.rank == leader:
         if settings.keep:
             kept = find_columns(settings.keep, dataset.names, summary.n_predictors)
-        rows = _pilot_rows(dataset.pilot or dataset.shards[at], settings)
-        pilot = Likelihood(rows, family, None, n_sites)
-        if pilot.count:
-            check_moments(pilot.moments, pilot.shard, dataset.names)
-            if settings.intercept and (origin := choose_origin(pilot)) is not None:
-                pilot = Likelihood(rows, family, origin, n_sites)
+        with borrowed_cores(comm):
+            pilot = _pilot(dataset.pilot or dataset.shards[at], dataset.names, n_sites, settings)
     terms = summary.layout.terms(settings.intercept, kept, dataset.names, dataset.groups)
     return _over(dataset, summary, pilot, terms, leader)
 
@@ -209,6 +206,18 @@ def _place_pilot(summary: DataSummary, settings: Settings) -> tuple[int, int, li
     chosen = pilot_shard(sizes, settings.pilot_limit)
     note = later_pilot(shards[chosen].source, shards[chosen].n_rows, shards[0].source)
     return *places[chosen], [note] if chosen else []
+
+
+def _pilot(
+    shard: Shard, names: Sequence[str] | None, n_sites: int, settings: Settings
+) -> Likelihood:
+    """Its rows, measured from the origin that they suggest."""
+    pilot = Likelihood(_pilot_rows(shard, settings), FAMILIES[settings.family], None, n_sites)
+    if not pilot.count:
+        return pilot
+    check_moments(pilot.moments, pilot.shard, names)
+    origin = choose_origin(pilot) if settings.intercept else None
+    return pilot if origin is None else Likelihood(pilot.shard, pilot.family, origin, n_sites)
 
 
 def _pilot_rows(pilot: Shard, settings: Settings) -> Shard:

@@ -50,9 +50,9 @@ class Communicator:
         """Every rank's `value`, on every rank."""
         return self._exchange(value)
 
-    def broadcast(self, value: Any, root: int = 0, idle: Iterator[object] | None = None) -> Any:
-        """The `root` rank's `value`, on every rank. A rank that waits takes steps of `idle`."""
-        return self._exchange(value if self.rank == root else None, idle=idle)[root]
+    def broadcast(self, value: Any, root: int = 0) -> Any:
+        """The `root` rank's `value`, on every rank."""
+        return self._exchange(value if self.rank == root else None)[root]
 
     def meet(self, value: T) -> list[T]:
         """A `gather` that also sets `places`."""
@@ -88,8 +88,6 @@ class Communicator:
     def leave(self, give_up: Callable[[], None] | None = None) -> None:
         """Wait for all ranks to finish; `give_up` is called if they take more than seconds."""
 
-    def _exchange(
-        self, value: Any, failure: Exception | None = None, idle: Iterator[object] | None = None
-    ) -> list[Any]:
+    def _exchange(self, value: Any, failure: Exception | None = None) -> list[Any]:
         """Every rank's `value`, unless any has a `failure`: then all raise the first."""
         return [value]

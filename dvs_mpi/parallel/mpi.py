@@ -7,7 +7,7 @@ import struct
 import time
 import traceback
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from itertools import accumulate
 from numbers import Real
@@ -92,9 +92,7 @@ class MpiCommunicator(Communicator):
     def leave(self, give_up: Callable[[], None] | None = None) -> None:
         self._wait(self.comm.Ibarrier(), give_up)
 
-    def _exchange(
-        self, value: Any, failure: Exception | None = None, idle: Iterator[object] | None = None
-    ) -> list[Any]:
+    def _exchange(self, value: Any, failure: Exception | None = None) -> list[Any]:
         content = value if failure is None else self._portable(failure)
         message = b"" if content is None else pickle.dumps(content)
         compressed = self._room < len(message) < COMPRESSIBLE * self._room
@@ -102,7 +100,7 @@ class MpiCommunicator(Communicator):
         header = HEADER.pack(len(message), failure is not None, compressed)
         width = HEADER.size + self._room
         mine, slots = (header + message[: self._room]).ljust(width), bytearray(width * self.size)
-        self._wait(self.comm.Iallgather(mine, slots), self._stalled(failure), idle)
+        self._wait(self.comm.Iallgather(mine, slots), self._stalled(failure))
 
         headers = [HEADER.unpack_from(slots, width * rank) for rank in range(self.size)]
         first = next((rank for rank, (_, failed, _) in enumerate(headers) if failed), None)
@@ -143,12 +141,7 @@ class MpiCommunicator(Communicator):
     def _stalled(self, failure: Exception | None) -> Callable[[], None] | None:
         return partial(self._on_stall, failure) if failure and self._on_stall else None
 
-    def _wait(
-        self,
-        request: Any,
-        give_up: Callable[[], None] | None = None,
-        idle: Iterator[object] | None = None,
-    ) -> None:
+    def _wait(self, request: Any, give_up: Callable[[], None] | None = None) -> None:
         start = time.monotonic()
         stagger = PATIENCE_STAGGER * math.sqrt(self.rank)
         while not any(request.Test() for _ in range(POLLS)):
@@ -162,8 +155,7 @@ class MpiCommunicator(Communicator):
                         "the other ranks: a host is down or cut off, or the timeout is too short"
                     )
                 )
-            if idle is None or next(idle, self) is self:
-                time.sleep(min(max(SLEEP_SHARE * waited, SHORTEST_SLEEP), LONGEST_SLEEP))
+            time.sleep(min(max(SLEEP_SHARE * waited, SHORTEST_SLEEP), LONGEST_SLEEP))
 
     def _portable(self, error: Exception) -> Exception:
         """A stand-in that is sure to survive pickling."""

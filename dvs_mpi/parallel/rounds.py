@@ -7,13 +7,16 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from dvs_mpi._util import workers
 from dvs_mpi._util.arrays import Floats
+from dvs_mpi._util.paging import Prefetch
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.model.checks import check_sums
 from dvs_mpi.model.local import CACHE_BYTES, LocalRows
 from dvs_mpi.model.preparation import Prepared
 from dvs_mpi.model.queries import Query
 from dvs_mpi.parallel.communicator import Communicator
+from dvs_mpi.parallel.threads import borrowed_cores
 
 T = TypeVar("T")
 
@@ -26,6 +29,7 @@ class _Request(NamedTuple):
 class Rounds:
     """Lets the pilot's rank work as if it held all rows, while the other ranks answer or sleep.
 
+    Until the first round, each rank fetches its rows from the disk.
     The first round also carries the origin out, and `Prepared.shard_sums` back.
     """
 
@@ -37,8 +41,11 @@ class Rounds:
         self._cache_bytes = cache_bytes
         self._rows: dict[bool, LocalRows] = {}  # by whether they are held out
         self._progress = progress
+        self._threads = workers.count()  # its own, without those that it may borrow
         self._count = 0
         self._bytes = 0
+        designs = (each.shard.design for each in data.shards)
+        self._prefetch = Prefetch(array for design in designs for array in design.arrays())
         self.shard_sums = data.shard_sums  # of all ranks, after the first round
 
     @property
@@ -49,11 +56,15 @@ class Rounds:
     def lead(self, work: Callable[[], T]) -> T:
         """Run `work`, which may `ask`, on the pilot's rank. Every rank gets its value."""
         comm, leader = self._comm, self._data.leader
-        if comm.rank == leader:
-            return comm.broadcast(work(), leader)
-        while isinstance(message := comm.broadcast(None, leader), _Request):
-            self._sum(message.size, partial(pickle.loads, message.content))
-        return message
+        try:
+            if comm.rank == leader:
+                with borrowed_cores(comm):
+                    return comm.broadcast(work(), leader)
+            while isinstance(message := comm.broadcast(None, leader), _Request):
+                self._sum(message.size, partial(pickle.loads, message.content))
+            return message
+        finally:
+            self._prefetch.stop()
 
     def ask(self, query: Query[T], /, held_out: bool = False) -> T:
         """One round. For the pilot's rank, inside `lead`."""
@@ -94,6 +105,7 @@ class Rounds:
             self._progress.say(f"round {self._count + 1}, {share:.0%} of the pass")
 
         if self._count == 0:
+            self._prefetch.stop()
             self._data = self._data.about(origin)
             buffer, rest = np.split(buffer, [len(buffer) - self._data.shard_sums.size])
             rest[:] = self._data.shard_sums.ravel()
@@ -102,7 +114,7 @@ class Rounds:
             if held_out not in self._rows:
                 cache_bytes = CACHE_BYTES if held_out else self._cache_bytes
                 self._rows = {held_out: LocalRows(data.shards, cache_bytes)}
-            with self._rows[held_out].reporting(report):
+            with self._rows[held_out].reporting(report), workers.limited_to(self._threads):
                 query.add(self._rows[held_out], buffer)
             if self._count == 0:
                 check_sums(buffer, [each.shard for each in data.shards], self._data.dataset.names)

@@ -33,6 +33,24 @@ def set_threads_before_numpy(comm: Communicator) -> None:
 
 
 @contextmanager
+def borrowed_cores(comm: Communicator) -> Iterator[None]:
+    """For work on one rank while the others sleep: its passes take the threads of its whole node.
+
+    The node never runs more threads than its ranks have between them, nor on other cores.
+    """
+    on_node = [cores for host, cores in comm.places if host == comm.places[comm.rank].host]
+    with ExitStack() as stack:
+        if len(on_node) > 1:
+            threads = min(workers.count() * len(on_node), workers.cpu_quota())
+            with suppress(AttributeError, OSError):  # a launcher may have bound it to one core
+                stack.callback(os.sched_setaffinity, 0, os.sched_getaffinity(0))
+                os.sched_setaffinity(0, frozenset.union(*on_node))
+            threads = min(threads, len(workers.usable_cores()))
+            stack.enter_context(workers.limited_to(max(workers.count(), int(threads))))
+        yield
+
+
+@contextmanager
 def limited_threads(comm: Communicator) -> Iterator[None]:
     """The same limit for a program that has loaded NumPy already. BLAS needs threadpoolctl."""
     threads = threads_for_rank(comm) if comm.size > 1 else None

@@ -7,6 +7,7 @@ from dvs_mpi.scaling.launches import Measurement
 
 SERIAL_PHASES = ("pilot", "sweep", "refine")  # on rank 0 alone
 SHARED_PHASES = ("load", "checks", "pass")  # each rank does its own rows
+DEFAULT_BANDWIDTH = 1.25e9
 COLLECTIVES_PER_ROUND = 5  # two to broadcast, one to agree, and the Allreduce's two halves
 
 

@@ -5,6 +5,7 @@ import re
 import signal
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import make_data, run_cli
 from network import shell, wait_until
@@ -131,3 +132,24 @@ def test_the_timeout_covers_a_host_that_is_cut_off_while_mpi_starts(hosts):
     net.hosts[1].cut_off()
     (message,) = errors(process.communicate(timeout=30)[1])
     assert process.returncode != 0 and "rank 0 on host0 has waited 2 s for MPI to start" in message
+
+
+def test_levels_and_text_are_agreed_across_hosts(hosts):
+    net, rng = hosts(2), np.random.default_rng(0)
+    paths = [host.disk / "t.csv" for host in net.hosts]
+
+    def write(path, levels):
+        table = pd.DataFrame(rng.standard_normal((400, 3)), columns=["p", "q", "r"])
+        table["ward"] = rng.choice(levels, 400)
+        table["y"] = (rng.logistic(size=400) < 3 * (table.ward == "west") + table.q - 1).astype(int)
+        table.to_csv(path, index=False)
+
+    write(paths[0], ["north", "south"])
+    write(paths[1], ["west", "south"])
+    words = *SCREEN, "local/t.csv", "--node-local", "--refine"
+    result = assert_same(net, net.run([0, 1, 1], *words), on_one_host(net, paths, "--refine"))
+    assert list(result.terms) == ["q", "ward"]
+    write(paths[1], rng.standard_normal(400))
+    done = net.run([0, 1], *words)
+    (message,) = errors(done.stderr)
+    assert done.returncode == 2 and "'ward'" in message and "rank 1 on host1" in message, message

@@ -26,7 +26,7 @@ class ThreadCommunicator(Communicator):
     def resume(self):
         """Called whenever this rank's turn begins."""
 
-    def _exchange(self, value, failure=None, idle=None):
+    def _exchange(self, value, failure=None):
         self.slots[self.rank] = value, failure
         self.turn.release()
         try:
