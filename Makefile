@@ -12,7 +12,7 @@ ask = $$($(BIN)/python -c 'import sysconfig; print($(1))')
 KERNEL = _kernel$(call ask,sysconfig.get_config_var("EXT_SUFFIX"))
 SANITIZED := build/sanitized
 
-.PHONY: demo test test-openmpi test-slurm test-hosts test-install test-sanitized lint bench quality study compiled clean
+.PHONY: demo test test-openmpi test-slurm test-hosts test-install test-sanitized lint bench bench-hosts quality study compiled clean
 
 demo: compiled
 	$(MPIRUN) -n $(RANKS) $(BIN)/python -m dvs_mpi
@@ -51,6 +51,9 @@ lint: $(VENV)/has-lint $(VENV)/has-test
 
 bench: $(VENV)/has-bench .venv-adelie/has-adelie compiled
 	$(BIN)/python benchmarks/speed.py $(PARTS)
+
+bench-hosts: compiled
+	bash tests/hosts/isolated $(BIN)/python benchmarks/hosts.py
 
 quality: $(VENV)/has-bench
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/quality.py

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import commands
 import in_memory
+import ranks
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from dvs_mpi._util import workers
@@ -23,6 +24,8 @@ PARTS = {
     "launch": commands.launch,
     "sparse": commands.wide_sparse,
     "disk": commands.out_of_core,
+    "ranks": ranks.two_ranks,
+    "biobank": ranks.biobank,
 }
 
 
