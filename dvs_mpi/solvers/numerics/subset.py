@@ -141,12 +141,7 @@ class Subsets:
         self._best = min(self.found, key=self._rated, default=self.size)
         self._settle()
         for _ in range(BACKSTOP):
-            while self.size < limit and not self._is_far_above(reach):
-                gains = self.addition_gains()
-                if gains.max(initial=-np.inf) == -np.inf:
-                    break
-                self.toggle(_first_best(gains))
-                self._settle()
+            self._climb(reach, limit)
             climbed = self.found[self._best]
             self._descend(lambda: self._best > EXCHANGED_SIZES and self._is_far_below())
             if self._best > EXCHANGED_SIZES:
@@ -175,6 +170,20 @@ class Subsets:
             self._allowed[member] = True
             self._exchanged.clear()
             self._settle()
+
+    def _climb(self, reach: int, limit: int) -> None:
+        while self.size < limit and not self._is_far_above(reach):
+            gains = self.addition_gains()
+            if gains.max(initial=-np.inf) == -np.inf:
+                break
+            size, entering = self.size, _first_best(gains)
+            self.toggle(entering)
+            self._settle()
+            # A factor displaces one that is nested in it, and an exchange can undo that.
+            self._allowed[entering] = self.size > size
+        if not self._allowed.all():
+            self._allowed[:] = True
+            self._exchanged.clear()
 
     def _is_far_above(self, reach: int) -> bool:
         best = self.found[self._best].degrees
