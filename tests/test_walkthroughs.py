@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 from helpers import MPI_ENV, ROOT, needs_plink2
 from numpy.testing import assert_allclose
+from statsmodels.duration.hazard_regression import PHReg
 
 from dvs_mpi import Result
 from dvs_mpi.cli.main import main
@@ -64,3 +65,15 @@ def test_single_cells(tmp_path, monkeypatch):
     assert (predicted["class"].to_numpy() == cells["state"].to_numpy()).mean() > 0.65
     words = ["run1.h5ad", "run2.h5ad", "--family", "binomial", "--response", "state"]
     assert unadjusted(*words) > set(causal)
+
+
+def test_survival(tmp_path, monkeypatch):
+    result, causal = follow("survival.md", tmp_path, monkeypatch)
+    shown = re.findall(r"^ .*  0\.\d+$", (ROOT / "docs/survival.md").read_text(), re.MULTILINE)
+    assert len(shown) == 6 and set(shown) <= set(str(result).splitlines())
+    new, predicted = pd.read_csv("new.csv"), pd.read_csv("predicted.csv")
+    assert predicted["id"].tolist() == new["patient"].tolist()
+    risk = predicted[["relative_hazard"]].apply("log")
+    assert abs(PHReg(new["days"], risk, new["died"]).fit().params[0] - 1) < 0.15
+    words = ["--family", "cox", "--response", "days", "--status", "died", "--drop", "patient"]
+    assert unadjusted("north.csv", "south.csv", "east.csv", *words) == {*causal, "P5"}

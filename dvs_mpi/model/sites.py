@@ -143,8 +143,9 @@ def unlike_shards(names: Sequence[str], sums: Floats, family: Family, price: flo
         f"{totals[at] / counts[at]:.3g} in {names[shards[at]]}"
         for at in (np.argmax(residuals / curvatures), np.argmin(residuals / curvatures))
     )
+    what = "status" if family.censored else "response"
     return [
-        f"the shards differ: the response averages {low} and {high}, so a column may be selected "
+        f"the shards differ: the {what} averages {low} and {high}, so a column may be selected "
         "only for telling them apart. If they are different sites or batches, add --site-effects "
         "(site_effects=True in Python)"
     ]
