@@ -88,7 +88,7 @@ def screen(
     `y` may count successes out of `trials`, or have two columns: successes and failures.
 
     For the Cox family `y` is the time, and `status` is 1 for an event and 0 for censoring: a value
-    for each row, or the name of a DataFrame's column.
+    for each row, or the name of a DataFrame's column. `event` names the event in any other coding.
 
     Each site has an intercept of its own. `site` is a label for each row, or the name of a
     DataFrame's column. With `site_effects`, each listed shard is a site, numbered from 0.

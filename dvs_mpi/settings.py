@@ -74,8 +74,9 @@ class Settings:
             raise InputError("--refine and --as-published exclude each other")
         if self.max_rounds is not None and not self.refine:
             raise InputError("--max-rounds needs --refine: every other setting takes one round")
-        if self.event is not None and not FAMILIES[self.family].labelled:
-            raise InputError("--event applies to the binomial family only")
+        family = FAMILIES[self.family]
+        if self.event is not None and not (family.labelled or family.censored):
+            raise InputError("--event applies to the binomial and cox families only")
         if self.knots is not None and not self.smooth:
             raise InputError("--knots needs --smooth")
         if (self.knots or 0) > MOST_KNOTS:
@@ -88,7 +89,6 @@ class Settings:
             "gamma": self.gamma != DEFAULT_GAMMA,
             "hold_out": self.hold_out is not None,
         }
-        family = FAMILIES[self.family]
         for name, used in (("intercept", not self.intercept), ("method", self.method != "dvs")):
             if used and name in family.excludes:
                 option = (

@@ -67,7 +67,8 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--event",
         metavar="VALUE",
-        help="binomial: the value to code as 1 (as a rule, the larger number or later word)",
+        help="binomial: the value to code as 1 (as a rule, the larger number or later word); "
+        "cox: the status of an event, if it is not 1",
     )
     add(
         "--gamma",

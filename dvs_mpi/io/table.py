@@ -151,7 +151,7 @@ class Table:
             for at in np.flatnonzero(is_missing(values))[:1]:
                 why = f" ({self.values.rule})" if role == "response" and self.values.rule else ""
                 raise fault(at, f"is missing{why}; {MISSING_ADVICE}")
-        if role == "response" and "trials" not in self.origins:
+        if role == "status" or (role == "response" and "trials" not in self.origins):
             return values
         if values.dtype.kind == "U":
             at = next(at for at, word in enumerate(values) if word and not is_number(word))

@@ -1,13 +1,15 @@
 """The status of survival data reaches each shard, from every kind of input."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import run_cli
 
-from dvs_mpi import InputError, api
+from dvs_mpi import InputError, Result, api
+from dvs_mpi.cli.main import main
 from dvs_mpi.io.loading import load_dataset
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.parallel.communicator import Communicator
@@ -62,3 +64,51 @@ def test_in_python_it_is_a_column_an_array_or_a_list(monkeypatch):
         with pytest.raises(LookupError) as seen:
             api.screen(x, y, status=status)
         assert seen.value.args == ([1, 0, 1], ["a"])
+
+
+def survival(n=200):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.standard_normal((n, 3)).round(3), columns=list("abc"))
+    return table, rng.exponential(np.exp(-table.a)).round(3), np.arange(n) >= n // 2
+
+
+@pytest.mark.parametrize(("censored", "event"), [(1, 2), (1, 0), ("Alive", "Dead"), ("0", "D")])
+def test_the_event_may_be_named_though_a_shard_has_none(censored, event, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table, time, died = survival()
+    status = np.where(died, event, censored)
+    table.assign(y=time, end=status).to_csv("t.csv", index=False)
+    assert main(["shard", "t.csv", "--status=end", "--shards=2", "--keep-order", "--out=s"]) == 0
+    results = [api.screen(table, time, "cox", status=status, event=event, refine=True)]
+    for data in (["t.csv", "--status=end", "--shards=2"], ["s"]):
+        assert (
+            main(["screen", *data, "--family=cox", f"--event={event}", "--refine", "--out=r"]) == 0
+        )
+        results.append(Result.load("r"))
+    expected = api.screen(table, time, "cox", status=died, refine=True).coef
+    assert [each.coef.tolist() for each in results] == [pytest.approx(expected, abs=1e-6)] * 3
+
+
+def test_other_outcomes_are_censoring_and_are_named():
+    table, time, died = survival()
+    status = np.where(died, "dead", "alive").astype(object)
+    status[[3, 150]] = "daed", " Dead"
+    fit = partial(api.screen, table, time, "cox")
+    result = fit(status=status, event="dead")
+    assert result.n_effective == 100
+    assert result.warnings == ("each of the statuses 'alive', 'daed' counts as censoring",)
+    for given, event, message in [
+        (died + 1, 3, "not one of the status's values, '1', '2'"),
+        (np.where(np.arange(200) == 7, None, status), "dead", "row 7: the status is missing"),
+        (np.arange(200), 1, "the status has 200 values"),
+        (None, 1, "needs a status"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            fit(status=given, event=event)
+
+
+@pytest.mark.parametrize("role", [{"weights": "dead"}, {"site": "dead"}, {"covariates": ("dead",)}])
+def test_the_status_has_no_second_role(role, tmp_path):
+    (tmp_path / "t.csv").write_text(TABLE.format("TRUE"))
+    with pytest.raises(InputError, match="the status cannot be the"):
+        loaded(tmp_path / "t.csv", response="time", status="dead", **role)

@@ -77,8 +77,9 @@ def assign_roles(source: Source, options: InputOptions) -> Roles:
         origins["response"] = _usual_response(source, {*dropped, *origins.values(), *covariates})
     own = (("covariate", each) for each in covariates if not isinstance(each, SideFile))
     for role, origin in (*origins.items(), *own):
-        if role != "response" and origin == origins["response"]:
-            raise InputError(f"{source.path}: the response cannot be the {role} as well")
+        for outcome in ("response", "status"):
+            if role not in ("response", outcome) and origin == origins.get(outcome):
+                raise InputError(f"{source.path}: the {outcome} cannot be the {role} as well")
     predictors = remaining_columns(source, [*dropped, *origins.values(), *covariates])
     if not len(predictors):
         raise InputError(f"{source.path}: no columns are left as predictors")

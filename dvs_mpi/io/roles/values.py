@@ -138,8 +138,9 @@ class ValueReader:
                 if not rest:
                     raise InputError(f"{path}: it holds no covariates")
                 chosen += [(role, each) for each in rest]
-        if any((COVARIATES, each) in chosen for role, each in chosen if role == "response"):
-            raise InputError(f"{path}: the response cannot be a covariate as well")
+        for role, each in chosen:
+            if role in ("response", "status") and (COVARIATES, each) in chosen:
+                raise InputError(f"{path}: the {role} cannot be a covariate as well")
 
         side.vectors([each for role, each in chosen if role != "id"])
         found = []
