@@ -150,7 +150,8 @@ def screen(
         if groups is not None and tables:
             labels = read_groups(groups, dataset.names, tables[0].design.n_columns)
             dataset = replace(dataset, groups=labels)
-        return settings, replace(dataset, warnings=tuple(notes))
+        called = str(getattr(y, "name", ""))
+        return settings, replace(dataset, warnings=tuple(notes), response_name=called)
 
     journal = None if checkpoint is None else os.fspath(checkpoint)
     with world.guarded():

@@ -66,7 +66,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
             pilot_is_shard=settings.as_published,
             progress=progress,
         )
-    dataset = loaded.dataset
+    dataset = replace(loaded.dataset, response_name=(options.response or "").rpartition(":")[2])
     _check_outputs(outputs, loaded, args)
     if comm.rank == 0 and args.groups:
         groups = read_groups(args.groups, dataset.names, loaded.n_columns, options)

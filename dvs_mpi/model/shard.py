@@ -121,6 +121,7 @@ class Dataset:
     # Each shard's first row among all rows. Default: the shards follow each other by rank.
     starts: Sequence[int] | None = None
     groups: np.ndarray | None = None  # on rank 0: each predictor's label, or '' if it is alone
+    response_name: str = ""  # as the user calls it
 
 
 def part(total: int, parts: int, index: int) -> slice:

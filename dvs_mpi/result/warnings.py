@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dvs_mpi._util.names import listed, quoted
-from dvs_mpi.families.cox import STATUS_NAME, TIME_NAME
+from dvs_mpi.result.survival import survival_warnings
 from dvs_mpi.settings import MOST_COLUMNS
 
 if TYPE_CHECKING:
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from dvs_mpi.solvers.task import Task
 
 MOST_NAMED = 8
-OUTER_COLUMNS = 1000  # a status stands near one end of a wide table
 MUCH_MORE = 0.5  # of the variance; the price of a column absorbs less
 GROSS = 10.0  # times the noise of the other rows; lognormal noise has about 2
 
@@ -30,7 +29,7 @@ def of_run(
 ) -> list[str]:
     path, task = found.path, found.task
     warnings = [
-        *_survival(path, data),
+        *survival_warnings(path.chosen.columns.tolist(), data),
         *path.warnings,
         *data.unlike_shards,
         *_size(path, task, settings),
@@ -54,29 +53,9 @@ def of_run(
 
 
 def _columns(columns: Sequence[int], task: Task) -> str:
-    more = len(columns) - MOST_NAMED
-    return ", ".join(map(task.terms.label, columns[:MOST_NAMED])) + f" and {more} more" * (more > 0)
-
-
-def _survival(path: Path, data: Prepared) -> Iterator[str]:
-    """The usual names of a status or a time, among the predictors of another family."""
-    names, family = data.terms.names, data.pilot.family
-    if names is None or family.censored or not data.pilot.count:
-        return
-    chosen = {j for j in path.chosen.columns.tolist() if 0 <= j < len(names)}
-    advice = "For survival times, use the cox family, with the time as the response and --status"
-    if family.labelled:
-        for j in sorted(j for j in chosen if TIME_NAME.fullmatch(names[j]))[:1]:
-            yield f"column {data.terms.label(j)} looks like the time to this event. {advice}"
-        return
-    every = range(len(names))
-    for j in sorted({*every[:OUTER_COLUMNS], *every[-OUTER_COLUMNS:], *chosen}):
-        if STATUS_NAME.fullmatch(names[j]) and data.pilot.shard.response.min() >= 0:
-            values = data.pilot.shard.design.columns(np.array([j]))
-            if len(np.unique(values)) <= 2:
-                label = data.terms.label(j)
-                yield f"column {label} looks like the status of a censored time. {advice}"
-                return
+    labels = list(dict.fromkeys(map(task.terms.label, columns)))  # a curve's columns share one
+    more = len(labels) - MOST_NAMED
+    return ", ".join(labels[:MOST_NAMED]) + f" and {more} more" * (more > 0)
 
 
 def _size(path: Path, task: Task, settings: Settings) -> Iterator[str]:

@@ -112,3 +112,18 @@ def test_the_status_has_no_second_role(role, tmp_path):
     (tmp_path / "t.csv").write_text(TABLE.format("TRUE"))
     with pytest.raises(InputError, match="the status cannot be the"):
         loaded(tmp_path / "t.csv", response="time", status="dead", **role)
+
+
+def test_a_time_or_a_status_among_the_predictors_is_named(tmp_path, capsys):
+    table, time, died = survival()
+    for column, what in ((time / 365, "time"), (2 - died, "status")):
+        result = api.screen(table.assign(z=column), time, "cox", status=died)
+        assert f"column 3 ('z') is the {what} itself" in result.warnings[0]
+    causes = table.assign(status=np.arange(200) % 3)
+    assert "use the cox family" in api.screen(causes, time, "gamma").warnings[0]
+    table = table.assign(dtime=time)  # which does not predict the status
+    assert api.screen(table, pd.Series(died, name="sold"), "binomial").warnings == ()
+    assert "'dtime'" in api.screen(table, pd.Series(died, name="death"), "binomial").warnings[0]
+    table.assign(death=died).to_csv(tmp_path / "t.csv", index=False)
+    assert main(["screen", str(tmp_path / "t.csv"), "--response=death", "--family=binomial"]) == 0
+    assert "use the cox family" in capsys.readouterr().err
