@@ -12,6 +12,7 @@ from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES, Family
 from dvs_mpi.matrix import DenseMatrix
+from dvs_mpi.matrix.gathering import gathered
 from dvs_mpi.model import subsets
 from dvs_mpi.model.checks import check_moments
 from dvs_mpi.model.likelihood import Likelihood, choose_origin
@@ -22,8 +23,6 @@ from dvs_mpi.model.terms import Terms, find_columns
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.parallel.threads import borrowed_cores
 from dvs_mpi.settings import Settings
-
-GATHERED_BYTES = 2**27  # scattered pilot rows are copied, as they are stored, up to this size
 
 
 @dataclass(frozen=True)
@@ -224,9 +223,7 @@ def _pilot_rows(pilot: Shard, settings: Settings) -> Shard:
     sample = pilot_sample(pilot.n_rows, 1, settings.seed, settings.pilot_limit)
     if not isinstance(sample, slice):
         pilot = pilot.take_rows(sample)
-    if pilot.design.scattered and pilot.design.nbytes <= GATHERED_BYTES:
-        pilot = replace(pilot, design=pilot.design.in_memory())
-    return pilot
+    return replace(pilot, design=gathered(pilot.design))
 
 
 def _no_rows(summary: DataSummary) -> Shard:

@@ -1,0 +1,67 @@
+"""A compact copy of scattered rows, for many passes over them: in memory, or in a mapped file."""
+
+import mmap
+import os
+import pickle
+import shutil
+import tempfile
+from contextlib import suppress
+from typing import BinaryIO
+
+import numpy as np
+
+from dvs_mpi.matrix.base import Matrix
+from dvs_mpi.matrix.joined import side_by_side
+
+MEMORY_BYTES = 2**27  # the most that is copied to private memory, at all or at a time
+LEAST_GAIN = 2  # a file is worth writing if a pass then reads this many times less
+DISK_SHARE = 0.5  # of the free space
+ALIGNMENT = 64
+
+
+def gathered(matrix: Matrix) -> Matrix:
+    """The same values. Where no copy can be had, the matrix itself serves, more slowly."""
+    if not matrix.scattered:
+        return matrix
+    if matrix.nbytes <= MEMORY_BYTES:
+        return matrix.in_memory()
+    if LEAST_GAIN * matrix.nbytes <= sum(array.nbytes for array in matrix.arrays()):
+        # The file has no name, so it goes with the process, however that ends.
+        with suppress(OSError), tempfile.TemporaryFile() as file:
+            free = shutil.disk_usage(tempfile.gettempdir()).free
+            if matrix.nbytes <= DISK_SHARE * free and not _is_in_memory(file):
+                return _mapped(matrix, file)
+    return matrix
+
+
+def _is_in_memory(file: BinaryIO) -> bool:
+    """On a tmpfs it would count against the job's memory. Only such files have seals."""
+    try:
+        import fcntl
+
+        fcntl.fcntl(file, fcntl.F_GET_SEALS)
+    except (AttributeError, ImportError, OSError):
+        return False
+    return True
+
+
+def _mapped(matrix: Matrix, file: BinaryIO) -> Matrix:
+    """Pickling hands over a copy's arrays, whatever its storage, and rebuilds it around views."""
+    n_parts = min(-(-matrix.nbytes // MEMORY_BYTES), matrix.n_columns)
+    parts = []
+    for columns in np.array_split(np.arange(matrix.n_columns), n_parts):
+        arrays: list[pickle.PickleBuffer] = []
+        rest = pickle.dumps(
+            matrix.take_columns(columns).in_memory(), 5, buffer_callback=arrays.append
+        )
+        parts.append((rest, [_append(file, array.raw()) for array in arrays]))
+    file.flush()
+    whole = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+    return side_by_side(
+        *(pickle.loads(rest, buffers=[whole[span] for span in spans]) for rest, spans in parts)
+    )
+
+
+def _append(file: BinaryIO, content: memoryview) -> slice:
+    start = file.seek(-file.tell() % ALIGNMENT, os.SEEK_CUR)
+    return slice(start, start + file.write(content))
