@@ -23,6 +23,7 @@ MOST_LEVELS = 1000  # in the model, each is one more sum over every column in a 
 FEW_LEVELS, LEAST_ROWS_A_LEVEL = 12, 5
 MANY_LEVELS = 60  # more than there are states or weeks: such text gets a warning
 MOST_KNOTS_UNASKED = 15
+LONGEST_CODE = 2**53  # from here on, whole numbers share a float64
 
 
 @dataclass(frozen=True)
@@ -68,11 +69,17 @@ def _summarise(shard: Shard, key: Key, values: np.ndarray, weights: Floats) -> C
         if label in labels and not (label and (kind is None or kind.recoded)):
             row = int(np.argmax(which == labels.index(label)))
             raise InputError(f"{shard.place(row)}: {what} is {cause}")
+    if kind is not None and not kind.recoded:
+        for row in np.flatnonzero(np.abs(values) >= LONGEST_CODE)[:1]:
+            raise InputError(
+                f"{shard.place(row)}: {what} has codes too long to tell apart as numbers; store "
+                "them as text"
+            )
     present, first, rows = np.unique(which[used], return_index=True, return_counts=True)
-    order = np.argsort(first)[: MOST_LEVELS + 1]
-    totals = np.bincount(which, weights)[present[order]]
+    order = np.argsort(first)
     labels = [labels[at] for at in present[order].tolist()]
-    levels = dict(zip(labels, totals.tolist(), strict=True))
+    totals = np.bincount(which, weights)[present[order[: MOST_LEVELS + 1]]]
+    levels = dict(zip(labels, totals.tolist(), strict=False))
     if kind is None or kind.declared:
         return ColumnSummary(name, levels, is_response=same)
     words = (
@@ -80,7 +87,7 @@ def _summarise(shard: Shard, key: Key, values: np.ndarray, weights: Floats) -> C
         for label, row in zip(labels, first[order], strict=True)
         if not is_number(label) and label != MISSING_LEVEL
     )
-    counts = dict(zip(labels, rows[order].tolist(), strict=True))
+    counts = dict(zip(levels, rows[order].tolist(), strict=False))
     return ColumnSummary(name, levels, counts, next(words, ""))
 
 
