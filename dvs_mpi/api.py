@@ -1,7 +1,7 @@
 """`dvs_mpi.screen`: the pipeline for arrays that are already in memory, or memory-mapped."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,6 +21,7 @@ from dvs_mpi.frames import (
     read_covariates,
     read_groups,
     read_sites,
+    time_and_status,
     without_column,
 )
 from dvs_mpi.frames.predictors import Predictors
@@ -80,8 +81,9 @@ def screen(
     lists too. `shards` cuts a single table into that many, in this process.
 
     Text and categorical columns are factors, which enter whole; `factors` names numeric codes that
-    are too. `groups` is a label for each column, or a dict from columns to labels, and columns with
-    one label enter together. The `smooth` columns are always in the model, as splines.
+    are too. `groups` is a label for each column, or a dict from columns to labels or from labels to
+    lists of columns; columns with one label enter together. The `smooth` columns are always in the
+    model, as splines.
 
     `covariates` are always in the model: a DataFrame, which is joined on its index if `X` has
     one, a dict of columns or an array. Text and categorical columns become indicators. A binomial
@@ -89,6 +91,7 @@ def screen(
 
     For the Cox family `y` is the time, and `status` is 1 for an event and 0 for censoring: a value
     for each row, or the name of a DataFrame's column. `event` names the event in any other coding.
+    `y` may also hold both, as scikit-survival's records of (event, time).
 
     Each site has an intercept of its own. `site` is a label for each row, or the name of a
     DataFrame's column. With `site_effects`, each listed shard is a site, numbered from 0.
@@ -106,6 +109,8 @@ def screen(
         Communicator() if comm is None else MpiCommunicator(comm, timeout=check_timeout(timeout))
     )
     reporter = Progress(show=progress and world.rank == 0)
+    if status is None:
+        y, status = time_and_status(y)
     named = {k: v for k, v in {"site": site, "status": status}.items() if isinstance(v, str)}
 
     def check() -> tuple[Settings, Dataset]:
@@ -166,6 +171,8 @@ def screen(
 
 
 def _as_tuple(columns: Any) -> tuple[int | str, ...]:
+    if isinstance(columns, Set):
+        columns = sorted(columns, key=str)
     return () if columns is None else tuple(np.atleast_1d(np.asarray(columns, object)).tolist())
 
 

@@ -1,15 +1,16 @@
 """A scikit-learn feature selector. Importing this module needs the `sklearn` extra."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Mask
+from dvs_mpi._util.arrays import Indices, Mask
 from dvs_mpi.api import screen
 from dvs_mpi.errors import InputError
 from dvs_mpi.families.labels import key_of
+from dvs_mpi.frames import time_and_status
 from dvs_mpi.frames.predictors import has_labels
 from dvs_mpi.matrix import as_matrix
 from dvs_mpi.settings import DEFAULT_GAMMA
@@ -90,6 +91,8 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         covariates: Any = None,
         site: Any = None,
     ) -> "DVSSelector":
+        if status is None:
+            y, status = time_and_status(y)
         # scikit-learn's checks strip masks and indexes, and trust a sparse matrix's indices.
         if hasattr(X, "tocsr") and X.ndim == 2:
             as_matrix(X)
@@ -113,6 +116,8 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         beside = {"offset": offset, "trials": trials, "covariates": covariates, "site": site}
         beside["status"] = status
         names = getattr(self, "feature_names_in_", None)
+        if names is not None:
+            names = names[self._predictors(beside)]
         self.result_ = screen(X, y, weights=sample_weight, names=names, **beside, **options)
         for warning in self.result_.warnings:
             warnings.warn(warning, UserWarning, stacklevel=2)
@@ -121,8 +126,15 @@ class DVSSelector(SelectorMixin, BaseEstimator):
     def _get_support_mask(self) -> Mask:
         check_is_fitted(self, "result_")
         mask = np.zeros(self.n_features_in_, dtype=bool)
-        mask[self.result_.screened if self.screened else self.result_.support] = True
+        chosen = self.result_.screened if self.screened else self.result_.support
+        mask[self._predictors(self.result_.settings)[chosen]] = True
         return mask
+
+    def _predictors(self, roles: Mapping[str, Any]) -> Indices:
+        """The places of X's columns, but for those that are named as the site or the status."""
+        taken = [roles[role] for role in ("site", "status") if isinstance(roles.get(role), str)]
+        names = getattr(self, "feature_names_in_", [None] * self.n_features_in_)
+        return np.flatnonzero([name not in taken for name in names])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

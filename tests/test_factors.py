@@ -249,3 +249,17 @@ def test_a_covariate_of_codes_and_the_selector():
     assert selector.fit_transform(x, y).equals(x[["colour", "v4"]])
     coded = x.assign(colour=batch, noise=0).to_numpy()
     assert DVSSelector(factors=[2]).fit(coded, y).result_.factors == [2]
+
+
+def test_groups_may_be_lists_of_columns():
+    x, y = study()
+    result = screen(x, y, groups={0: ["v4", "v7"], "v1": {"noise", 0}}, factors={"colour"})
+    assert [(group.label, group.columns) for group in result.groups] == [("0", (5, 8))]
+
+
+def test_long_codes_are_not_merged_and_a_late_typo_is_found():
+    x, y = np.arange(1200)[:, None], np.arange(1200.0)
+    with pytest.raises(InputError, match="row 0: column 0 has codes too long"):
+        screen(x % 4 + 2**53, y, factors=[0])
+    with pytest.raises(InputError, match="row 1100: column 0 holds numbers, but here '11OO'"):
+        screen(np.where(x == 1100, "11OO", x.astype(str)), y)

@@ -75,3 +75,15 @@ def test_covariates_and_trials():
     assert set(support[1:]) <= set(selector.get_support(indices=True)) - {support[0]}
     assert not selector.get_support()[support[0]]
     assert selector.result_.family == "binomial"
+
+
+def test_survival_times_with_named_columns_or_as_records():
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.standard_normal((300, 3)), columns=list("abc"))
+    time, dead = rng.exponential(np.exp(-x.b)), rng.random(300) < 0.7
+    table = pd.concat([pd.DataFrame({"dead": dead, "ward": np.arange(300) % 2}), x], axis=1)
+    named = DVSSelector().fit(table, time, status="dead", site="ward")
+    assert np.array_equal(named.transform(table), x[["b"]])
+    records = np.rec.fromarrays([dead, time])
+    result = DVSSelector().fit(x, records, site=table.ward).result_
+    assert result.family == "cox" and result.coef == pytest.approx(named.result_.coef)

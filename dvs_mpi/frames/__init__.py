@@ -1,6 +1,6 @@
 """What callers hold beside the matrix, such as data frames: checking labels, and covariates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -55,12 +55,19 @@ def covariate_names(covariates: Any, source: str) -> list[str]:
 
 
 def read_groups(groups: Any, names: Sequence[str] | None, n_columns: int) -> np.ndarray:
-    """From a label for each column, or from a mapping or a Series of some columns' labels."""
+    """From a label for each column, or from a mapping or a Series of some columns' labels.
+
+    A mapping may also give each label's list of columns.
+    """
     index = _labels(groups)
     if isinstance(groups, Mapping) or (index is not None and not _counts_rows(index)):
-        return groups_by_name(
-            [(key, label_of(label)) for key, label in groups.items()], names, n_columns, "groups"
-        )
+        pairs = []
+        for key, value in groups.items():
+            lists = isinstance(value, Iterable) and not isinstance(value, str | bytes)
+            pairs += (
+                [(each, label_of(key)) for each in value] if lists else [(key, label_of(value))]
+            )
+        return groups_by_name(pairs, names, n_columns, "groups")
     if (
         isinstance(groups, np.ndarray)
         and groups.dtype.kind in "iuU"
@@ -91,6 +98,19 @@ def without_column(frames: Any, name: str, role: str) -> tuple[Any, Any]:
         raise InputError(f"{role}: X has no one column named {quoted(name)}; {hint}")
     rest = frames.drop(columns=name) if hasattr(frames, "iloc") else frames.drop([name])
     return rest, frames[name]
+
+
+def time_and_status(y: Any) -> tuple[Any, Any]:
+    """From scikit-survival's array of (event, time) records, or a list of them; else y and None."""
+    if isinstance(y, list | tuple) and y and all(map(_is_survival, y)):
+        times, statuses = zip(*map(time_and_status, y), strict=True)
+        return times, statuses
+    return (y[y.dtype.names[1]], y[y.dtype.names[0]]) if _is_survival(y) else (y, None)
+
+
+def _is_survival(y: Any) -> bool:
+    fields = getattr(getattr(y, "dtype", None), "names", None) or ()
+    return len(fields) == 2 and y.dtype[0].kind == "b"
 
 
 def read_sites(site: Any, matrix: Any, n_rows: int, source: str) -> np.ndarray:
