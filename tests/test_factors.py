@@ -263,3 +263,11 @@ def test_long_codes_are_not_merged_and_a_late_typo_is_found():
         screen(x % 4 + 2**53, y, factors=[0])
     with pytest.raises(InputError, match="row 1100: column 0 holds numbers, but here '11OO'"):
         screen(np.where(x == 1100, "11OO", x.astype(str)), y)
+
+
+def test_the_summary_has_no_blank_column_and_no_made_up_shape():
+    x, _ = study()
+    counts = 5 + 4 * (x.colour == "red") + np.arange(N) % 2
+    text = str(screen(x, counts, "negative-binomial", refine=True, site=np.arange(N) % 3))
+    assert text.splitlines()[3].split() == ["index", "name", "explains"]
+    assert "no more than Poisson counts" in text

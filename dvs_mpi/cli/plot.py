@@ -9,6 +9,7 @@ from dvs_mpi._util.atomic import check_writable
 from dvs_mpi._util.figures import new_figure, save_figure
 from dvs_mpi._util.text import printable
 from dvs_mpi.families import FAMILIES
+from dvs_mpi.families.cox import LARGEST_LOG_RISK
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.result import Result
 from dvs_mpi.result.effects import Effect, numeric_term
@@ -19,6 +20,8 @@ FEWEST_PLACES = 6  # so that two or three bars are not drawn as slabs
 LONGEST_LABEL = 36
 PANEL_HEIGHT = 3.0
 MOST_FACTORS = 6
+MOST_TICKS = 32
+PANEL_LETTERS = 34  # that fit side by side below a panel
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,8 +49,9 @@ def draw(result: Result) -> Any:
     top = page
     if panels:
         top, bottom = page.subfigures(2, height_ratios=[height, PANEL_HEIGHT * down])
+        scale = "linear predictor" if result.hazard_ratios is None else "log hazard ratio"
         for at, effects in enumerate(panels, 1):
-            _draw_effects(bottom.add_subplot(down, min(across, len(panels)), at), effects)
+            _draw_effects(bottom.add_subplot(down, min(across, len(panels)), at), effects, scale)
     grid = top.add_gridspec(max(len(left), 1), 1 + bool(left), width_ratios=[4, 5][not left :])
     for at, panel in enumerate(left):
         panel(top.add_subplot(grid[at, 0]), result)
@@ -67,14 +71,15 @@ def _panels(result: Result) -> list[list[Effect]]:
     ]
 
 
-def _draw_effects(axes: Any, effects: list[Effect]) -> None:
+def _draw_effects(axes: Any, effects: list[Effect], scale: str) -> None:
     """A curve with its knots, or a factor's levels."""
     if effects[0].knot is None:
         places = np.arange(len(effects), dtype=np.float64)
-        step = -(-len(effects) // MOST_BARS)
+        step = -(-len(effects) // MOST_TICKS)
         labels = [_short(each.level or "", LONGEST_LABEL // 2) for each in effects[::step]]
-        upright = sum(map(len, labels)) > LONGEST_LABEL
+        upright = len(labels) * (max(map(len, labels)) + 1) > PANEL_LETTERS
         axes.set_xticks(places[::step], labels, parse_math=False, rotation=90 * upright)
+        axes.tick_params("x", labelsize=7 if len(labels) > MOST_TICKS / 2 else 10)
         axes.set_xlim(-0.5, len(effects) - 0.5)
     else:
         places = np.array([each.knot for each in effects])
@@ -87,7 +92,7 @@ def _draw_effects(axes: Any, effects: list[Effect]) -> None:
     axes.axhline(0, color="0.7", linewidth=0.8, zorder=0)
     bars = "95% interval" if any(e.interval for e in effects) else "2 standard errors"
     axes.set_title(_short(effects[0].name, LONGEST_LABEL), parse_math=False)
-    axes.set_ylabel("linear predictor" + f"\n(bars: {bars})" * any(reach))
+    axes.set_ylabel(scale + f"\n(bars: {bars})" * any(reach))
 
 
 def _draw_criterion(axes: Any, result: Result) -> None:
@@ -137,7 +142,8 @@ def _draw_columns(axes: Any, result: Result) -> None:
         estimates.set_yticks(places, [_estimate(result, at) for at in shown], fontsize=9)
         estimates.tick_params(length=0)
         outcome = "response" if result.hazard_ratios is None else "hazard"
-        measure += f"\nblue raises the {outcome}, and orange lowers it\n{_legend(result)}"
+        if (colours != "C7").any():
+            measure += f"\nblue raises the {outcome}, and orange lowers it\n{_legend(result)}"
     for bar in np.array(bars, dtype=object)[np.isin(result.support[shown], result.separating)]:
         bar.set(hatch="//", alpha=0.5)
     some = len(shown) < len(result.support)
@@ -163,25 +169,33 @@ def _estimate(result: Result, at: int) -> str:
         return "" if result.p_values is None else f"p = {result.p_values[at]:.2g}"
     if result.support[at] in result.separating:
         return f"{'+-'[int(result.coef[at] < 0)]}, separates"
-    coef = figure(result.coef[at], "+.3g")
-    if result.intervals is not None and np.isnan(result.intervals[at]).any():
+    hazards = result.hazard_ratios is not None
+    shown = np.array([result.coef[at], *(() if result.intervals is None else result.intervals[at])])
+    shown = np.exp(np.minimum(shown, LARGEST_LOG_RISK)) if hazards else shown
+    form = ".4g" if hazards else ".3g"
+    coef = figure(shown[0], form if hazards else "+" + form)
+    if np.isnan(shown[1:]).any():
         return f"{coef} (not tested)"
     if result.intervals is not None:
-        return f"{coef} ({', '.join(figure(end, '.3g') for end in result.intervals[at])})"
+        return f"{coef} ({', '.join(figure(end, form) for end in shown[1:])})"
     if result.std_errors is None:
         return coef
     errors = result.sandwich_errors if sandwich_differs(result)[at] else result.std_errors
     assert errors is not None
+    if np.isnan(errors[at]):  # the rest of its group makes it redundant
+        return coef
     return f"{coef} ({figure(errors[at], '.2g')}{'*' * (errors is not result.std_errors)})"
 
 
 def _legend(result: Result) -> str:
+    hazards = result.hazard_ratios is not None
+    what = "right: hazard ratio" if hazards else "right: coefficient"
     if result.intervals is not None:
-        return "right: coefficient (95% interval), from held-out rows"
+        return f"{what} (95% interval), from held-out rows"
     if result.std_errors is not None:
         starred = "; *sandwich" * bool(sandwich_differs(result).any())
-        return f"right: coefficient (unadjusted standard error{starred})"
-    return "right: coefficient"
+        return f"{what} (unadjusted standard error{' of its log' * hazards}{starred})"
+    return what
 
 
 def _label(result: Result, index: int) -> str:

@@ -15,6 +15,7 @@ from dvs_mpi.result.findings import Findings
 MOST_ROWS = 100  # a baseline can select thousands of columns
 MOST_ALTERNATIVES = 3
 DIFFERS_MUCH = 1.3  # between two standard errors; a 95% interval then misses 13% of the time
+POISSON_SHAPE = 1e11  # the search for a shape ends a little above
 
 # The printed heading and format of each of the table's columns. Words stand on the left.
 FORMATS: dict[str, tuple[str, str]] = {
@@ -214,8 +215,6 @@ def _effects(effects: Sequence[Effect], hazards: bool) -> list[str]:
         "high": [each.interval and each.interval[1] for each in effects],
         "p_value": [each.p_value for each in effects],
     }
-    for key in list(shown):
-        _keep_where(shown, key, lambda at: True)
     return _lines(shown)
 
 
@@ -240,19 +239,24 @@ def _notes(result: Findings) -> list[str]:
     elif family.has_scale and result.dispersion and not result.settings.get("as_published"):
         name = "Noise variance" if family.quadratic else "Dispersion"
         notes.append(f"{name} {result.dispersion:.4g}")
-    if result.shape is not None:
+    if result.shape is not None and result.shape >= POISSON_SHAPE:
+        notes.append(
+            "The shape is as good as infinite: the counts vary no more than Poisson counts"
+        )
+    elif result.shape is not None:
         about = "about " * (result.std_errors is None)
         notes.append(f"Shape {about}{result.shape:.4g}: the variance is mean + mean^2 / shape")
     return notes
 
 
 def _lines(shown: Table, last: dict[str, Any] | None = None) -> list[str]:
-    """Aligned, with at most `MOST_ROWS` and then the `last` one."""
+    """Aligned, with at most `MOST_ROWS` and then the `last` one. Blank columns are left out."""
     columns, more = [], len(next(iter(shown.values()))) - MOST_ROWS
     for key, values in shown.items():
         heading, form = FORMATS[key]
         values = [*values[:MOST_ROWS], *([last.get(key)] if last else [])]
-        columns.append(_aligned([heading, *(_cell(value, form) for value in values)], form == "s"))
+        if any(cells := [_cell(value, form) for value in values]):
+            columns.append(_aligned([heading, *cells], form == "s"))
     lines = [("  " + "  ".join(row)).rstrip() for row in zip(*columns, strict=True)]
     return lines + [f"  and {more} more, which the result file lists"] * (more > 0)
 

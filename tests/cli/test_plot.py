@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import make_data, run_cli
 
@@ -37,3 +38,17 @@ def test_the_command_writes_a_picture_and_refuses_an_unknown_ending(tmp_path):
     assert (tmp_path / "f.png").read_bytes().startswith(b"\x89PNG")
     done = run_cli("plot", tmp_path / "r.json", "--out", tmp_path / "r.json")
     assert done.returncode == 2 and "must end in .png" in done.stderr
+
+
+def test_a_cox_model_shows_hazard_ratios_and_its_levels_do_not_collide():
+    rng = np.random.default_rng(0)
+    levels = np.array(["Duplex", "OneFam", "Twnhs", "TwnhsE", "TwoFmCon"])
+    x = pd.DataFrame({"a": rng.standard_normal(300), "kind": rng.choice(levels, 300)})
+    time = rng.exponential(np.exp(-x.a))
+    result = dvs_mpi.screen(x, time, "cox", status=time > 0, keep=["kind"], hold_out=0.5)
+    panels = {axes.get_title(): axes for axes in draw(result).axes}
+    columns, factor = panels["Selected columns"], panels["kind"]
+    low, high = np.exp(result.intervals[0])
+    shown = columns.child_axes[0].get_yticklabels()[0].get_text()
+    assert shown == f"{result.hazard_ratios[0]:.4g} ({low:.4g}, {high:.4g})"
+    assert [label.get_rotation() for label in factor.get_xticklabels()] == [90] * 5
