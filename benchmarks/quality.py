@@ -12,7 +12,8 @@ from statistics import fmean, median
 
 from dvs_mpi.parallel.launch import abort, join_world
 
-COMM = join_world(on_stall=lambda error: abort(1))  # sets the BLAS threads, so before NumPy
+# This sets the BLAS threads, so it comes before NumPy.
+COMM = join_world(lambda error: abort(1), advise=False, timeout=None)
 
 import numpy as np  # noqa: E402
 from designs import DESIGNS, make_data  # noqa: E402
