@@ -6,6 +6,7 @@ from dataclasses import fields
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from helpers import FAMILIES, ROOT, make_data, reference_fit
 from scipy import sparse
 
@@ -158,3 +159,17 @@ def test_an_absent_intercept_is_no_alternative(tmp_path):
     assert (result.support.tolist(), result.alternatives) == ([0], ((),))
     result.save(tmp_path / "result.json")
     assert Result.load(tmp_path / "result.json").alternatives == ((),)
+
+
+@pytest.mark.parametrize(("level", "spread"), [(0, 1), (0, 3), (40, 0), (-25, 2)])
+@pytest.mark.parametrize("refine", [False, True])
+def test_an_offset_gets_no_credit_in_what_is_explained(level, spread, refine):
+    rng = np.random.default_rng(0)
+    x, offset = rng.standard_normal((4000, 20)), spread * rng.standard_normal(4000)
+    y = rng.logistic(x[:, 0] + offset - 5) > 0
+    result = dvs_mpi.screen(x, y, "binomial", offset=offset + level, shards=2, refine=refine)
+    null, fit = (
+        sm.GLM(y, design, sm.families.Binomial(), offset=offset).fit().deviance
+        for design in (np.ones(4000), sm.add_constant(x[:, 0]))
+    )
+    assert result.explained == pytest.approx(1 - fit / null, abs=1e-5 if refine else 5e-3)

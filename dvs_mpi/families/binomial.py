@@ -13,6 +13,8 @@ from dvs_mpi.families.labels import Label, agree_on_classes, code_labels, find_l
 from dvs_mpi.families.values import Origin
 
 FEW_EVENTS = 10  # a common rule of thumb asks for this many for each column
+TRIED_LEVELS = np.arange(-16.0, 17.0, 2.0)  # between these, the offsets' effect is nearly linear
+LARGEST_OFFSET = 600.0  # a probability stays above zero
 
 
 class Binomial(Family):
@@ -38,13 +40,20 @@ class Binomial(Family):
         return residual, rarer * (1 - rarer)
 
     def null_sums(self, response: Response) -> tuple[float, ...]:
-        events, offsets = (response.weights @ each for each in (response.values, response.offset))
-        return float(events), float(response.weights.sum()), float(offsets)
+        """The events, the rows, and the expected events and others at each of `TRIED_LEVELS`."""
+        weights, count = response.weights, float(response.weights.sum())
+        odds = np.exp(np.clip(response.offset, -LARGEST_OFFSET, LARGEST_OFFSET))
+        if not response.offset.any():
+            weights, odds = np.array([count]), np.ones(1)
+        expected = ((weights / (1 + odds * level), level) for level in np.exp(TRIED_LEVELS))
+        sums = (each for rest, level in expected for each in (level * (rest @ odds), rest.sum()))
+        return float(response.weights @ response.values), count, *map(float, sums)
 
     def null_eta(self, *sums: float) -> float:
-        events, count, offsets = sums
-        odds = (events or 0.5) / (count - events if count > events else 0.5)
-        return math.log(odds) - offsets / count
+        events, count, *expected = sums
+        wanted = math.log((events or 0.5) / (count - events if count > events else 0.5))
+        reached = np.log(np.divide(expected[::2], expected[1::2]))
+        return wanted - float(np.interp(wanted, reached, reached - TRIED_LEVELS))
 
     def perfect_log_likelihood(self, response: Response) -> float:
         return 0.0
@@ -69,7 +78,8 @@ class Binomial(Family):
         rarer = min(label.weight for label in classes)
         few = f"the rarer class has only {rarer:g} rows, too few to select columns by"
         warnings = (few,) if rarer < FEW_EVENTS else ()
-        events = ResponseSummary((classes[1].weight, 0.0, 0.0), 0.0, 1.0, warnings=warnings)
+        sums = classes[1].weight, *[0.0] * (len(parts[0].null_sums) - 1)
+        events = ResponseSummary(sums, 0.0, 1.0, warnings=warnings)
         return replace(super().fit_null([*parts, events], event, source), classes=classes)
 
     def code(self, values: np.ndarray, null: NullFit) -> Floats:
