@@ -89,7 +89,8 @@ def _solve(
 
     select = selection.as_published if settings.as_published else selection.select
     found, tested = select(data, settings, ask, progress), None
-    data = replace(data, unlike_shards=compare_shards(data, rounds.shard_sums))
+    unlike = compare_shards(data, rounds.shard_sums, found.task.criterion.price)
+    data = replace(data, unlike_shards=unlike)
     if data.held_out is not None:
         with progress.phase("hold-out"):
             tested = held_out.estimate(rounds.ask_held_out, found.path, data, settings)

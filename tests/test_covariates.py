@@ -229,3 +229,12 @@ def test_ranks_agree_on_the_levels_of_the_rows_that_are_kept(files):
     assert "c.csv: line 2: the covariate 'age' is missing" in run.stderr
     assert run_cli("screen", *words, "--missing", "drop", ranks=3).returncode == 0
     check(Result.load("r.json"), x[1:], y[1:], table[1:])
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_a_factor_or_a_curve_among_them_needs_the_intercept(smooth):
+    rng = np.random.default_rng(0)
+    x, z = rng.standard_normal((300, 5)), rng.random(300) if smooth else rng.choice([*"abc"], 300)
+    options = {"covariates": pd.DataFrame({"z": z}), "smooth": ["z"] * smooth, "intercept": False}
+    with pytest.raises(InputError, match="'z' is a factor or a curve"):
+        screen(x, 5 + x[:, 0], "gaussian", **options)

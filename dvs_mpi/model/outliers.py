@@ -158,7 +158,7 @@ class Winsorizing:
 
     @property
     def key(self) -> Hashable:
-        return self.limits, self.model.columns.tobytes(), self.model.coef.tobytes()
+        return self.limits, self.ceiling, self.model.columns.tobytes(), self.model.coef.tobytes()
 
     def responses(self, rows: LocalRows) -> Iterator[Response]:
         for run, tables in rows.runs(self.model.columns):

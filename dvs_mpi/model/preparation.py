@@ -1,6 +1,5 @@
 """What the ranks settle before the first round: the response's coding, the pilot and the origin."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -88,11 +87,12 @@ def agree(dataset: Dataset, settings: Settings, comm: Communicator) -> tuple[Dat
         raise InputError(f"an offset does not go with the {settings.family} family: {cause}")
     if summary.has_sites and not settings.intercept:
         raise InputError("each site has an intercept, so sites do not go with leaving it out")
-    for j in summary.layout.coded[: not settings.intercept]:
-        raise InputError(
-            f"column {quoted(summary.layout.codings[j].name)} is a factor or a curve, which is "
-            "measured from the intercept, and so does not go with leaving that out"
-        )
+    for coding in () if settings.intercept else summary.layout.codings.values():
+        if coding.levels or coding.knots:
+            raise InputError(
+                f"column {quoted(coding.name)} is a factor or a curve, which is measured from the "
+                "intercept, and so does not go with leaving that out"
+            )
     reading = family.other_reading([each.response for held in summary.shards for each in held])
     if reading is not None:
         restated, again = agree(_restated(dataset, shards, family, reading), settings, comm)
@@ -142,26 +142,20 @@ def prepare(
     return replace(data, held_out=replace(held_out, sites=sites))
 
 
-def compare_shards(data: Prepared, sums: Floats) -> list[str]:
+def compare_shards(data: Prepared, sums: Floats, price: float) -> list[str]:
     """`Prepared.unlike_shards`, from all ranks' `Prepared.shard_sums`."""
     names = [each.source for held in data.summary.shards for each in held]
-    price = math.log(max(sums[:, 0].sum(), 1) * data.summary.n_columns)
     return unlike_shards(names, sums, data.pilot.family, price)
 
 
 def _over(
     dataset: Dataset, summary: DataSummary, pilot: Likelihood, terms: Terms, leader: int
 ) -> Prepared:
-    n_sites = max(len(summary.fitted_sites), 1)
-    pilot = (
-        Likelihood(pilot.shard, pilot.family, pilot.origin, n_sites)
-        if pilot.n_sites != n_sites
-        else pilot
-    )
+    if pilot.n_sites != summary.n_sites:  # the held-out rows may lack a site, or have one more
+        pilot = Likelihood(pilot.shard, pilot.family, pilot.origin, summary.n_sites)
     shards = [pilot.of(shard) for shard in dataset.shards if shard.n_rows]
-    return Prepared(
-        dataset, summary, shards, leader, pilot, replace(terms, sites=np.arange(n_sites))
-    )
+    terms = replace(terms, sites=np.arange(summary.n_sites))
+    return Prepared(dataset, summary, shards, leader, pilot, terms)
 
 
 def _with_pilot(
@@ -171,13 +165,14 @@ def _with_pilot(
     comm: Communicator,
     progress: Progress,
 ) -> Prepared:
-    family, n_sites = FAMILIES[settings.family], max(len(summary.fitted_sites), 1)
+    family, n_sites = FAMILIES[settings.family], summary.n_sites
     leader, at, notes = _place_pilot(summary, settings)
     if leader:  # it takes over rank 0's part
         handed = dataset.names, dataset.groups, dataset.warnings, progress.show
         names, groups, warnings, show = comm.broadcast(handed)
         progress.show = show and comm.rank == leader
         if comm.rank == leader:
+            groups = dataset.groups if groups is None else groups
             dataset = replace(dataset, names=names, groups=groups, warnings=warnings)
     dataset = replace(dataset, warnings=(*dataset.warnings, *notes))
     pilot, kept = Likelihood(_no_rows(summary), family), NO_COLUMNS

@@ -43,6 +43,8 @@ def split_off(data: Data, settings: Settings, comm: Communicator) -> tuple[Data,
                 replace(dataset, shards=weighted, pilot=pilot), summary, settings, comm
             )
         except InputError as error:
+            if error is comm.shared_error:  # another rank's, which took this collective's place
+                raise
             cause = f"--hold-out {settings.hold_out:g} leaves too few rows {name}"
             raise InputError(f"{cause}: {error}") from error
 

@@ -61,6 +61,11 @@ class DataSummary:
         return any(each.has_sites for held in self.shards for each in held)
 
     @property
+    def n_sites(self) -> int:
+        """Those with an intercept to fit. Data without sites are one."""
+        return max(len(self.fitted_sites), 1)
+
+    @property
     def fitted_sites(self) -> list[SiteSummary]:
         """In the order of their intercepts."""
         return [site for site in self.sites if site.fitted]
