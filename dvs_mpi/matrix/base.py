@@ -91,17 +91,6 @@ class Matrix(ABC):
         """Views of the arrays that a pass reads, so that mapped ones can be fetched early."""
         return iter(())
 
-    def gram(self, index: Indices, weights: Floats, origin: Floats | None = None) -> Floats:
-        """`Z.T @ diag(weights) @ Z`, exactly symmetric, for Z = (X - origin)[:, index]."""
-        total = np.zeros((len(index), len(index)))
-        for span in spans(self.n_rows, len(index)):
-            rooted = self.columns(index, span)
-            if origin is not None:
-                rooted -= origin[index]
-            rooted *= np.sqrt(weights[span])[:, None]
-            total += rooted.T @ rooted
-        return total
-
     def row_ranges(self) -> Iterator[slice]:
         """Consecutive ranges of rows, each small enough to copy."""
         return spans(self.n_rows, self.values_per_row if self.sparse else self.n_columns)

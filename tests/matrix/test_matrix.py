@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import dvs_mpi
-from dvs_mpi.matrix import GenotypeMatrix, as_matrix, base, side_by_side
+from dvs_mpi.matrix import GenotypeMatrix, as_matrix, side_by_side
 
 X = np.random.default_rng(0).poisson(0.5, (60, 12)).astype(np.float32)
 
@@ -59,16 +59,6 @@ def test_a_damaged_sparse_matrix_is_refused(layout, damage):
     damage(matrix)
     with pytest.raises(dvs_mpi.InputError, match="X: the sparse matrix is damaged"):
         dvs_mpi.screen(matrix, np.arange(60.0))
-
-
-@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
-def test_gram_adds_up_its_blocks(form, monkeypatch):
-    monkeypatch.setattr(base, "BLOCK_VALUES", 20)
-    index, weights, origin = np.array([7, 0, 3]), np.linspace(0, 1, 60), np.arange(12.0)
-    z = (X - origin)[:, index]
-    found = as_matrix(form(X)).gram(index, weights, origin)
-    np.testing.assert_allclose(found, z.T @ (weights[:, None] * z))
-    np.testing.assert_array_equal(found, found.T)
 
 
 def test_a_copy_is_private_and_as_large_as_promised():
