@@ -13,7 +13,7 @@ from dvs_mpi.families.labels import Label, agree_on_classes, code_labels, find_l
 from dvs_mpi.families.values import Origin
 
 FEW_EVENTS = 10  # a common rule of thumb asks for this many for each column
-TRIED_LEVELS = np.arange(-16.0, 17.0, 2.0)  # between these, the offsets' effect is nearly linear
+TRIED_LEVELS = np.arange(-32.0, 33.0, 2.0)  # between these, the offsets' effect is nearly linear
 LARGEST_OFFSET = 600.0  # a probability stays above zero
 
 
