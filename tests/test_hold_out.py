@@ -188,3 +188,15 @@ def test_a_gross_row_is_reported_in_whichever_part_it_falls(family, held):
     result = dvs_mpi.screen(x, y, family, hold_out=0.3)
     (warning,) = (each for each in result.warnings if "outlying rows make up" in each)
     assert "to 10000" in warning and ("sway the coefficients" in warning) == held
+
+
+def test_a_level_that_only_the_held_out_rows_have_is_estimated():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((1000, 10))
+    x[:, 0] = rng.integers(0, 3, 1000)
+    x[np.flatnonzero(_held_out(np.arange(1000), 0.3, 0))[:6], 0] = 3
+    y = 2 * x[:, 0] + 0.3 * rng.standard_normal(1000)
+    result = dvs_mpi.screen(x, y, "gaussian", factors=[0], hold_out=0.3)
+    levels = np.array([each.coef for each in result.effects])
+    assert levels - levels[0] == pytest.approx([0, 2, 4, 6], abs=0.4)
+    assert result.warnings == ()

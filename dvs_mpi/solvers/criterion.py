@@ -53,8 +53,11 @@ class Criterion:
             loss = 0.5 * self.count * dispersion
         return loss / dispersion + 0.5 * self.count * math.log(dispersion) - self.perfect
 
+    def penalty(self, charge: float, scale: float) -> float:
+        return scale * charge * self.price
+
     def value(self, loss: float, charge: float, scale: float = 1.0) -> float:
-        return self.misfit(loss) + scale * charge * self.price
+        return self.misfit(loss) + self.penalty(charge, scale)
 
     def noise(self, loss: float, scale: float = 1.0) -> float:
         """The variance of an irrelevant column's gradient, as a multiple of its curvature."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, union
 from dvs_mpi.errors import InputError
 from dvs_mpi.model.evaluation import Evaluation
 from dvs_mpi.model.inspection import Concordance, Inspection, Reach
@@ -16,7 +16,7 @@ from dvs_mpi.model.terms import Model, intercepts
 from dvs_mpi.settings import DEFAULT_MAX_ROUNDS, Settings
 from dvs_mpi.solvers import outliers
 from dvs_mpi.solvers.nuisance import nuisance_for
-from dvs_mpi.solvers.numerics.linear import solve
+from dvs_mpi.solvers.numerics.linear import independent, solve
 from dvs_mpi.solvers.path import ExactFit, Path
 from dvs_mpi.solvers.refine.budget import Budget
 from dvs_mpi.solvers.task import Task, make_task
@@ -68,17 +68,17 @@ def estimate(ask: Ask, path: Path, data: Prepared, settings: Settings) -> HeldOu
     assert data.held_out is not None
     budget = Budget(ask, DEFAULT_MAX_ROUNDS)
     task = make_task(data.held_out.summary, settings, data.held_out.terms)
-    robust = path.chosen if path.winsorized is None else path.winsorized.model
     selected, robust = (
-        _for_sites(each, data.summary, data.held_out.summary) for each in (path.chosen, robust)
+        _for_sites(each, data.summary, data.held_out.summary) for each in (path.chosen, path.robust)
     )
+    nuisance = nuisance_for(task, data.held_out.summary)
+    selected = _with_unseen_levels(nuisance.hidden(budget).ask, selected, task)
     degrees = task.count - len(selected.columns)
     if degrees < 2:
         raise InputError(
             f"--hold-out leaves {task.count:g} rows to test on, too few for the model's "
             f"{len(selected.columns)} coefficients; hold out more, or lower --max-k"
         )
-    nuisance = nuisance_for(task, data.held_out.summary)
     fitted, budget = nuisance.fit(budget, selected, leave_out=True), nuisance.hidden(budget)
     first = Both(Evaluation((selected,), (False,)), Reach(selected.columns))
     # A gross count would bend these rows' own fit until it no longer stood out.
@@ -101,6 +101,16 @@ def estimate(ask: Ask, path: Path, data: Prepared, settings: Settings) -> HeldOu
     explained = 1 - predicted.totals.loss / fitted.null_loss if fitted.null_loss else np.nan
     inflation = outliers.grossness(seen.tails, task)
     return HeldOut(fitted, task, covariance, explained, auc, inflation, degrees)
+
+
+def _with_unseen_levels(ask: Ask, model: Model, task: Task) -> Model:
+    """And whichever columns of its terms only the selecting rows found redundant."""
+    whole = model.on(task.terms.whole(model.columns))
+    if len(whole.columns) == len(model.columns):
+        return model
+    (fit,) = ask(Evaluation((whole,), (True,)))
+    assert fit.hessian is not None
+    return model.on(union(model.columns, whole.columns[independent(fit.hessian)]))
 
 
 def _anchored(model: Model, selected: Model, exact: ExactFit) -> Model:

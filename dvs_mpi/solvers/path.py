@@ -65,6 +65,25 @@ class Path:
     overdispersed: bool = False  # `penalty_scale` is then the response's doing alone
     shape: float | None = None
 
+    @property
+    def robust(self) -> Model:
+        """The fit that outlying rows do not sway."""
+        return self.chosen if self.winsorized is None else self.winsorized.model
+
+    def refitted(self, fitted: "Path") -> "Path":
+        """This search's choice and criteria, with another fit of the chosen columns."""
+        assert self.exact is not None and fitted.exact is not None and self.shares is not None
+        return replace(
+            fitted,
+            path=self.path,
+            shares=Model(self.chosen.columns, self.shares).on(fitted.chosen.columns).coef,
+            alternatives=self.alternatives,
+            converged=self.converged and fitted.converged,
+            penalty_scale=self.penalty_scale,
+            exact=replace(fitted.exact, criterion=self.exact.criterion, history=self.exact.history),
+            winsorized=self.winsorized,
+        )
+
     def shifted(self, by: float) -> "Path":
         """With a constant added to the negative log-likelihood, and so to every criterion."""
         points = tuple(replace(each, criterion=each.criterion + by) for each in self.path)

@@ -8,7 +8,7 @@ from dvs_mpi._util.arrays import Floats, Indices, largest
 from dvs_mpi.matrix.base import spans
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.score_pass import Scores
-from dvs_mpi.solvers.numerics.linear import COLLINEAR, block_gains, whitener
+from dvs_mpi.solvers.numerics.linear import block_gains, left_over, whitener
 from dvs_mpi.solvers.task import Task
 
 STRIP_COLUMNS = 2**15  # keeps the scratch space small beside the scores themselves
@@ -25,12 +25,11 @@ def partial_out(scores: Scores) -> tuple[Floats, Floats]:
     """
     whiten = whitener(scores.hessian_rows[:, scores.anchors])
     refit = whiten @ scores.gradient[scores.anchors]
-    gradient, curvature = scores.gradient.copy(), scores.diagonal.copy()
+    gradient, curvature = scores.gradient.copy(), np.empty_like(scores.diagonal)
     for strip in _strips(scores):
         explained = whiten @ scores.hessian_rows[:, strip]
         gradient[strip] -= refit @ explained
-        curvature[strip] -= np.einsum("ij,ij->j", explained, explained)
-    curvature[curvature <= COLLINEAR * scores.diagonal] = np.inf
+        curvature[strip] = left_over(scores.diagonal[strip], explained)
     curvature[scores.anchors] = curvature[-1] = np.inf
     return gradient, curvature
 
@@ -65,7 +64,8 @@ def term_gains(scores: Scores, gradient: Floats, curvature: Floats, task: Task) 
             for span in spans(len(others), width * n_rows):
                 blocks = _sampled_blocks(task.sample, others[span], n_rows)
                 gains[others[span]] = block_gains(z[others[span]], blocks)[:, None] / width
-    gains[: terms.n_columns] *= terms.groups.widths / task.charges(terms.groups)
+    widths = terms.groups.widths
+    gains[: terms.n_columns] *= (widths <= task.most_degrees) * widths / task.charges(terms.groups)
     return gains
 
 

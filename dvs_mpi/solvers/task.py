@@ -32,6 +32,7 @@ class Task:
     reach: int  # the path goes this far even if the criterion has turned
     largest_k: int  # ... and no further than this
     largest_choice: int  # the criterion chooses among sizes up to this
+    most_degrees: int  # beyond this, a model would come close to fitting any response
     least_loss: float  # a summed loss below this is rounding
     sample: Likelihood | None = None  # rows that show how the columns of a group correlate
 
@@ -54,11 +55,6 @@ class Task:
     def charges(self, groups: Groups) -> Floats:
         """For each column, how many prices its term pays."""
         return self.criterion.charge(1, groups.widths)
-
-    @property
-    def most_degrees(self) -> int:
-        """Beyond this, a model would come close to fitting any response."""
-        return int(self.count) // 2
 
     @property
     def fixed(self) -> Indices:
@@ -110,6 +106,7 @@ def make_task(summary: DataSummary, settings: Settings, terms: Terms) -> Task:
         reach=reach,
         largest_k=largest_k,
         largest_choice=choice,
+        most_degrees=int(evidence) // 2,
         least_loss=0.5 * summary.count * resolution**2,
     )
 

@@ -19,6 +19,7 @@ from dvs_mpi.settings import Settings
 from dvs_mpi.solvers.nuisance import baseline, nuisance_for
 from dvs_mpi.solvers.refine.budget import Budget
 from dvs_mpi.solvers.task import make_task
+from dvs_mpi.study.cases import draw_outcome
 
 
 def data(rows=700, **options):
@@ -197,3 +198,21 @@ def test_another_family_on_a_survival_table_points_to_cox():
         )
     plain = dvs_mpi.screen(frame.assign(smoking_status=status, status=x[:, 0] ** 2), time, "gamma")
     assert not any("cox" in warning for warning in plain.warnings)
+
+
+def test_a_factor_with_more_levels_than_there_are_events_cannot_enter():
+    rng = np.random.default_rng(0)
+    x, status = rng.standard_normal((2000, 11)), np.arange(2000) < 32
+    x[:, 0] = rng.integers(0, 60, 2000)
+    result = dvs_mpi.screen(x, rng.random(2000), "cox", status=status, factors=[0], k=11)
+    assert result.support.tolist() == list(range(1, 11))
+
+
+@pytest.mark.parametrize("marks_censoring", [False, True])
+def test_one_round_warns_of_a_column_that_no_event_has(marks_censoring):
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((3000, 600))
+    time, status = draw_outcome("cox", 0.5 * x[:, 0], rng)
+    x[:, 1] = (rng.random(3000) < 0.3) & ((status == 0) | (not marks_censoring))
+    result = dvs_mpi.screen(x, time, "cox", status=status, shards=6)
+    assert any("column 1 predicts some rows" in w for w in result.warnings) == marks_censoring

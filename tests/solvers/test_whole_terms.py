@@ -1,5 +1,7 @@
 """Factors and groups whose worth no single column shows."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -44,3 +46,13 @@ def test_a_group_whose_columns_cancel_is_found_and_k_counts_it_once(family, refi
     x[:, 5] = 0.97 * x[:, 4] + 0.24 * x[:, 5]
     groups, eta = np.arange(600) // 2, 1.8 * (x[:, 4] - x[:, 5])
     assert selected(x, eta, rng, family, refine, groups=groups, k=2) == [4, 5, 8, 9]
+
+
+def test_a_member_with_no_effect_stays_in_its_group(family, refine):
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((1000, 6))
+    y, status = draw_outcome(family, 0.6 * x[:, 0], rng)
+    fit = partial(dvs_mpi.screen, x, y, family, status=status, refine=refine)
+    first, second = fit(keep=[0, 1]).coef
+    x[:, 0] += (second - 1e-3) / first * x[:, 1]
+    assert fit(groups={0: "g", 1: "g"}).coef == pytest.approx([first, 1e-3], abs=1e-5)

@@ -1,7 +1,6 @@
 """The steps of a run at which a nuisance parameter matters, as they are where there is none."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 from dvs_mpi.model.evaluation import Evaluation
 from dvs_mpi.model.likelihood import Likelihood
@@ -54,16 +53,5 @@ class Nuisance:
 
 def refitted(search: Path, fitted: Path) -> Path:
     """The choice of a `search` that was nearly exact, with the exact fit of its model."""
-    assert search.exact is not None and fitted.exact is not None and search.shares is not None
-    search = search.shifted(fitted.exact.misfit - search.exact.misfit)
-    assert search.exact is not None and search.shares is not None
-    return replace(
-        fitted,
-        path=search.path,
-        shares=Model(search.chosen.columns, search.shares).on(fitted.chosen.columns).coef,
-        alternatives=search.alternatives,
-        converged=search.converged and fitted.converged,
-        penalty_scale=search.penalty_scale,
-        exact=replace(fitted.exact, criterion=search.exact.criterion, history=search.exact.history),
-        winsorized=search.winsorized,
-    )
+    assert search.exact is not None and fitted.exact is not None
+    return search.shifted(fitted.exact.misfit - search.exact.misfit).refitted(fitted)

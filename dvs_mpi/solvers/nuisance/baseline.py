@@ -12,7 +12,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, union
 from dvs_mpi.model.evaluation import Evaluated, Evaluation
-from dvs_mpi.model.inspection import Inspected, Inspection
+from dvs_mpi.model.inspection import Inspected, Inspection, Reach
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.local import restate
 from dvs_mpi.model.queries import Ask, Both, Query, Restated, asking
@@ -32,7 +32,7 @@ T = TypeVar("T")
 # neighbouring times, which keeps its sums small. Cells for each site, and for all together:
 SEARCH_CELLS = (256, 4096)
 ONE_ROUND_CELLS = (512, 8192)
-FEWEST_CELLS = 16
+FEWEST_CELLS = 16  # however many sites there are; ties then cost at most a sixth of an effect
 MOST_VALUES = 2**24  # cells times coefficients in the last fit: 128 MB
 # At a baseline from another model, coefficients keep their direction but not their size. One small
 # round finds which of these multiples is best.
@@ -149,6 +149,8 @@ def _given(query: Query[Any], risks: Iterator[Risks]) -> tuple[Query[Any], Calla
         return wide, lambda answers: _inspected(inspection, read(answers)[0])
     if isinstance(query, ScorePass):
         query = Restated(WithBaseline(next(risks).baseline), query)
+    elif not isinstance(query, Reach | Inspection):  # these two do not depend on the baseline
+        raise TypeError(f"no baseline hazard is known for {type(query).__name__}")
     return query, lambda answer: answer
 
 

@@ -38,8 +38,8 @@ GROSS = 50.0  # times a mean; at a shape of 0.1, one count in 5,000 is larger
 # In the logarithm of a usual row's variance: a change that calls for another pilot, or search.
 PILOT_CHANGE = 0.3
 SEARCH_CHANGE = 0.08
-MOST_SEARCHES = 5
-MOST_STEPS = 40
+MOST_SEARCHES = 5  # two or three settle the shape; the last fit is exact in any case
+MOST_STEPS = 40  # each changes the log shape by at most 1, so this crosses all of `SHAPES`
 SLACK = 1e-3  # rounding in the log-likelihood, of which the gamma functions have much
 
 
@@ -64,14 +64,14 @@ class Shape(Nuisance):
         )
 
     def after_sweep(self, ask: Ask, path: Path, rows: Likelihood) -> Path:
-        shape, mean = _best_shape(asking(rows), _robust(path), GROSS)
+        shape, mean = _best_shape(asking(rows), path.robust, GROSS)
         return replace(path, shape=shape if mean else None)
 
     def refine(self, budget: Budget, scores: Scores, start: Model, report: Report) -> Path:
         path = self._search(budget, scores, start, report)
         try:
             for _ in range(MOST_SEARCHES - 1):
-                start = _robust(path)
+                start = path.robust
                 if not path.converged or self._update(budget.ask, start) <= SEARCH_CHANGE:
                     break
                 ask = self.hidden(budget).ask
@@ -164,7 +164,3 @@ def _partialled(hessian: Floats) -> tuple[Floats, float]:
     """The shape's slopes on the coefficients, and the curvature that they leave it."""
     slopes = solve(hessian[:-1, :-1], hessian[:-1, -1])
     return slopes, float(hessian[-1, -1] - slopes @ hessian[:-1, -1])
-
-
-def _robust(path: Path) -> Model:
-    return path.chosen if path.winsorized is None else path.winsorized.model

@@ -35,7 +35,7 @@ class Fit:
     model: Model
     loss: float
     converged: bool
-    trace: tuple[float, ...]  # the loss after each iteration
+    trace: tuple[float, ...] = ()  # the loss after each iteration
 
 
 def diht(surrogate: Surrogate, start: Model, k: int, plain_steps: int = 0) -> Fit:

@@ -59,6 +59,15 @@ def whitener(matrix: Floats, diagonal: Floats | None = None) -> Floats:
     return (vectors[:, present] / np.sqrt(values[present])).T / scale
 
 
+def left_over(diagonal: Floats, explained: Floats) -> Floats:
+    """Each column's curvature given others, whose whitened Hessian rows are `explained`.
+
+    It is infinite for a column that is a combination of them, so that it gains nothing.
+    """
+    left = diagonal - np.einsum("ij,ij->j", explained, explained)
+    return np.where(left > COLLINEAR * diagonal, left, np.inf)
+
+
 def with_least_eigenvalue(matrix: Floats, floor: float) -> Floats:
     """The nearest matrix that has no smaller one."""
     with suppress(np.linalg.LinAlgError):

@@ -5,12 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from dvs_mpi.model.evaluation import Evaluation
-from dvs_mpi.model.likelihood import Likelihood
+from dvs_mpi.model.likelihood import Likelihood, gram
 from dvs_mpi.model.queries import answer_locally
-from dvs_mpi.model.terms import Model
+from dvs_mpi.model.terms import Model, stored
+from dvs_mpi.solvers.numerics.linear import invert
 from dvs_mpi.solvers.one_round.noise import MISMATCH, Noise, Rating
 from dvs_mpi.solvers.one_round.pilot import informative
 from dvs_mpi.solvers.one_round.surrogate import WorkingSurrogate
+from dvs_mpi.solvers.task import Task
 
 # Together, these limits flag about nine in ten inexact answers, and one in ten exact ones.
 MISFIT = 3.0  # the pilot's mean loss on all rows, against that on its own
@@ -18,6 +20,7 @@ INFLATION = 3.0  # the noise with the surrogate's error, against the response's 
 DISPERSION = 2.5
 OVERDISPERSED = 1.5
 BULK = 2.0  # the variance of the unselected columns' gradients, against the predicted one
+NEARLY_SEPARATED = 1e3  # a coefficient's variance, against that if all rows had equal curvature
 # Shares of the price. The first of each pair is in the noise as the criterion has it. The second
 # has all of the surrogate's error for a selected column, and none of it for the next one.
 SELECTED_MARGINS = (1.1, 0.4)
@@ -82,6 +85,22 @@ def weaknesses(
         others = f" and {len(unsure) - 1} more" * (len(unsure) > 1)
         label = task.terms.term_label(int(unsure[0]))
         yield f"the case for column {label}{others} is narrow"
+
+
+def near_separation(rows: Likelihood, chosen: Model, task: Task) -> Iterator[str]:
+    """A weakness of the final coefficients, which can then be any large number."""
+    if task.family.has_scale or not informative(rows):
+        return
+    table = rows.table(chosen.columns)
+    curvature = table.weights * table.by_row(chosen.coef)[1]
+    even = table.weights * (curvature.sum() / rows.count)
+    own, usual = (np.abs(invert(gram(table.x, each)).diagonal()) for each in (curvature, even))
+    loose = chosen.columns[(own > NEARLY_SEPARATED * usual) & stored(chosen.columns)]
+    for column in loose[:1].tolist():
+        yield (
+            f"column {task.terms.term_label(column)} predicts some rows almost perfectly, so the "
+            "size of its coefficient is unsure"
+        )
 
 
 def _differ(rows: Likelihood, own_loss: float, noise: Noise) -> bool:

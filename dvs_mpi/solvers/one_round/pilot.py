@@ -1,4 +1,4 @@
-"""The default's pilot: a Lasso on rank 0's rows, whose leading columns are refitted."""
+"""The default's pilot: a Lasso on one shard's rows, whose leading columns are refitted."""
 
 import math
 from dataclasses import replace
@@ -75,6 +75,7 @@ def fit_pilot(
     if rows.n_sites > 1:
         terms = replace(terms, sites=np.unique(rows.sites[rows.response.weights > 0]))
     own = replace(task, terms=terms, criterion=_local_criterion(rows.count, task))
+    own = replace(own, most_degrees=min(task.most_degrees, int(rows.count) // 2, MOST_DEGREES))
     model, hedges, found = own.null_model, NO_COLUMNS, 0
     if informative(rows):
         most = MOST_ANCHORS if only_round else MANY_COLUMNS
@@ -209,9 +210,9 @@ def _best_size(
     n_fixed, loss = len(task.fixed), table.loss(start.coef)
     quadratic = Quadratic(start.coef, loss, *table.derivatives(start.coef), n_fixed)
     size, width, criterion = task.terms.size(known), len(known.columns), task.criterion
-    groups, room = task.terms.groups_of(start.columns), min(MOST_DEGREES, task.most_degrees)
+    groups = task.terms.groups_of(start.columns)
     price = partial(criterion.price_at, scale=criterion.further)
-    subsets = quadratic.subsets(np.arange(width), groups, price, room)
+    subsets = quadratic.subsets(np.arange(width), groups, price, task.most_degrees)
 
     def rating(gain: float, k: int, degrees: int) -> float:
         return criterion.value(max(quadratic.loss(gain), 0), criterion.charge(k, degrees))

@@ -14,7 +14,7 @@ from dvs_mpi.solvers.numerics.diht import Fit, diht
 from dvs_mpi.solvers.numerics.linear import COLLINEAR
 from dvs_mpi.solvers.numerics.newton import minimise
 from dvs_mpi.solvers.numerics.subset import TIE, Subsets
-from dvs_mpi.solvers.one_round.diagnostics import is_overdispersed, weaknesses
+from dvs_mpi.solvers.one_round.diagnostics import is_overdispersed, near_separation, weaknesses
 from dvs_mpi.solvers.one_round.hessian import HessianEstimate
 from dvs_mpi.solvers.one_round.noise import Noise, Rating
 from dvs_mpi.solvers.one_round.surrogate import WorkingSurrogate
@@ -72,7 +72,10 @@ def _sweep(rows: Likelihood, scores: Scores, task: Task, report: Report) -> tupl
         dispersion=search.noise.dispersion(best.loss),
         penalty_scale=rating.scale,
         converged=best.converged,
-        diagnostics=tuple(weaknesses(rows, surrogate, best.model, rating, search.noise)),
+        diagnostics=(
+            *weaknesses(rows, surrogate, best.model, rating, search.noise),
+            *near_separation(rows, chosen, task),
+        ),
         shares=np.minimum(costs / (max(rating.losses[0], 0) or np.inf), 1.0),
         loss=best.loss,
         pearson=scores.totals.pearson - 2 * (scores.totals.loss - best.loss),
@@ -137,7 +140,7 @@ class _Search:
             losses = quadratic + np.interp(np.arange(last + 1), known, errors)
             rating = self.noise.rate_again(rating, losses)
         self._earlier = {
-            size: fits.get(size) or Fit(self._found[size].model, rating.losses[size], True, ())
+            size: fits.get(size) or Fit(self._found[size].model, rating.losses[size], True)
             for size in wanted
         }
         return self._earlier, rating
@@ -148,7 +151,7 @@ class _Search:
     def _fit(self, size: int, fits: dict[int, Fit], polish: bool) -> Fit:
         surrogate, start = self.surrogate, self._found[size].model
         if self._task.family.quadratic and not polish:
-            return Fit(start, surrogate.quadratic.loss(self._found[size].gain), True, ())
+            return Fit(start, surrogate.quadratic.loss(self._found[size].gain), True)
         smooth = surrogate.on(start.columns)
         if smaller := [known for known in fits if known <= size]:
             # The quadratic model's coefficients can be far off.
@@ -163,7 +166,7 @@ class _Search:
             alike = (each for each in starts if len(each.columns) == len(start.columns))
             return min(map(self._polished, alike), key=lambda fit: fit.loss)
         coef, loss, converged = minimise(smooth, start.coef, SHOWN * surrogate.unit)
-        return Fit(Model(start.columns, coef), loss, converged, ())
+        return Fit(Model(start.columns, coef), loss, converged)
 
     def _polished(self, start: Model) -> Fit:
         """Thresholding works on single columns. Groups stay as the quadratic model chose them."""
@@ -171,7 +174,7 @@ class _Search:
         if np.all(surrogate.groups.widths[len(surrogate.fixed) :] == 1):
             return diht(surrogate, start, len(start.columns) - len(surrogate.fixed))
         coef, *fit = minimise(surrogate.on(start.columns), start.coef, surrogate.tolerance)
-        return Fit(Model(start.columns, coef), fit[0], bool(fit[1]), ())
+        return Fit(Model(start.columns, coef), fit[0], bool(fit[1]))
 
     def _subsets(self, start: Indices) -> Subsets:
         groups, most = self.surrogate.groups, self._task.most_degrees

@@ -10,7 +10,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, union
 from dvs_mpi.model.terms import Model
-from dvs_mpi.solvers.numerics.linear import COLLINEAR, invert, removal_costs, whitener
+from dvs_mpi.solvers.numerics.linear import invert, left_over, removal_costs, whitener
 from dvs_mpi.solvers.numerics.newton import WithQuadratic, minimise
 from dvs_mpi.solvers.numerics.quadratic import Quadratic
 from dvs_mpi.solvers.numerics.subset import Subset
@@ -71,8 +71,7 @@ class WorkingSurrogate:
         whiten = whitener(hessian[np.ix_(self.fixed, self.fixed)])
         explained = whiten @ hessian[self.fixed]
         self.absorb = whiten.T @ explained
-        self.curvature = hessian.diagonal() - (explained**2).sum(axis=0)
-        self.curvature[self.curvature <= COLLINEAR * hessian.diagonal()] = np.inf
+        self.curvature = left_over(hessian.diagonal(), explained)
 
     def on(self, columns: Indices) -> WithQuadratic:
         return self._whole.on(columns)

@@ -7,7 +7,14 @@ from dvs_mpi.model.evaluation import Evaluated
 from dvs_mpi.model.inspection import Inspected
 from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.terms import Model, Terms
-from dvs_mpi.solvers.numerics.linear import COLLINEAR, invert, removal_costs, solve, whitener
+from dvs_mpi.solvers.numerics.linear import (
+    COLLINEAR,
+    invert,
+    left_over,
+    removal_costs,
+    solve,
+    whitener,
+)
 from dvs_mpi.solvers.path import Alternatives
 
 # In log-likelihood. One proxy beats the true column by more in under 1 of 400 cases, whatever
@@ -71,10 +78,8 @@ def alternatives(
     left = np.maximum(seen.diagonal - np.einsum("ij,ij->i", slopes, seen.cross), 0)
     whiten = whitener(hessian[fixed, fixed])
     ours, theirs = whiten @ hessian[fixed], whiten @ seen.cross[:, fixed].T
-    variances = np.outer(seen.diagonal - (theirs**2).sum(0), hessian.diagonal() - (ours**2).sum(0))
-    correlations = (seen.cross - theirs.T @ ours) / np.sqrt(
-        np.where(variances > 0, variances, np.inf)
-    )
+    variances = np.outer(left_over(seen.diagonal, theirs), left_over(hessian.diagonal(), ours))
+    correlations = (seen.cross - theirs.T @ ours) / np.sqrt(variances)
     for at in filter(alone.__getitem__, range(fixed.stop, len(hessian))):
         near = np.flatnonzero(np.abs(correlations[:, at]) >= LEAST_CORRELATION)
         coef, variance, slope = seen.model.coef[at], abs(inverse[at, at]), slopes[near, at]
@@ -92,6 +97,4 @@ def alternatives(
 
 def _spreads(fixed_rows: Floats, fixed: Indices, diagonal: Floats) -> Floats:
     """The root of each column's curvature given the fixed ones; infinite where none is left."""
-    explained = whitener(fixed_rows[:, fixed]) @ fixed_rows
-    left = diagonal - np.einsum("ij,ij->j", explained, explained)
-    return np.sqrt(np.where(left > COLLINEAR * diagonal, left, np.inf))
+    return np.sqrt(left_over(diagonal, whitener(fixed_rows[:, fixed]) @ fixed_rows))

@@ -102,12 +102,12 @@ def with_hessian(answer: Evaluated, near: Evaluated | None, quadratic: bool) -> 
 
 
 class BatchedNewton:
-    """Keeps the best model of each size, and challengers for as long as they might win."""
+    """Keeps the best model of each size, and its rivals for as long as they might win."""
 
     def __init__(self, task: Task, null: Evaluated) -> None:
         self.task = task
-        self.champions: dict[int, Candidate] = {}
-        self.challengers: list[Candidate] = []
+        self.by_size: dict[int, Candidate] = {}
+        self.rivals: list[Candidate] = []
         self._null_loss = null.totals.loss
         self.inflation = task.family.dispersion_range[1]  # until the null model lowers it
         self.place([Candidate.of(null)])
@@ -143,7 +143,7 @@ class BatchedNewton:
         optimism = 1.0 if self.task.family.quadratic else OPTIMISM
         return [
             each
-            for each in [*self.champions.values(), *self.challengers]
+            for each in [*self.by_size.values(), *self.rivals]
             if each is not self.best
             and not self.done(each)
             and (self._rating(each, optimism) < to_beat or self._may_lower_inflation(each))
@@ -155,28 +155,28 @@ class BatchedNewton:
         answers: Sequence[Evaluated],
         entrants: Sequence[Evaluated],
     ) -> None:
-        """After a round. Challengers that did not move are dropped."""
+        """After a round. Rivals that did not move are dropped."""
         stepped = {id(each): each.after(at) for each, at in zip(moved, answers, strict=True)}
-        field = [stepped.pop(id(each), each) for each in self.champions.values()]
-        self.place([*field, *stepped.values(), *map(Candidate.of, entrants)])
+        candidates = [stepped.pop(id(each), each) for each in self.by_size.values()]
+        self.place([*candidates, *stepped.values(), *map(Candidate.of, entrants)])
 
     def admits(self, answer: Evaluated) -> bool:
         """A start that is worse than the null model is wild, and not worth the rounds."""
         return answer.totals.loss <= self._null_loss * (1 + WILD_MARGIN)
 
-    def place(self, field: Iterable[Candidate]) -> None:
-        """Make these the whole field: the best of each size is its champion."""
-        self.champions, self.challengers = {}, []
+    def place(self, candidates: Iterable[Candidate]) -> None:
+        """Keep these models and no others."""
+        self.by_size, self.rivals = {}, []
         seen = set()
-        field = sorted(field, key=lambda each: each.loss)
-        if self.task.terms.owners is not None and len(field) > 1:
-            field.sort(key=self.criterion)
-        for each in field:
+        candidates = sorted(candidates, key=lambda each: each.loss)
+        if self.task.terms.owners is not None and len(candidates) > 1:
+            candidates.sort(key=self.criterion)
+        for each in candidates:
             if each.support not in seen and self.size(each) <= self.task.largest_k:
                 seen.add(each.support)
-                if self.champions.setdefault(self.size(each), each) is not each:
-                    self.challengers.append(each)
-        self.champions = dict(sorted(self.champions.items()))
+                if self.by_size.setdefault(self.size(each), each) is not each:
+                    self.rivals.append(each)
+        self.by_size = dict(sorted(self.by_size.items()))
         if self.inflation > 1:
             self._lower_inflation()
         self.choose(self.task)
@@ -187,20 +187,20 @@ class BatchedNewton:
 
     def choose(self, task: Task) -> None:
         self.task = task
-        self.best = min(self.champions.values(), key=self._rating)
+        self.best = min(self.by_size.values(), key=self._rating)
 
     def _rating(self, candidate: Candidate, optimism: float = 0.0) -> tuple[int, float]:
         return self.task.rating(self.criterion(candidate, optimism), self.size(candidate))
 
     def _may_lower_inflation(self, candidate: Candidate) -> bool:
         """What looks like overdispersion may be signal that an unfinished fit has yet to reach."""
-        champion = self.champions[self.size(candidate)] is candidate
-        return self.inflation > 1 and champion and candidate.gain > UNFINISHED * candidate.loss
+        leads = self.by_size[self.size(candidate)] is candidate
+        return self.inflation > 1 and leads and candidate.gain > UNFINISHED * candidate.loss
 
     def _lower_inflation(self) -> None:
         """Overdispersion is measured on models that surely hold no noise, and never rises."""
         smaller: list[tuple[float, float]] = []
-        for size, each in self.champions.items():
+        for size, each in self.by_size.items():
             if size > self.task.largest_choice:
                 break
             own = self.task.family.overdispersion(each.at.totals)

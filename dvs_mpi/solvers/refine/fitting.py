@@ -41,8 +41,8 @@ def fit(budget: Budget, start: Model, task: Task, leave_out: bool = False) -> Pa
     """Fit one model's columns. To `leave_out` is for the sandwich; see `Inspection`."""
     terms = replace(task.terms, kept=start.columns[stored(start.columns)])
     task = replace(task, terms=terms, k=None)
-    fitting = Fitting(budget, task, lambda size, criterion: None, start, start.columns)
-    fitting.leave_out = leave_out
+    fitting = Fitting(budget, task, lambda size, criterion: None, leave_out)
+    fitting.begin(start, start.columns)
     try:
         fitting.finish(0, NO_COLUMNS)
     except OutOfRounds:
@@ -51,32 +51,49 @@ def fit(budget: Budget, start: Model, task: Task, leave_out: bool = False) -> Pa
 
 
 class Fitting:
-    """The first round evaluates `start` on the `working` set, and the null model beside it."""
+    """The models in hand, from `begin` to `conclude`."""
 
-    def __init__(
-        self, budget: Budget, task: Task, report: Report, start: Model, working: Indices
-    ) -> None:
-        self._ask, self._task, self._report = budget.ask, task, report
+    fits: BatchedNewton
+
+    def __init__(self, budget: Budget, task: Task, report: Report, leave_out: bool = False) -> None:
+        self._ask, self._task, self._report, self._leave_out = budget.ask, task, report, leave_out
         self._inspected: Inspected | None = None
-        self.leave_out = False
-        self.removal_costs: dict[int, float] = {}  # by column, as they were last tried
+        self._removal_costs: dict[int, float] = {}  # by column, as they were last tried
         self._history: list[tuple[int, float]] = []
         self._at_null: Evaluated | None = None  # the final support, at the null model
+        self._waiting: list[Trial] = []
+        self._path: set[int] = set()
         self.tried = {task.null_model.support}
-        self.waiting: list[Trial] = []  # to enter in whichever round comes next
         # Tried at once only if the rounds may run out: it would change the sweep that comes first.
         self.fixed_k = task.k if budget.left < DEFAULT_MAX_ROUNDS // 4 else None
         self.free = budget.free
-        self.path: set[int] = set()  # the sizes to fit and report
-        first = Evaluation((task.null_model, start.on(working)), (True, True))
-        null, self.first_block = budget.ask(first)
-        self._null_loss = null.totals.loss
-        self.field = BatchedNewton(task.stages[0], null)
-        own = narrowed(self.first_block, len(start.columns))
+
+    def begin(self, start: Model, working: Indices) -> Evaluated:
+        """The first round evaluates `start` on the `working` set, and the null model beside it."""
+        null, block = self._ask(
+            Evaluation((self._task.null_model, start.on(working)), (True, True))
+        )
+        self._null_loss = _refitted_null(null)
+        self.fits = BatchedNewton(self._task.stages[0], null)
+        own = narrowed(block, len(start.columns))
         assert own.hessian is not None
         # The pilot's rows cannot always tell that columns are collinear.
         sound = len(independent(own.hessian)) == len(start.columns)
         self._enter((), (), [own] if sound else [])
+        return block
+
+    def follow(self, path: set[int], removal_costs: dict[int, float]) -> None:
+        """From now on, fit and report these sizes, and take these as the members' tried costs."""
+        self._path, self._removal_costs = path, removal_costs
+
+    def queue(self, trials: Iterable[Trial]) -> None:
+        """These enter in whichever round comes next, in place of any that were waiting."""
+        self._waiting = list(trials)
+
+    @property
+    def undecided(self) -> bool:
+        """Whether another round might show a better model."""
+        return bool(self._waiting or self.fits.contenders())
 
     @property
     def rounds(self) -> int:
@@ -92,7 +109,7 @@ class Fitting:
 
     def block(self, working: Indices, entrants: list[Trial]) -> tuple[Evaluated, list[Evaluated]]:
         """The best model's next step on the `working` set, and the answers for the `entrants`."""
-        answers = self._round(entrants, best=Trial(self.field.best.ahead().on(working)))[0]
+        answers = self._round(entrants, best=Trial(self.fits.best.ahead().on(working)))[0]
         return answers[0], answers[1 : 1 + len(entrants)]
 
     def finish(self, waits: int, relatives: Indices) -> None:
@@ -100,33 +117,42 @@ class Fitting:
 
         The rest of the path may take `waits` more rounds.
         """
-        field, quadratic, before = self.field, self._task.family.quadratic, np.inf
+        fits, quadratic, before = self.fits, self._task.family.quadratic, np.inf
         final = min(FINAL * self._task.count, FINAL_IF_SLOW)
         while True:
-            best = field.best
-            known = self._at_null is not None and self._at_null.model.support == best.support
-            loose = NO_COLUMNS if known or quadratic else separation.undetermined(best.at)
-            suspected = len(loose) > 0
+            best = fits.best
             slow = best.gain > SLOW_FALL * before
             exact = quadratic or not best.at.borrowed or before < np.inf
-            done = exact and field.done(best, FINAL_IF_SLOW if slow else final)
-            near = quadratic or field.done(best)
-            inspection = self._inspection(best, relatives) if near else None
-            if done and not (suspected or self.waiting or inspection):
+            done = exact and fits.done(best, FINAL_IF_SLOW if slow else final)
+            checks = self._separation_checks(best)
+            inspection = self._inspection(best, relatives) if quadratic or fits.done(best) else None
+            if done and not (checks or self._waiting or inspection):
                 if not (waits and self._unfinished()):
                     return
                 waits -= 1
-            null = [Trial(self._task.null_model.on(best.at.model.columns))] * suspected
-            loose = without(loose, self._task.fixed)
-            null += [
-                Trial(best.at.model.on(without(best.at.model.columns, j))) for j in loose[:, None]
-            ]
             own = Trial(best.ahead(), best.at if quadratic else None)
-            answers, inspected = self._round(null, own, inspection, racing=False)
-            for column, rest in zip(loose, map(Candidate.of, answers[2:]), strict=False):
-                self.removal_costs.setdefault(int(column), rest.loss - rest.gain - best.loss)
-            self._inspected = inspected or self._inspected
-            self._at_null, before = answers[1] if suspected else self._at_null, best.gain
+            answers, inspected = self._round(checks, own, inspection, with_contenders=False)
+            if checks:
+                self._note_separation(best, answers[1], answers[2 : 1 + len(checks)])
+            self._inspected, before = inspected or self._inspected, best.gain
+
+    def _separation_checks(self, best: Candidate) -> list[Trial]:
+        """If some columns may separate: the support at the null model, and the fit without each."""
+        model, known = best.at.model, self._at_null and self._at_null.model.support
+        if self._task.family.quadratic or known == best.support:
+            return []
+        if not len(loose := separation.undetermined(best.at)):
+            return []
+        terms = self._task.terms
+        owners = np.unique(terms.owners_of(without(loose, terms.fixed)))
+        rests = (model.columns[terms.owners_of(model.columns) != owner] for owner in owners)
+        return list(map(Trial, [self._task.null_model.on(model.columns), *map(model.on, rests)]))
+
+    def _note_separation(self, best: Candidate, at_null: Evaluated, rests: list[Evaluated]) -> None:
+        self._at_null = at_null
+        for rest in map(Candidate.of, rests):
+            column = min(best.support - rest.support)
+            self._removal_costs.setdefault(column, rest.loss - rest.gain - best.loss)
 
     def _inspection(self, best: Candidate, relatives: Indices) -> Inspection | None:
         """Unless there is nothing to ask, or it is known."""
@@ -135,55 +161,55 @@ class Fitting:
         others = without(relatives, best.at.model.columns)
         if not self._task.family.has_outliers:
             return Inspection(best.ahead(), others) if len(others) else None
-        inverse = _inverse(best.at) if self.leave_out else None
+        inverse = _inverse(best.at) if self._leave_out else None
         expected = self._task.family.expected_errors
-        return Inspection(best.ahead(), others, math.sqrt(self.field.noise), inverse, expected)
+        return Inspection(best.ahead(), others, math.sqrt(self.fits.noise), inverse, expected)
 
     def conclude(self, finished: bool) -> Path:
-        field, task = self.field, self._task
-        field.choose(task)
-        best, model = field.best, field.best.at.model
+        fits, task = self.fits, self._task
+        fits.choose(task)
+        best, model = fits.best, fits.best.at.model
         inverse, seen = _inverse(best.at), self._inspected
         if seen and not np.array_equal(seen.model.columns, model.columns):
             seen = None
         sandwich = None if seen is None or seen.meat is None else inverse @ seen.meat @ inverse
-        misfit, tails = field.value(best.loss, 0), None if seen is None else seen.tails
+        misfit, tails = fits.value(best.loss, 0), None if seen is None else seen.tails
         assert best.at.hessian is not None
         undetermined = ~np.isin(np.arange(len(inverse)), independent(best.at.hessian))
         separating = separation.columns(best.at, self._at_null)
         dispersion = task.criterion.reported_dispersion(
-            task.family, best.at.totals, len(model.columns), field.inflation
+            task.family, best.at.totals, len(model.columns), fits.inflation
         )
         # Until a model of a fixed size has been fitted, its first value stands in.
         values = tuple(value for miss, value in self._history if miss == self._history[-1][0])
         history = values[:1] * (self.rounds - len(values)) + values
-        shown = (c for size, c in field.champions.items() if size in self.path or c is best)
+        shown = (c for size, c in fits.by_size.items() if size in self._path or c is best)
         information = None if seen is None else seen.information
         covariance = dispersion * (inverse if information is None else invert(information))
         path = Path(
             path=tuple(map(self._point, shown)),
             chosen=best.ahead() if finished and not separating else model,
             dispersion=dispersion,
-            penalty_scale=field.inflation,
+            penalty_scale=fits.inflation,
             converged=finished,
             exact=ExactFit(misfit, history[-1], covariance, undetermined, history, sandwich, tails),
             shares=self._shares(inverse),
             loss=best.loss,
             pearson=best.at.totals.pearson,
             null_loss=self._null_loss,
-            alternatives=alternatives(best.at, inverse, seen, task.terms, field.noise)
+            alternatives=alternatives(best.at, inverse, seen, task.terms, fits.noise)
             if seen
             else {},
             separating=separating,
-            overdispersed=field.inflation > 1,
+            overdispersed=fits.inflation > 1,
         )
         own = task.family.log_likelihood(best.loss, task.count, dispersion)
         return path if own is None else path.shifted(-own - task.criterion.perfect - misfit)
 
     def _shares(self, inverse: Floats) -> Floats:
         """By Wald's statistic or, since that collapses near separation, by trials without each."""
-        model, base = self.field.best.at.model, self.field.champions[0]
-        tried = [self.removal_costs.get(j, 0.0) for j in model.columns.tolist()]
+        model, base = self.fits.best.at.model, self.fits.by_size[0]
+        tried = [self._removal_costs.get(j, 0.0) for j in model.columns.tolist()]
         groups = self._task.terms.groups_of(model.columns)
         costs = np.maximum(removal_costs(model.coef, inverse, groups), tried)
         np.maximum.at(costs, groups.first, costs)
@@ -191,7 +217,7 @@ class Fitting:
         if self._task.k is None:  # or the column would have been dropped
             free = slice(len(self._task.fixed), None)
             costs[free] = np.maximum(
-                costs[free], self.field.price * self._task.charges(groups)[free]
+                costs[free], self.fits.price * self._task.charges(groups)[free]
             )
         return np.minimum(costs / (max(base.loss - base.gain, 0) or np.inf), 1.0)
 
@@ -200,57 +226,65 @@ class Fitting:
         entrants: list[Trial],
         best: Trial | None = None,
         query: Query[T] | None = None,
-        racing: bool = True,
+        with_contenders: bool = True,
     ) -> tuple[list[Evaluated], T | None]:
         """The answers for the best model's step, which `best` may replace, and for `entrants`."""
-        field, quadratic = self.field, self._task.family.quadratic
-        contenders = field.contenders() if racing else []
+        fits, quadratic = self.fits, self._task.family.quadratic
+        contenders = fits.contenders() if with_contenders else []
         moving = list(
-            {id(each): each for each in [field.best, *contenders, *self._unfinished()]}.values()
+            {id(each): each for each in [fits.best, *contenders, *self._unfinished()]}.values()
         )
         steps = [
             Trial(each.ahead(), each.at if quadratic or len(each.step) > SMALL_MODEL else None)
             for each in moving
         ]
-        if np.any(field.best.stretch != 1):  # a stretched step may fail, and cost a round
-            self.waiting.append(Trial(replace(field.best, stretch=1.0).ahead(), steps[0].near))
-        trials, self.waiting = [best or steps[0], *steps[1:], *entrants, *self.waiting], []
+        if np.any(fits.best.stretch != 1):  # a stretched step may fail, and cost a round
+            self._waiting.append(Trial(replace(fits.best, stretch=1.0).ahead(), steps[0].near))
+        trials, self._waiting = [best or steps[0], *steps[1:], *entrants, *self._waiting], []
         models = Evaluation(tuple(t.model for t in trials), tuple(t.near is None for t in trials))
         if query is None:
             answers, scores = self._ask(models), None
         else:
             answers, scores = self._ask(Both(models, query))
         answers = [with_hessian(a, t.near, quadratic) for a, t in zip(answers, trials, strict=True)]
-        stepped = [narrowed(answers[0], len(field.best.step)), *answers[1 : len(moving)]]
+        stepped = [narrowed(answers[0], len(fits.best.step)), *answers[1 : len(moving)]]
         self._enter(moving, stepped, answers[len(moving) :])
         return [answers[0], *answers[len(moving) :]], scores
 
     def _enter(
         self, moved: Sequence[Candidate], answers: Sequence[Evaluated], entrants: list[Evaluated]
     ) -> None:
-        field = self.field
-        entrants = list(filter(field.admits, entrants))
+        fits = self.fits
+        entrants = list(filter(fits.admits, entrants))
         self.tried.update(each.model.support for each in entrants)
-        field.update(moved, answers, entrants)
-        ratings = (self._task.rating(field.criterion(c), k) for k, c in field.champions.items())
+        fits.update(moved, answers, entrants)
+        ratings = (self._task.rating(fits.criterion(c), k) for k, c in fits.by_size.items())
         self._history.append(min(ratings))
-        self._report(field.size(field.best), field.criterion(field.best))
+        self._report(fits.size(fits.best), fits.criterion(fits.best))
 
     def _unfinished(self) -> list[Candidate]:
-        on_path = (self.field.champions.get(size) for size in sorted(self.path))
+        on_path = (self.fits.by_size.get(size) for size in sorted(self._path))
         return [each for each in on_path if each and not self._can_be_shown(each)]
 
     def _can_be_shown(self, fit: Candidate) -> bool:
-        field = self.field
-        height = (field.criterion(fit) - field.criterion(field.best)) / field.inflation
-        return field.done(fit, SHOWN if self.free else max(SHOWN, SHOWN_SHARE * height))
+        fits = self.fits
+        height = (fits.criterion(fit) - fits.criterion(fits.best)) / fits.inflation
+        return fits.done(fit, SHOWN if self.free else max(SHOWN, SHOWN_SHARE * height))
 
     def _point(self, fit: Candidate) -> PathFit:
         """A fit that has little left to gain is shown with that gain, unless it would then win."""
-        field, done = self.field, self._can_be_shown(fit)
-        ahead = done and field.criterion(fit, 1.0) > field.criterion(field.best)
+        fits, done = self.fits, self._can_be_shown(fit)
+        ahead = done and fits.criterion(fit, 1.0) > fits.criterion(fits.best)
         loss = max(fit.loss - fit.gain * ahead, 0.0)
-        return PathFit(fit.at.model, loss, field.value(loss, self._task.charge(fit.at.model)), done)
+        return PathFit(fit.at.model, loss, fits.value(loss, self._task.charge(fit.at.model)), done)
+
+
+def _refitted_null(null: Evaluated) -> float:
+    """Its loss after a Newton step in the intercepts, which an offset leaves slightly off."""
+    assert null.hessian is not None
+    curvature = null.hessian.diagonal()
+    own = ~stored(null.model.columns) & (curvature > 0)
+    return null.totals.loss - 0.5 * float(np.sum(null.gradient[own] ** 2 / curvature[own]))
 
 
 def _inverse(fit: Evaluated) -> Floats:

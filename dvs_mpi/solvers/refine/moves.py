@@ -31,15 +31,15 @@ MILD_INFLATION = 2.0  # of the price: the sizes next to the best then cover what
 TRUSTED_ERROR = 0.5  # of the price; the moves that are tried have about this margin
 
 
-def removals(fit: Candidate, field: BatchedNewton) -> list[Trial]:
+def removals(fit: Candidate, fits: BatchedNewton) -> list[Trial]:
     """The fit without each member that seems to cost little; a separating one always does."""
-    n_fixed, model, hessian = len(field.task.fixed), fit.ahead(), fit.at.hessian
-    if field.task.family.quadratic or hessian is None:
+    n_fixed, model, hessian = len(fits.task.fixed), fit.ahead(), fit.at.hessian
+    if fits.task.family.quadratic or hessian is None:
         return []
-    inverse, groups = invert(hessian), field.task.terms.groups_of(model.columns)
-    costs = removal_costs(model.coef, inverse, groups) / field.task.charges(groups)
+    inverse, groups = invert(hessian), fits.task.terms.groups_of(model.columns)
+    costs = removal_costs(model.coef, inverse, groups) / fits.task.charges(groups)
     small = len(costs) <= SMALL_MODEL
-    room = ((REMOVAL_SHARE if small else ADDITION_SHARE) * field.price - costs) * groups.leads
+    room = ((REMOVAL_SHARE if small else ADDITION_SHARE) * fits.price - costs) * groups.leads
     room = room[n_fixed:]
     trials = []
     for at in n_fixed + largest(room, MOST_MOVES * SMALL_MODEL // max(len(costs), SMALL_MODEL)):
@@ -50,11 +50,11 @@ def removals(fit: Candidate, field: BatchedNewton) -> list[Trial]:
     return trials
 
 
-def combinations(base: Model, to_beat: float, field: BatchedNewton) -> list[Trial]:
+def combinations(base: Model, to_beat: float, fits: BatchedNewton) -> list[Trial]:
     """The best 2, 3, ... of the moves from `base` that win by themselves, taken together."""
     rated = [
-        (field.criterion(each, LIKELY_GAIN), at, each)
-        for at, each in enumerate([*field.champions.values(), *field.challengers])
+        (fits.criterion(each, LIKELY_GAIN), at, each)
+        for at, each in enumerate([*fits.by_size.values(), *fits.rivals])
     ]
     model, touched, trials = base, set[int](), list[Trial]()
     for value, _, each in sorted(rated):
@@ -78,27 +78,27 @@ class Moves:
     """
 
     def __init__(
-        self, block: Evaluated, n_members: int, without: Sequence[Evaluated], field: BatchedNewton
+        self, block: Evaluated, n_members: int, without: Sequence[Evaluated], fits: BatchedNewton
     ) -> None:
-        self._block, self._n_members, self._price = block, n_members, field.price
+        self._block, self._n_members, self._price = block, n_members, fits.price
         self.columns = block.model.columns
-        self._task = task = field.task
-        self._inflated = field.inflation > MILD_INFLATION
+        self._task = task = fits.task
+        self._inflated = fits.inflation > MILD_INFLATION
         self._n_fixed = len(task.fixed)
-        null_loss = -np.inf if task.family.quadratic else field.champions[0].loss
+        null_loss = -np.inf if task.family.quadratic else fits.by_size[0].loss
         self.removal_costs = _removal_costs(block, n_members, without)
         self._groups = groups = task.terms.groups_of(self.columns)
         hessian = _stiffened(block, n_members, self.removal_costs, groups)
         self._quadratic = quadratic = Quadratic(
             block.model.coef, block.totals.loss, block.gradient, hessian, self._n_fixed, null_loss
         )
-        price = partial(task.criterion.price_at, scale=field.inflation * task.criterion.further)
+        price = partial(task.criterion.price_at, scale=fits.inflation * task.criterion.further)
         subsets = quadratic.subsets(np.arange(n_members), groups, price, task.most_degrees)
         self._size = subsets.size
         small = not task.family.quadratic and n_members <= SMALL_MODEL
         singles = list(self._single_moves(subsets)) if small else []
         self._best = sizes.search(
-            subsets, task, lambda gain, k: field.value(quadratic.loss(gain), k), to_zero=False
+            subsets, task, lambda gain, k: fits.value(quadratic.loss(gain), k), to_zero=False
         )
         self._found = subsets.found
         self._singles = singles if self._best <= SMALL_MODEL else []

@@ -53,9 +53,10 @@ def search(budget: Budget, scores: Scores, start: Model, task: Task, report: Rep
     noise = scores.totals.score_noise if task.family.has_outliers else 1.0
     start = start.on(task.terms.whole(start.columns))
     working = _Prospects(scores, task).working_set(start, noise * task.criterion.price, 0)
-    fitting = Fitting(budget, task, report, start, working)
+    fitting = Fitting(budget, task, report)
+    searching = _Search(fitting, scores, start, working)
     try:
-        _Search(fitting, scores).run(task, len(start.columns))
+        searching.run(task)
     except OutOfRounds:
         return fitting.conclude(finished=False)
     return fitting.conclude(finished=True)
@@ -91,22 +92,23 @@ class _Prospects:
 
 
 class _Search:
-    def __init__(self, fitting: Fitting, scores: Scores) -> None:
+    def __init__(self, fitting: Fitting, scores: Scores, start: Model, working: Indices) -> None:
         self._scores = scores  # the latest
-        self._fitting, self._field = fitting, fitting.field
+        self._first, self._width = fitting.begin(start, working), len(start.columns)
+        self._fitting, self._fits = fitting, fitting.fits
         self._moves: Moves | None = None  # the last cycle's
         self._inflation = np.inf  # ... and the overdispersion that they were priced with
         self._began = 0  # the round in which this stage did
 
-    def run(self, task: Task, width: int) -> None:
-        fitting, field, scored = self._fitting, self._field, self._scores.model
+    def run(self, task: Task) -> None:
+        fitting, fits, scored = self._fitting, self._fits, self._scores.model
         if not scored.support <= set(self._scores.anchors.tolist()):
             scored = task.null_model  # such scores do not show a member's relatives
-        sound = field.admits(fitting.first_block)
-        settled = sound and self._try_moves(fitting.first_block, width, (), scored)
-        del fitting.first_block
+        sound = fits.admits(self._first)
+        settled = sound and self._try_moves(self._first, self._width, (), scored)
+        del self._first  # a block is large
         for stage in task.stages:
-            field.choose(stage)
+            fits.choose(stage)
             while not (settled and self._finish()):
                 settled = self._cycle()
             settled, self._began = False, fitting.rounds
@@ -117,30 +119,30 @@ class _Search:
 
     @property
     def _inflation_fell(self) -> bool:
-        fell = self._field.inflation < INFLATION_CHANGE * self._inflation
+        fell = self._fits.inflation < INFLATION_CHANGE * self._inflation
         return fell and self._inflation > MILD_INFLATION
 
     def _cycle(self) -> bool:
         """Returns whether the best model has been shown to stay."""
-        fitting, field, task, moves = self._fitting, self._field, self._field.task, self._moves
-        while field.best.gain > max(NEAR * field.noise, FAR * field.best.loss):
+        fitting, fits, task, moves = self._fitting, self._fits, self._fits.task, self._moves
+        while fits.best.gain > max(NEAR * fits.noise, FAR * fits.best.loss):
             fitting.step()
-        point = field.best.ahead()
+        point = fits.best.ahead()
         query = score_pass(point, task)
         if len(query.anchors) < len(point.columns):
-            query = replace(query, probe=alternatives.probe(field.best.at, len(task.fixed)))
+            query = replace(query, probe=alternatives.probe(fits.best.at, len(task.fixed)))
         self._scores = fitting.scores(query)
-        prospects, best = _Prospects(self._scores, task), field.best
+        prospects, best = _Prospects(self._scores, task), fits.best
         if moves and point.support == best.support and moves.foresaw(best):
-            unsettled = field.contenders() or self._inflation_fell
-            if not (unsettled or prospects.any_outside(moves.columns, field.price)):
+            unsettled = fits.contenders() or self._inflation_fell
+            if not (unsettled or prospects.any_outside(moves.columns, fits.price)):
                 return True
-        spare = min(SPARE_PER_MEMBER * field.size(best), MOST_SPARE)
-        spare *= field.size(best) <= SMALL_MODEL
+        spare = min(SPARE_PER_MEMBER * fits.size(best), MOST_SPARE)
+        spare *= fits.size(best) <= SMALL_MODEL
         relatives = [moves.runners_up] if moves else []
-        working = prospects.working_set(best.ahead(), field.price, spare, *relatives)
-        block, without = fitting.block(working, removals(best, field))
-        return self._try_moves(block, len(best.step), without, point, field.done(best))
+        working = prospects.working_set(best.ahead(), fits.price, spare, *relatives)
+        block, without = fitting.block(working, removals(best, fits))
+        return self._try_moves(block, len(best.step), without, point, fits.done(best))
 
     def _try_moves(
         self,
@@ -151,28 +153,26 @@ class _Search:
         near: bool = False,
     ) -> bool:
         """Returns whether the block's model, its first `width` columns, is fitted and stays."""
-        fitting, field, task = self._fitting, self._field, self._field.task
+        fitting, fits, task = self._fitting, self._fits, self._fits.task
         base = Candidate.of(narrowed(block, width))
-        near = near or task.family.quadratic or field.done(base, NEAR)
-        self._moves, self._inflation = Moves(block, width, without, field), field.inflation
-        fitting.path, fitting.removal_costs = self._moves.path, self._moves.removal_costs
+        near = near or task.family.quadratic or fits.done(base, NEAR)
+        self._moves, self._inflation = Moves(block, width, without, fits), fits.inflation
+        fitting.follow(self._moves.path, self._moves.removal_costs)
         if trials := list(self._moves.trials(fitting.tried, fitting.fixed_k)):
             fitting.step(trials)
-        size = field.size(base)
-        to_beat = field.criterion(base, LIKELY_GAIN)
+        size = fits.size(base)
+        to_beat = fits.criterion(base, LIKELY_GAIN)
         if not task.family.quadratic and task.k is None:
-            fitting.waiting = combinations(base.ahead(), to_beat, field)
+            fitting.queue(combinations(base.ahead(), to_beat, fits))
         late, enough = self._late, task.rating(to_beat - self._worth_a_cycle(size), size)
 
         def stays() -> bool:
-            if field.best.support == base.support:
+            if fits.best.support == base.support:
                 return base.support == scored.support
-            return (
-                late and task.rating(field.criterion(field.best), field.size(field.best)) > enough
-            )
+            return late and task.rating(fits.criterion(fits.best), fits.size(fits.best)) > enough
 
-        patience = LATE_WAITS if late and field.inflation == 1 else np.inf
-        while patience and near and stays() and (fitting.waiting or field.contenders()):
+        patience = LATE_WAITS if late and fits.inflation == 1 else np.inf
+        while patience and near and stays() and fitting.undecided:
             fitting.step()
             patience -= 1
         return near and stays() and not self._inflation_fell
@@ -180,15 +180,15 @@ class _Search:
     def _worth_a_cycle(self, size: int) -> float:
         doublings = (self._fitting.rounds - self._began - PRICE_ROUND) / CYCLE_ROUNDS
         prices = 2.0 ** min(doublings, np.log2(max(1.0, MOST_WORTH * size)))
-        return prices * self._field.task.criterion.price * self._field.inflation
+        return prices * self._fits.task.criterion.price * self._fits.inflation
 
     def _finish(self) -> bool:
         """Fit the best model and the rest of the path. Returns False if that shows a better one."""
-        fitting, field, best, late = self._fitting, self._field, self._field.best, self._late
+        fitting, fits, best, late = self._fitting, self._fits, self._fits.best, self._late
         if self._moves:
-            fitting.waiting = list(self._moves.rest_of_path(fitting.tried, best))
+            fitting.queue(self._moves.rest_of_path(fitting.tried, best))
         relatives = alternatives.candidates(
-            self._scores, best.at, field.task.terms, field.price, field.noise
+            self._scores, best.at, fits.task.terms, fits.price, fits.noise
         )
         fitting.finish(FREE_WAITS if fitting.free else int(not late), np.sort(relatives))
-        return late or self._field.best.support == best.support
+        return late or self._fits.best.support == best.support

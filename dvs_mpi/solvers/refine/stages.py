@@ -67,15 +67,7 @@ def _as_observed(search: Path, fitted: Path, scores: Scores, task: Task) -> Path
     assert search.exact is not None and fitted.exact is not None
     account = outliers.account(scores, task, search.chosen)
     scale, charge = fitted.penalty_scale * account.price_factor, task.charge(search.chosen)
-    criterion = fitted.exact.misfit + scale * charge * task.criterion.price
-    assert search.shares is not None
-    return replace(
-        fitted,
-        path=search.path,
-        shares=Model(search.chosen.columns, search.shares).on(fitted.chosen.columns).coef,
-        alternatives=search.alternatives,
-        converged=search.converged and fitted.converged,
-        penalty_scale=scale,
-        exact=replace(fitted.exact, criterion=criterion, history=search.exact.history),
-        winsorized=account,
+    exact = replace(
+        search.exact, criterion=fitted.exact.misfit + task.criterion.penalty(charge, scale)
     )
+    return replace(search, exact=exact, penalty_scale=scale, winsorized=account).refitted(fitted)
