@@ -200,3 +200,15 @@ def test_a_level_that_only_the_held_out_rows_have_is_estimated():
     levels = np.array([each.coef for each in result.effects])
     assert levels - levels[0] == pytest.approx([0, 2, 4, 6], abs=0.4)
     assert result.warnings == ()
+
+
+@pytest.mark.parametrize("refine", [False, True])
+def test_so_is_such_a_level_of_a_covariate(refine):
+    rng = np.random.default_rng(0)
+    x, batch = rng.standard_normal((1000, 10)), rng.choice(["a", "b"], 1000)
+    batch[np.flatnonzero(_held_out(np.arange(1000), 0.3, 0))[:6]] = "c"
+    y = x[:, 0] + 3 * (batch == "c") + 0.3 * rng.standard_normal(1000)
+    options = {"covariates": {"batch": batch}, "hold_out": 0.3, "shards": 2, "refine": refine}
+    result = dvs_mpi.screen(x, y, "gaussian", **options)
+    assert [each.coef for each in result.covariates] == pytest.approx([0, 0, 3], abs=0.4)
+    assert (result.support.tolist(), result.warnings) == ([0], ())

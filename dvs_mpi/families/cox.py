@@ -87,8 +87,9 @@ class Cox(Family):
                 f"{origin.source}: the cox family needs a status beside the time, with 1 for an "
                 "event and 0 for censoring; name it with --status (status= in Python)"
             )
-        cause = "status must be 1 for an event and 0 for censoring"
-        status = as_numbers(values, "status (1 for an event, 0 for censoring)", origin)
+        other = "--event (event= in Python) names the event in another coding"
+        cause = f"status must be 1 for an event and 0 for censoring; {other}"
+        status = as_numbers(values, f"status (1 for an event, 0 for censoring; {other})", origin)
         refuse(status, (status != 0) & (status != 1), cause, origin)
         return status
 
@@ -100,7 +101,7 @@ class Cox(Family):
         null = super().fit_null(parts, event, source)
         if not (events := math.fsum(part.null_sums[0] for part in parts)):
             raise InputError(f"{source}: there are no events; the status is 0 in every row")
-        few = f"there are only {events:g} events, too few to select columns by"
+        few = f"the events number only {events:g}, too few to select columns by"
         return replace(null, events=events, warnings=(few,) if events < FEW_EVENTS else ())
 
     def comparable(self, response: Response) -> Response:

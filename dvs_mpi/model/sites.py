@@ -54,7 +54,9 @@ def summarise_sites(shard: Shard, family: Family, eta: float) -> list[SiteSummar
         part = whole.take(rows)
         residual, variance = family.derivatives(part, family.comparable(part).offset + eta)
         values = part.values[part.weights > 0]
-        steps = np.diff(values if part.times is None else part.times[part.weights > 0])
+        keys = [values] if part.times is None else [part.times[part.weights > 0]]
+        if part.times is not None and not values.all():  # rows may be sorted by their status too
+            keys.append(values)
         each = (np.ones(len(residual)), part.values, residual, residual**2, variance)
         summaries.append(
             SiteSummary(
@@ -62,7 +64,7 @@ def summarise_sites(shard: Shard, family: Family, eta: float) -> list[SiteSummar
                 len(residual),
                 float(values.min(initial=math.inf)),
                 float(values.max(initial=-math.inf)),
-                bool(np.all(steps >= 0) or np.all(steps <= 0)),
+                any(np.all(steps >= 0) or np.all(steps <= 0) for steps in map(np.diff, keys)),
                 np.array([part.weights @ values for values in each]),
                 np.array(family.null_sums(part)),
             )
@@ -132,20 +134,22 @@ def unlike_shards(names: Sequence[str], sums: Floats, family: Family, price: flo
     """A warning, if a column that told the shards apart would be selected for that alone."""
     shards = np.flatnonzero(sums[:, 4] > 0)
     counts, totals, residuals, squares, curvatures, in_order = sums[shards].T
-    if len(shards) < 2 or in_order.all():
+    all_events = (totals == counts) & family.censored
+    if len(shards) < 2 or (in_order.any() and np.logical_or(in_order, all_events).all()):
         return []
     between = float(np.sum(residuals**2 / curvatures) - residuals.sum() ** 2 / curvatures.sum())
     noise = (squares.sum() - np.sum(residuals**2 / counts)) / curvatures.sum()
     degrees, noise = len(shards) - 1, max(noise, family.dispersion_range[0])
     if between <= noise * (degrees + UNLIKE_Z * math.sqrt(2 * degrees) + price):
         return []
+    what = "the events, against those expected, are" if family.censored else "the response averages"
+    levels = totals / (curvatures if family.censored else counts)
     low, high = (
-        f"{totals[at] / counts[at]:.3g} in {names[shards[at]]}"
+        f"{levels[at]:.3g} in {names[shards[at]]}"
         for at in (np.argmax(residuals / curvatures), np.argmin(residuals / curvatures))
     )
-    what = "status" if family.censored else "response"
     return [
-        f"the shards differ: the {what} averages {low} and {high}, so a column may be selected "
+        f"the shards differ: {what} {low} and {high}, so a column may be selected "
         "only for telling them apart. If they are different sites or batches, add --site-effects "
         "(site_effects=True in Python)"
     ]

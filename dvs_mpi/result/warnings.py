@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -52,8 +52,8 @@ def of_run(
     return warnings + ([] if tested is None else list(_held_out(tested, data)))
 
 
-def _columns(columns: Sequence[int], task: Task) -> str:
-    labels = list(dict.fromkeys(map(task.terms.label, columns)))  # a curve's columns share one
+def _columns(columns: Sequence[int], label: Callable[[int], str]) -> str:
+    labels = list(dict.fromkeys(map(label, columns)))  # a curve's columns share one
     more = len(labels) - MOST_NAMED
     return ", ".join(labels[:MOST_NAMED]) + f" and {more} more" * (more > 0)
 
@@ -78,9 +78,9 @@ def _outliers(path: Path, task: Task, data: Prepared) -> Iterator[str]:
     if (winsorized := path.winsorized) is None:
         return
     if away := winsorized.turned_away:
-        many = len(away) > 1
+        many, named = len(away) > 1, _columns(away, task.terms.term_label)
         yield (
-            f"turned away: column{'s' * many} {_columns(away, task)} go{'es' * (not many)} with "
+            f"turned away: column{'s' * many} {named} go{'es' * (not many)} with "
             "the response only through a few outlying rows. If those rows are right, and are what "
             "you are looking for, use --keep"
         )
@@ -136,8 +136,9 @@ def _sites(found: Selection, data: Prepared) -> Iterator[str]:
 
 def _fit(path: Path, task: Task, which: str) -> Iterator[str]:
     if path.separating:
+        named = _columns(path.separating, task.terms.label)
         yield (
-            f"separation: columns {_columns(path.separating, task)} predict some {which}rows "
+            f"separation: columns {named} predict some {which}rows "
             "perfectly. Trust their signs, but not the size of their coefficients or errors"
         )
     if path.overdispersed and not which:
@@ -154,8 +155,9 @@ def _held_out(tested: HeldOut, data: Prepared) -> Iterator[str]:
             "p-values: correct or drop them"
         )
     if unknown := tested.unknown.tolist():
+        named = _columns(unknown, tested.task.terms.label)
         yield (
-            f"the held-out rows cannot estimate columns {_columns(unknown, tested.task)}, which "
+            f"the held-out rows cannot estimate columns {named}, which "
             "hardly vary there. Their coefficients come from the other rows; raise --hold-out to "
             "test them"
         )

@@ -123,6 +123,8 @@ def check_kept(scores: Scores, task: Task, held_out: bool = False) -> None:
     levels = "the sites' intercepts" if len(task.terms.sites) > 1 else "the intercept"
     where = " in the rows that --hold-out leaves to select on" * held_out
     for column in np.delete(task.fixed, usable).tolist():
+        if held_out and not scores.diagonal[column]:
+            continue  # such as a rare level, whose rows are all held out
         if column >= task.terms.n_predictors:
             raise InputError(
                 f"the covariate {task.terms.label(column)} is a combination of {levels}, the "

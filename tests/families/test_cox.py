@@ -216,3 +216,12 @@ def test_one_round_warns_of_a_column_that_no_event_has(marks_censoring):
     x[:, 1] = (rng.random(3000) < 0.3) & ((status == 0) | (not marks_censoring))
     result = dvs_mpi.screen(x, time, "cox", status=status, shards=6)
     assert any("column 1 predicts some rows" in w for w in result.warnings) == marks_censoring
+
+
+@pytest.mark.parametrize(("statuses", "warns"), [((1, 1), True), ((1, 0), False)])
+def test_shards_with_unlike_hazards_are_sites_unless_they_are_cut_by_status(statuses, warns):
+    rng = np.random.default_rng(0)
+    x, times = rng.standard_normal((2, 1000, 5)), rng.exponential([[1], [2]], (2, 1000))
+    status = [np.full(1000, each) for each in statuses]
+    result = dvs_mpi.screen(list(x), list(times), "cox", status=status)
+    assert any("expected, are 0.7" in each for each in result.warnings) == warns
