@@ -57,7 +57,26 @@ def against_abess(rng):
             yield {"model": name, "rows": n_rows}, figures
 
 
-PARTS = {"recovery": (recovery, 100), "noise": (noise, 40), "abess": (against_abess, 20)}
+def intervals(rng):
+    """The coverage of 95% intervals, with 30% of 2,000 rows held out and 8 of 300 columns selected.
+
+    Four have effects, and the rest have none.
+    """
+    x, coef = rng.standard_normal((2000, 300)), np.r_[np.full(4, 0.15), np.zeros(296)]
+    for family in ("cox", "negative-binomial", "gamma"):
+        y, status = draw_outcome(family, x @ coef, rng)
+        options = {"k": 8, "hold_out": 0.3, "seed": int(rng.integers(2**31))}
+        result = dvs_mpi.screen(x, y, family, status=status, **options)
+        for value, (low, high) in zip(coef[result.support], result.intervals, strict=True):
+            yield {"family": family}, {"effect" if value else "null": low <= value <= high}
+
+
+PARTS = {
+    "recovery": (recovery, 100),
+    "noise": (noise, 40),
+    "intervals": (intervals, 300),
+    "abess": (against_abess, 20),
+}
 
 if __name__ == "__main__":
     run_parts(PARTS, __doc__)

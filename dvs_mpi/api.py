@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Sequence, Set
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -162,7 +163,7 @@ def screen(
     with world.guarded():
         settings, dataset = check()
         if world.size > 1:
-            dataset = replace(dataset, names=_shared_names(dataset.names, world))
+            dataset = _with_names_and_warnings(dataset, world)
         if site_effects:
             dataset = _shards_as_sites(dataset, world)
         with limited_threads(world):
@@ -291,13 +292,15 @@ def _dataset(
     return Dataset(shards, table.take_rows(sample), names, sample=sample)
 
 
-def _shared_names(names: Sequence[str] | None, comm: Communicator) -> Sequence[str] | None:
-    """Ranks compare fingerprints. The names themselves travel only if rank 0 has none."""
-    digests = comm.meet(digest(names))
+def _with_names_and_warnings(dataset: Dataset, comm: Communicator) -> Dataset:
+    """Of all ranks. They compare digests; the names themselves travel only if rank 0 has none."""
+    digests, warnings = zip(*comm.meet((digest(dataset.names), dataset.warnings)), strict=True)
     named = [(rank, own) for rank, own in enumerate(digests) if own]
     for rank, own in named:
         if own != named[0][1]:
             raise InputError(
                 f"rank {rank}'s columns differ from rank {named[0][0]}'s, or their order"
             )
-    return comm.broadcast(names, root=named[0][0]) if named and named[0][0] else names
+    root = named[0][0] if named else 0
+    names = comm.broadcast(dataset.names, root=root) if root else dataset.names
+    return replace(dataset, names=names, warnings=tuple(chain.from_iterable(warnings)))

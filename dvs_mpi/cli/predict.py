@@ -49,7 +49,7 @@ def _predict(args: argparse.Namespace) -> None:
     if args.out is not None:
         check_writable(args.out)
     result = Result.load(args.result)
-    check_fitted(result, args.result)
+    check_fitted(result, args.result, args.offset is not None or args.exposure is not None)
     progress = Progress(show=True)
     catalog = _open(args, result, progress)
     output = StringIO()

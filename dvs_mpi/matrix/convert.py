@@ -50,7 +50,7 @@ def _as_numbers(values: np.ndarray, names: Any, source: str) -> Floats:
         except (TypeError, ValueError) as error:
             name = "" if names is None else f" ({names[j]!r})"
             raise InputError(
-                f"{source}, column {j}{name}: not all numbers ({error}); drop the column, fill "
-                "its missing values, or code its categories as 0/1 columns"
+                f"{source}, column {j}{name}: not all numbers ({error}); drop the column, or "
+                "fill its missing values"
             ) from error
     return numbers

@@ -21,7 +21,9 @@ from dvs_mpi.result.effects import covariate_kinds, covariate_terms, factor_term
 from dvs_mpi.result.findings import Findings
 
 
-def check_fitted(result: Findings, source: str) -> None:
+def check_fitted(result: Findings, source: str, with_offset: bool) -> None:
+    if with_offset and (cause := FAMILIES[result.family].excludes.get("offset")):
+        raise InputError(f"an offset does not go with the {result.family} family: {cause}")
     plain = ~np.isin(result.support, list(result.effects_by_index))
     if not np.isfinite([result.intercept, *result.coef[plain]]).all():
         raise InputError(
@@ -52,7 +54,7 @@ def site_notes(result: Findings, given: bool, unknown: set[str], option: str) ->
 
 
 def predict(result: Findings, matrix: Any, offset: Any, site: Any, covariates: Any) -> Floats:
-    check_fitted(result, "predict")
+    check_fitted(result, "predict", offset is not None)
     names, notes = column_names(matrix), list[str]()
     eta = _linear_part(result, matrix, names, notes)
     if result.variants:

@@ -145,3 +145,10 @@ def test_a_single_index_is_least_squares_on_midranks_and_predicts_the_median():
     assert np.quantile(np.abs(np.log(result.predict(x)) - eta), 0.99) < 0.3
     with pytest.raises(dvs_mpi.InputError, match="the index has no scale"):
         dvs_mpi.screen(x, y, "single-index", offset=eta)
+
+
+def test_a_single_index_prediction_takes_no_offset():
+    x = np.random.default_rng(0).standard_normal((100, 3))
+    result = dvs_mpi.screen(x, np.exp(x[:, 0]), "single-index")
+    with pytest.raises(dvs_mpi.InputError, match="an offset does not go with"):
+        result.predict(x, offset=np.ones(100))

@@ -159,3 +159,15 @@ def test_waiting_ranks_sleep(comm, monkeypatch):
     naps.clear()
     world.from_root(lambda: sleep(1))
     assert comm.rank == 0 or max(naps) > 10 * mpi.SHORTEST_SLEEP
+
+
+def test_groups_and_warnings_count_on_whichever_rank_has_the_rows(comm):
+    import pandas as pd
+
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.standard_normal((300, 4)), np.arange(5, 605, 2), [*"abcd"])
+    y = pd.Series(x["a"].to_numpy() + rng.standard_normal(300), index=x.index + 1000)
+    own = [[each] * (comm.rank == comm.size - 1) for each in (x, y)]
+    result = dvs_mpi.screen(*own, "gaussian", groups=[0, 0, 1, 1], comm=comm)
+    assert result.names == ["a", "b"]
+    assert len(result.warnings) == 1 and "by position" in result.warnings[0]
