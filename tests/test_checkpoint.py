@@ -97,11 +97,42 @@ def test_other_data_or_settings_are_refused_and_the_file_is_kept(path, change, m
     assert path.read_bytes() == saved
 
 
+def test_shards_that_have_traded_their_responses_are_other_data(path):
+    x, y = np.split(X, 3), np.split(Y, 3)
+    refined(path, x, [y[0], y[2], y[1]])
+    with pytest.raises(InputError, match="other data: the response"):
+        refined(path, x, y)
+
+
 def test_other_groups_are_refused(path):
     refined(path, groups=np.arange(60) // 2)
     assert refined(path, groups=np.arange(60) // 2).settings["resumed_rounds"]
     with pytest.raises(InputError, match="other groups"):
         refined(path, groups=np.arange(60) // 3)
+
+
+def test_a_cox_model_of_whole_terms_resumes_and_knows_its_terms(path):
+    x, y, beside, _ = make_outcome("cox", 600, 12)
+    x[:, 10:] = np.arange(1200).reshape(600, 2) // 7 % 3
+    given = {"x": x, "y": y, "family": "cox", "factors": [11], "smooth": [0], **beside}
+    given["groups"] = {2: "a", 3: "a"}
+    whole = refined(path, **given)
+    path.write_bytes(path.read_bytes()[: ends_of_records(path)[3]])
+    resumed = refined(path, **given)
+    np.testing.assert_equal(content(resumed)[:2], content(whole)[:2])
+    assert resumed.settings["resumed_rounds"] == 3 and resumed.rounds == whole.rounds
+    status = beside["status"].astype(int)
+    for change, message in [
+        ({"factors": [10]}, "other settings: factors"),
+        ({"smooth": [1]}, "other settings: smooth"),
+        ({"knots": 4}, "other settings: knots"),
+        ({"status": changed(status, 5, 1) % 2}, "other data: the response, status"),
+        ({"y": changed(y, 5, 0.01)}, "other data: the response"),
+        ({"x": changed(x, (0, 11), 1)}, "other data: column .*11"),
+        ({"x": changed(x, (0, 11), 5)}, "other data: they had .* columns"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            refined(path, **given | change)
 
 
 def test_rounds_that_another_solver_asked_for_are_not_used(path, monkeypatch):
@@ -125,8 +156,8 @@ def test_a_damaged_round_is_taken_again_with_a_warning(path):
 
 
 def test_other_files_are_left_alone(path):
-    later = json.dumps({"format": "dvs_mpi checkpoint", "format_version": 2})
-    for text, message in [("a,b\n1,2\n", "not a checkpoint"), (later, "version 2, but")]:
+    later = json.dumps({"format": "dvs_mpi checkpoint", "format_version": 3})
+    for text, message in [("a,b\n1,2\n", "not a checkpoint"), (later, "version 3, but")]:
         path.write_text(text)
         with pytest.raises(InputError, match=message):
             refined(path)

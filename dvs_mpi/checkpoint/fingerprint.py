@@ -14,12 +14,16 @@ SPREAD = np.uint64(0x9E3779B97F4A7C15)  # the golden ratio, as in SplitMix64
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """Each column's sum of squares, and its sum under weights that depend on the rows' numbers."""
+    """Three sums of each column: times a blend of the response and the like, under weights that
+    depend on the rows' numbers, and of its squares.
+
+    Each file numbers its rows anew, so only the first shows that two have traded responses.
+    """
 
     n_columns: int
 
     def size(self, width: int) -> int:
-        return 2 * (self.n_columns + VECTORS)
+        return 3 * (self.n_columns + VECTORS)
 
     def add(self, rows: LocalRows, buffer: Floats) -> None:
         columns, rest = np.split(self.read(buffer), [self.n_columns], axis=1)
@@ -30,22 +34,29 @@ class Fingerprint:
             weights = 0.5 + ((keys ^ keys >> np.uint64(31)) * SPREAD) / 2.0**65
             # Its last bits depend on the machine.
             origin = None if run.origin is None else _rounded(run.origin)
-            shard.design.add_sums(columns, weights[None], np.ones(shard.n_rows), origin)
-            y = run.response
+            y, blend = run.response, np.zeros(shard.n_rows)
             vectors = np.ones(shard.n_rows), run.sites, y.values, y.weights, y.offset, y.times
             for at, values in enumerate(vectors):
                 if values is not None:
-                    rest[:, at] += weights @ values, np.square(values, dtype=np.float64).sum()
+                    rest[1:, at] += weights @ values, np.square(values, dtype=np.float64).sum()
+                    blend += weights**at * values if at else 0
+            linear = np.array([blend, weights])
+            shard.design.add_sums(columns, linear, np.ones(shard.n_rows), origin)
 
     def read(self, buffer: Floats) -> Floats:
-        return buffer.reshape(2, -1)
+        return buffer.reshape(-1, self.n_columns + VECTORS)
 
     def differing(self, ours: Floats, theirs: Floats) -> int | None:
         """The first column, or after them the first vector, whose sums differ beyond rounding."""
-        squares, n_rows = ours[1], ours[1, self.n_columns]
-        sizes = np.array([np.sqrt(n_rows) * np.sqrt(squares), squares])
-        same = (np.abs(ours - theirs) <= ROUNDING * sizes).all(axis=0)
-        return None if same.all() else int(np.argmin(same))
+        norms = np.sqrt(ours[-1])
+        ones, *vectors = norms[self.n_columns :]
+        sizes = np.array([sum(vectors) * norms, ones * norms, ours[-1]])
+        kept = slice(-len(theirs), None)  # version 1 of the file has no first row
+        same = np.abs(ours[kept] - theirs) <= ROUNDING * sizes[kept]
+        if same.all():
+            return None
+        alone = same[-2:].all(axis=0)
+        return self.n_columns if alone.all() else int(np.argmin(alone))
 
 
 def _rounded(values: Floats) -> Floats:
