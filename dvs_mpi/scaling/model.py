@@ -8,7 +8,9 @@ from dvs_mpi.scaling.launches import Measurement
 SERIAL_PHASES = ("pilot", "sweep", "refine")  # on rank 0 alone
 SHARED_PHASES = ("load", "checks", "pass")  # each rank does its own rows
 DEFAULT_BANDWIDTH = 1.25e9
-COLLECTIVES_PER_ROUND = 5  # two to broadcast, one to agree, and the Allreduce's two halves
+FIXED_STEPS = 4  # gathers: the ranks' places, their files, their shards' summaries, and the end
+STEPS_PER_ROUND = 3  # the query, and the Allreduce's two halves
+FIRST_WINDOW = 14_600  # bytes that a new TCP connection sends at once; each round trip doubles it
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,10 @@ class CostModel:
 
     def phases(self, ranks: int, weak: bool) -> dict[str, float]:
         """Projected seconds. In weak scaling, each rank keeps its number of rows."""
-        hops = COLLECTIVES_PER_ROUND * self.rounds * math.ceil(math.log2(ranks))
+        partners = math.ceil(math.log2(ranks))  # each gets half the bytes of the one before
+        doublings = (math.log2(1 + self.bytes / 2**at / FIRST_WINDOW) for at in range(partners))
+        hops: float = partners * (FIXED_STEPS + STEPS_PER_ROUND * self.rounds)
+        hops += 2 * sum(max(each - 1, 0) for each in doublings)
         sent = 2 * self.bytes * (ranks - 1) / ranks
         return {
             "start": self.start,

@@ -1,4 +1,5 @@
 import csv
+import math
 
 import pytest
 from helpers import run_cli
@@ -8,8 +9,9 @@ from dvs_mpi.scaling.model import CostModel
 
 
 def test_the_cost_model_follows_its_stated_formula():
-    model = CostModel(2, 0.5, 0.25, 40, rounds=2, bytes=10**6, latency=1e-3, bandwidth=1e6)
-    communication = 5 * 2 * 3 * 1e-3 + 2 * 7 / 8
+    model = CostModel(2, 0.5, 0.25, 40, rounds=2, bytes=43_800, latency=1e-3, bandwidth=43_800)
+    slow_start = math.log2(4 / 2) + math.log2(2.5 / 2)  # the third partner's bytes fit one window
+    communication = (3 * (4 + 3 * 2) + 2 * slow_start) * 1e-3 + 2 * 7 / 8
     assert model.phases(8, weak=False) == pytest.approx(
         {"start": 0.5, "serial": 0.25, "shared": 10, "communication": communication}
     )
