@@ -55,8 +55,11 @@ def natural_key(name: str) -> tuple[list[str | int], str]:
 
 
 def take(names: Names | None, index: Indices) -> Names | None:
+    if names is None:
+        return None
     if not isinstance(names, FeatureNames):
-        return None if names is None else [names[at] for at in index.tolist()]
+        whole = is_everything(index, len(names))
+        return list(names) if whole else [names[at] for at in index.tolist()]
     numbers = names.numbers
     if isinstance(numbers, range) and is_everything(index, len(numbers)):
         return names

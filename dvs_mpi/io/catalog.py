@@ -150,7 +150,7 @@ class Catalog:
             if only:
                 options.refuse_unused({files[0].format})
             waits = len(paths) > 1 and any(hasattr(reader(f.format), "combine") for f in files)
-            entries = [] if waits else list(map(self._describe, files))
+            entries = [] if waits else [self._describe(file, only) for file in files]
             if len(paths) == 1 and not first and detect(paths[0], options) not in SCANNED:
                 self._open_early(self._inspect(paths[0]))
         checked = []
@@ -323,18 +323,19 @@ class Catalog:
         if self.locality.rank < (self.options.shards or len(self.locality.hosts)):
             self._open(file)
 
-    def _describe(self, file: File) -> Entry:
+    def _describe(self, file: File, only: bool = False) -> Entry:
+        """The `only` file is compared with no other, so its columns need no digests."""
         source, roles = self._open(file)
         origins = (*roles.origins.values(), *roles.covariates)
         sides = [origin.path for origin in origins if isinstance(origin, SideFile)]
-        variants = None if roles.matched else source.variants
+        variants = None if roles.matched or only else source.variants
         return Entry(
             file,
             self.locality.rank,
             fingerprint(source.files) if self.locality.is_local else b"",
             source.n_rows,
             len(roles.predictors),
-            None if roles.matched else digest(take(source.names, roles.predictors)),
+            None if roles.matched or only else digest(take(source.names, roles.predictors)),
             None if variants is None else variants.take(roles.predictors).digest(),
             frozenset(roles.origins),
             roles.unmatched,

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import run_cli, run_python, write_bed
 
@@ -210,3 +211,23 @@ sys.exit(main())
     assert opened == {f"{rank}:own{rank}.csv" for rank in range(3)}
     assert run_cli("screen", *sorted(Path().glob("own*")), *flags, "shared.json").returncode == 0
     np.testing.assert_allclose(Result.load("local.json").coef, Result.load("shared.json").coef)
+
+
+def test_real_ranks_unite_their_levels_and_risk_sets():
+    rng = np.random.default_rng(0)
+    for rank, wards in enumerate([["north", "south"], ["west", "south"], ["west", "east"]]):
+        table = pd.DataFrame(rng.standard_normal((200, 4)), columns=["p", "q", "r", "age"])
+        table["ward"], table["code"] = rng.choice(wards, 200), rng.integers(rank, rank + 2, 200)
+        table["y"] = rng.exponential(np.exp(table.p - 2 * (table.ward == "west")))
+        table["died"] = rng.integers(0, 4, 200).clip(max=1)
+        table.to_csv(f"t{rank}.csv", index=False)
+    Path("groups.csv").write_text("p,pair\nq,pair\n")
+    flags = "--family", "cox", "--status", "died", "--factor", "code", "--smooth", "age"
+    flags += "--groups", "groups.csv", "--out", "r.json"
+    results = []
+    for data, ranks in ((["t{rank}.csv"], 3), (["t0.csv", "t1.csv", "t2.csv"], None)):
+        done = run_cli("screen", *data, *flags, ranks=ranks)
+        assert done.returncode == 0, done.stderr
+        results.append(Result.load("r.json"))
+    assert results[0].terms == ["p", "q", "age", "ward"]
+    pd.testing.assert_frame_equal(*(result.to_frame() for result in results), rtol=1e-6)
