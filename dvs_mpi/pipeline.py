@@ -10,10 +10,10 @@ from dvs_mpi.families import FAMILIES
 from dvs_mpi.model.local import CACHE_BYTES
 from dvs_mpi.model.preparation import Prepared, agree, compare_shards, prepare
 from dvs_mpi.model.queries import Ask
+from dvs_mpi.model.rounds import Rounds
 from dvs_mpi.model.shard import Dataset
 from dvs_mpi.model.status import with_event
 from dvs_mpi.parallel.communicator import Communicator
-from dvs_mpi.parallel.rounds import Rounds
 from dvs_mpi.result import Result, reporting
 from dvs_mpi.settings import Settings
 

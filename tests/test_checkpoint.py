@@ -11,7 +11,7 @@ from helpers import ROOT, make_data, make_outcome, run_cli, run_python
 import dvs_mpi
 from dvs_mpi import InputError, Result
 from dvs_mpi.checkpoint.journal import open_journal
-from dvs_mpi.parallel.rounds import Rounds
+from dvs_mpi.model.rounds import Rounds
 from dvs_mpi.settings import FAMILY_NAMES
 
 X, Y, _ = make_data("poisson", 900, 60, rho=0.7)
@@ -193,7 +193,7 @@ def test_after_sigterm_other_ranks_and_another_kernel_resume(tmp_path):
     stop = """
 import os, signal, sys
 from dvs_mpi.cli.main import main
-from dvs_mpi.parallel.rounds import Rounds
+from dvs_mpi.model.rounds import Rounds
 usual = Rounds.ask
 def ask(self, *words):
     if self.traffic[0] == 3:

@@ -14,8 +14,8 @@ from dvs_mpi import InputError, Result, screen
 from dvs_mpi.matrix import as_matrix
 from dvs_mpi.model.kinds import Kind
 from dvs_mpi.model.preparation import agree
+from dvs_mpi.model.row_weights import _held_out
 from dvs_mpi.model.shard import Dataset, Shard
-from dvs_mpi.model.subsets import _held_out
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.selector import DVSSelector
 from dvs_mpi.settings import Settings

@@ -9,7 +9,7 @@ from sklearn.metrics import d2_tweedie_score, r2_score, roc_auc_score
 import dvs_mpi
 from dvs_mpi import InputError, Result
 from dvs_mpi.cli.plot import draw
-from dvs_mpi.model.subsets import _held_out
+from dvs_mpi.model.row_weights import _held_out
 
 every_family = pytest.mark.parametrize("family", FAMILIES)
 

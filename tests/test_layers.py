@@ -14,8 +14,8 @@ LAYERS = [
     {"errors"},
     {"_util"},
     {"families", "matrix"},
-    {"settings"},
-    {"model", "parallel"},
+    {"settings", "parallel"},
+    {"model"},
     {"solvers", "baselines", "checkpoint", "io", "frames"},
     {"result"},
     {"pipeline"},
@@ -24,8 +24,6 @@ LAYERS = [
     {"cli"},
     {"__main__"},
 ]
-# Within their layer, these may use each other: preparation communicates, and rounds ask queries.
-NEIGHBOURS = {"model", "parallel"}
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -58,9 +56,7 @@ def test_imports_point_one_way():
         (module, other)
         for module, others in GRAPH.items()
         for other in others
-        if DEPTH[part_of(other)] >= DEPTH[part_of(module)]
-        and part_of(other) != part_of(module)
-        and {part_of(other), part_of(module)} != NEIGHBOURS
+        if DEPTH[part_of(other)] >= DEPTH[part_of(module)] and part_of(other) != part_of(module)
     ]
     assert wrong == []
 

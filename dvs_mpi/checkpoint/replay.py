@@ -24,7 +24,7 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.preparation import Prepared
 from dvs_mpi.model.queries import Query
-from dvs_mpi.parallel.rounds import Rounds
+from dvs_mpi.model.rounds import Rounds
 from dvs_mpi.settings import Settings
 
 T = TypeVar("T")

@@ -6,7 +6,6 @@ offset from the risk sets.
 """
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -23,14 +22,6 @@ from dvs_mpi.families.values import Origin, as_numbers, refuse
 LARGEST_LOG_RISK = 300.0  # sums of such risks stay finite, and above zero
 LARGEST_LOG_EVENTS = 50.0  # expected of a row; only a wild model gets there
 NULL_RANGE = (-30.0, 30.0)
-
-_ENDPOINT = r"(os|pfs|dfs|dss|rfs|efs|surv|survival|fu|follow.?up|death|event|vital)"
-STATUS_NAME = re.compile(
-    rf"({_ENDPOINT}.?)?(status|stat|event)(.?(observed|indicator))?"
-    r"|(is.?)?(dead|death|died|deceased|cens|censor|censored|censoring)|delta",
-    re.IGNORECASE,
-)
-TIME_NAME = re.compile(rf"time|{_ENDPOINT}.?(time|days|months|years)|time.?to.+", re.IGNORECASE)
 
 
 class Cox(Family):

@@ -1,4 +1,4 @@
-"""Giving each rank its shards, and rank 0 the pilot's rows."""
+"""Giving each rank its shards, and one of them the pilot's rows."""
 
 from contextlib import suppress
 from dataclasses import dataclass, field, replace

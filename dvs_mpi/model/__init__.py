@@ -1,1 +1,1 @@
-"""Terms, shards, their summaries, and what a round can ask for. No MPI and no files."""
+"""Terms, shards, their summaries, and rounds. Other ranks are reached through a `Communicator`."""

@@ -12,7 +12,7 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES, Family
 from dvs_mpi.matrix import DenseMatrix
 from dvs_mpi.matrix.gathering import gathered
-from dvs_mpi.model import subsets
+from dvs_mpi.model import row_weights
 from dvs_mpi.model.checks import check_moments
 from dvs_mpi.model.likelihood import Likelihood, choose_origin
 from dvs_mpi.model.shard import Dataset, Shard, later_pilot, pilot_sample, pilot_shard
@@ -122,14 +122,16 @@ def prepare(
 ) -> Prepared:
     """`dataset` and `summary` come from `agree`. Sites and held-out rows take collectives."""
     whole = dataset, summary
-    sites = subsets.agree_on_sites(whole, settings, comm) if summary.has_sites else []
-    parts = subsets.split_off(whole, settings, comm) if settings.hold_out else [whole]
+    sites = row_weights.agree_on_sites(whole, settings, comm) if summary.has_sites else []
+    parts = row_weights.split_off(whole, settings, comm) if settings.hold_out else [whole]
     if sites:
         own = (
-            sites if each is whole else subsets.agree_on_sites(each, settings, comm)
+            sites if each is whole else row_weights.agree_on_sites(each, settings, comm)
             for each in parts
         )
-        parts = [subsets.with_sites(*each, settings, comm) for each in zip(parts, own, strict=True)]
+        parts = [
+            row_weights.with_sites(*each, settings, comm) for each in zip(parts, own, strict=True)
+        ]
     data = replace(_with_pilot(*parts[0], settings, comm, progress), sites=sites)
     if summary.n_shards > 1 and not (sites or summary.sampled or settings.as_published):
         sums = np.zeros((summary.n_shards, SHARD_SUMS))

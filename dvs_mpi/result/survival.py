@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
-
-from dvs_mpi.families.cox import STATUS_NAME, TIME_NAME
 
 if TYPE_CHECKING:
     from dvs_mpi.model.preparation import Prepared
@@ -17,6 +16,14 @@ OUTER_COLUMNS = 1000  # a status stands near one end of a wide table
 MOST_STATUSES = 3  # with a competing cause
 FEWEST_ROWS = 20  # a column can put fewer in the right order by chance
 USE_COX = "For survival times, use the cox family, with the time as the response and --status"
+
+_ENDPOINT = r"(os|pfs|dfs|dss|rfs|efs|surv|survival|fu|follow.?up|death|event|vital)"
+STATUS_NAME = re.compile(
+    rf"({_ENDPOINT}.?)?(status|stat|event)(.?(observed|indicator))?"
+    r"|(is.?)?(dead|death|died|deceased|cens|censor|censored|censoring)|delta",
+    re.IGNORECASE,
+)
+TIME_NAME = re.compile(rf"time|{_ENDPOINT}.?(time|days|months|years)|time.?to.+", re.IGNORECASE)
 
 
 def survival_warnings(model: Sequence[int], data: Prepared) -> list[str]:

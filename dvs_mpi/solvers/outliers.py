@@ -140,7 +140,7 @@ def _gains(scores: Scores, task: Task) -> Floats:
 
 def _turned_away(scores: Scores, task: Task, factor: float) -> Indices:
     """Those that pay their price only with the outlying rows, and gain `factor` times as much."""
-    plain, tamed = _gains(scores, task), _gains(scores.winsorized(), task)
+    plain, winsorized = _gains(scores, task), _gains(scores.winsorized(), task)
     short = np.minimum(plain / factor, winsorized_task(scores, task).criterion.price)
-    away = largest(plain * ((plain > task.criterion.price) & (tamed < short)), len(plain))
+    away = largest(plain * ((plain > task.criterion.price) & (winsorized < short)), len(plain))
     return union(task.terms.owners_of(away))

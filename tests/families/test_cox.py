@@ -83,7 +83,7 @@ def test_a_file_sorted_by_time_gives_the_same_answer(order):
 
 
 def test_the_default_s_extra_sums_are_counted_and_do_not_grow_with_the_columns(monkeypatch):
-    from dvs_mpi.parallel.rounds import Rounds
+    from dvs_mpi.model.rounds import Rounds
 
     sizes, ask = [], Rounds.ask
     monkeypatch.setattr(Rounds, "ask", lambda s, q: (sizes.append(q.size(width)), ask(s, q))[1])

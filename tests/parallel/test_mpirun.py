@@ -32,7 +32,7 @@ def sabotaged(sabotage, *words):
 
 def in_pass(action):
     """Sabotage that runs `action` in place of each rank's part of the round."""
-    return f"from dvs_mpi.parallel.rounds import Rounds\nRounds._add_up = lambda *_: {action}"
+    return f"from dvs_mpi.model.rounds import Rounds\nRounds._add_up = lambda *_: {action}"
 
 
 def messages(done):
@@ -133,7 +133,7 @@ def test_a_bug_between_collectives_shows_its_own_message(job, victim, step):
 
 def test_a_rank_with_no_memory_for_the_sum_ends_the_job(job):
     sabotage = (
-        "from dvs_mpi.parallel.rounds import Rounds\nusual = Rounds._sum\n"
+        "from dvs_mpi.model.rounds import Rounds\nusual = Rounds._sum\n"
         "Rounds._sum = lambda self, size, rest: usual(self, 2**58 if rank else size, rest)"
     )
     done = run_python(*sabotaged(sabotage, *job), ranks=2)

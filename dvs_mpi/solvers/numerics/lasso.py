@@ -17,6 +17,7 @@ from dvs_mpi.solvers.numerics.newton import MAX_HALVINGS
 TOLERANCE = 1e-7  # of lambda: how far the optimality conditions may be off
 WORKING_COLUMNS = 40  # inactive columns held dense, beside as many again as are active
 ENTRANTS = 8  # more at one step mostly enter with the wrong sign
+# Backstops against cycling. A Lasso only proposes columns, so an unfinished one does no harm.
 MAX_STEPS = 500
 MAX_PASSES = 50
 SHALLOWEST = 1e-3  # a path ends at this share of the lambda where the first column enters

@@ -9,8 +9,8 @@ from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.model.likelihood import Table
 from dvs_mpi.solvers.numerics.linear import solve
 
-MAX_STEPS = 100
-MAX_HALVINGS = 40
+MAX_STEPS = 100  # where there is no minimum, as under separation, steps would go on for ever
+MAX_HALVINGS = 40  # a step is then 1e-12 of Newton's, which the loss's rounding hides
 ROUNDING = 1e-13  # of the loss: differences below this are noise
 
 

@@ -14,7 +14,7 @@ from dvs_mpi._util.arrays import Floats
 EM_STEPS = 10
 FIRST_SPREAD = 0.1  # the prior variance of a non-zero correlation
 SPREAD_WEIGHT = 2.0  # ... which counts as this many measurements
-SMALLEST_SHARE = 1e-9
+SMALLEST_SHARE = 1e-9  # keeps the prior odds finite
 
 
 @dataclass(frozen=True)

@@ -85,7 +85,7 @@ def fit_pilot(
         found, hedges = terms.size(selected), selected.columns
         if task.family.has_outliers:  # one gross row anywhere spoils all rows' null model
             broad = outliers.broad_part(asking(rows), selected, own, FEWEST_BEARING_ROWS)
-            model = _tamed(rows, broad, own)[0]
+            model = _robust_fit(rows, broad, own)[0]
         elif stored(selected.columns).any():
             model = selected
         if sampled:
@@ -112,32 +112,32 @@ def _select(
 ) -> tuple[Model, Floats, float]:
     """The pilot's model, what each column would add to it, and the Lasso's lambda."""
     null = _refit(rows.table(task.fixed), task.null_model, task)[0]
-    tamed, priced = rows, task
+    winsorized, priced = rows, task
     if task.family.has_outliers:
-        null, tamed, tails = _tamed(rows, null, task)
-        if tamed is not rows:
+        null, winsorized, tails = _robust_fit(rows, null, task)
+        if winsorized is not rows:
             priced = outliers.priced_for(tails, outliers.limits_at(HUBER_LIMIT, tails, task), task)
-    lasso = Lasso(tamed, null, column_scales(rows, task))
+    lasso = Lasso(winsorized, null, column_scales(rows, task))
     strength = _run_lasso(lasso, strength)
-    return *_refit_leading(tamed, priced, null, lasso.leading, most), strength
+    return *_refit_leading(winsorized, priced, null, lasso.leading, most), strength
 
 
-def _tamed(rows: Likelihood, model: Model, task: Task) -> tuple[Model, Likelihood, Tails]:
+def _robust_fit(rows: Likelihood, model: Model, task: Task) -> tuple[Model, Likelihood, Tails]:
     """A model's fit, the rows that it is fitted to, and its residuals' tails.
 
     Where those are heavy, the fit is Huber's and the rows are winsorized.
     """
-    table, tamed = rows.table(model.columns), rows
+    table, winsorized = rows.table(model.columns), rows
     for _ in range(HUBER_STEPS):
         eta = table.eta(model.coef)
         tails = Tails.of(task.family.residuals(table.response, eta), table.weights)
         if not outliers.are_heavy(tails, task):
-            return (model if tamed is rows else _refit(table, model, task)[0]), rows, tails
+            return (model if winsorized is rows else _refit(table, model, task)[0]), rows, tails
         limits = outliers.limits_at(HUBER_LIMIT, tails, task)
         response = limits.winsorized(task.family, table.response, eta)[0]
         model = _refit(replace(table, response=response), model, task)[0]
-        tamed = rows.with_response(response)
-    return model, tamed, tails
+        winsorized = rows.with_response(response)
+    return model, winsorized, tails
 
 
 def _limits(rows: Likelihood, model: Model, task: Task) -> Limits | None:

@@ -35,8 +35,8 @@ def sweep(rows: Likelihood, scores: Scores, task: Task, report: Report) -> Path:
     """Choose a model from the pilot's `rows` and the round's `scores`."""
     if scores.outlying is None or not outliers.call_for_winsorizing(scores, task):
         return _sweep(rows, scores, task, report)[0]
-    tamed = restate(rows, scores.outlying.winsorizing), scores.winsorized()
-    path, search = _sweep(*tamed, outliers.winsorized_task(scores, task), report)
+    winsorized = restate(rows, scores.outlying.winsorizing), scores.winsorized()
+    path, search = _sweep(*winsorized, outliers.winsorized_task(scores, task), report)
     # The columns are those of the winsorized response, and their fit is to the response itself.
     surrogate = search.surrogate_for(HessianEstimate(rows, scores))
     places = [surrogate.columns.tolist().index(j) for j in path.chosen.columns.tolist()]

@@ -50,9 +50,9 @@ def refine(budget: Budget, scores: Scores, start: Model, task: Task, report: Rep
 
 def _winsorized_search(budget: Budget, scores: Scores, task: Task, report: Report) -> Path:
     assert scores.outlying is not None
-    tamed = outliers.winsorized_task(scores, task)
+    winsorized = outliers.winsorized_task(scores, task)
     part = budget.restated(scores.outlying.winsorizing, spare=1)
-    return search(part, scores.winsorized(), scores.model, tamed, report)
+    return search(part, scores.winsorized(), scores.model, winsorized, report)
 
 
 def rescored(ask: Ask, model: Model, dispersion: float, task: Task) -> Scores:
