@@ -9,7 +9,7 @@ from peers import abess_support
 from scipy import sparse
 
 import dvs_mpi
-from dvs_mpi.study.cases import draw_outcome
+from dvs_mpi.study.cases import NOISE_SHAPE, draw_outcome
 
 SETTINGS = {"one round": {"shards": 8}, "refined": {"shards": 8, "refine": True}}
 # With few rows, best subset is no longer always right. abess takes minutes for Cox on 4,000.
@@ -46,15 +46,24 @@ def noise(rng):
 
 def against_abess(rng):
     """The same effects, against abess on the pooled rows with the same price and up to 10 terms."""
-    for name in designs.WITH_ABESS:
+    for name in (*designs.WITH_ABESS, "gamma, inverse link"):
         for n_rows in ROWS[name == "cox"]:
-            x, y, family, given, true = designs.make_model(name, rng, n_rows)
+            x, y, family, given, true = _problem(name, rng, n_rows)
             found = dict(supports(x, y, family, given))
             found["abess"] = abess_support(x, y, family, 10, 1, **given)
             figures = {f"{s}: exact": np.array_equal(each, true) for s, each in found.items()}
             for setting, each in found.items():
                 figures[f"{setting}: F1"] = 2 * np.isin(each, true).sum() / (len(each) + len(true))
             yield {"model": name, "rows": n_rows}, figures
+
+
+def _problem(name, rng, n_rows):
+    """abess has only the inverse link for the Gamma family, so one model has that one."""
+    if name in designs.MODELS:
+        return designs.make_model(name, rng, n_rows)
+    x, _, family, given, true = designs.make_model("gamma", rng, n_rows)
+    rate = np.maximum(1 + x[:, true] @ rng.choice([-0.15, 0.15], len(true)), 0.1)
+    return x, rng.gamma(NOISE_SHAPE, 1 / (NOISE_SHAPE * rate)), family, given, true
 
 
 def intervals(rng):
