@@ -28,7 +28,8 @@ end=$(((${#shards[@]} * (SLURM_PROCID + 1) + SLURM_NTASKS - 1) / SLURM_NTASKS))
 
 mkdir -m 700 -- "$to"
 made=true
-files=("$from"/*.json "$from"/fill_values.np[y])
+# The brackets make patterns of the names, so that an absent file is left out.
+files=("$from"/{shards,columns,variants}.jso[n] "$from"/fill_values.np[y])
 for shard in "${shards[@]:first:end-first}"; do
     files+=("$shard".*)
 done

@@ -81,6 +81,11 @@ def _predict(args: argparse.Namespace) -> None:
 
 def _open(args: argparse.Namespace, result: Result, progress: Progress) -> Catalog:
     options = input_options(args)
+    if options.per_rank:
+        raise InputError(
+            f"{options.data[0]}: `predict` runs on one rank, so {{rank}} does not apply; name the "
+            "files"
+        )
     if result.fill_values is None and options.missing == "mean":
         raise InputError(f"{args.result}: it holds no column means; fit with --missing mean")
     if result.fill_values is not None and args.missing is None:

@@ -2,12 +2,14 @@
 
 import os
 import shutil
+import subprocess
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import run_cli, run_python, write_bed
+from helpers import ROOT, run_cli, run_python, write_bed
 
 from dvs_mpi import InputError, Result
 from dvs_mpi.io.shards import manifest
@@ -139,6 +141,24 @@ def test_a_staged_folder_may_leave_a_host_without_shards(load):
             np.testing.assert_array_equal(shard.response, Y[start : start + 10])
 
 
+def test_the_staging_script_gives_each_node_its_own_shards_and_factors(load):
+    pd.DataFrame({"p": X[:, 0], "ward": list("uvw") * 20, "y": Y}).to_csv("t.csv", index=False)
+    assert run_cli("shard", "t.csv", "--shards", 3, "--out", "all").returncode == 0
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with ExitStack() as stack:
+        for at, host in enumerate("ab"):
+            variables = os.environ | {"SLURM_PROCID": str(at), "SLURM_NTASKS": "2"}
+            words = ["bash", ROOT / "jobs" / "stage.sh", "all", f"{host}/data"]
+            script = stack.enter_context(subprocess.Popen(words, env=variables, **pipes))
+            assert script.stdout.readline() == b"staged\n"
+        assert [path.name for path in Path("b/data").glob("*.factors.json")] == [
+            "shard-002.factors.json"
+        ]
+        data = load("data", node_local=True, hosts="ab")
+        assert sorted(data.y) == sorted(Y) and all(shard.factors for shard in data.shards)
+    assert not os.listdir("a") and not os.listdir("b")
+
+
 @pytest.mark.parametrize(
     ("lost", "message"),
     [
@@ -231,3 +251,5 @@ def test_real_ranks_unite_their_levels_and_risk_sets():
         results.append(Result.load("r.json"))
     assert results[0].terms == ["p", "q", "age", "ward"]
     pd.testing.assert_frame_equal(*(result.to_frame() for result in results), rtol=1e-6)
+    done = run_cli("predict", "r.json", "t{rank}.csv")
+    assert (done.returncode, done.stdout) == (2, "") and "{rank} does not apply" in done.stderr
