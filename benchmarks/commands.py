@@ -2,11 +2,9 @@
 
 import shutil
 import subprocess
-import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from statistics import median
 
 import designs
 import numpy as np
@@ -16,7 +14,7 @@ from timing import SEED, Lap, Row, in_turns, recovery, timed
 
 from dvs_mpi import Result
 from dvs_mpi.scaling.launches import Launcher
-from dvs_mpi.study.cases import CASES, draw_response
+from dvs_mpi.study.cases import draw_response
 
 BARE_START = "import numpy; from mpi4py import MPI"
 FLAGS = {"default": [], "refine": ["--refine"]}
@@ -93,29 +91,6 @@ def thousand_signals(scratch: Path) -> Iterator[Row]:
                 "rounds": run.result.rounds,
                 "MB sent": f"{run.result.bytes / 1e6:.1f}",
             }
-
-
-def out_of_core(scratch: Path) -> Iterator[Row]:
-    """Case 2.1 in memory-mapped shards, on 1 and 2 ranks. Seconds."""
-    for rows in (250_000, 500_000, 1_000_000):
-        with tempfile.TemporaryDirectory(dir=scratch) as name:
-            data, size = Path(name, "shards"), ["--rows", rows, "--columns", 2000, "--shards", 20]
-            Launcher().run(2, ["-m", "dvs_mpi", "simulate", "--case", "2.1", *size, "--out", data])
-            for setting, flags in FLAGS.items():
-                words = [data, "--family", "binomial", *flags]
-                laps = [
-                    [Launcher().measure(r, words, Path(name)) for r in (1, 2)] for _ in range(5)
-                ]
-                one, two = (median(run.seconds for run in runs) for runs in zip(*laps, strict=True))
-                yield {
-                    "data": f"{rows * 2000 * 8 / 1e9:.0f} GB",
-                    "setting": setting,
-                    "1 rank": f"{one:.2f}",
-                    "2 ranks": f"{two:.2f}",
-                    "speed-up": f"{one / two:.2f}",
-                    "private MB": round(max(r.private_bytes for lap in laps for r in lap) / 1e6),
-                    "found": recovery(laps[-1][1].result.support, CASES["2.1"].support),
-                }
 
 
 def wide_sparse(scratch: Path) -> Iterator[Row]:

@@ -75,6 +75,7 @@ def rows(n_hosts: int, repeats: int) -> Iterator[Row]:
                 CostModel.fit(run, each / 2, DEFAULT_BANDWIDTH).phases(n_hosts, False)
                 for each in (least, round_trip)
             )
+            expected = after["communication"] - before["communication"]
             yield {
                 "hosts": n_hosts,
                 "setting": setting,
@@ -84,7 +85,8 @@ def rows(n_hosts: int, repeats: int) -> Iterator[Row]:
                 "launch, s": f"{seconds:.2f}",
                 "bare MPI, s": f"{bare:.2f}",
                 "added, s": f"{added:.2f}",
-                "model, s": f"{after['communication'] - before['communication']:.2f}",
+                "model, s": f"{expected:.2f}",
+                "error, s": f"{expected - added:+.2f}",
                 "selected": " ".join(map(str, result.support)),
             }
 
@@ -92,7 +94,7 @@ def rows(n_hosts: int, repeats: int) -> Iterator[Row]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--hosts", type=int, nargs="+", default=[2, 4])
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=7)
     args = parser.parse_args()
     for n_hosts in args.hosts:
         print(markdown_table(list(rows(n_hosts, args.repeats))), flush=True)

@@ -1,68 +1,69 @@
 """The parts that time large files on one rank and on two."""
 
 import resource
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 from genotypes import write_bed, write_fam
-from timing import SEED, Lap, Row, in_turns, recovery
+from timing import SEED, Lap, Row, recovery
 
 from dvs_mpi import Result
 from dvs_mpi.scaling.launches import Launcher
-from dvs_mpi.scaling.model import SERIAL_PHASES
+from dvs_mpi.scaling.model import DEFAULT_BANDWIDTH, DEFAULT_LATENCY, SERIAL_PHASES, CostModel
 from dvs_mpi.study.cases import CASES
 
-FLAGS = {"default": [], "refine": ["--refine"]}
-MISSING_SHARE = 0.002
+FLAGS = {"one round": [], "--refine": ["--refine"]}
+REPEATS = 5
+DENSE_ROWS, DENSE_COLUMNS = (2000, 500_000), 2000  # the first shows what no rank can share
+BED_SHAPES, MISSING_SHARE = ((20_000, 200_000), (100_000, 100_000)), 0.002
 BIOBANK_SHAPE, PRIVATE_CAP = (20_000, 1_000_000), 2 * 10**9
+BIOBANK_RANKS = 25  # for 500,000 people, if each has a file like that one
 BARE_PRODUCT = """
-import glob, sys, numpy as np
+import glob, sys, time, numpy as np
 from mpi4py import MPI
-paths = sorted(glob.glob(sys.argv[1] + "/*.X.npy"))
-for path in np.array_split(paths, MPI.COMM_WORLD.size)[MPI.COMM_WORLD.rank]:
+comm, paths = MPI.COMM_WORLD, sorted(glob.glob(sys.argv[1] + "/*.X.npy"))
+comm.Barrier()
+start = time.perf_counter()
+for path in np.array_split(paths, comm.size)[comm.rank]:
     x = np.load(path, mmap_mode="r")
     np.ones(len(x)) @ x
+comm.Barrier()
+if comm.rank == 0:
+    np.save(sys.argv[2], time.perf_counter() - start)
 """
 
 
 def two_ranks(scratch: Path) -> Iterator[Row]:
     """Whole launches on one rank and on two, each of one thread, with the files in the cache."""
-    size = ["--rows", 500_000, "--columns", 2000, "--shards", 20]
-    Launcher().run(2, ["-m", "dvs_mpi", "simulate", "--case", "2.1", *size, "--out", scratch / "s"])
-    yield from dense_speed_ups(scratch / "s", scratch)
-    yield from genotype_speed_ups(*_fileset(scratch / "g", (20_000, 200_000)), scratch)
-
-
-def dense_speed_ups(shards: Path, scratch: Path, repeats: int = 5) -> Iterator[Row]:
-    screen = [shards, "--family", "binomial"]
-    yield from _speed_ups("8 GB of float64", screen, CASES["2.1"].support, scratch, repeats)
-    runners = {f"{n}": partial(_bare, n, shards) for n in (1, 2)}
-    yield _row("8 GB of float64", "a bare r @ X", *in_turns(runners, repeats).values(), [])
-
-
-def genotype_speed_ups(
-    bed: Path, true: np.ndarray, scratch: Path, repeats: int = 5
-) -> Iterator[Row]:
-    yield from _speed_ups("1 GB .bed", [bed, "--family", "gaussian"], true, scratch, repeats)
+    for n_rows in DENSE_ROWS:
+        shards = _shards(scratch / f"dense-{n_rows}", n_rows)
+        name, words = f"{n_rows:,} x {DENSE_COLUMNS:,} float64", [shards, "--family", "binomial"]
+        yield from _speed_ups(name, words, CASES["2.1"].support, scratch)
+    laps = [[_bare(n_ranks, shards, scratch) for n_ranks in (1, 2)] for _ in range(REPEATS)]
+    yield _row(name, "a bare r @ X", laps) | {"private MB": "", "found": ""}
+    for shape in BED_SHAPES:
+        bed, true = _fileset(scratch / f"genotypes-{shape[0]}", shape)
+        name = f"{shape[0]:,} x {shape[1]:,} .bed"
+        yield from _speed_ups(name, [bed, "--family", "gaussian"], true, scratch)
 
 
 def biobank(scratch: Path) -> Iterator[Row]:
     """20,000 people x 1,000,000 variants, a 5 GB .bed, with each rank's heap capped at 2 GB."""
-    yield from capped_runs(*_fileset(scratch / "g", BIOBANK_SHAPE), scratch)
-
-
-def capped_runs(bed: Path, true: np.ndarray, scratch: Path) -> Iterator[Row]:
+    bed, true = _fileset(scratch / "biobank", BIOBANK_SHAPE)
     usual = resource.getrlimit(resource.RLIMIT_DATA)
     resource.setrlimit(resource.RLIMIT_DATA, (PRIVATE_CAP, usual[1]))  # the ranks inherit it
     try:
         for setting, flags in FLAGS.items():
-            for n_ranks in (1, 2):
-                run = Launcher().measure(n_ranks, [bed, "--family", "gaussian", *flags], scratch)
+            words = [bed, "--family", "gaussian", *flags]
+            runs = [Launcher().measure(n_ranks, words, scratch) for n_ranks in (1, 2)]
+            model = CostModel.fit(runs[0], DEFAULT_LATENCY, DEFAULT_BANDWIDTH)
+            projected = sum(model.phases(BIOBANK_RANKS, weak=True).values())
+            for run in runs:
                 yield {
                     "setting": setting,
-                    "ranks": n_ranks,
+                    "ranks": run.ranks,
                     "seconds": f"{run.seconds:.1f}",
                     **{name: f"{run.result.timings[name]:.1f}" for name in ("load", "pass")},
                     "serial": f"{sum(run.result.timings.get(n, 0) for n in SERIAL_PHASES):.1f}",
@@ -70,9 +71,16 @@ def capped_runs(bed: Path, true: np.ndarray, scratch: Path) -> Iterator[Row]:
                     "rounds": run.result.rounds,
                     "MB sent": round(run.result.bytes / 1e6),
                     "found": recovery(run.result.support, true),
+                    "projection for 500,000, s": f"{projected:.1f}" * (run.ranks == 1),
                 }
     finally:
         resource.setrlimit(resource.RLIMIT_DATA, usual)
+
+
+def _shards(folder: Path, n_rows: int) -> Path:
+    size = ["--rows", n_rows, "--columns", DENSE_COLUMNS, "--shards", 20 if n_rows > 10**5 else 2]
+    Launcher().run(2, ["-m", "dvs_mpi", "simulate", "--case", "2.1", *size, "--out", folder])
+    return folder
 
 
 def _fileset(stem: Path, shape: tuple[int, int]) -> tuple[Path, np.ndarray]:
@@ -82,29 +90,35 @@ def _fileset(stem: Path, shape: tuple[int, int]) -> tuple[Path, np.ndarray]:
     return stem.with_suffix(".bed"), true
 
 
-def _speed_ups(
-    data: str, words: list, true: np.ndarray, scratch: Path, repeats: int
-) -> Iterator[Row]:
+def _speed_ups(name: str, words: list, true: Sequence[int], scratch: Path) -> Iterator[Row]:
     def screen(n_ranks: int, flags: list[str]) -> Lap:
         command = ["-m", "dvs_mpi", "screen", *words, *flags, "--out", scratch / "r.json"]
-        return Lap(Launcher().run(n_ranks, command), Result.load(scratch / "r.json"))
+        seconds, timings = Launcher().run(n_ranks, command), Result.load(scratch / "r.json").timings
+        return Lap(seconds, timings["pass"] + timings["communication"])
 
-    screen(2, [])  # fills the cache
     for setting, flags in FLAGS.items():
-        laps = in_turns({f"{n}": partial(screen, n, flags) for n in (1, 2)}, repeats)
-        yield _row(data, setting, *laps.values(), true)
+        first = Launcher().measure(1, [*words, *flags], scratch)  # which fills the cache
+        laps = [[screen(n_ranks, flags) for n_ranks in (1, 2)] for _ in range(REPEATS)]
+        yield _row(name, setting, laps) | {
+            "private MB": round(first.private_bytes / 1e6),
+            "found": recovery(first.result.support, true),
+        }
 
 
-def _bare(n_ranks: int, shards: Path) -> Lap:
-    return Lap(Launcher().run(n_ranks, ["-c", BARE_PRODUCT, shards]), None)
+def _bare(n_ranks: int, shards: Path, scratch: Path) -> Lap:
+    seconds = Launcher().run(n_ranks, ["-c", BARE_PRODUCT, shards, scratch / "seconds.npy"])
+    return Lap(seconds, float(np.load(scratch / "seconds.npy")))
 
 
-def _row(data: str, setting: str, one: Lap, two: Lap, true: np.ndarray | list) -> Row:
+def _row(name: str, setting: str, laps: list[list[Lap]]) -> Row:
+    """Each lap's value is its time in the rounds alone."""
+    one, two = (Lap(*map(median, zip(*own, strict=True))) for own in zip(*laps, strict=True))
     return {
-        "data": data,
+        "data": name,
         "setting": setting,
         "1 rank, s": f"{one.seconds:.2f}",
         "2 ranks, s": f"{two.seconds:.2f}",
         "speed-up": f"{one.seconds / two.seconds:.2f}",
-        "found": recovery(two.value.support, true) if two.value else "",
+        "in rounds, s": f"{one.value:.2f}, {two.value:.2f}",
+        "their speed-up": f"{one.value / two.value:.2f}",
     }

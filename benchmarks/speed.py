@@ -23,7 +23,6 @@ PARTS = {
     "thousand": commands.thousand_signals,
     "launch": commands.launch,
     "sparse": commands.wide_sparse,
-    "disk": commands.out_of_core,
     "ranks": ranks.two_ranks,
     "biobank": ranks.biobank,
 }

@@ -14,7 +14,7 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.scaling import report
 from dvs_mpi.scaling.launches import DEFAULT_LAUNCHER, Launcher, Measurement
-from dvs_mpi.scaling.model import CostModel
+from dvs_mpi.scaling.model import DEFAULT_BANDWIDTH, DEFAULT_LATENCY, CostModel
 from dvs_mpi.settings import check_count
 from dvs_mpi.study.cases import CASES
 
@@ -41,8 +41,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, metavar="S", help="default: %(default)s")
 
     add = parser.add_argument_group("the projection's network").add_argument
-    add("--latency", type=float, default=20.0, metavar="MICROSECONDS", help="default: 20")
-    add("--bandwidth", type=float, default=1.25, metavar="GB/S", help="default: 1.25 (10 Gbit/s)")
+    latency, bandwidth = DEFAULT_LATENCY * 1e6, DEFAULT_BANDWIDTH / 1e9
+    add("--latency", type=float, default=latency, metavar="MICROSECONDS", help="default: 20")
+    add(
+        "--bandwidth",
+        type=float,
+        default=bandwidth,
+        metavar="GB/S",
+        help="default: 1.25 (10 Gbit/s)",
+    )
 
 
 def run(args: argparse.Namespace, comm: Communicator) -> None:

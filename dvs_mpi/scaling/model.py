@@ -7,7 +7,7 @@ from dvs_mpi.scaling.launches import Measurement
 
 SERIAL_PHASES = ("pilot", "sweep", "refine")  # on rank 0 alone
 SHARED_PHASES = ("load", "checks", "pass")  # each rank does its own rows
-DEFAULT_BANDWIDTH = 1.25e9
+DEFAULT_LATENCY, DEFAULT_BANDWIDTH = 20e-6, 1.25e9
 FIXED_STEPS = 4  # gathers: the ranks' places, their files, their shards' summaries, and the end
 STEPS_PER_ROUND = 3  # the query, and the Allreduce's two halves
 FIRST_WINDOW = 14_600  # bytes that a new TCP connection sends at once; each round trip doubles it
