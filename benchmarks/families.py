@@ -62,7 +62,7 @@ def _problem(name, rng, n_rows):
     if name in designs.MODELS:
         return designs.make_model(name, rng, n_rows)
     x, _, family, given, true = designs.make_model("gamma", rng, n_rows)
-    rate = np.maximum(1 + x[:, true] @ rng.choice([-0.15, 0.15], len(true)), 0.1)
+    rate = np.maximum(1 + x[:, true] @ rng.choice([-0.1, 0.1], len(true)), 0.1)
     return x, rng.gamma(NOISE_SHAPE, 1 / (NOISE_SHAPE * rate)), family, given, true
 
 
