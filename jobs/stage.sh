@@ -2,7 +2,7 @@
 # For `screen-local.sbatch`, once on each node: copy this node's run of consecutive shards from the
 # folder FROM to the new folder TO, print "staged", and remove TO when the input ends.
 set -euo pipefail
-shopt -s nullglob
+shopt -s nullglob extglob
 from=$1 to=$2 made=false
 
 finish() {
@@ -28,8 +28,7 @@ end=$(((${#shards[@]} * (SLURM_PROCID + 1) + SLURM_NTASKS - 1) / SLURM_NTASKS))
 
 mkdir -m 700 -- "$to"
 made=true
-# The brackets make patterns of the names, so that an absent file is left out.
-files=("$from"/{shards,columns,variants}.jso[n] "$from"/fill_values.np[y])
+files=("$from"/!(*.factors).json "$from"/fill_values.np[y])
 for shard in "${shards[@]:first:end-first}"; do
     files+=("$shard".*)
 done

@@ -144,6 +144,8 @@ def test_a_staged_folder_may_leave_a_host_without_shards(load):
 def test_the_staging_script_gives_each_node_its_own_shards_and_factors(load):
     pd.DataFrame({"p": X[:, 0], "ward": list("uvw") * 20, "y": Y}).to_csv("t.csv", index=False)
     assert run_cli("shard", "t.csv", "--shards", 3, "--out", "all").returncode == 0
+    Path("all/truth.json").write_text("{}")  # as `simulate` lists one
+    manifest.write_manifest("all", sorted(set(os.listdir("all")) - {manifest.MANIFEST}))
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     with ExitStack() as stack:
         for at, host in enumerate("ab"):
