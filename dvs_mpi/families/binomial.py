@@ -14,6 +14,7 @@ from dvs_mpi.families.values import Origin
 
 FEW_EVENTS = 10  # a common rule of thumb asks for this many for each column
 TRIED_LEVELS = np.arange(-32.0, 33.0, 2.0)  # between these, the offsets' effect is nearly linear
+BLOCK_ROWS = 2048  # times those levels, within the L2 cache
 LARGEST_OFFSET = 600.0  # a probability stays above zero
 
 
@@ -41,13 +42,18 @@ class Binomial(Family):
 
     def null_sums(self, response: Response) -> tuple[float, ...]:
         """The events, the rows, and the expected events and others at each of `TRIED_LEVELS`."""
-        weights, count = response.weights, float(response.weights.sum())
-        odds = np.exp(np.clip(response.offset, -LARGEST_OFFSET, LARGEST_OFFSET))
-        if not response.offset.any():
-            weights, odds = np.array([count]), np.ones(1)
-        expected = ((weights / (1 + odds * level), level) for level in np.exp(TRIED_LEVELS))
-        sums = (each for rest, level in expected for each in (level * (rest @ odds), rest.sum()))
-        return float(response.weights @ response.values), count, *map(float, sums)
+        weights, offset, count = response.weights, response.offset, float(response.weights.sum())
+        events, expected = float(weights @ response.values), np.zeros((2, len(TRIED_LEVELS)))
+        if not offset.any():
+            weights, offset = np.array([count]), np.zeros(1)
+        for top in range(0, len(offset), BLOCK_ROWS):
+            rows = slice(top, top + BLOCK_ROWS)
+            odds = np.outer(
+                np.exp(TRIED_LEVELS), np.exp(offset[rows].clip(-LARGEST_OFFSET, LARGEST_OFFSET))
+            )
+            others = 1 / (1 + odds)
+            expected += (odds * others) @ weights[rows], others @ weights[rows]
+        return events, count, *expected.T.ravel().tolist()
 
     def null_eta(self, *sums: float) -> float:
         events, count, *expected = sums

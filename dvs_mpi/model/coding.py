@@ -90,6 +90,8 @@ class Layout:
     def predictors(self, columns: Indices) -> Indices:
         """Whose columns these are, once each and in their order; without covariates."""
         columns = columns[stored(columns) & (columns < self.n_predictors + len(self._sources))]
+        if not len(self._sources):
+            return columns
         later = columns >= self.n_predictors
         columns[later] = self._sources[columns[later] - self.n_predictors]
         return columns[np.sort(np.unique(columns, return_index=True)[1])]

@@ -6,6 +6,7 @@ the members' rows of the swept matrix are held, so a move costs (members x colum
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -137,7 +138,7 @@ class Subsets:
 
         No subset grows past `limit`. The way down ends at 0 unless the best is larger than `whole`.
         """
-        self._rating = rating
+        self._rating = cache(rating)  # the best subset's is asked for after every move
         self._best = min(self.found, key=self._rated, default=self.size)
         self._settle()
         for _ in range(BACKSTOP):
