@@ -75,7 +75,10 @@ def _summarise(shard: Shard, key: Key, values: np.ndarray, weights: Floats) -> C
                 f"{shard.place(row)}: {what} has codes too long to tell apart as numbers; store "
                 "them as text"
             )
-    present, first, rows = np.unique(which[used], return_index=True, return_counts=True)
+    rows, first = np.bincount(which[used], minlength=len(labels)), np.full(len(labels), len(used))
+    np.minimum.at(first, which[used], np.arange(len(used)))
+    present = np.flatnonzero(rows)
+    rows, first = rows[present], first[present]
     order = np.argsort(first)
     labels = [labels[at] for at in present[order].tolist()]
     totals = np.bincount(which, weights)[present[order[: MOST_LEVELS + 1]]]

@@ -14,6 +14,7 @@ from dvs_mpi.model.terms import each_found, each_listed, find_columns
 Key = int | str  # a predictor's index, or a covariate's name
 
 MISSING_LEVEL = "(missing)"
+COUNTED_CODES = 4096  # years too
 AS_FACTOR = "name it with --factor (factors= in Python)"
 
 
@@ -33,8 +34,18 @@ class Kind:
 
     def read(self, values: Floats) -> tuple[list[str], Indices]:
         """The labels that occur, with '' for a missing value, and each row's place among them."""
-        codes, which = np.unique(values, return_inverse=True)
+        codes, which = _distinct(values)
         return [self.labels.get(code) or number_label(code) for code in codes.tolist()], which
+
+
+def _distinct(values: Floats) -> tuple[Floats, Indices]:
+    """As `np.unique`. Codes are mostly small whole numbers, which need no sorting."""
+    if len(values) and 0 <= values.min() <= values.max() < COUNTED_CODES:
+        whole = values.astype(np.intp)
+        if np.array_equal(whole, values):
+            present = np.bincount(whole) > 0
+            return np.flatnonzero(present).astype(np.float64), (np.cumsum(present) - 1)[whole]
+    return np.unique(values, return_inverse=True)
 
 
 def find_marked(
