@@ -156,8 +156,8 @@ def test_a_damaged_round_is_taken_again_with_a_warning(path):
 
 
 def test_other_files_are_left_alone(path):
-    later = json.dumps({"format": "dvs_mpi checkpoint", "format_version": 3})
-    for text, message in [("a,b\n1,2\n", "not a checkpoint"), (later, "version 3, but")]:
+    later = json.dumps({"format": "dvs_mpi checkpoint", "format_version": 2})
+    for text, message in [("a,b\n1,2\n", "not a checkpoint"), (later, "version 2, but")]:
         path.write_text(text)
         with pytest.raises(InputError, match=message):
             refined(path)

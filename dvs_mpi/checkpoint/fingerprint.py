@@ -51,8 +51,7 @@ class Fingerprint:
         norms = np.sqrt(ours[-1])
         ones, *vectors = norms[self.n_columns :]
         sizes = np.array([sum(vectors) * norms, ones * norms, ours[-1]])
-        kept = slice(-len(theirs), None)  # version 1 of the file has no first row
-        same = np.abs(ours[kept] - theirs) <= ROUNDING * sizes[kept]
+        same = np.abs(ours - theirs) <= ROUNDING * sizes
         if same.all():
             return None
         alone = same[-2:].all(axis=0)

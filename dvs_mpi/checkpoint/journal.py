@@ -17,7 +17,7 @@ from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError
 
 FORMAT = "dvs_mpi checkpoint"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 1
 START = json.dumps({"format": FORMAT}).encode()[:-1]
 RECORD = struct.Struct("<32sQQ")  # a digest, and the lengths of the two arrays that follow
 CHECKSUM = struct.Struct("<I")  # CRC-32 of all that
