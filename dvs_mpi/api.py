@@ -138,7 +138,7 @@ def screen(
             grouped=groups is not None,
         )
         if checkpoint is not None and not refine:
-            raise InputError("checkpoint needs refine: every other setting takes one round")
+            raise InputError("checkpoint needs refine, whose rounds it saves")
         if site_effects and site is not None:
             raise InputError("give site or site_effects, not both")
         source = "X" if comm is None else f"rank {world.rank}'s X"

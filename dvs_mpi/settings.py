@@ -73,7 +73,7 @@ class Settings:
         if self.refine and self.as_published:
             raise InputError("--refine and --as-published exclude each other")
         if self.max_rounds is not None and not self.refine:
-            raise InputError("--max-rounds needs --refine: every other setting takes one round")
+            raise InputError("--max-rounds needs --refine, whose search it limits")
         family = FAMILIES[self.family]
         if self.event is not None and not (family.labelled or family.censored):
             raise InputError("--event applies to the binomial and cox families only")

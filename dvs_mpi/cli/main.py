@@ -103,7 +103,10 @@ def _run(words: list[str], comm: Communicator) -> None:
             if name in SHARED_COMMANDS:
                 _add_timeout(command)
     with redirect_stdout(sys.stdout if comm.rank == 0 else StringIO()):
-        args = parser.parse_args(words)
+        args, unknown = parser.parse_known_args(words)
+    if unknown:
+        usage = f"{parser.prog} {args.command} --help"
+        raise InputError(f"unrecognized arguments: {' '.join(unknown)} (see `{usage}`)")
     check_timeout(getattr(args, "timeout", None))
     _load(args.command).run(args, comm)
     sys.stdout.flush()

@@ -52,7 +52,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
     progress = Progress(show=comm.rank == 0)
     settings, options = settings_from(args, args.family), input_options(args)
     if args.checkpoint is not None and not settings.refine:
-        raise InputError("--checkpoint needs --refine: every other setting takes one round")
+        raise InputError("--checkpoint needs --refine, whose rounds it saves")
     given = {"--out": args.out, "--score-file": args.score_file, "--checkpoint": args.checkpoint}
     outputs = {flag: path for flag, path in given.items() if path is not None and comm.rank == 0}
     for path in outputs.values():

@@ -198,3 +198,8 @@ def test_an_anndata_fits_layer_and_names_are_used_again(predict):
     result = fit("a.h5ad", "--matrix", "scaled", "--names", "symbol")
     assert set(result.names) < set(NAMES)
     assert_allclose(predict("a.h5ad")["linear_predictor"], eta(result))
+
+
+def test_an_unknown_option_points_to_the_commands_own_help(capsys):
+    assert main(["predict", "r.json", "new.csv", "--factor", "ward"]) == 2
+    assert "--factor ward (see `dvs-mpi predict --help`)" in capsys.readouterr().err
