@@ -41,8 +41,7 @@ def fit(budget: Budget, start: Model, task: Task, leave_out: bool = False) -> Pa
     """Fit one model's columns. To `leave_out` is for the sandwich; see `Inspection`."""
     terms = replace(task.terms, kept=start.columns[stored(start.columns)])
     task = replace(task, terms=terms, k=None)
-    fitting = Fitting(budget, task, lambda size, criterion: None, leave_out)
-    fitting.begin(start, start.columns)
+    fitting = Fitting(budget, task, lambda size, criterion: None, start, start.columns, leave_out)
     try:
         fitting.finish(0, NO_COLUMNS)
     except OutOfRounds:
@@ -51,11 +50,17 @@ def fit(budget: Budget, start: Model, task: Task, leave_out: bool = False) -> Pa
 
 
 class Fitting:
-    """The models in hand, from `begin` to `conclude`."""
+    """The first round evaluates `start` on the `working` set, and the null model beside it."""
 
-    fits: BatchedNewton
-
-    def __init__(self, budget: Budget, task: Task, report: Report, leave_out: bool = False) -> None:
+    def __init__(
+        self,
+        budget: Budget,
+        task: Task,
+        report: Report,
+        start: Model,
+        working: Indices,
+        leave_out: bool = False,
+    ) -> None:
         self._ask, self._task, self._report, self._leave_out = budget.ask, task, report, leave_out
         self._inspected: Inspected | None = None
         self._removal_costs: dict[int, float] = {}  # by column, as they were last tried
@@ -67,19 +72,20 @@ class Fitting:
         # Tried at once only if the rounds may run out: it would change the sweep that comes first.
         self.fixed_k = task.k if budget.left < DEFAULT_MAX_ROUNDS // 4 else None
         self.free = budget.free
-
-    def begin(self, start: Model, working: Indices) -> Evaluated:
-        """The first round evaluates `start` on the `working` set, and the null model beside it."""
-        null, block = self._ask(
-            Evaluation((self._task.null_model, start.on(working)), (True, True))
-        )
+        first = Evaluation((task.null_model, start.on(working)), (True, True))
+        null, self._first_block = budget.ask(first)
         self._null_loss = _refitted_null(null)
-        self.fits = BatchedNewton(self._task.stages[0], null)
-        own = narrowed(block, len(start.columns))
+        self.fits = BatchedNewton(task.stages[0], null)
+        own = narrowed(self._first_block, len(start.columns))
         assert own.hessian is not None
         # The pilot's rows cannot always tell that columns are collinear.
         sound = len(independent(own.hessian)) == len(start.columns)
         self._enter((), (), [own] if sound else [])
+
+    def take_first_block(self) -> Evaluated:
+        """The first round's answer for `start`. It is large, so it is not kept after this."""
+        block = self._first_block
+        del self._first_block
         return block
 
     def follow(self, path: set[int], removal_costs: dict[int, float]) -> None:

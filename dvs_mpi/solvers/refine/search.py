@@ -53,10 +53,9 @@ def search(budget: Budget, scores: Scores, start: Model, task: Task, report: Rep
     noise = scores.totals.score_noise if task.family.has_outliers else 1.0
     start = start.on(task.terms.whole(start.columns))
     working = _Prospects(scores, task).working_set(start, noise * task.criterion.price, 0)
-    fitting = Fitting(budget, task, report)
-    searching = _Search(fitting, scores, start, working)
+    fitting = Fitting(budget, task, report, start, working)
     try:
-        searching.run(task)
+        _Search(fitting, scores).run(task, len(start.columns))
     except OutOfRounds:
         return fitting.conclude(finished=False)
     return fitting.conclude(finished=True)
@@ -92,21 +91,20 @@ class _Prospects:
 
 
 class _Search:
-    def __init__(self, fitting: Fitting, scores: Scores, start: Model, working: Indices) -> None:
+    def __init__(self, fitting: Fitting, scores: Scores) -> None:
         self._scores = scores  # the latest
-        self._first, self._width = fitting.begin(start, working), len(start.columns)
         self._fitting, self._fits = fitting, fitting.fits
         self._moves: Moves | None = None  # the last cycle's
         self._inflation = np.inf  # ... and the overdispersion that they were priced with
         self._began = 0  # the round in which this stage did
 
-    def run(self, task: Task) -> None:
+    def run(self, task: Task, width: int) -> None:
         fitting, fits, scored = self._fitting, self._fits, self._scores.model
         if not scored.support <= set(self._scores.anchors.tolist()):
             scored = task.null_model  # such scores do not show a member's relatives
-        sound = fits.admits(self._first)
-        settled = sound and self._try_moves(self._first, self._width, (), scored)
-        del self._first  # a block is large
+        first = fitting.take_first_block()
+        settled = fits.admits(first) and self._try_moves(first, width, (), scored)
+        del first
         for stage in task.stages:
             fits.choose(stage)
             while not (settled and self._finish()):
