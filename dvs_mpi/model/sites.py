@@ -10,7 +10,7 @@ from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi._util.names import natural_key
 from dvs_mpi._util.quantiles import Quantiles
 from dvs_mpi.errors import InputError
-from dvs_mpi.families import Family
+from dvs_mpi.families import Family, Response
 from dvs_mpi.matrix import Rows
 from dvs_mpi.model.shard import Shard
 
@@ -27,7 +27,6 @@ class SiteSummary:
     n_rows: int
     low: float
     high: float
-    in_order: bool  # the response never falls, or never rises
     # The weights, the response, and at all rows' null model: residuals, squares and curvatures.
     sums: Floats
     null_sums: Floats
@@ -52,20 +51,14 @@ def summarise_sites(shard: Shard, family: Family, eta: float) -> list[SiteSummar
     whole, summaries = shard.whole_response, []
     for name, rows in _by_label(shard):
         part = whole.take(rows)
-        residual, variance = family.derivatives(part, family.comparable(part).offset + eta)
         values = part.values[part.weights > 0]
-        keys = [values] if part.times is None else [part.times[part.weights > 0]]
-        if part.times is not None and not values.all():  # rows may be sorted by their status too
-            keys.append(values)
-        each = (np.ones(len(residual)), part.values, residual, residual**2, variance)
         summaries.append(
             SiteSummary(
                 name,
-                len(residual),
+                len(part.values),
                 float(values.min(initial=math.inf)),
                 float(values.max(initial=-math.inf)),
-                any(np.all(steps >= 0) or np.all(steps <= 0) for steps in map(np.diff, keys)),
-                np.array([part.weights @ values for values in each]),
+                _sums(part, family, eta),
                 np.array(family.null_sums(part)),
             )
         )
@@ -123,11 +116,11 @@ def with_site_numbers(shard: Shard, sites: Sequence[SiteSummary]) -> Shard:
 
 
 def shard_sums(shard: Shard, family: Family, eta: float) -> Floats:
-    """`SiteSummary.sums` and `in_order` of a shard without sites, as numbers that can be summed."""
+    """`SiteSummary.sums` and `_in_order` of a shard without sites, as numbers that add up."""
     if not shard.n_rows:
         return np.zeros(SHARD_SUMS)
-    (whole,) = summarise_sites(shard, family, eta)
-    return np.append(whole.sums, whole.in_order)
+    whole = shard.whole_response
+    return np.append(_sums(whole, family, eta), _in_order(whole))
 
 
 def unlike_shards(names: Sequence[str], sums: Floats, family: Family, price: float) -> list[str]:
@@ -153,6 +146,22 @@ def unlike_shards(names: Sequence[str], sums: Floats, family: Family, price: flo
         "only for telling them apart. If they are different sites or batches, add --site-effects "
         "(site_effects=True in Python)"
     ]
+
+
+def _sums(part: Response, family: Family, eta: float) -> Floats:
+    residual, variance = family.derivatives(part, family.comparable(part).offset + eta)
+    each = (np.ones(len(residual)), part.values, residual, residual**2, variance)
+    return np.array([part.weights @ values for values in each])
+
+
+def _in_order(part: Response) -> bool:
+    """Whether the response never falls, or never rises."""
+    used = part.weights > 0
+    values = part.values[used]
+    keys = [values if part.times is None else part.times[used]]
+    if part.times is not None and not values.all():  # rows may be sorted by their status too
+        keys.append(values)
+    return any(np.all(steps >= 0) or np.all(steps <= 0) for steps in map(np.diff, keys))
 
 
 def _eta(site: SiteSummary, family: Family) -> float:
