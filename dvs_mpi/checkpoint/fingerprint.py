@@ -44,17 +44,18 @@ class Fingerprint:
             shard.design.add_sums(columns, linear, np.ones(shard.n_rows), origin)
 
     def read(self, buffer: Floats) -> Floats:
-        return buffer.reshape(-1, self.n_columns + VECTORS)
+        return buffer.reshape(3, -1)
 
     def differing(self, ours: Floats, theirs: Floats) -> int | None:
         """The first column, or after them the first vector, whose sums differ beyond rounding."""
-        norms = np.sqrt(ours[-1])
+        squares = ours[2]
+        norms = np.sqrt(squares)
         ones, *vectors = norms[self.n_columns :]
-        sizes = np.array([sum(vectors) * norms, ones * norms, ours[-1]])
+        sizes = np.array([sum(vectors) * norms, ones * norms, squares])
         same = np.abs(ours - theirs) <= ROUNDING * sizes
         if same.all():
             return None
-        alone = same[-2:].all(axis=0)
+        alone = same[1:].all(axis=0)
         return self.n_columns if alone.all() else int(np.argmin(alone))
 
 

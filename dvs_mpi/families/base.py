@@ -213,6 +213,11 @@ class Family(ABC):
         """One shard's response, or an error that names the row at fault."""
         return as_numbers(values, "response", origin)
 
+    def admit_offset(self) -> None:
+        """Raises where an offset makes no sense."""
+        if cause := self.excludes.get("offset"):
+            raise InputError(f"an offset does not go with the {self.name} family: {cause}")
+
     def checked_status(self, values: np.ndarray | None, origin: Origin) -> Floats:
         raise InputError(
             f"{origin.source}: a status goes with the cox family only, not {self.name}"

@@ -82,9 +82,8 @@ def agree(dataset: Dataset, settings: Settings, comm: Communicator) -> tuple[Dat
             raise InputError(f"covariates do not go with {setting}")
         if summary.has_sites:
             raise InputError(f"sites do not go with {setting}")
-    if summary.has_offset and "offset" in family.excludes:
-        cause = family.excludes["offset"]
-        raise InputError(f"an offset does not go with the {settings.family} family: {cause}")
+    if summary.has_offset:
+        family.admit_offset()
     if summary.has_sites and not settings.intercept:
         raise InputError("each site has an intercept, so sites do not go with leaving it out")
     for coding in () if settings.intercept else summary.layout.codings.values():

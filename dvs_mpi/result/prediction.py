@@ -22,8 +22,8 @@ from dvs_mpi.result.findings import Findings
 
 
 def check_fitted(result: Findings, source: str, with_offset: bool) -> None:
-    if with_offset and (cause := FAMILIES[result.family].excludes.get("offset")):
-        raise InputError(f"an offset does not go with the {result.family} family: {cause}")
+    if with_offset:
+        FAMILIES[result.family].admit_offset()
     plain = ~np.isin(result.support, list(result.effects_by_index))
     if not np.isfinite([result.intercept, *result.coef[plain]]).all():
         raise InputError(

@@ -74,8 +74,10 @@ def fit_pilot(
     terms = replace(task.terms, kept=NO_COLUMNS) if sampled else task.terms
     if rows.n_sites > 1:
         terms = replace(terms, sites=np.unique(rows.sites[rows.response.weights > 0]))
-    own = replace(task, terms=terms, criterion=_local_criterion(rows.count, task))
-    own = replace(own, most_degrees=min(task.most_degrees, int(rows.count) // 2, MOST_DEGREES))
+    degrees = min(task.most_degrees, int(rows.count) // 2, MOST_DEGREES)
+    own = replace(
+        task, terms=terms, criterion=_local_criterion(rows.count, task), most_degrees=degrees
+    )
     model, hedges, found = own.null_model, NO_COLUMNS, 0
     if informative(rows):
         most = MOST_ANCHORS if only_round else MANY_COLUMNS
