@@ -10,21 +10,19 @@ from collections import defaultdict
 from pathlib import Path
 from statistics import fmean, median
 
-from dvs_mpi.parallel.launch import abort, join_world
+from replicating import COMM  # which sets the BLAS threads, so before NumPy
 
-# This sets the BLAS threads, so it comes before NumPy.
-COMM = join_world(lambda error: abort(1), advise=False, timeout=None)
+# isort: split
+import numpy as np
+from designs import DESIGNS, make_data
+from peers import abess_support
 
-import numpy as np  # noqa: E402
-from designs import DESIGNS, make_data  # noqa: E402
-from peers import abess_support  # noqa: E402
-
-import dvs_mpi  # noqa: E402
-from dvs_mpi._util.tables import markdown_table  # noqa: E402
-from dvs_mpi.settings import BASELINES, DEFAULT_MAX_K  # noqa: E402
-from dvs_mpi.study import checkpoints  # noqa: E402
-from dvs_mpi.study.checkpoints import Record, Replication  # noqa: E402
-from dvs_mpi.study.methods import DVS_SETTINGS, METHODS  # noqa: E402
+import dvs_mpi
+from dvs_mpi._util.tables import markdown_table
+from dvs_mpi.settings import BASELINES, DEFAULT_MAX_K
+from dvs_mpi.study import checkpoints
+from dvs_mpi.study.checkpoints import Record, Replication
+from dvs_mpi.study.methods import DVS_SETTINGS, METHODS
 
 ALL_METHODS = (*METHODS, "abess")
 
