@@ -11,7 +11,15 @@ from helpers import ROOT
 from dvs_mpi import __version__
 from dvs_mpi.cli.main import COMMANDS
 
-RELEASED = json.loads((ROOT / "tests" / "stored" / "surface-v1.json").read_text())
+STORED = ROOT / "tests" / "stored"
+RELEASES = {
+    "fd61e21": json.loads((STORED / "surface-v1.json").read_text()),
+    "44f2ad7": json.loads((STORED / "44f2ad7" / "surface.json").read_text()),
+}
+
+
+def of_each_release(part):
+    return [(release, name) for release, surface in RELEASES.items() for name in surface[part]]
 
 
 def find(name):
@@ -48,31 +56,31 @@ def flags(command):
     }
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_a_released_name_exists(name):
+@pytest.mark.parametrize(("release", "name"), of_each_release("names"))
+def test_a_released_name_exists(release, name):
     assert find(name) is not None
 
 
-@pytest.mark.parametrize("name", RELEASED["calls"])
-def test_a_released_call_keeps_its_arguments_their_order_and_their_defaults(name):
-    released, now = RELEASED["calls"][name], parameters(find(name))
+@pytest.mark.parametrize(("release", "name"), of_each_release("calls"))
+def test_a_released_call_keeps_its_arguments_their_order_and_their_defaults(release, name):
+    released, now = RELEASES[release]["calls"][name], parameters(find(name))
     positional = [each for each in released if not each.startswith("*")]
     assert now[: len(positional)] == positional
     assert set(released) <= set(now)
     assert all("=" in each for each in set(now) - set(released))
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_a_released_command_keeps_its_flags(command):
+@pytest.mark.parametrize(("release", "command"), of_each_release("commands"))
+def test_a_released_command_keeps_its_flags(release, command):
     assert command in COMMANDS
-    now = flags(command)
-    for flag, released in RELEASED["commands"][command].items():
+    before, now = RELEASES[release]["commands"][command], flags(command)
+    for flag, released in before.items():
         assert set(released["choices"]) <= set(now[flag]["choices"]), flag
         assert now[flag]["required"] <= released["required"], flag
         assert [now[flag][key] for key in ("nargs", "default")] == [
             released[key] for key in ("nargs", "default")
         ], flag
-    assert not any(now[flag]["required"] for flag in set(now) - set(RELEASED["commands"][command]))
+    assert not any(now[flag]["required"] for flag in set(now) - set(before))
 
 
 def test_an_input_error_is_a_value_error():
