@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from dvs_mpi.result import Result
     from dvs_mpi.selector import DVSSelector as DVSSelector
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 # DVSSelector is public too; listing it would make `import *` need scikit-learn.
 __all__ = ["InputError", "Result", "__version__", "screen"]
 
