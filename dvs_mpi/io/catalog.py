@@ -138,6 +138,7 @@ class Catalog:
         options, locality = self.options, self.locality
         with locality.named_in_errors(expects_shared=True):
             listing = list_files(options, locality.is_local)
+            self._logged = listing.logged
             paths, first = listing.paths, locality.rank == locality.own[0]
             seen = (digest(paths) or b"")[:8] + fingerprint(paths[:1])
         if len(paths) > MANY_FILES:
@@ -304,7 +305,7 @@ class Catalog:
 
     def _inspect(self, path: str) -> File:
         self._progress.say(f"looking at {printable(path)}")
-        return inspect(path, self.options)
+        return inspect(path, self.options, self._logged.get(path))
 
     def _open(self, file: File) -> tuple[Source, Roles]:
         if self._last is None or self._last[0] != file.path:

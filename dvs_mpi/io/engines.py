@@ -2,18 +2,18 @@
 
 import os
 from glob import escape, glob
-from urllib.parse import unquote, urlparse
+from urllib.parse import unquote
 
-from dvs_mpi._util.names import listed
-from dvs_mpi.errors import InputError, require
+from dvs_mpi.errors import InputError
+from dvs_mpi.io.delta_log import LOG as DELTA_LOG
+from dvs_mpi.io.delta_log import LoggedFile, present_files
 
-DELTA_LOG = "_delta_log"
-DELTA_FEATURES = {"timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"}  # that leave files whole
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 EXPORT = "whose folder may hold deleted rows too; export the table as plain Parquet"
+ICEBERG = "metadata/*.metadata.json"
 # What marks a folder, as a pattern, and why its files are not simply the table.
 UNREAD = {
-    "metadata/*.metadata.json": f"an Iceberg table, {EXPORT}",
+    ICEBERG: f"an Iceberg table, {EXPORT}",
     ".hoodie": f"a Hudi table, {EXPORT}",
     "snapshot/snapshot-*": f"a Paimon table, {EXPORT}",
     "delete_delta_*": f"a transactional Hive table, {EXPORT}",
@@ -39,7 +39,7 @@ def partition_of(path: str) -> dict[str, str]:
     return values
 
 
-def table_files(folder: str, notes: list[str]) -> list[str] | None:
+def table_files(folder: str, notes: list[str]) -> dict[str, LoggedFile] | None:
     """The present files of a table that has a log. None for a plain folder."""
     root = _root(folder)
     for pattern, what in UNREAD.items():
@@ -54,19 +54,26 @@ def table_files(folder: str, notes: list[str]) -> list[str] | None:
     if not _has(root, DELTA_LOG):
         return None
     inside = os.path.realpath(folder)
-    files = (os.path.relpath(path, inside) for path in _delta_files(root))
     whole = os.path.realpath(root) == inside
-    return [os.path.join(folder, name) for name in files if whole or not name.startswith("..")]
+    files = {}
+    for path, logged in present_files(root).items():
+        name = os.path.relpath(path, inside)
+        if not name.startswith(os.pardir + os.sep):
+            files[os.path.join(folder, name)] = logged
+        elif whole:  # a shallow clone names the files of another table
+            files[path] = logged
+    return files
 
 
 def notes_on_named(paths: list[str]) -> list[str]:
     """For files that were named one by one, as by `table/*.parquet`."""
-    marks = {DELTA_LOG: "a Delta Lake table, whose log says which files are current"}
+    marks = {
+        DELTA_LOG: "a Delta Lake table, whose log says which files are current; name the folder"
+    }
     marks |= {pattern: what for pattern, what in UNREAD.items() if EXPORT in what}
     roots = dict.fromkeys(_root(os.path.dirname(path) or os.curdir) for path in paths)
     return [
         f"{root}: the named files are read as they are, but this is {what}"
-        + "; name the folder" * (pattern == DELTA_LOG)
         for root in roots
         for pattern, what in marks.items()
         if _has(root, pattern)
@@ -74,37 +81,17 @@ def notes_on_named(paths: list[str]) -> list[str]:
 
 
 def _root(folder: str) -> str:
-    """The table's own folder, from that of a partition or from Iceberg's `data`."""
-    while is_partition(os.path.basename(os.path.abspath(folder))):
+    """The table's own folder, from that of a partition, a file prefix, or Iceberg's `data`."""
+    while is_partition(os.path.basename(os.path.abspath(folder))) and not _has(folder, DELTA_LOG):
         folder = os.path.normpath(os.path.join(folder, os.pardir))
+    name = os.path.basename(os.path.abspath(folder))
     above = os.path.normpath(os.path.join(folder, os.pardir))
-    iceberg = os.path.basename(os.path.abspath(folder)) == "data" and _has(
-        above, next(iter(UNREAD))
-    )
-    return above if iceberg else folder
+    if name == "data" and _has(above, ICEBERG):
+        return above
+    if _has(above, DELTA_LOG) and not _has(folder, DELTA_LOG) and _has(folder, "part-*.parquet"):
+        return above
+    return folder
 
 
 def _has(folder: str, pattern: str) -> bool:
     return bool(glob(os.path.join(escape(folder), pattern)))
-
-
-def _delta_files(folder: str) -> list[str]:
-    deltalake = require("deltalake", "delta", f"{folder}: reading a Delta Lake table")
-    try:
-        table = deltalake.DeltaTable(os.path.realpath(folder))
-        features = set(table.protocol().reader_features or ()) - DELTA_FEATURES
-        settings, uris = table.metadata().configuration, table.file_uris()
-    except Exception as error:
-        cause = " ".join(str(error).split())
-        raise InputError(
-            f"{folder}: cannot read its Delta Lake log, {DELTA_LOG}: {cause}"
-        ) from error
-    if settings.get("delta.columnMapping.mode", "none") != "none":
-        features.add("columnMapping")
-    if features:
-        raise InputError(
-            f"{folder}: this Delta Lake table uses {listed(sorted(features))}, so its files alone "
-            "do not give its rows and names; export it as plain Parquet"
-        )
-    paths = [unquote(urlparse(uri).path) if uri.startswith("file:") else uri for uri in uris]
-    return [path if os.path.exists(path) else unquote(path) for path in paths]

@@ -9,6 +9,7 @@ from dvs_mpi._util.names import DIGITS, listed, natural_key
 from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError
 from dvs_mpi.io import engines
+from dvs_mpi.io.delta_log import LoggedFile
 from dvs_mpi.io.formats import SUFFIXES, format_by_suffix, suffix_of
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.roles.side_files import locate
@@ -35,6 +36,7 @@ class Listing:
     paths: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     parts: list[PartOfFolder] = field(default_factory=list)
+    logged: dict[str, LoggedFile] = field(default_factory=dict)  # the files of Delta Lake tables
 
 
 def list_files(options: InputOptions, partial: bool = False) -> Listing:
@@ -51,11 +53,13 @@ def list_files(options: InputOptions, partial: bool = False) -> Listing:
         if os.path.isdir(path):
             with reading(path):
                 logged = engines.table_files(path, found.notes)
-                if logged == []:
+                if logged is None:
+                    found.paths += _folder_files(path, beside, options, found)
+                elif logged:
+                    found.paths += sorted(logged, key=natural_key)
+                    found.logged |= logged
+                else:
                     raise InputError(f"{path}: there are no rows of data")
-                found.paths += sorted(logged or (), key=natural_key) or _folder_files(
-                    path, beside, options, found
-                )
         elif os.path.exists(path):
             found.paths.append(path)
             named.append(path)

@@ -31,18 +31,10 @@ def test_a_delta_table_is_its_present_rows(load, partition, checkpoint):
         assert sorted(load(one).y) == [0, 2, 4, 6, 8, 10]
 
 
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ({"configuration": {"delta.enableDeletionVectors": "true"}}, "deletionVectors"),
-        ({}, "cannot read its Delta Lake log"),
-    ],
-)
-def test_a_delta_table_whose_files_do_not_tell_all(load, change, message):
-    write_deltalake("t", FRAME, **change)
-    if not change:
-        next(Path("t/_delta_log").glob("*.json")).write_text("{")
-    with pytest.raises(InputError, match=message):
+def test_a_delta_table_with_a_damaged_log(load):
+    write_deltalake("t", FRAME)
+    next(Path("t/_delta_log").glob("*.json")).write_text("{")
+    with pytest.raises(InputError, match="cannot read its Delta Lake log"):
         load("t")
 
 

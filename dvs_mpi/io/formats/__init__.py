@@ -19,6 +19,7 @@ import numpy as np
 
 from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError
+from dvs_mpi.io.delta_log import LoggedFile
 from dvs_mpi.io.engines import partition_of
 from dvs_mpi.io.formats.plink_exports import recognise_plink
 from dvs_mpi.io.options import InputOptions
@@ -68,21 +69,26 @@ class File:
     path: str
     format: str
     scan: Any = None
+    logged: LoggedFile | None = None  # for a file of a Delta Lake table
 
     def open(self, options: InputOptions) -> Source:
         with reading(self.path):
-            source = reader(self.format).open_source(self.path, options, self.scan)
+            if self.logged is None:
+                source = reader(self.format).open_source(self.path, options, self.scan)
+            else:
+                source = reader("delta").DeltaSource(self.path, self.logged)
         if source.parsed:
             recognise_plink(source)
         # Only tables: a folder such as `n=1000` may hold anything.
-        for key, value in partition_of(self.path).items() if self.format in TABLES else ():
+        partition = partition_of(self.path) if self.format in TABLES else {}
+        for key, value in (self.logged.partition if self.logged else partition).items():
             if key not in (source.names or ()):
                 source.partition = [*source.partition, key]
                 source.variables[key] = partial(_constant, value, source.n_rows, self.path)
         return source
 
 
-def _constant(value: str, n_rows: int, path: str) -> Vector:
+def _constant(value: str | float, n_rows: int, path: str) -> Vector:
     return Vector(np.full(n_rows, value), path, range(n_rows))
 
 
@@ -90,11 +96,11 @@ def reader(name: str) -> ModuleType:
     return import_module(f"{__name__}.{MODULES.get(name, name)}")
 
 
-def inspect(path: str, options: InputOptions) -> File:
+def inspect(path: str, options: InputOptions, logged: LoggedFile | None = None) -> File:
     with reading(path):
         name = detect(path, options)
         scan = getattr(reader(name), "scan", None)
-        return File(path, name, scan and scan(path, options))
+        return File(path, name, scan and scan(path, options), logged)
 
 
 def suffix_of(path: str) -> str:

@@ -23,16 +23,13 @@ class ParquetSource(Source):
     def __init__(self, path: str) -> None:
         self.arrow = require("pyarrow", "parquet", "reading Parquet")
         self.parquet = require("pyarrow.parquet", "parquet", "reading Parquet")
-        with self._open(path) as file:
-            self.schema, metadata = file.schema_arrow, file.metadata
+        self.schema, n_rows = self._layout(path)
         self.stored_names = self.schema.names
         names = [clean(name) for name in self.stored_names]
         repeat = first_repeat(self.stored_names)
         if repeat is not None:
             raise InputError(f"{path}: more than one column is named {quoted(repeat)}")
-        super().__init__(path, metadata.num_rows, len(names), names)
-        groups = [metadata.row_group(at).num_rows for at in range(metadata.num_row_groups)]
-        self.group_starts = np.cumsum([0, *groups])
+        super().__init__(path, n_rows, len(names), names)
         index = (self.schema.pandas_metadata or {}).get("index_columns", [])
         self.ignored = [
             at
@@ -50,6 +47,14 @@ class ParquetSource(Source):
         texts = ("string", "large_string", "string_view")
         self.worded = {at for at, field in enumerate(self.schema) if str(field.type) in texts}
 
+    def _layout(self, path: str) -> tuple[Any, int]:
+        """The columns, as an Arrow schema, and the number of rows."""
+        with self._open(path) as file:
+            schema, metadata = file.schema_arrow, file.metadata
+        groups = [metadata.row_group(at).num_rows for at in range(metadata.num_row_groups)]
+        self.group_starts = np.cumsum([0, *groups])
+        return schema, metadata.num_rows
+
     def _open(self, path: str) -> Any:
         return self.parquet.ParquetFile(
             self.arrow.OSFile(path),  # a file object, since PyArrow takes some names for URIs
@@ -65,8 +70,10 @@ class ParquetSource(Source):
             if column not in self.coders and not self._is_numeric(kind):
                 raise self.text_predictor(self.path, column, f"values of type {kind}")
         wanted = list(dict.fromkeys([*columns, *fields]))
+        names = [self.stored_names[column] for column in wanted]
         with reading(self.path):
-            for index, arrays in self._batches(as_indices(rows), wanted):
+            for index, batch in self._batches(as_indices(rows), names):
+                arrays = dict(zip(wanted, batch, strict=True))
                 values = np.empty((len(columns), len(index)))
                 for at, column in enumerate(columns):
                     coder, array = self.coders.get(column), arrays[column]
@@ -78,11 +85,9 @@ class ParquetSource(Source):
                 by_field = {field: self._field(field, arrays[field]) for field in fields}
                 yield Piece(DenseMatrix(values.T), by_field, index)
 
-    def _batches(
-        self, rows: Indices, wanted: list[int]
-    ) -> Iterator[tuple[Indices, dict[int, Any]]]:
-        names = [self.stored_names[column] for column in wanted]
-        size = max(LEAST_BATCH_ROWS, BLOCK_VALUES // max(len(wanted), 1))
+    def _batches(self, rows: Indices, names: list[str]) -> Iterator[tuple[Indices, list[Any]]]:
+        """Some of the rows at a time, with an Arrow array for each of the named columns."""
+        size = max(LEAST_BATCH_ROWS, BLOCK_VALUES // max(len(names), 1))
         with self._open(self.path) as file:
             for group, start in enumerate(self.group_starts[:-1]):
                 low, high = np.searchsorted(rows, self.group_starts[group : group + 2])
@@ -90,14 +95,14 @@ class ParquetSource(Source):
                 if not len(left):
                     continue
                 if not names:
-                    yield left, {}
+                    yield left, []
                     continue
                 for batch in file.iter_batches(size, [group], names, use_threads=False):
                     mine, left = np.split(left, [np.searchsorted(left, start + batch.num_rows)])
                     if len(mine):
                         taken = batch if len(mine) == batch.num_rows else batch.take(mine - start)
                         by_name = dict(zip(taken.schema.names, taken.columns, strict=True))
-                        yield mine, dict(zip(wanted, map(by_name.get, names), strict=True))
+                        yield mine, [by_name[name] for name in names]
                     start = start + batch.num_rows
                     if not len(left):
                         break
