@@ -66,6 +66,7 @@ def test_a_file_may_lack_every_field_that_has_a_default(tmp_path):
         (lambda text: text.replace('"selected"', '"other"'), "'selected' is missing"),
         (lambda text: text.replace('"index": 3', '"index": 99'), "99 is not the index"),
         (lambda text: text.replace('"binomial"', '"tweedie"'), "unknown family"),
+        (lambda text: text.replace('"selected"', '"effects": [1], "selected"'), "damaged"),
     ],
 )
 def test_a_damaged_file_is_refused_by_name(tmp_path, change, message):

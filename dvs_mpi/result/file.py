@@ -1,111 +1,84 @@
 """The result file: strict JSON, described in `docs/results.md`.
 
-A file may lack any field that a `Result` has a default for, so that fields can be added.
+Its fields and their types are those that `Findings` declares. A file may lack any field that has a
+default there, so that fields can be added.
 """
 
 import json
 import math
 from collections.abc import Callable
-from dataclasses import asdict
-from typing import Any
+from dataclasses import MISSING, Field, asdict, fields, is_dataclass
+from types import NoneType
+from typing import Any, get_args, get_origin
 
 import numpy as np
 
+from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi._util.atomic import PathLike, write_atomically
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES
 from dvs_mpi.result.effects import Effect, Group, SelectedVariant, Site
-from dvs_mpi.result.findings import Findings, PathPoint
+from dvs_mpi.result.findings import Columns, Findings, FloatOrNaN, Intervals, PathPoint
 
 FORMAT_VERSION = 3
-# Fields that the file holds under their own names, and what each must be.
-REQUIRED = {
-    "family": str,
-    "n_rows": int,
-    "n_columns": int,
-    "rounds": int,
-    "bytes": int,
-    "settings": dict,
-}
-OPTIONAL = {"version": str, "kernel": str, "converged": bool, "timings": dict}
-OPTIONAL_NUMBERS = (
-    "n_effective",
-    "dispersion",
-    "penalty_scale",
-    "pilot_lambda",
-    "threshold",
-    "intercept_std_error",
-    "log_likelihood",
-    "deviance",
-    "ebic",
-    "explained",
-    "held_out_rows",
-    "held_out_explained",
-    "held_out_auc",
-    "shape",
-)
-# Fields with a value for each selected column, and their keys in its entry.
-PER_COLUMN = {
-    "std_errors": "std_error",
-    "scores": "score",
-    "fill_values": "fill_value",
-    "importance": "importance",
-    "sandwich_errors": "sandwich_error",
-    "winsorized_coef": "winsorized_coef",
-    "p_values": "p_value",
-    "intervals": "interval",
-    "alternatives": "alternatives",
-    "alternative_correlations": "alternative_correlations",
-}
+# These fields are spread over several keys, by code of their own below.
+SPREAD = ("support", "coef", "column_names", "variants")
+# The order in which releases have written the keys; the last line is for a selected column's entry.
+# A key that is not listed comes after these, so a new field needs no place here.
+KEY_ORDER = """
+    format_version intercept selected covariates effects groups sites turned_away other_names
+    genotypes kept separating classes event warnings std_errors_note n_effective dispersion
+    penalty_scale pilot_lambda threshold intercept_std_error log_likelihood deviance ebic explained
+    held_out_rows held_out_explained held_out_auc shape family n_rows n_columns rounds bytes
+    settings version kernel converged timings column_fields screened screened_names ebic_history
+    quantiles path
+    std_error score fill_value importance sandwich_error winsorized_coef p_value interval
+""".split()  # noqa: SIM905
 STD_ERRORS_NOTE = "not adjusted for selection"
 HELD_OUT_NOTE = "from held-out rows"
 
 
 def to_document(result: Findings) -> dict[str, Any]:
-    selected, ratios = [], result.hazard_ratios
-    for at, index in enumerate(result.support.tolist()):
-        entry = {"index": index, "name": result.name_of(index), "coef": result.coef[at]}
-        for field, key in PER_COLUMN.items():
-            if (values := getattr(result, field)) is not None:
-                entry[key] = values[at]
-        if ratios is not None:
-            entry["hazard_ratio"] = ratios[at]
-        selected.append(entry if result.variants is None else entry | asdict(result.variants[at]))
+    """The file's content, as plain Python."""
+    document, by_column = {}, {}
+    for field in fields(result):
+        value = getattr(result, field.name)
+        if "key" in field.metadata:
+            if value is not None:
+                by_column[field.metadata["key"]] = value
+        elif field.name not in SPREAD:
+            document[field.name] = value
+    by_column = _in_order(by_column)
     names, screened = result.column_names, set(result.screened.tolist())
     note = STD_ERRORS_NOTE if result.p_values is None else HELD_OUT_NOTE
-    document = {
+    document |= {
         "format_version": _version(result),
-        "intercept": result.intercept,
-        "selected": selected,
-        "covariates": list(map(_effect_entry, result.covariates)),
-        "effects": list(map(_effect_entry, result.effects)),
-        "groups": list(map(asdict, result.groups)),
-        # JSON has no infinity, so that such an intercept is written as a word.
-        "sites": [
-            asdict(site)
-            | ({"intercept": str(site.intercept)} if math.isinf(site.intercept) else {})
-            for site in result.sites
-        ],
-        "turned_away": result.turned_away,
+        "selected": _selected_entries(result, by_column),
+        "column_fields": list(by_column),
+        "screened_names": None if names is None else [names[j] for j in result.screened.tolist()],
         "other_names": {str(j): name for j, name in (names or {}).items() if j not in screened},
         "genotypes": result.variants is not None,
-        "kept": result.kept,
-        "separating": result.separating,
-        "classes": result.classes,
         "event": result.event,
-        "warnings": result.warnings,
         "std_errors_note": None if result.std_errors is None else note,
-        **{name: getattr(result, name) for name in (*OPTIONAL_NUMBERS, *REQUIRED, *OPTIONAL)},
-        "column_fields": [
-            k for field, k in PER_COLUMN.items() if getattr(result, field) is not None
-        ],
-        "screened": result.screened,
-        "screened_names": None if names is None else [names[j] for j in result.screened.tolist()],
-        "ebic_history": result.ebic_history,
-        "quantiles": result.quantiles,
-        "path": [asdict(point) for point in result.path],
     }
-    return _plain(document)
+    return _plain(_in_order(document))
+
+
+def _in_order(values: dict[str, Any]) -> dict[str, Any]:
+    return {key: values[key] for key in KEY_ORDER if key in values} | values
+
+
+def _selected_entries(result: Findings, by_column: dict[str, Any]) -> list[dict[str, Any]]:
+    entries, ratios = [], result.hazard_ratios
+    for at, index in enumerate(result.support.tolist()):
+        entry = {"index": index, "name": result.name_of(index), "coef": result.coef[at]}
+        entry |= {key: values[at] for key, values in by_column.items()}
+        if ratios is not None:
+            entry["hazard_ratio"] = ratios[at]
+        if result.variants is not None:
+            entry |= asdict(result.variants[at])
+        entries.append(entry)
+    return entries
 
 
 def _version(result: Findings) -> int:
@@ -116,9 +89,15 @@ def _version(result: Findings) -> int:
     return 2 if result.covariates or result.sites else 1
 
 
-def _effect_entry(effect: Effect) -> dict[str, Any]:
-    always = ("level", "std_error")
-    return {k: v for k, v in asdict(effect).items() if v is not None or k in always}
+def _entry(record: Any) -> dict[str, Any]:
+    """An effect, a group, a site or a point of the path."""
+    entry = asdict(record)
+    if isinstance(record, Effect):
+        always = ("level", "std_error")
+        return {key: value for key, value in entry.items() if value is not None or key in always}
+    if isinstance(record, Site) and math.isinf(record.intercept):
+        entry["intercept"] = str(record.intercept)  # a word, since JSON has no infinity
+    return entry
 
 
 def save(result: Findings, path: PathLike) -> None:
@@ -146,59 +125,70 @@ def load(path: PathLike) -> dict[str, Any]:
         return _from_document(document)
     except KeyError as error:
         raise InputError(f"{path}: damaged result file: {error} is missing") from error
-    except (TypeError, ValueError, OverflowError) as error:
+    except (AttributeError, TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{path}: damaged result file: {error}") from error
 
 
 def _from_document(document: dict[str, Any]) -> dict[str, Any]:
     present = {key: value for key, value in document.items() if value is not None}
-    kinds = REQUIRED | {name: kind for name, kind in OPTIONAL.items() if name in present}
-    for name, kind in kinds.items():
-        if not isinstance(document[name], kind):
-            raise ValueError(f"{name} should be of type {kind.__name__}")
-    if document["family"] not in FAMILIES:
-        raise ValueError(f"unknown family {document['family']!r}")
-    selected, n_columns = document["selected"], document["n_columns"]
-
-    def numbers(key: str) -> np.ndarray:
-        return np.array([_number(entry[key]) for entry in selected], dtype=np.float64)
-
-    fields = {name: document[name] for name in kinds}
-    fields |= {name: float(present[name]) for name in OPTIONAL_NUMBERS if name in present}
-    fields |= {n: tuple(map(read, present[n])) for n, read in _SEQUENCES.items() if n in present}
-    column_fields = present.get("column_fields", selected[0] if selected else ())
-    for field, key in PER_COLUMN.items():
-        if key in column_fields and field == "alternatives":
-            fields[field] = tuple(tuple(_indices(e[key], n_columns).tolist()) for e in selected)
-        elif key in column_fields and field == "alternative_correlations":
-            fields[field] = tuple(tuple(map(float, entry[key])) for entry in selected)
-        elif key in column_fields and field == "intervals":
-            ends = [[_number(end) for end in entry[key]] for entry in selected]
-            fields[field] = np.array(ends, dtype=np.float64).reshape(len(selected), 2)
-        elif key in column_fields:
-            fields[field] = numbers(key)
-    fields |= {
-        "support": _indices([entry["index"] for entry in selected], n_columns),
-        "coef": numbers("coef"),
-        "intercept": _number(document["intercept"]),
-        "screened": _indices(document["screened"], n_columns),
-    }
-    _check_effects(fields)
-    if (
-        FAMILIES[fields["family"]].ranked
-        and np.isfinite(fields["intercept"])
-        and not fields.get("quantiles")
-    ):
+    found = _declared_fields(document, present)
+    if found["family"] not in FAMILIES:
+        raise ValueError(f"unknown family {found['family']!r}")
+    selected = document["selected"]
+    found["support"] = _indices([entry["index"] for entry in selected], found["n_columns"])
+    found["coef"] = _numbers([entry["coef"] for entry in selected])
+    _check_effects(found)
+    ranked = FAMILIES[found["family"]].ranked
+    if ranked and np.isfinite(found["intercept"]) and not found.get("quantiles"):
         raise KeyError("quantiles")
     if present.get("genotypes"):
-        fields["variants"] = tuple(map(_variant, selected))
-    if "classes" in fields and len(fields["classes"]) != 2:
+        found["variants"] = tuple(map(_variant, selected))
+    if "classes" in found and len(found["classes"]) != 2:
         raise ValueError("classes should hold two values")
     if "screened_names" in present:
         names = dict(zip(document["screened"], map(str, present["screened_names"]), strict=True))
         names |= {int(j): str(name) for j, name in dict(present.get("other_names", ())).items()}
-        fields["column_names"] = names | {entry["index"]: str(entry["name"]) for entry in selected}
-    return fields
+        found["column_names"] = names | {entry["index"]: str(entry["name"]) for entry in selected}
+    return found
+
+
+def _declared_fields(document: dict[str, Any], present: dict[str, Any]) -> dict[str, Any]:
+    """All but the `SPREAD` ones. `present` is the document without its nulls."""
+    found: dict[str, Any] = {}
+    for field in fields(Findings):
+        name, kind = field.name, _type_of(field)
+        required = field.default is MISSING and field.default_factory is MISSING
+        if "key" in field.metadata:
+            key, selected = field.metadata["key"], document["selected"]
+            if key in present.get("column_fields", selected[0] if selected else ()):
+                found[name] = _read(kind, [entry[key] for entry in selected], found["n_columns"])
+        elif name not in SPREAD and (required or name in present):
+            if kind in (str, int, bool, dict):  # JSON has these, so they need no conversion
+                if not isinstance(document[name], kind):
+                    raise ValueError(f"{name} should be of type {kind.__name__}")
+                found[name] = document[name]
+            else:
+                found[name] = _read(kind, document[name], found["n_columns"])
+    return found
+
+
+def _type_of(field: Field[Any]) -> Any:
+    """The declared type, without `| None`, and without the types of a dict's keys and values."""
+    kind = field.type
+    if NoneType in get_args(kind):
+        kind = get_args(kind)[0]
+    return dict if get_origin(kind) is dict else kind
+
+
+def _read(kind: Any, value: Any, n_columns: int) -> Any:
+    """A value of the file, as the type `kind`."""
+    if kind == Indices:
+        return _indices(value, n_columns)
+    if kind == Columns:
+        return tuple(_indices(value, n_columns).tolist())
+    if get_origin(kind) is tuple:
+        return tuple(_read(get_args(kind)[0], each, n_columns) for each in value)
+    return _READERS[kind](value)
 
 
 def _path_point(point: dict[str, Any]) -> PathPoint:
@@ -237,22 +227,22 @@ def _group(entry: dict[str, Any]) -> Group:
     return Group(str(entry["label"]), tuple(map(int, entry["columns"])), p_value)
 
 
-def _check_effects(fields: dict[str, Any]) -> None:
-    support, knots = set(fields["support"].tolist()), dict[Any, float]()
-    members = [index for group in fields.get("groups", ()) for index in group.columns]
-    for index in (*members, *(effect.index for effect in fields.get("effects", ()))):
+def _check_effects(found: dict[str, Any]) -> None:
+    support, knots = set(found["support"].tolist()), dict[Any, float]()
+    members = [index for group in found.get("groups", ()) for index in group.columns]
+    for index in (*members, *(effect.index for effect in found.get("effects", ()))):
         if index not in support:
             raise ValueError(
                 f"a level, knot or group has the column {index}, which is not selected"
             )
-    for effect in (*fields.get("effects", ()), *fields.get("covariates", ())):
+    for effect in (*found.get("effects", ()), *found.get("covariates", ())):
         if effect.knot is not None:
             if not knots.get((effect.name, effect.index), -math.inf) < effect.knot < math.inf:
                 raise ValueError(f"the knots of {effect.name!r} do not rise")
             knots[effect.name, effect.index] = effect.knot
 
 
-def _indices(values: list[Any], n_columns: int) -> np.ndarray:
+def _indices(values: list[Any], n_columns: int) -> Indices:
     for value in values:
         if not isinstance(value, int) or not 0 <= value < n_columns:
             raise ValueError(f"{value!r} is not the index of one of {n_columns} columns")
@@ -263,10 +253,21 @@ def _number(value: Any) -> float:
     return math.nan if value is None else float(value)
 
 
+def _numbers(values: list[Any]) -> Floats:
+    return np.array([_number(value) for value in values], dtype=np.float64)
+
+
+def _intervals(pairs: list[Any]) -> Floats:
+    ends = [[_number(end) for end in pair] for pair in pairs]
+    return np.array(ends, dtype=np.float64).reshape(len(pairs), 2)
+
+
 def _plain(value: Any) -> Any:
     """Plain Python, with null for what JSON cannot hold."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if is_dataclass(value):
+        value = _entry(value)
     if isinstance(value, dict):
         return {key: _plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
@@ -274,18 +275,18 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-# Fields that are tuples, and how to read each of their items.
-_SEQUENCES: dict[str, Callable[[Any], Any]] = {
-    "kept": int,
-    "separating": int,
-    "classes": _plain,
-    "warnings": str,
-    "ebic_history": _number,
-    "quantiles": float,
-    "path": _path_point,
-    "covariates": _effect,
-    "effects": _effect,
-    "groups": _group,
-    "sites": _site,
-    "turned_away": int,
+# How to read each type that a field, or an item of a tuple, may have.
+_READERS: dict[Any, Callable[[Any], Any]] = {
+    int: int,
+    str: str,
+    bool: bool,
+    float: float,
+    FloatOrNaN: _number,
+    Floats: _numbers,
+    Intervals: _intervals,
+    Any: _plain,
+    PathPoint: _path_point,
+    Effect: _effect,
+    Group: _group,
+    Site: _site,
 }

@@ -1,7 +1,12 @@
-"""What a run found."""
+"""What a run found.
+
+The result file follows from the declarations here, so a new field is one line at the end of
+`Findings`. It needs a default, which older files and pickles then get. The file holds it under its
+own name, or in each selected column's entry if it is declared with `per_column`.
+"""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -9,6 +14,16 @@ from dvs_mpi import __version__
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.families import FAMILIES
 from dvs_mpi.result.effects import Effect, Group, SelectedVariant, Site
+
+# Types that say more than the plain ones about what a file may hold.
+Columns = Annotated[tuple[int, ...], "each is the index of one of the data's columns"]
+FloatOrNaN = Annotated[float, "null in the file where it is not finite"]
+Intervals = Annotated[Floats, "a lower and an upper end in each row"]
+
+
+def per_column(key: str) -> Any:
+    """An optional field with a value for each selected column, under `key` in its entry."""
+    return field(default=None, metadata={"key": key})
 
 
 @dataclass(frozen=True)
@@ -31,7 +46,7 @@ class Findings:
     n_columns: int
     support: Indices  # sorted, 0-based, with the kept columns
     coef: Floats  # in the data's units; NaN for a factor, a curve, or a baseline's column
-    intercept: float
+    intercept: FloatOrNaN
     screened: Indices
     rounds: int
     bytes: int
@@ -43,21 +58,21 @@ class Findings:
     column_names: dict[int, str] | None = None
     kept: tuple[int, ...] = ()
     classes: tuple[Any, Any] | None = None  # binomial: the values coded 0 and 1 (the event)
-    scores: Floats | None = None  # a baseline's measure, for each selected column
-    fill_values: Floats | None = None  # what stood in for missing values, for each selected column
+    scores: Floats | None = per_column("score")  # a baseline's measure
+    fill_values: Floats | None = per_column("fill_value")  # what stood in for missing values
     n_effective: float | None = None  # N in the EBIC: the sum of the weights, or the events
     dispersion: float | None = None
     penalty_scale: float | None = None
     pilot_lambda: float | None = None
     threshold: float | None = None  # a baseline's: the largest score of a noise column
     # Refined runs only.
-    std_errors: Floats | None = None
+    std_errors: Floats | None = per_column("std_error")
     intercept_std_error: float | None = None
     log_likelihood: float | None = None
     deviance: float | None = None
     ebic: float | None = None
     separating: tuple[int, ...] = ()  # columns whose coefficients have no finite best value
-    ebic_history: tuple[float, ...] = ()
+    ebic_history: tuple[FloatOrNaN, ...] = ()
     converged: bool = True
     version: str = __version__
     kernel: str | None = None  # the code that made the pass over the data
@@ -65,16 +80,18 @@ class Findings:
     variants: tuple[SelectedVariant, ...] | None = None  # genotypes: for each selected column
     sites: tuple[Site, ...] = ()
     explained: float | None = None  # the share of the deviance
-    importance: Floats | None = None  # for each selected column: the share that only it explains
-    sandwich_errors: Floats | None = None
-    alternatives: tuple[tuple[int, ...], ...] | None = None
-    alternative_correlations: tuple[tuple[float, ...], ...] | None = None
+    importance: Floats | None = per_column("importance")  # the share that only it explains
+    sandwich_errors: Floats | None = per_column("sandwich_error")
+    alternatives: tuple[Columns, ...] | None = per_column("alternatives")
+    alternative_correlations: tuple[tuple[float, ...], ...] | None = per_column(
+        "alternative_correlations"
+    )
     # Under heavy tails.
-    winsorized_coef: Floats | None = None
+    winsorized_coef: Floats | None = per_column("winsorized_coef")
     turned_away: tuple[int, ...] = ()
     # Under a hold-out.
-    p_values: Floats | None = None
-    intervals: Floats | None = None
+    p_values: Floats | None = per_column("p_value")
+    intervals: Intervals | None = per_column("interval")
     held_out_rows: float | None = None
     held_out_explained: float | None = None
     held_out_auc: float | None = None
