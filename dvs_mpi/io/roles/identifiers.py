@@ -91,7 +91,7 @@ def likely_ids(source: Source, predictors: Indices) -> list[int]:
         return []
     names = {} if source.names is None else {at: source.names[at] for at in predictors.tolist()}
     found = {at for at, name in names.items() if ID_NAME.fullmatch(name)}
-    if source.parsed and source.n_rows >= LEAST_ROWS:
+    if source.has_words and source.n_rows >= LEAST_ROWS:
         units = {at for at, name in names.items() if UNIT_NAME.fullmatch(name)}
         resaved = {at for at, name in names.items() if RESAVED_NAME.fullmatch(name)}
         if len(resaved) > MOST_RESAVED:
