@@ -21,7 +21,7 @@ import dvs_mpi
 from dvs_mpi._util.tables import markdown_table
 from dvs_mpi.settings import BASELINES, DEFAULT_MAX_K
 from dvs_mpi.study import checkpoints
-from dvs_mpi.study.checkpoints import Record, Replication
+from dvs_mpi.study.checkpoints import Replication, RunRecord
 from dvs_mpi.study.methods import DVS_SETTINGS, METHODS
 
 ALL_METHODS = (*METHODS, "abess")
@@ -59,7 +59,7 @@ def run(args):
             support = sorted(places.get(column, len(true) + column) for column in support)
             seconds = time.perf_counter() - start
             checkpoints.save_record(
-                args.out, Record(method, replication, support, rounds, seconds, warnings)
+                args.out, RunRecord(method, replication, support, rounds, seconds, warnings)
             )
 
 

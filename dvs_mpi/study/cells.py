@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
-from dvs_mpi.study.checkpoints import Record
+from dvs_mpi.study.checkpoints import RunRecord
 from dvs_mpi.study.methods import METHODS
 from dvs_mpi.study.metrics import Estimate
 
@@ -16,13 +16,13 @@ class Cell:
     case: str
     shards: int
     method: str
-    records: Sequence[Record]
+    records: Sequence[RunRecord]
 
 
-def cells_of(records: Sequence[Record]) -> list[Cell]:
+def cells_of(records: Sequence[RunRecord]) -> list[Cell]:
     """By case, then shards, then method."""
 
-    def key(record: Record) -> tuple[str, int, int]:
+    def key(record: RunRecord) -> tuple[str, int, int]:
         return record.replication.case, record.replication.shards, METHODS.index(record.method)
 
     return [

@@ -35,7 +35,7 @@ class Replication:
 
 
 @dataclass(frozen=True)
-class Record:
+class RunRecord:
     """What one method found in one replication."""
 
     method: str
@@ -77,18 +77,18 @@ def finished(folder: Path, method: str) -> set[str]:
     return {n for n in names if n.endswith(".json") and n != TUNING_FILE and n[0] != "."}
 
 
-def save_record(folder: Path, record: Record) -> None:
+def save_record(folder: Path, record: RunRecord) -> None:
     _write(_method_folder(folder, record.method) / record.replication.file_name, asdict(record))
 
 
-def load_records(folder: Path, method: str) -> list[Record]:
+def load_records(folder: Path, method: str) -> list[RunRecord]:
     """A method's records, by case, shards and replication."""
     records = []
     for name in finished(folder, method):
         path = _method_folder(folder, method) / name
         fields = _read(path)
         try:
-            record = Record(**{**fields, "replication": Replication(**fields["replication"])})
+            record = RunRecord(**{**fields, "replication": Replication(**fields["replication"])})
         except (KeyError, TypeError) as error:
             raise _damaged(path) from error
         if (record.method, record.replication.file_name) != (method, name):

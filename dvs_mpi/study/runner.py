@@ -11,7 +11,7 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.pipeline import screen_dataset
 from dvs_mpi.study import checkpoints
-from dvs_mpi.study.checkpoints import Record, Replication
+from dvs_mpi.study.checkpoints import Replication, RunRecord
 from dvs_mpi.study.methods import settings_for, tuning_of
 from dvs_mpi.study.source import Cells, Source, Trial
 
@@ -87,7 +87,7 @@ def _prepare(source: Source, plan: Plan, folder: Path) -> tuple[list[Task], dict
     return missing_tasks(plan, folder), tunings
 
 
-def _run(trial: Trial, replication: Replication, method: str, max_k: int | None) -> Record:
+def _run(trial: Trial, replication: Replication, method: str, max_k: int | None) -> RunRecord:
     start = time.perf_counter()
     try:
         settings = settings_for(method, trial.family, max_k, trial.seed)
@@ -98,7 +98,7 @@ def _run(trial: Trial, replication: Replication, method: str, max_k: int | None)
         ) from error
     seconds = round(time.perf_counter() - start, 4)
     support, warnings = result.support.tolist(), list(result.warnings)
-    record = Record(method, replication, support, result.rounds, seconds, warnings)
+    record = RunRecord(method, replication, support, result.rounds, seconds, warnings)
     return replace(record, **trial.describe(result))
 
 

@@ -7,10 +7,10 @@ import pytest
 
 from dvs_mpi.errors import InputError
 from dvs_mpi.study import checkpoints
-from dvs_mpi.study.checkpoints import Record, Replication
+from dvs_mpi.study.checkpoints import Replication, RunRecord
 from dvs_mpi.study.runner import Plan, missing_tasks
 
-RECORD = Record("sirs", Replication("1.1", 10, 2), [0, 4], 1, 0.5, ["a warning"])
+RECORD = RunRecord("sirs", Replication("1.1", 10, 2), [0, 4], 1, 0.5, ["a warning"])
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from helpers import ROOT
 
 from dvs_mpi.study import checkpoints
 from dvs_mpi.study.cases import CASES, PAPER_SHARDS
-from dvs_mpi.study.checkpoints import Record, Replication
+from dvs_mpi.study.checkpoints import Replication, RunRecord
 from dvs_mpi.study.metrics import CRITERIA, criteria
 from dvs_mpi.study.published import impossible, published
 from dvs_mpi.study.report import write_report
@@ -23,7 +23,7 @@ def fill(folder, study, method, case, shards, supports, **extras):
     for number, support in enumerate(supports):
         fields = {name: values[number] for name, values in extras.items()}
         where = Replication(case, shards, number)
-        record = Record(method, where, support, number**2 + 1, 0.1, [], **fields)
+        record = RunRecord(method, where, support, number**2 + 1, 0.1, [], **fields)
         checkpoints.save_record(folder, record)
 
 

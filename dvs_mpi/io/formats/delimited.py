@@ -15,7 +15,7 @@ from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Piece, Source
 from dvs_mpi.io.text.cells import SPACES, SWAP_MARKS, DecimalPoll, cell_value, plain_number
 from dvs_mpi.io.text.layout import Layout, find_layout, read_header
-from dvs_mpi.io.text.lines import LineIndex, Record, Text, build_index, decoded
+from dvs_mpi.io.text.lines import LineIndex, RowText, Text, build_index, decoded
 from dvs_mpi.io.text.summary_rows import SummaryRows
 from dvs_mpi.io.text.words import WordPoll
 from dvs_mpi.io.vectors import MISSING_CELLS
@@ -27,22 +27,24 @@ AS_NAN = {form: "nan" for word in MISSING_CELLS for form in (word, word.upper())
 
 
 @dataclass(frozen=True)
-class Scan:
+class TableOutline:
+    """What one pass over the file finds, which every rank needs to read its own rows."""
+
     layout: Layout
     index: LineIndex
     decimal: str
     worded: frozenset[int]
 
 
-def scan(path: str, options: InputOptions) -> Scan:
-    def work(text: Text) -> Scan:
+def scan(path: str, options: InputOptions) -> TableOutline:
+    def work(text: Text) -> TableOutline:
         layout, first_rows = find_layout(text, options)
         cutter = read_header(text, layout)[1]
         poll = DecimalPoll(cutter, options.decimal)
         poll.watch(*first_rows)
         summaries, words = SummaryRows(cutter), WordPoll(cutter)
 
-        def watch(record: Record) -> None:
+        def watch(record: RowText) -> None:
             poll.watch(record)
             words.watch(record)
             if layout.width > 1:
@@ -51,7 +53,7 @@ def scan(path: str, options: InputOptions) -> Scan:
         split = partial(cutter.data_records, layout.width)
         index = build_index(text, layout.first_line, split, watch)
         left_out, notes = summaries.result()
-        return Scan(
+        return TableOutline(
             replace(layout, notes=(*layout.notes, *notes, *poll.notes)),
             replace(index, n_rows=index.n_rows - left_out),
             poll.result(),
@@ -65,7 +67,7 @@ class DelimitedSource(Source):
     row_word = "line"
     has_words = True
 
-    def __init__(self, scan: Scan) -> None:
+    def __init__(self, scan: TableOutline) -> None:
         text, layout = scan.index.text, scan.layout
         header, self.cutter = read_header(text, layout)
         names = None if header is None else [clean(name) for name in header]
@@ -114,7 +116,7 @@ class DelimitedSource(Source):
         return np.array(list(map(self.spelled, cells)))
 
     def _parse_block(
-        self, batch: list[Record], predictors: Indices, fields: Sequence[int]
+        self, batch: list[RowText], predictors: Indices, fields: Sequence[int]
     ) -> Parsed | None:
         """The fast way. None if any predictor is not a plain number, or few columns are wanted."""
         delimiter, swap = self.cutter.delimiter, self.decimal == ","
@@ -158,7 +160,7 @@ class DelimitedSource(Source):
         return {int(at): int(predictors[at]) for at in places}
 
     def _parse_rows(
-        self, batch: list[Record], predictors: Indices, fields: Sequence[int]
+        self, batch: list[RowText], predictors: Indices, fields: Sequence[int]
     ) -> Parsed:
         values = np.empty((len(batch), len(predictors)))
         coded = self._coded(predictors)
@@ -194,5 +196,5 @@ class DelimitedSource(Source):
         return values
 
 
-def open_source(path: str, options: InputOptions, scan: Scan) -> Source:
+def open_source(path: str, options: InputOptions, scan: TableOutline) -> Source:
     return DelimitedSource(scan)

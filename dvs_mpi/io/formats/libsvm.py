@@ -16,7 +16,7 @@ from dvs_mpi.errors import InputError, require
 from dvs_mpi.io.formats import File
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import LABEL, Piece, Source
-from dvs_mpi.io.text.lines import LineIndex, Record, Text, build_index, decoded, lines_of, skip
+from dvs_mpi.io.text.lines import LineIndex, RowText, Text, build_index, decoded, lines_of, skip
 from dvs_mpi.matrix import BLOCK_VALUES, Block, Rows, SparseMatrix, as_indices
 
 PAIR = re.compile(r"(?:^|\s)([0-9]+):")
@@ -26,16 +26,18 @@ LONGEST_INDEX = 30  # digits; Python refuses to convert very long numbers
 
 
 @dataclass(frozen=True)
-class Scan:
+class LibsvmOutline:
+    """What one pass over the file finds, which every rank needs to read its own rows."""
+
     index: LineIndex
     features: range  # the indices that are columns
 
 
-def records(lines: Iterator[str], line: int) -> Iterator[Record]:
+def records(lines: Iterator[str], line: int) -> Iterator[RowText]:
     for number, text in enumerate(lines, line):
         content = text.partition("#")[0].strip(" \t\n\x1a\ufeff")
         if content:
-            yield Record(number, number + 1, content)
+            yield RowText(number, number + 1, content)
 
 
 def recognises(path: str, options: InputOptions) -> bool:
@@ -54,12 +56,12 @@ def recognises(path: str, options: InputOptions) -> bool:
     return decoded(path, options.encoding, look)
 
 
-def scan(path: str, options: InputOptions) -> Scan:
+def scan(path: str, options: InputOptions) -> LibsvmOutline:
     """Indices rise along a line, so its first and last pairs bound them."""
     _parser()
     lowest, highest = 1 if options.index_base is None else options.index_base, -1
 
-    def watch(record: Record) -> None:
+    def watch(record: RowText) -> None:
         nonlocal lowest, highest
         first = PAIR.search(record.text)
         last = PAIR.match(record.text.rsplit(maxsplit=1)[-1])
@@ -76,7 +78,7 @@ def scan(path: str, options: InputOptions) -> Scan:
 
     first_line = options.skip_lines + 1
     index = decoded(path, options.encoding, lambda t: build_index(t, first_line, records, watch))
-    return Scan(index, range(lowest, max(highest + 1, lowest)))
+    return LibsvmOutline(index, range(lowest, max(highest + 1, lowest)))
 
 
 def combine(files: list[File], options: InputOptions) -> list[File]:
@@ -96,7 +98,7 @@ class LibsvmSource(Source):
     labelled = True
     sparse = True
 
-    def __init__(self, scan: Scan, base_given: bool) -> None:
+    def __init__(self, scan: LibsvmOutline, base_given: bool) -> None:
         super().__init__(scan.index.text.path, scan.index.n_rows, 0, None)
         self.index = scan.index
         self.base_given = base_given
@@ -135,7 +137,7 @@ class LibsvmSource(Source):
         arrays = (read.data, indices, read.indptr.astype(np.int32))
         return csr_array(arrays, shape=(len(pairs), self.n_columns))
 
-    def _locate(self, batch: list[Record], error: Exception) -> InputError:
+    def _locate(self, batch: list[RowText], error: Exception) -> InputError:
         """Halve the batch down to its first bad line."""
         while len(batch) > 1:
             half = batch[: len(batch) // 2]
@@ -159,5 +161,5 @@ def _parser() -> ModuleType:
     return require("sklearn.datasets", "libsvm", "reading LIBSVM files")
 
 
-def open_source(path: str, options: InputOptions, scan: Scan) -> Source:
+def open_source(path: str, options: InputOptions, scan: LibsvmOutline) -> Source:
     return LibsvmSource(scan, options.index_base is not None)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from dvs_mpi._util.text import is_number
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.text.lines import Record
+from dvs_mpi.io.text.lines import RowText
 from dvs_mpi.io.vectors import MISSING_CELLS
 
 SPACES = " "  # as a delimiter: any run of white space
@@ -73,7 +73,7 @@ class Cutter:
             return next(self._reader(iter([text])), [])
         return text.split() if self.delimiter == SPACES else text.rstrip("\n").split(self.delimiter)
 
-    def records(self, lines: Iterator[str], line: int) -> Iterator[Record]:
+    def records(self, lines: Iterator[str], line: int) -> Iterator[RowText]:
         """The rows, without blank ones. Never takes a line beyond the row that it gives."""
         blank = PADDING + self.delimiter
         for text in lines:
@@ -83,9 +83,9 @@ class Cutter:
                 text, line = "".join(parts), first + len(parts)
             text = text.strip("\n\x1a\ufeff")
             if text.lstrip(blank) and text != self.header_text:
-                yield Record(first, line, text)
+                yield RowText(first, line, text)
 
-    def data_records(self, width: int, lines: Iterator[str], line: int) -> Iterator[Record]:
+    def data_records(self, width: int, lines: Iterator[str], line: int) -> Iterator[RowText]:
         """Also without comments: lines that start with # and are not as wide as the table."""
         for record in self.records(lines, line):
             if not record.text.startswith("#") or len(self.cells(record.text)) >= width > 1:
@@ -120,10 +120,10 @@ class DecimalPoll:
         self.mark = given
         self.doubt: tuple[int, str] | None = None
         self.notes: list[str] = []
-        self._sample: tuple[Record, ...] = ()
+        self._sample: tuple[RowText, ...] = ()
         self._hint = re.compile(r'\.|"[-+0-9]*,[0-9]' if cutter.delimiter == "," else "[.,]")
 
-    def watch(self, *records: Record) -> None:
+    def watch(self, *records: RowText) -> None:
         if self.mark is not None and not self.notes:
             return
         self._sample = self._sample or records
@@ -151,7 +151,7 @@ class DecimalPoll:
             self.mark = "."
             self.notes = self._signs_of_thousands((*self._sample, *records))
 
-    def _signs_of_thousands(self, records: tuple[Record, ...]) -> list[str]:
+    def _signs_of_thousands(self, records: tuple[RowText, ...]) -> list[str]:
         """A column with 2.453 beside 812. Fixed decimals would give 812.000, and free ones 2.45."""
         for column in zip(*(self.cutter.cells(record.text) for record in records), strict=False):
             cells = [cell.strip() for cell in column]

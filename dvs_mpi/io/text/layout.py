@@ -11,7 +11,7 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.io.formats.container import RESPONSE_NAMES
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.text.cells import SPACES, Cutter, holds_number, holds_text, plain_number
-from dvs_mpi.io.text.lines import Record, Text, lines_of, skip
+from dvs_mpi.io.text.lines import RowText, Text, lines_of, skip
 
 T = TypeVar("T")
 
@@ -37,7 +37,7 @@ class Layout:
     second_header: int | None = None  # the line of a first row that looks like a header too
 
 
-def find_layout(text: Text, options: InputOptions) -> tuple[Layout, list[Record]]:
+def find_layout(text: Text, options: InputOptions) -> tuple[Layout, list[RowText]]:
     """The layout, and the first rows of data."""
     line = options.skip_lines + 1
     with text.open() as stream:
@@ -107,7 +107,7 @@ def _first(items: Iterator[T]) -> list[T]:
     size = 0
     for item in items:
         taken.append(item)
-        size += len(item.text if isinstance(item, Record) else str(item))
+        size += len(item.text if isinstance(item, RowText) else str(item))
         full = size >= SAMPLE_CHARACTERS and len(taken) >= LEAST_SAMPLE_ROWS
         if full or len(taken) >= SAMPLE_ROWS:
             break

@@ -35,7 +35,7 @@ MOST_MARKS = 512  # bounds the index that ranks share; beyond it the spacing dou
 BATCH_CHARACTERS = 2**22  # text parsed at a time
 
 
-class Record(NamedTuple):
+class RowText(NamedTuple):
     """One row's text. A quoted field can take it over several lines."""
 
     line: int  # its first, counted from 1
@@ -43,7 +43,7 @@ class Record(NamedTuple):
     text: str
 
 
-Splitter = Callable[[Iterator[str], int], Iterator[Record]]  # from lines and the first's number
+Splitter = Callable[[Iterator[str], int], Iterator[RowText]]  # from lines and the first's number
 
 
 class Mark(NamedTuple):
@@ -79,9 +79,9 @@ class LineIndex:
     n_rows: int
     marks: tuple[Mark, ...]
 
-    def batches(self, rows: Indices, split: Splitter, most: int) -> Iterator[list[Record]]:
+    def batches(self, rows: Indices, split: Splitter, most: int) -> Iterator[list[RowText]]:
         """The increasing `rows`, at most `most` and a bounded amount of text at a time."""
-        batch: list[Record] = []
+        batch: list[RowText] = []
         size = 0
         for record in self._records(rows, split):
             batch.append(record)
@@ -92,9 +92,9 @@ class LineIndex:
         if batch:
             yield batch
 
-    def _records(self, rows: Indices, split: Splitter) -> Iterator[Record]:
+    def _records(self, rows: Indices, split: Splitter) -> Iterator[RowText]:
         starts = [mark.row for mark in self.marks]
-        records: Iterator[Record] = iter(())
+        records: Iterator[RowText] = iter(())
         at = -1
         with reading(self.text.path), self.text.open() as stream:
             for row in map(int, rows):
@@ -116,7 +116,7 @@ def lines_of(stream: IO[str]) -> Iterator[str]:
 
 
 def build_index(
-    text: Text, first_line: int, split: Splitter, watch: Callable[[Record], None]
+    text: Text, first_line: int, split: Splitter, watch: Callable[[RowText], None]
 ) -> LineIndex:
     """One pass, which shows `watch` every row from `first_line` on."""
     with text.open() as stream:

@@ -5,7 +5,7 @@ from collections import Counter, deque
 
 from dvs_mpi._util.names import quoted
 from dvs_mpi.io.text.cells import Cutter
-from dvs_mpi.io.text.lines import Record
+from dvs_mpi.io.text.lines import RowText
 
 TOTALS = "(?:grand )?totals?|totale|totaal|sum|summe|gesamt"
 CLEAR = (
@@ -28,7 +28,7 @@ class SummaryRows:
         self._uses: Counter[str] = Counter()
         self._last: deque[tuple[int, re.Match[str]]] = deque(maxlen=MOST_ROWS)
 
-    def watch(self, record: Record) -> None:
+    def watch(self, record: RowText) -> None:
         label = None
         if START.match(record.text):
             cells = map(str.strip, self.cutter.cells(record.text))

@@ -1,7 +1,7 @@
 """Delimited text: which columns hold words, going by rows from all over the file."""
 
 from dvs_mpi.io.text.cells import Cutter, holds_number, holds_text
-from dvs_mpi.io.text.lines import Record
+from dvs_mpi.io.text.lines import RowText
 
 MOST_ROWS = 512
 MOST_CHARACTERS = 2**20  # wide files give fewer rows, but at least:
@@ -17,7 +17,7 @@ class WordPoll:
         self._rows: list[str] = []
         self._seen, self._step, self._size = 0, 1, 0
 
-    def watch(self, record: Record) -> None:
+    def watch(self, record: RowText) -> None:
         if not self._seen % self._step:
             self._rows.append(record.text)
             self._size += len(record.text)
