@@ -7,6 +7,7 @@ from helpers import make_data, run_cli
 from scipy import sparse
 
 import dvs_mpi
+from dvs_mpi._util import workers
 from dvs_mpi.matrix import KERNEL, kernels
 
 
@@ -57,3 +58,15 @@ def test_a_result_names_its_kernel_and_so_does_its_file(tmp_path):
     result = dvs_mpi.screen(*make_data("gaussian")[:2])
     result.save(tmp_path / "result.json")
     assert result.kernel == dvs_mpi.Result.load(tmp_path / "result.json").kernel == KERNEL
+
+
+@pytest.mark.parametrize("options", [{}, {"refine": True}, {"as_published": True}])
+def test_threads_change_no_bit_of_a_whole_run(options, monkeypatch):
+    monkeypatch.setattr(kernels, "VALUES_PER_THREAD", 1000)
+    x, y, _ = make_data("binomial", rows=900, columns=150)
+    results = []
+    for threads in (1, 3):
+        with workers.limited_to(threads):
+            results.append(dvs_mpi.screen(x, y, "binomial", shards=3, max_k=6, **options))
+    assert results[0].path == results[1].path
+    assert results[0].coef.tolist() == results[1].coef.tolist()
