@@ -1,4 +1,4 @@
-"""Genetic variants, and finding those of one data set in another."""
+"""Genetic variants, and the columns that together make up a multiallelic one."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -8,17 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Indices, Mask
-from dvs_mpi._util.names import listed, quoted
-from dvs_mpi.errors import InputError
+from dvs_mpi._util.arrays import Indices
 
 UNKNOWN_ALLELES = ("0", ".")  # of a variant at which all samples are alike
 CHROMOSOME_NUMBERS = {"X": "23", "Y": "24", "XY": "25", "M": "26", "MT": "26"}  # PLINK's
-COMPLEMENT = str.maketrans("ACGT", "TGCA")
 
 
 class Variant(NamedTuple):
-    """A predictor counts the effect allele."""
+    """A predictor counts the effect allele.
+
+    Where a multiallelic variant is split into biallelic records, each record's reference allele
+    stands for the other records' alleles too. A column that counts it lists them all, as "A,C".
+    """
 
     name: str
     chromosome: str
@@ -34,7 +35,8 @@ class Variant(NamedTuple):
 
     @property
     def alleles(self) -> tuple[str, str]:
-        return self.effect_allele.upper(), self.other_allele.upper()
+        """The two that its record names."""
+        return self.effect_allele.partition(",")[0], self.other_allele
 
     def __str__(self) -> str:
         return f"{self.effect_allele}/{self.other_allele} at {self.chromosome}:{self.position}"
@@ -77,116 +79,72 @@ class Variants:
         return sha256("\t".join(words).encode() + self.positions.tobytes()).digest()
 
 
-@dataclass(frozen=True)
-class Match:
-    columns: Indices  # where each wanted variant stands
-    flipped: Mask  # ... and whether its other allele is counted there
-    notes: list[str]
+@dataclass(frozen=True, eq=False)
+class Multiallelic:
+    """The columns of one variant. Each sets an alternate allele against the shared reference."""
+
+    reference: str
+    alternates: dict[str, int]  # the column of each
 
 
-def match_variants(
-    wanted: Variants, found: Variants, path: str, origin: str, usual: Indices | None = None
-) -> Match:
-    """Find the variants of `origin` in the file `path`: by ID, or else by position and alleles.
+def multiallelic(variants: Variants, ids: Sequence[str] | None = None) -> dict[int, Multiallelic]:
+    """For each column that is part of a multiallelic variant, that variant.
 
-    A variant that is alike in every respect at its `usual` column is taken there.
+    Columns at one site belong together if they have the same ID and reference allele. So do
+    substitutions that share one allele, whatever their IDs, since a chromosome carries only one of
+    them. An insertion with an ID of its own can occur beside a substitution, and stays apart.
+    `ids` stand in for the columns' names.
     """
-    columns = np.full(len(wanted), -1)
-    if usual is not None:
-        same = [a == b[usual] for a, b in zip(wanted.fields, found.fields, strict=True)]
-        columns = np.where(np.all(same, axis=0), usual, -1)
-    left = np.flatnonzero(columns < 0)
-    names, positions = set(wanted.take(left).names), set(wanted.positions[left].tolist())
-    near: dict[str | int, list[int]] = defaultdict(list)
-    for at, (name, position) in enumerate(zip(found.names, found.positions.tolist(), strict=True)):
-        if name in names:
-            near[name].append(at)
-        if position and position in positions:
-            near[position].append(at)
-
-    flipped, absent = np.zeros(len(wanted), dtype=bool), []
-    doubts: dict[str, list[str]] = defaultdict(list)
-    for at in left.tolist():
-        variant = wanted[at]
-        named = {j: found[j] for j in near[variant.name]}
-        placed = {j: found[j] for j in near[variant.position] if found[j].site == variant.site}
-        column = _choose(variant, named, placed, path, origin)
-        if column is None:
-            absent.append(variant.name)
-            continue
-        columns[at], flipped[at] = column, _swapped(variant, found[column])
-        for doubt in _doubts(variant, found[column], bool(flipped[at])):
-            doubts[doubt].append(variant.name)
-    if absent:
-        raise InputError(f"{path}: it lacks {listed(absent)}, which {origin} has")
-    for column in np.flatnonzero(np.bincount(columns) > 1)[:1].tolist():
-        raise InputError(
-            f"{path}: it has one {quoted(found[column].name)} ({found[column]}), where {origin} "
-            "has several variants"
-        )
-    notes = [
-        f"{path}: against {origin}, {doubt.format(f'{len(names):,} ({listed(names)})')}"
-        for doubt, names in doubts.items()
-    ]
-    return Match(columns, flipped, notes)
+    ids = variants.names if ids is None else ids
+    found: dict[int, Multiallelic] = {}
+    for columns in _shared_sites(variants, ids):
+        alleles = {at: variants[at].alleles for at in columns}
+        by_id: dict[tuple[str, str], list[int]] = defaultdict(list)
+        for at in columns:
+            by_id[ids[at], alleles[at][1]].append(at)
+        groups = list(by_id.values())
+        substitutions = [g for g in groups if any(_is_substitution(*alleles[at]) for at in g)]
+        groups.append([at for group in substitutions for at in group])
+        for group in groups:
+            variant = _as_one({at: alleles[at] for at in group}) if len(group) > 1 else None
+            if variant is not None:
+                found |= dict.fromkeys(group, variant)
+    return found
 
 
-def _choose(
-    variant: Variant, named: dict[int, Variant], placed: dict[int, Variant], path: str, origin: str
-) -> int | None:
-    """Among those with its ID and those at its site, the one with its alleles that fits best."""
-    fits = {
-        column: (column in placed, column in named, _swapped(variant, other) is False)
-        for column, other in {**named, **placed}.items()
-        if _swapped(variant, other) is not None and _same_chromosome(variant, other)
-    }
-    best = [column for column, fit in fits.items() if fit == max(fits.values())]
-    if len(best) > 1:
-        raise InputError(
-            f"{path}: {len(best)} variants fit {quoted(variant.name)} ({variant}) of {origin} "
-            "equally well; remove the duplicates, as `plink2 --rm-dup` does"
-        )
-    if named and not best:
-        other = next(iter(named.values()))
-        opposite = {allele.translate(COMPLEMENT) for allele in other.alleles}
-        advice = "; it may be on the other strand" * (opposite == set(variant.alleles))
-        raise InputError(
-            f"{path}: the variant {quoted(variant.name)} is {other}, but in {origin} it is "
-            f"{variant}{advice}"
-        )
-    return best[0] if best else None
+def name_all_counted_alleles(variants: Variants) -> Variants:
+    """Complete, in place, the effect allele of each split record that counts its reference."""
+    for at, group in multiallelic(variants).items():
+        if variants[at].effect_allele == group.reference:
+            others = sorted(allele for allele, column in group.alternates.items() if column != at)
+            variants.fields[3][at] = ",".join([group.reference, *others])
+    return variants
 
 
-def _same_chromosome(one: Variant, other: Variant) -> bool:
-    """0 is an unknown one, and the ends of X go by several names."""
-    codes = {one.site[0], other.site[0]}
-    return len(codes) == 1 or "0" in codes or codes <= {"23", "25", "PAR1", "PAR2"}
+def _shared_sites(variants: Variants, ids: Sequence[str]) -> list[list[int]]:
+    """The columns of each site that has more than one. An ID stands in for a position of 0."""
+    chromosomes, positions = variants.fields[1].tolist(), variants.positions
+    numbers = {name: at for at, name in enumerate(set(chromosomes))}
+    codes = np.fromiter(map(numbers.__getitem__, chromosomes), np.int64, len(chromosomes))
+    keys = np.where(positions > 0, codes << 40 | positions, -1 - np.arange(len(positions)))
+    unplaced = np.flatnonzero(positions == 0).tolist()
+    first_with_id: dict[str, int] = {}
+    keys[unplaced] = [-1 - first_with_id.setdefault(ids[at], at) for at in unplaced]
+    order = np.argsort(keys, kind="stable")
+    starts = np.flatnonzero(np.diff(keys[order], prepend=0, append=0))
+    shared = np.flatnonzero(np.diff(starts) > 1)
+    return [order[starts[at] : starts[at + 1]].tolist() for at in shared]
 
 
-def _swapped(one: Variant, other: Variant) -> bool | None:
-    """Whether they count opposite alleles; None if their alleles differ."""
-    for swapped, alleles in ((False, other.alleles), (True, other.alleles[::-1])):
-        known = [
-            ours == theirs
-            for ours, theirs in zip(one.alleles, alleles, strict=True)
-            if ours not in UNKNOWN_ALLELES and theirs not in UNKNOWN_ALLELES
-        ]
-        if all(known) and (known or one.alleles == alleles):
-            return swapped
-    return None
+def _is_substitution(one: str, other: str) -> bool:
+    return len(one) == len(other) and one not in UNKNOWN_ALLELES and other not in UNKNOWN_ALLELES
 
 
-def _doubts(variant: Variant, match: Variant, swapped: bool) -> list[str]:
-    effect, other = variant.alleles
-    made_name = variant.name.startswith(f"{variant.chromosome}:{variant.position}:")
-    doubts = {
-        "variants with swapped alleles were aligned: {}": swapped,
-        "the swap may instead be a change of strand in A/T and C/G variants: {}": (
-            swapped and effect == other.translate(COMPLEMENT)
-        ),
-        "variants at another position were matched by ID: {}": variant.site != match.site,
-        "variants with another ID were matched by position and alleles: {}": (
-            variant.name != match.name and not made_name
-        ),
-    }
-    return [doubt for doubt, applies in doubts.items() if applies]
+def _as_one(pairs: dict[int, tuple[str, str]]) -> Multiallelic | None:
+    """None unless all the columns share one allele, and each has another of its own."""
+    shared = set.intersection(*map(set, pairs.values()))
+    if len(shared) != 1:
+        return None
+    reference = shared.pop()
+    alternates = {b if a == reference else a: at for at, (a, b) in pairs.items()}
+    return Multiallelic(reference, alternates) if len(alternates) == len(pairs) else None

@@ -15,8 +15,9 @@ from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi._util.names import Names, alignment, digest, listed, quoted, take
 from dvs_mpi._util.progress import Progress
 from dvs_mpi._util.text import printable
-from dvs_mpi._util.variants import Variants, match_variants
+from dvs_mpi._util.variants import Variants
 from dvs_mpi.errors import InputError
+from dvs_mpi.io.alleles import match_variants
 from dvs_mpi.io.formats import SUFFIXES, File, detect, inspect, reader
 from dvs_mpi.io.locality import Locality, fingerprint
 from dvs_mpi.io.options import InputOptions
@@ -290,18 +291,16 @@ class Catalog:
             names = take(source.names, roles.predictors) or ()
             order = alignment(names, source.path, self.names or (), reference)
             return replace(roles, predictors=roles.predictors[order]), []
-        own = source.variants.take(roles.predictors)
-        usual = np.arange(len(own)) if len(own) == len(self.variants) else None
+        own = roles.predictors
+        usual = own if len(own) == len(self.variants) else None
         try:
-            match = match_variants(self.variants, own, source.path, reference, usual)
-            if len(own) > len(self.variants):
-                extra = np.delete(np.arange(len(own)), match.columns)
-                names = listed(own.take(extra).names)
+            match = match_variants(self.variants, source, own, reference, usual)
+            if len(match.unused):
+                names = listed(source.variants.take(match.unused).names)
                 raise InputError(f"{source.path}: it has {names}, which {reference} lacks")
         except InputError as error:
             raise InputError(f"{error}; {SAME_PEOPLE_OR_VARIANTS}") from error
-        predictors = roles.predictors[match.columns]
-        return replace(roles, predictors=predictors, flipped=match.flipped), match.notes
+        return replace(roles, predictors=match.columns, flipped=match.flipped), match.notes
 
     def _inspect(self, path: str) -> File:
         self._progress.say(f"looking at {printable(path)}")

@@ -18,7 +18,7 @@ from dvs_mpi.io.shards import manifest
 PLAIN_SUFFIXES = ("", ".txt", ".dat", ".data")  # data only where a folder has nothing clearer
 # Such as ._a.csv, ~$a.csv, _SUCCESS and README.txt.
 NOT_DATA = re.compile(r"\.|~\$|_\w+$|(readme|licen[cs]e)(\.\w+)?$", re.IGNORECASE)
-PLINK_COMPANION = re.compile(r"\.(bim|fam|pvar|psam|log|nosex|hh)(\.zst)?$")
+PLINK_COMPANION = re.compile(r"\.(bim|fam|pvar|psam|pgen\.pgi|log|nosex|hh)(\.zst)?$")
 
 
 @dataclass(frozen=True)

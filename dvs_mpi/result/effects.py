@@ -16,6 +16,7 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.model.kinds import MISSING_LEVEL, describe
 
 SCORE_HEADER = ("#ID", "ALT", "BETA", "REF", "ALT_FREQS", "CHR", "BP")
+MULTIALLELIC_HEADER = ("#VARIANT", "ALLELE", "BETA", "ID", "REF", "ALT", "ALT_FREQS", "CHR", "BP")
 
 
 @dataclass(frozen=True)
@@ -88,12 +89,28 @@ def as_variants(names: Sequence[str], selected: Sequence[SelectedVariant]) -> Va
 
 
 def score_file(names: Sequence[str], selected: Sequence[SelectedVariant], coef: Floats) -> str:
-    """`plink2 --score` reads the first three columns, and `--read-freq` those that it names."""
-    rows = [
-        (name, v.effect_allele, beta, v.other_allele, v.frequency, v.chromosome, v.position)
-        for name, v, beta in zip(names, selected, coef.tolist(), strict=True)
-    ]
-    return "".join("\t".join(map(str, row)) + "\n" for row in (SCORE_HEADER, *rows))
+    """`plink2 --score` reads the first three columns, and `--read-freq` those that it names.
+
+    `--score` takes a line for each allele of a variant, but `--read-freq` one line for all. So
+    where the model has several alleles of one variant, each reads columns of its own.
+    """
+    alleles = [variant.effect_allele.partition(",")[0] for variant in selected]
+    records = [(name, v.position, v.other_allele) for name, v in zip(names, selected, strict=True)]
+    separate = len(set(records)) < len(records)
+    rows: list[tuple[object, ...]] = [MULTIALLELIC_HEADER if separate else SCORE_HEADER]
+    for at, variant in enumerate(selected):
+        frequencies: tuple[object, ...] = variant.other_allele, variant.frequency
+        if separate:
+            same = [j for j, record in enumerate(records) if record == records[at]]
+            frequencies = (
+                names[at] if at == same[0] else f"{names[at]}:{alleles[at]}",  # PLINK skips this
+                variant.other_allele,
+                ",".join(alleles[j] for j in same),
+                ",".join(str(selected[j].frequency) for j in same),
+            )
+        place = variant.chromosome, variant.position
+        rows.append((names[at], alleles[at], float(coef[at]), *frequencies, *place))
+    return "".join("\t".join(map(str, row)) + "\n" for row in rows)
 
 
 def covariate_kinds(effects: Sequence[Effect]) -> dict[str, bool]:

@@ -46,8 +46,7 @@ SIGNATURES = {
     b"PK\x03\x04": "npz",
     b"MATLAB 5.0 MAT": "mat",
     b"PAR1\x15": "parquet",
-    b"\x6c\x1b\x01": "plink",
-    b"\x6c\x1b\x10": "plink",
+    b"\x6c\x1b": "plink",
 }
 PICKLE = "pickles are never loaded, since they can run code; save it as .npz, Parquet or CSV"
 UNREAD_SUFFIXES = {
@@ -57,7 +56,7 @@ UNREAD_SUFFIXES = {
     (".feather", ".arrow", ".dta", ".sav", ".sas7bdat"): "export it as Parquet or CSV",
     (".json", ".jsonl", ".arff", ".mtx"): "this format is not read; export it as CSV or .npz",
     (".zip", ".tar", ".tgz", ".7z"): "unpack it first",
-    (".bim", ".fam", ".pvar", ".psam"): "name the .bed or .pgen file beside it",
+    (".bim", ".fam", ".pvar", ".psam", ".pgi"): "name the .bed or .pgen file beside it",
     (".vcf", ".bcf", ".bgen", ".ped", ".traw"): "convert it with `plink2 --make-pgen`",
 }
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Indices, Mask
 from dvs_mpi._util.names import clean, feature_number, listed, matches, quoted, suggestion
-from dvs_mpi._util.variants import Variants, match_variants
+from dvs_mpi._util.variants import Variants
 from dvs_mpi.errors import InputError
+from dvs_mpi.io.alleles import match_variants
 from dvs_mpi.io.formats.container import RESPONSE_NAMES, find_array
 from dvs_mpi.io.formats.libsvm import LibsvmSource
 from dvs_mpi.io.options import ROLES, InputOptions
@@ -86,20 +87,12 @@ class ModelColumns:
         assert self.variants is not None and source.variants is not None
         if self.by_position:
             columns = self._by_position(source, options, dropped, ())[0]
-            found = source.variants.take(columns)
-            # Only the alleles are compared.
-            found = Variants((*self.variants.fields[:3], *found.fields[3:]))
-            usual = np.arange(len(columns))
         else:
             columns = remaining_columns(source, dropped)
-            found = source.variants.take(columns)
-            usual = self.support
-        fits = self.by_position or len(columns) == self.n_columns
-        match = match_variants(
-            self.variants, found, source.path, "the model", usual if fits else None
-        )
+        usual = columns[self.support] if len(columns) == self.n_columns else None
+        match = match_variants(self.variants, source, columns, "the model", usual, self.by_position)
         source.notes += match.notes
-        return columns[match.columns], match.flipped
+        return match.columns, match.flipped
 
     def _note_alleles(self, source: Source, predictors: Indices) -> None:
         """Where only one side has them."""

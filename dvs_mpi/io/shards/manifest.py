@@ -7,7 +7,7 @@ from typing import Any
 
 from dvs_mpi._util.names import FeatureNames, Names, clean
 from dvs_mpi._util.reading import reading
-from dvs_mpi._util.variants import Variant, Variants
+from dvs_mpi._util.variants import Variant, Variants, name_all_counted_alleles
 from dvs_mpi.errors import InputError
 from dvs_mpi.model.kinds import Key, Kind
 
@@ -115,7 +115,7 @@ def read_variants(folder: str, n_columns: int, shard: str) -> Variants | None:
             if len(content[name]) != n_columns:
                 count = len(content[name])
                 raise InputError(f"{shard}: it has {n_columns} columns, but {path} lists {count}")
-        return Variants.of(*(content[name] for name in Variant._fields))
+        return name_all_counted_alleles(Variants.of(*(content[name] for name in Variant._fields)))
 
 
 def write_factors(stem: str, kinds: Mapping[Key, Kind]) -> None:

@@ -15,7 +15,7 @@ from dvs_mpi._util.names import first_repeat, listed, quoted
 from dvs_mpi._util.variants import Variants
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.formats import File
-from dvs_mpi.io.formats.plink.calls import open_calls
+from dvs_mpi.io.formats.plink.calls import index_of, open_calls
 from dvs_mpi.io.formats.plink.tables import Samples, read_samples, read_variants
 from dvs_mpi.io.formats.plink_exports import ID_COLUMNS
 from dvs_mpi.io.options import InputOptions
@@ -100,7 +100,8 @@ class PlinkSource(Source):
             for path, table, order in zip(paths, tables, orders, strict=True)
         ]
         self.variants = variants
-        self.files = [*paths, *fams, *bims]
+        self.n_alternates = np.concatenate([table.n_alternates for table in tables])
+        self.files = [*paths, *fams, *bims, *filter(None, map(index_of, paths))]
         _refuse_overlap(variants, bims, [len(table.variants) for table in tables])
         self.ignored = np.flatnonzero(variants.positions < 0).tolist()
         if self.ignored:
@@ -157,7 +158,8 @@ def _refuse_overlap(variants: Variants, paths: list[str], sizes: list[int]) -> N
     seen: dict[object, int] = {}
     for at, home in enumerate(np.repeat(np.arange(len(sizes)), sizes).tolist()):
         variant = variants[at]
-        first = seen.setdefault((variant.name, variant.site, frozenset(variant.alleles)), home)
+        alleles = tuple(sorted(allele.upper() for allele in variant.alleles))
+        first = seen.setdefault((variant.name, variant.site, alleles), home)
         if first != home:
             raise InputError(
                 f"{paths[home]}: the variant {quoted(variant.name)} is in {paths[first]} too; "

@@ -13,7 +13,7 @@ from dvs_mpi._util.arrays import Indices
 from dvs_mpi._util.names import digest, quoted
 from dvs_mpi._util.reading import reading
 from dvs_mpi._util.text import is_number
-from dvs_mpi._util.variants import Variants
+from dvs_mpi._util.variants import Variants, name_all_counted_alleles
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.formats.plink.text import Columns, TextTable
 from dvs_mpi.io.formats.plink_exports import ID_COLUMNS, recognise_plink
@@ -101,7 +101,7 @@ def read_variants(path: str, encoding: str | None) -> VariantTable:
     for at in np.flatnonzero(variants.fields[0] == ".").tolist():
         _, chromosome, position, effect, other = variants[at]
         variants.fields[0][at] = f"{chromosome}:{position}:{other}:{effect}"
-    return VariantTable(variants, counts)
+    return VariantTable(name_all_counted_alleles(variants), counts)
 
 
 def _usable(table: TextTable, wanted: list[int]) -> int:
