@@ -18,10 +18,12 @@
 
 typedef Py_ssize_t Size;
 
-/* The element types that are read in place: name, C type, and letters in a buffer's format. */
+/* The element types that are read in place: name, C type, and letters in a buffer's format.
+ * A Boolean is a byte, and as in NumPy it counts as 1 whenever that byte is not zero. */
 #define TYPES(X) \
-    X(F64, double, "d") X(F32, float, "f") X(I8, int8_t, "b") X(U8, uint8_t, "B?") \
-    X(I16, int16_t, "h") X(U16, uint16_t, "H") X(I32, int32_t, "il") X(I64, int64_t, "lq")
+    X(F64, double, "d") X(F32, float, "f") X(I8, int8_t, "b") X(U8, uint8_t, "B") \
+    X(I16, int16_t, "h") X(U16, uint16_t, "H") X(I32, int32_t, "il") X(I64, int64_t, "lq") \
+    X(BOOL, uint8_t, "?")
 #define X(name, ctype, letters) name,
 typedef enum { TYPES(X) UNKNOWN } Type;
 #undef X
@@ -49,7 +51,11 @@ INLINE char *at(const Array *a, Size i, Size j) { return a->data + i * a->step +
 INLINE double number(const char *from, Type type) {
     switch (type) {
 #define X(name, ctype, letters) \
-    case name: { ctype value; memcpy(&value, from, sizeof value); return (double)value; }
+    case name: { \
+        ctype value; \
+        memcpy(&value, from, sizeof value); \
+        return name == BOOL ? (double)(value != 0) : (double)value; \
+    }
         TYPES(X)
 #undef X
     default: return 0;

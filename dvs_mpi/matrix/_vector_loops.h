@@ -20,7 +20,7 @@ typedef int64_t Bits __attribute__((vector_size(8 * LANES)));
 #define CACHED_BYTES 262144 /* sums that stay in L2 while rows stream past */
 
 /* Compilers convert short integers one by one. Added to the bits of 1.5 * 2^52, whose last place
- * is worth 1, they all become exact doubles at once. */
+ * is worth 1, they all become exact doubles at once. A Boolean keeps the bits of 1.0, or none. */
 TARGET INLINE Vec NAMED(load)(const char *from, Type type) {
     switch (type) {
 #define X(name, ctype, letters) \
@@ -28,6 +28,7 @@ TARGET INLINE Vec NAMED(load)(const char *from, Type type) {
         typedef ctype Loose __attribute__((aligned(1), may_alias)); \
         const Loose *x = (const Loose *)from; \
         if (name == F64 || name == F32 || name == I64) return (Vec){EACH(x)}; \
+        if (name == BOOL) return (Vec)(((Bits){EACH(x)} > 0) & (Bits)(1 - (Vec){0})); \
         return (Vec)((Bits){EACH(x)} + 0x4338000000000000) - 0x1.8p52; \
     }
         TYPES(X)
