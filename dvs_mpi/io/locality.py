@@ -64,10 +64,12 @@ class Locality:
     def check_same(self, seen: Sequence[bytes], data: str) -> None:
         """`seen` is each rank's digest of what it finds at DATA."""
         for group in self.groups:
-            for rank in (rank for rank in group if seen[rank] != seen[group[0]]):
+            differing = [rank for rank in group if seen[rank] != seen[group[0]]]
+            if differing:
+                advice = "" if self.is_local else f"; {LOCAL_ADVICE}"
                 raise InputError(
-                    f"{data}: {self.name(rank)} finds other files there than "
-                    f"{self.name(group[0])}" + f"; {LOCAL_ADVICE}" * (not self.is_local)
+                    f"{data}: {self.name(differing[0])} finds other files there than "
+                    f"{self.name(group[0])}{advice}"
                 )
 
     def refuse_copies(self, files: Sequence[tuple[str, int, bytes]]) -> None:

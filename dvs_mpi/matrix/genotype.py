@@ -104,7 +104,8 @@ class GenotypeMatrix(Storage):
         n_linear, squares = len(factors.linear), factors.square is not None
         shifted = factors.origin is not None and factors.origin.any()
         # Samples that are left out get no weight. Shifting the squares takes one more plain sum.
-        weights = np.zeros((len(out) + (shifted and squares), PER_BYTE * len(wanted)))
+        n_sums = len(out) + 1 if shifted and squares else len(out)
+        weights = np.zeros((n_sums, PER_BYTE * len(wanted)))
         weights[:n_linear, places] = factors.linear
         if squares:
             weights[n_linear:, places] = factors.square

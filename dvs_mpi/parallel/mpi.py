@@ -104,7 +104,9 @@ class MpiCommunicator(Communicator):
 
         headers = [HEADER.unpack_from(slots, width * rank) for rank in range(self.size)]
         first = next((rank for rank, (_, failed, _) in enumerate(headers) if failed), None)
-        lengths = [each[0] * (first in (None, rank)) for rank, each in enumerate(headers)]
+        lengths = [length for length, _, _ in headers]
+        if first is not None:  # only the first failure is sent in full
+            lengths = [length if rank == first else 0 for rank, length in enumerate(lengths)]
         messages = [
             slots[width * rank + HEADER.size : width * rank + HEADER.size + min(length, self._room)]
             for rank, length in enumerate(lengths)

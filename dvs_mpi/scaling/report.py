@@ -84,13 +84,15 @@ def draw(rows: Sequence[Row], models: dict[str, CostModel]) -> Any:
 
 
 def _draw_phases(axes: Any, kind: str, measured: Sequence[Row]) -> None:
-    labels = [f"{row['ranks']}{'*' * row['oversubscribed']}" for row in measured]
+    labels = [
+        f"{row['ranks']}*" if row["oversubscribed"] else str(row["ranks"]) for row in measured
+    ]
     bottom = [0.0] * len(measured)
     for part, label in PARTS.items():
         heights = [row[part] for row in measured]
         axes.bar(labels, heights, bottom=bottom, label=label)
         bottom = [low + height for low, height in zip(bottom, heights, strict=True)]
-    marked = " (* oversubscribed)" * any(row["oversubscribed"] for row in measured)
+    marked = " (* oversubscribed)" if any(row["oversubscribed"] for row in measured) else ""
     axes.set(title=f"{kind.capitalize()} scaling, measured", xlabel=f"ranks{marked}")
     axes.set(ylabel="seconds", ylim=(0, 1.45 * max(bottom)))
     axes.legend(ncols=2, fontsize="small", loc="upper center")

@@ -86,8 +86,8 @@ def load(options: InputOptions, family: str, hold_out: float | None, seed: int) 
     dataset, summary = agree(load_dataset(options, alone).dataset, Settings(family), alone)
     if summary.weighted or summary.has_offset:
         raise InputError(f"{options.data[0]}: the study takes no weights or offset")
-    for j in summary.layout.coded[:1]:
-        name = summary.layout.codings[j].name
+    if len(summary.layout.coded):
+        name = summary.layout.codings[summary.layout.coded[0]].name
         raise InputError(f"{options.data[0]}: the study takes no factors, such as {name!r}")
     table = _one_table(dataset.shards, options.data[0])
     return RealData(table, dataset.names, family, hold_out, seed)

@@ -166,7 +166,7 @@ class AnnDataFile(Hdf5File):
         return tables[::-1] if transpose else tables
 
     def beside(self, name: str, transpose: bool) -> list[str]:
-        table, n_rows = self._tables(name, transpose)[0], self.shapes[name][transpose]
+        table, n_rows = self._tables(name, transpose)[0], self.shape_as_read(name, transpose)[0]
         own = [other for other in self.shapes if other.startswith((f"{table}/", f"{table}m/"))]
         taken = {other.rpartition("/")[2] for other in own}
         loose = (other for other, shape in self.shapes.items() if shape == (n_rows,))

@@ -46,6 +46,10 @@ class Container(ABC):
     def matrix(self, name: str, transpose: bool) -> tuple[Matrix, Access]:
         """A two-dimensional array."""
 
+    def shape_as_read(self, name: str, transpose: bool) -> tuple[int, ...]:
+        """The numbers of rows and of columns that `matrix` gives."""
+        return self.shapes[name][::-1] if transpose else self.shapes[name]
+
     def vector(self, name: str) -> Vector:
         with reading(self.path):
             return as_vector(self.array(name), f"{self.path}, array {quoted(name)}")
@@ -59,13 +63,13 @@ class Container(ABC):
         others = [other for other in self.shapes if other != name]
         if (found := find_array(others, *NAME_ARRAYS)) is not None:
             return [found]
-        n_rows, n_columns = self.shapes[name][:: -1 if transpose else 1]
+        n_rows, n_columns = self.shape_as_read(name, transpose)
         fitting = (o for o in others if prod(self.shapes[o]) == n_columns != n_rows)
         return list(filter(self._could_be_names, fitting))
 
     def ids_array(self, name: str, transpose: bool) -> str | None:
         """The array that identifies its rows."""
-        n_rows = self.shapes[name][transpose]
+        n_rows = self.shape_as_read(name, transpose)[0]
         fitting = [o for o in self.beside(name, transpose) if prod(self.shapes[o]) == n_rows]
         return find_array(fitting, *ID_ARRAYS)
 
@@ -155,7 +159,7 @@ class MatrixSource(Source):
 class ContainerSource(MatrixSource):
     def __init__(self, container: Container, options: InputOptions) -> None:
         name, transpose = container.matrix_name(options.matrix), options.transpose
-        check_size(container.path, *container.shapes[name][:: -1 if transpose else 1])
+        check_size(container.path, *container.shape_as_read(name, transpose))
         super().__init__(container.path, *container.matrix(name, transpose), None)
         beside = container.beside(name, transpose)
         self.variables = {other: partial(container.vector, other) for other in beside}

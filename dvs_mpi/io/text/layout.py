@@ -90,7 +90,9 @@ def read_header(text: Text, layout: Layout) -> tuple[list[str] | None, Cutter]:
     with text.open() as stream:
         skip(lines_of(stream), layout.header_line - 1)
         header = next(cutter.records(lines_of(stream), layout.header_line)).text
-    names = [""] * layout.short_header + _header_cells(cutter.cells(header), layout.delimiter)
+    names = _header_cells(cutter.cells(header), layout.delimiter)
+    if layout.short_header:
+        names = ["", *names]
     again = header if any(map(holds_text, names)) and layout.width > 1 else None
     return names[: layout.width], Cutter(text.path, layout.delimiter, again)
 
@@ -157,7 +159,10 @@ def _delimiter(path: str, head: list[str], options: InputOptions) -> str:
 def _width(data: list[list[str]], header: list[str]) -> int:
     length = _usual_length(_later(data))
     filled = max((len(_trimmed(row)) for row in data if len(row) == length), default=0)
-    return max(filled, len(_trimmed(header)) - (header[:1] == ["#"] and len(header) > length))
+    named = len(_trimmed(header))
+    if header[:1] == ["#"] and len(header) > length:  # the mark of a comment names no column
+        named -= 1
+    return max(filled, named)
 
 
 def _header_and_start(rows: list[list[str]], options: InputOptions) -> tuple[int | None, int]:
