@@ -8,7 +8,8 @@ from dvs_mpi._util.arrays import Floats
 from dvs_mpi.errors import InputError
 from dvs_mpi.matrix.base import Matrix
 from dvs_mpi.matrix.dense import DenseMatrix
-from dvs_mpi.matrix.sparse import SparseMatrix, check_structure
+from dvs_mpi.matrix.sparse import SparseMatrix
+from dvs_mpi.matrix.sparse_input import checked_csr
 
 
 def as_matrix(matrix: Any, source: str = "X") -> Matrix:
@@ -19,15 +20,14 @@ def as_matrix(matrix: Any, source: str = "X") -> Matrix:
     values = matrix if sparse else as_array(matrix, source)
     if values.ndim != 2:
         raise InputError(f"{source}: expected rows by columns, found the shape {values.shape}")
-    if values.dtype.kind in "OUS":
+    if values.dtype.kind in "OUS" and not sparse:
         values = _as_numbers(values, getattr(matrix, "columns", None), source)
     if values.dtype.kind not in "biuf":
         raise InputError(f"{source}: the predictors must be real numbers, not {values.dtype}")
     if not sparse:
         return DenseMatrix(values)
     try:
-        check_structure(values)
-        return SparseMatrix(values)
+        return SparseMatrix(checked_csr(values))
     except ValueError as error:
         raise InputError(f"{source}: the sparse matrix is damaged: {error}") from error
 

@@ -9,6 +9,7 @@ from dvs_mpi.matrix.base import Block, Matrix, Rows, count_of, to_dense
 from dvs_mpi.matrix.dense import DenseMatrix
 from dvs_mpi.matrix.kernels import Factors
 from dvs_mpi.matrix.sparse import SparseMatrix, stack
+from dvs_mpi.matrix.sparse_input import sparse_dtype
 from dvs_mpi.matrix.views import Storage, fill_in_place
 
 
@@ -19,7 +20,8 @@ def one_below_another(parts: Sequence[Matrix]) -> Matrix:
         return DenseMatrix(np.vstack(blocks))
     from scipy.sparse import csr_array
 
-    return SparseMatrix(stack([csr_array(block) for block in blocks]))
+    held = (block.astype(sparse_dtype(block.dtype), copy=False) for block in blocks)
+    return SparseMatrix(stack([csr_array(block) for block in held]))
 
 
 def side_by_side(*parts: Matrix) -> Matrix:

@@ -1,4 +1,4 @@
-"""A SciPy sparse matrix as the design, and the checks that make its indices safe to follow."""
+"""A SciPy sparse matrix as the design."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
@@ -40,7 +40,7 @@ class SparseStorage(Storage):
 
 
 class SparseMatrix(SparseStorage):
-    """Held as CSR. `as_matrix` and `sparse_matrix` check one that comes from outside."""
+    """Held as CSR. One that comes from outside passes through `sparse_input` first."""
 
     def __init__(self, matrix: Any) -> None:
         super().__init__(matrix.shape[0], matrix.shape[1], matrix.dtype, sparse=True)
@@ -153,65 +153,3 @@ def stack(blocks: list[Block]) -> Block:
     from scipy.sparse import vstack
 
     return vstack(blocks, format="csr")
-
-
-def sparse_matrix(data: Any, indices: Any, indptr: Any, shape: Any, layout: str = "csr") -> Block:
-    """A checked CSR or CSC matrix, from a file's arrays."""
-    from scipy.sparse import csc_array, csr_array
-
-    shape = tuple(map(int, shape))
-    if data.dtype.kind not in "biuf":
-        raise ValueError(f"a sparse matrix of {data.dtype}")
-    _check_compressed(len(data), indices, indptr, shape if layout == "csr" else shape[::-1])
-    if indptr[-1] != len(data):
-        raise ValueError("its pointers do not fit its values")
-    return (csr_array if layout == "csr" else csc_array)((data, indices, indptr), shape=shape)
-
-
-def check_structure(matrix: Any) -> None:
-    """Raises ValueError. SciPy's loops trust the indices, and crash on damaged ones.
-
-    Its own `check_format` exists for three formats only, and may change the matrix.
-    """
-    layout, shape = getattr(matrix, "format", None), matrix.shape
-    if layout in ("csr", "csc", "bsr"):
-        if matrix.data.ndim != (3 if layout == "bsr" else 1):
-            raise ValueError(f"its values have the shape {matrix.data.shape}")
-        if layout == "bsr":
-            sides = list(zip(shape, matrix.blocksize, strict=True))
-            if any(not side or size % side for size, side in sides):
-                raise ValueError("its blocks do not fit its shape")
-            shape = tuple(size // side for size, side in sides)
-        shape = shape[::-1] if layout == "csc" else shape
-        _check_compressed(len(matrix.data), matrix.indices, matrix.indptr, shape)
-    elif layout == "coo":
-        for index, size in zip((matrix.row, matrix.col), shape, strict=True):
-            _check_indices(index, len(matrix.data), size)
-    elif layout == "lil":
-        lengths = list(map(len, matrix.rows))
-        if len(lengths) != shape[0] or lengths != list(map(len, matrix.data)):
-            raise ValueError("its rows do not fit its values")
-        index = np.array([j for row in matrix.rows for j in row] or np.arange(0))
-        _check_indices(index, len(index), shape[1])
-    elif layout == "dok" and matrix.nnz:
-        for index, size in zip(np.array(list(matrix.keys())).T, shape, strict=True):
-            _check_indices(index, len(index), size)
-    elif layout == "dia" and (matrix.data.ndim, matrix.offsets.shape) != (2, matrix.data.shape[:1]):
-        raise ValueError("its offsets do not fit its diagonals")
-
-
-def _check_compressed(n_values: int, indices: Any, indptr: Any, shape: tuple[int, ...]) -> None:
-    if indptr.dtype.kind not in "iu" or indptr.shape != (shape[0] + 1,):
-        raise ValueError("its pointers do not fit its shape")
-    if indptr[0] != 0 or indptr[-1] > n_values or np.any(indptr[1:] < indptr[:-1]):
-        raise ValueError("its pointers do not fit its values")
-    _check_indices(indices, n_values, shape[1], used=int(indptr[-1]))
-
-
-def _check_indices(index: Any, n_values: int, size: int, used: int | None = None) -> None:
-    if index.dtype.kind not in "iu" or index.shape != (n_values,):
-        raise ValueError(f"it has {n_values} values, but {index.size} indices of {index.dtype}")
-    index = index[:used]
-    for end in (index.min(), index.max()) if len(index) else ():
-        if not 0 <= end < size:
-            raise ValueError(f"it has the index {end}, outside 0 to {size - 1}")

@@ -11,7 +11,8 @@ from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError
 from dvs_mpi.matrix.base import BLOCK_VALUES, Block, Rows, as_indices
 from dvs_mpi.matrix.dense import DenseStorage
-from dvs_mpi.matrix.sparse import SparseMatrix, SparseStorage, sparse_matrix, stack
+from dvs_mpi.matrix.sparse import SparseMatrix, SparseStorage, stack
+from dvs_mpi.matrix.sparse_input import sparse_dtype, sparse_matrix
 
 GAP_VALUES = 2**16  # reading through this many unwanted values costs about as much as a new read
 
@@ -58,7 +59,7 @@ class StoredRows(SparseStorage):
     """A CSR matrix whose `data` and `indices` are in a file, and give `[a:b]`."""
 
     def __init__(self, path: str, data: Any, indices: Any, indptr: Any, shape: Any) -> None:
-        super().__init__(int(shape[0]), int(shape[1]), data.dtype.newbyteorder("="), sparse=True)
+        super().__init__(int(shape[0]), int(shape[1]), sparse_dtype(data.dtype), sparse=True)
         self.path, self.data, self.indices = path, data, indices
         self.indptr = np.asarray(indptr, dtype=np.int64)
         ends = (self.indptr[0], self.indptr[-1], indices.shape[0], len(self.indptr))

@@ -12,7 +12,7 @@ from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Source
 from dvs_mpi.io.vectors import with_codes
 from dvs_mpi.matrix import Matrix, as_matrix
-from dvs_mpi.matrix.sparse import sparse_matrix
+from dvs_mpi.matrix.sparse_input import sparse_matrix
 from dvs_mpi.matrix.stored import StoredMatrix, StoredRows
 
 CHUNK_CACHE_BYTES = 2**26  # so that a chunk that straddles two blocks is decompressed once
@@ -101,7 +101,7 @@ class Hdf5File(Container):
                 return StoredMatrix(self.path, item, by_column=transposed), Access.ON_DEMAND
             return as_matrix(mapped.T if transposed else mapped, self.path), Access.MAPPED
         if "indptr" in item and self._layout(name) == ("csc" if transpose else "csr"):
-            shape = self.shapes[name][:: -1 if transpose else 1]
+            shape = self.shape_as_read(name, transpose)
             rows = StoredRows(self.path, item["data"], item["indices"], item["indptr"][()], shape)
             return rows, Access.COPIED
         whole = self._sparse(name)

@@ -14,7 +14,7 @@ from dvs_mpi.io.formats.container import Access, Container, ContainerSource
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Source
 from dvs_mpi.matrix import Matrix, as_matrix
-from dvs_mpi.matrix.sparse import check_structure
+from dvs_mpi.matrix.sparse_input import check_structure
 
 EXPORT_ADVICE = "save plain arrays (table2array, double) and cell arrays of text (cellstr)"
 HEADER_BYTES = 128  # of a level 5 file; its last two bytes give the byte order
@@ -88,7 +88,9 @@ def _check_elements(file: IO[bytes], order: str, end: int) -> int:
         if kind == MATRIX_TYPE and size:
             (flags,) = struct.unpack(f"{order}8xI", file.read(TAG_BYTES + 4))
             file.seek(start + TAG_BYTES)
-            needed = ELEMENTS_BY_CLASS.get(flags & 0xFF, 0) + bool(flags & COMPLEX_FLAG)
+            needed = ELEMENTS_BY_CLASS.get(flags & 0xFF, 0)
+            if flags & COMPLEX_FLAG:
+                needed += 1  # the imaginary part
             if _check_elements(file, order, stop) < needed:
                 raise ValueError(f"the array at byte {start} lacks some of its parts")
         file.seek(stop if kind == COMPRESSED_TYPE else stop + -size % TAG_BYTES)

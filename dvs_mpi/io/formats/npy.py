@@ -17,7 +17,7 @@ from dvs_mpi.io.shards import manifest
 from dvs_mpi.io.source import Source
 from dvs_mpi.io.vectors import Vector, as_vector
 from dvs_mpi.matrix import Matrix, SparseMatrix, as_matrix
-from dvs_mpi.matrix.sparse import sparse_matrix
+from dvs_mpi.matrix.sparse_input import sparse_matrix
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from dvs_mpi.io.formats.npy import Header, read_header
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Source
 from dvs_mpi.matrix import Matrix, as_matrix
-from dvs_mpi.matrix.sparse import check_structure, sparse_matrix
+from dvs_mpi.matrix.sparse_input import checked_csr, sparse_matrix
 from dvs_mpi.matrix.stored import StoredMatrix, StoredRows
 
 SPARSE_MEMBERS = {"format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets"}
@@ -89,8 +89,7 @@ class NpzFile(Container):
         else:
             from scipy.sparse import load_npz
 
-            matrix = load_npz(self.path)
-            check_structure(matrix)  # before it is transposed
+            matrix = checked_csr(load_npz(self.path))  # before it is transposed
         return as_matrix(matrix.T if transpose else matrix, self.path)
 
     def _member(self, name: str) -> Member:
