@@ -7,6 +7,7 @@
 #SBATCH --job-name=dvs-scaling
 #SBATCH --exclusive
 #SBATCH --time=01:00:00
+#SBATCH --open-mode=append
 set -euo pipefail
 source "${DVS_JOBS:-jobs}/environment.sh"
 

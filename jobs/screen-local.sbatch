@@ -6,12 +6,14 @@
 #
 #SBATCH --job-name=dvs-screen
 #SBATCH --time=00:30:00
+#SBATCH --open-mode=append
 set -euo pipefail
 source "${DVS_JOBS:-jobs}/environment.sh"
 
 shards=${1:?name a folder of shards}
 shift
-staged=$DVS_SCRATCH/dvs-$SLURM_JOB_ID
+# Each attempt has a folder of its own, so that nothing a killed one left can be in its way.
+staged=$DVS_SCRATCH/dvs-$SLURM_JOB_ID-$RANDOM$RANDOM
 nodes=$SLURM_JOB_NUM_NODES
 
 # A job that is out of time can start no more steps. So the step that copies stays, beside the run,

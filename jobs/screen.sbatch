@@ -5,6 +5,7 @@
 #
 #SBATCH --job-name=dvs-screen
 #SBATCH --time=00:30:00
+#SBATCH --open-mode=append
 set -euo pipefail
 # Slurm runs a copy of this script, so its neighbours are found by DVS_JOBS.
 source "${DVS_JOBS:-jobs}/environment.sh"

@@ -6,6 +6,7 @@
 #SBATCH --job-name=dvs-tables
 #SBATCH --ntasks=1
 #SBATCH --time=00:10:00
+#SBATCH --open-mode=append
 set -euo pipefail
 source "${DVS_JOBS:-jobs}/environment.sh"
 
