@@ -5,7 +5,7 @@ import os
 import warnings
 from typing import Any
 
-from dvs_mpi._util.atomic import PathLike, write_atomically
+from dvs_mpi._util.atomic import PathLike, is_stream, write_atomically
 from dvs_mpi.errors import InputError, require
 
 FORMATS = ("png", "pdf", "svg")
@@ -17,8 +17,10 @@ def new_figure(inches: tuple[float, float]) -> Any:
 
 
 def save_figure(figure: Any, path: PathLike) -> None:
-    """In the format that the name's ending asks for."""
+    """In the format that the name's ending asks for. A stream without one gets PNG."""
     kind = os.path.splitext(path)[1][1:].lower()
+    if not kind and is_stream(path):
+        kind = "png"
     if kind not in FORMATS:
         raise InputError(f"{path}: a picture's name must end in .{', .'.join(FORMATS)}")
     content = io.BytesIO()

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats
-from dvs_mpi._util.atomic import write_atomically
+from dvs_mpi._util.atomic import is_stream, write_atomically
 from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError
 
@@ -87,11 +87,11 @@ class Journal:
 @contextmanager
 def open_journal(path: str, header: dict[str, Any]) -> Iterator[Journal]:
     """A new file gets this `header`."""
-    if not os.path.exists(path) or (os.path.isfile(path) and not os.path.getsize(path)):
+    if is_stream(path) or os.path.isdir(path):
+        raise InputError(f"{path}: a checkpoint must be a regular file, and not an open log")
+    if not os.path.exists(path) or not os.path.getsize(path):
         content = {"format": FORMAT, "format_version": FORMAT_VERSION, **header}
         write_atomically(path, json.dumps(content) + "\n")
-    if not os.path.isfile(path):
-        raise InputError(f"{path}: a checkpoint must be a regular file")
     file = open(path, "r+b")  # noqa: SIM115
     try:
         with suppress(OSError):  # some parallel file systems have no locks

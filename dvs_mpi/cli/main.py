@@ -18,6 +18,7 @@ from types import ModuleType
 from typing import NoReturn
 
 from dvs_mpi import __version__
+from dvs_mpi._util.atomic import is_standard_output
 from dvs_mpi._util.text import printable
 from dvs_mpi.errors import InputError, RankError
 from dvs_mpi.parallel import launch
@@ -108,7 +109,10 @@ def _run(words: list[str], comm: Communicator) -> None:
         usage = f"{parser.prog} {args.command} --help"
         raise InputError(f"unrecognized arguments: {' '.join(unknown)} (see `{usage}`)")
     check_timeout(getattr(args, "timeout", None))
-    _load(args.command).run(args, comm)
+    outputs = filter(None, (getattr(args, name, None) for name in ("out", "score_file")))
+    # Where standard output carries an output file, what is said beside it would corrupt that.
+    with redirect_stdout(sys.stderr if any(map(is_standard_output, outputs)) else sys.stdout):
+        _load(args.command).run(args, comm)
     sys.stdout.flush()
 
 

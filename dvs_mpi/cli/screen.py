@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from dvs_mpi._util.atomic import check_writable
+from dvs_mpi._util.atomic import check_writable, own_descriptor
 from dvs_mpi._util.progress import Progress
 from dvs_mpi._util.text import printable
 from dvs_mpi.cli.inputs import add_input_arguments, input_options
@@ -118,7 +118,8 @@ def _check_outputs(outputs: dict[str, str], loaded: Loaded, args: argparse.Names
     flags: dict[str, str] = {}
     for flag, path in outputs.items():
         refuse_input_as_output(path, (*loaded.files, *filter(None, [args.groups])), flag)
-        if (other := flags.setdefault(os.path.realpath(path), flag)) != flag:
+        other = flags.setdefault(os.path.realpath(path), flag)
+        if other != flag and own_descriptor(path) is None:
             raise InputError(f"{outputs[other]}: {other} and {flag} name the same file")
     if "--score-file" not in outputs:
         return
