@@ -1,20 +1,22 @@
 """What a score pass says about every column, given its anchors."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats, Indices, largest
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, largest
 from dvs_mpi.matrix.base import spans
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.score_pass import Scores
-from dvs_mpi.solvers.numerics.linear import block_gains, left_over, whitener
+from dvs_mpi.solvers.numerics.linear import block_gains, block_ranks, left_over, whitener
 from dvs_mpi.solvers.task import Task
 
 STRIP_COLUMNS = 2**15  # keeps the scratch space small beside the scores themselves
 SAMPLED_COLUMNS = 20_000  # groups further down the ranking go by their columns' mean gain
 SAMPLED_ROWS = 100  # and 8 for each column of the group: a gain is then right within about a fifth
 SAMPLED_RIDGE = 0.01  # rare columns can coincide in those rows by chance
+MOST_OVERLAPPING = 200  # columns; a factor may span thousands, and a block costs their square
 WORTH_REPLACING = 9.0  # a squared z
 
 
@@ -54,8 +56,7 @@ def term_gains(scores: Scores, gradient: Floats, curvature: Floats, task: Task) 
     leading[largest(gains[: terms.n_columns] * (terms.groups.widths > 1), SAMPLED_COLUMNS)] = True
     for index in terms.groups.blocks:
         width, is_factor = index.shape[1], np.isin(index[:, 0], terms.factors)
-        for span in spans(int(is_factor.sum()), width * max(width, len(scores.anchors))):
-            own = index[is_factor][span]
+        for own in _batches_of_factors(index, scores, task):
             gains[own] = (
                 block_gains(z[own], _factor_blocks(scores, own, curvature))[:, None] / width
             )
@@ -67,6 +68,42 @@ def term_gains(scores: Scores, gradient: Floats, curvature: Floats, task: Task) 
     widths = terms.groups.widths
     gains[: terms.n_columns] *= (widths <= task.most_degrees) * widths / task.charges(terms.groups)
     return gains
+
+
+def overlapping_terms(scores: Scores, task: Task) -> Indices:
+    """The columns of the terms that the free anchors span, wholly or in part.
+
+    Such a term gains little or nothing beside the anchors, yet it may do better in their place. So
+    these terms are ranked by what they would gain if the free anchors were dropped.
+    """
+    terms, n_fixed = task.terms, len(task.fixed)
+    if terms.owners is None or len(scores.anchors) == n_fixed:
+        return NO_COLUMNS
+    at_fixed = replace(
+        scores, anchors=scores.anchors[:n_fixed], hessian_rows=scores.hessian_rows[:n_fixed]
+    )
+    whole_curvature, curvature = partial_out(at_fixed)[1], partial_out(scores)[1]
+    spanned = np.isinf(curvature) & np.isfinite(whole_curvature)
+    for index in terms.groups.blocks:
+        for factors in _batches_of_factors(index, scores, task):
+            ranks = block_ranks(_factor_blocks(scores, factors, curvature))
+            spanned[factors[ranks < index.shape[1]]] = True
+    spanned[scores.anchors] = False
+    owners = np.unique(terms.owners_of(np.flatnonzero(spanned[: terms.n_columns])))
+    if not len(owners):
+        return NO_COLUMNS
+    dropped = scores.model.on(scores.anchors[n_fixed:]).coef @ scores.hessian_rows[n_fixed:]
+    gains = addition_gains(replace(at_fixed, gradient=scores.gradient - dropped), task)
+    owners = owners[largest(gains[owners], len(owners))]
+    widths = terms.groups.widths[owners]
+    return terms.whole(owners[np.cumsum(widths) - widths < MOST_OVERLAPPING])
+
+
+def _batches_of_factors(index: Indices, scores: Scores, task: Task) -> Iterator[Indices]:
+    """The factors among some groups of one width, in batches that need little scratch space."""
+    factors, width = index[np.isin(index[:, 0], task.terms.factors)], index.shape[1]
+    for span in spans(len(factors), width * max(width, len(scores.anchors))):
+        yield factors[span]
 
 
 def _factor_blocks(scores: Scores, index: Indices, curvature: Floats) -> Floats:

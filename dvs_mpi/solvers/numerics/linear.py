@@ -38,6 +38,15 @@ def block_gains(slopes: Floats, blocks: Floats) -> Floats:
     return 0.5 * np.abs((slopes * np.linalg.solve(damped, slopes[..., None])[..., 0]).sum(axis=-1))
 
 
+def block_ranks(blocks: Floats) -> Indices:
+    """The rank of each of a stack of Gram matrices with diagonals of up to 1."""
+    width = blocks.shape[-1]
+    with suppress(np.linalg.LinAlgError):  # full ranks are usual, and this shows them sooner
+        np.linalg.cholesky(blocks - COLLINEAR * np.eye(width))
+        return np.full(blocks.shape[:-2], width)
+    return np.count_nonzero(np.linalg.eigvalsh(blocks) > COLLINEAR, axis=-1)
+
+
 def removal_costs(coef: Floats, inverse: Floats, groups: Groups) -> Floats:
     """For each coefficient, half of Wald's statistic for its whole group."""
     errors = np.sqrt(np.abs(inverse.diagonal()))

@@ -52,6 +52,7 @@ class Subsets:
         self._allowed = np.ones(len(gram), dtype=bool)
         self._exchanged: set[bytes] = set()
         self.found: dict[int, Subset] = {}
+        self.rivals: list[Indices] = []  # the best members without each that overlaps another term
         self.restart(start)
 
     def restart(self, members: Indices) -> None:
@@ -152,6 +153,7 @@ class Subsets:
             if self.found[self._best].model.support == climbed.model.support:
                 break
             self._return_to_best()
+        self._search_around_overlaps(limit)
         if self._best <= whole:
             self._descend(lambda: False)
         return self._best
@@ -165,26 +167,45 @@ class Subsets:
                 continue
             self.toggle(member)
             self._allowed[member] = False
-            if (gains := self.addition_gains()).max() > -np.inf:
-                self.toggle(_first_best(gains))
+            if self._add_best():
                 self._exchange()
             self._allowed[member] = True
             self._exchanged.clear()
             self._settle()
 
+    def _search_around_overlaps(self, limit: int) -> None:
+        """Single columns need no such search, since exchanges reach whatever they span."""
+
     def _climb(self, reach: int, limit: int) -> None:
-        while self.size < limit and not self._is_far_above(reach):
-            gains = self.addition_gains()
-            if gains.max(initial=-np.inf) == -np.inf:
-                break
-            size, entering = self.size, _first_best(gains)
-            self.toggle(entering)
+        while self.size < limit and not self._is_far_above(reach) and self._add_best():
             self._settle()
-            # A factor displaces one that is nested in it, and an exchange can undo that.
-            self._allowed[entering] = self.size > size
-        if not self._allowed.all():
-            self._allowed[:] = True
-            self._exchanged.clear()
+
+    def _add_best(self) -> bool:
+        """Add the term that gains most. Returns False if none can be added."""
+        gains = self.addition_gains()
+        while gains.max(initial=-np.inf) > -np.inf:
+            entering = _first_best(gains)
+            if self._move(entering):
+                return True
+            gains[entering] = -np.inf
+        return False
+
+    def _move(self, entering: int, leaving: int | None = None) -> bool:
+        """Add a term, or exchange a member for it. Returns whether the move was made.
+
+        A factor displaces the members that are nested in it. The smaller subset is then recorded
+        and the move undone, so that the search passes through every size.
+        """
+        before = self.members
+        if leaving is not None:
+            self.toggle(leaving)
+        size = self.size
+        self.toggle(entering)
+        if self.size > size:
+            return True
+        self._record()
+        self.restart(before)
+        return False
 
     def _is_far_above(self, reach: int) -> bool:
         best = self.found[self._best].degrees
@@ -199,13 +220,19 @@ class Subsets:
 
     def _descend(self, enough: Callable[[], bool]) -> None:
         while self.size and not enough():
-            self.toggle(int(self.members[np.argmin(self.removal_costs())]))
+            self._remove_cheapest()
             self._settle()
+
+    def _remove_cheapest(self) -> None:
+        self.toggle(int(self.members[np.argmin(self.removal_costs())]))
 
     def _settle(self) -> None:
         """Exchange if the size calls for it, and keep the subset if it is the best of its size."""
         if self.size <= min(self._best + EXCHANGED_BEYOND, EXCHANGED_SIZES):
             self._exchange()
+        self._record()
+
+    def _record(self) -> None:
         size = self.size
         if size not in self.found or self._beats(self.found[size]):
             used = np.flatnonzero(~self._open)
@@ -222,19 +249,29 @@ class Subsets:
     def _beats(self, other: Subset) -> bool:
         if other.degrees == self.degrees:
             return self.gain > other.gain * (1 + 1e-14)
-        return bool(self._rating(self.gain, self.size, self.degrees) < self._rated(self.size))
+        return bool(self._current_rating() < self._rated(self.size))
+
+    def _current_rating(self) -> Any:
+        return self._rating(self.gain, self.size, self.degrees)
 
     def _exchange(self) -> None:
         for _ in range(BACKSTOP * self.size):
             if self._open.tobytes() in self._exchanged:
                 return
-            gains = self.exchange_gains()
-            leaving, entering = divmod(_first_best(gains.ravel()), gains.shape[1])
-            if not gains[leaving, entering] > TIE * np.abs(self.removal_costs()).sum():
+            if not self._exchange_best():
                 self._exchanged.add(self._open.tobytes())
                 return
-            self.toggle(int(self.members[leaving]))
-            self.toggle(entering)
+
+    def _exchange_best(self) -> bool:
+        """Make the exchange that gains most. Returns False if none gains."""
+        gains, least = self.exchange_gains(), TIE * np.abs(self.removal_costs()).sum()
+        while True:
+            leaving, entering = divmod(_first_best(gains.ravel()), gains.shape[1])
+            if not gains[leaving, entering] > least:
+                return False
+            if self._move(entering, int(self.members[leaving])):
+                return True
+            gains[leaving, entering] = -np.inf
 
     def _gains(self, slope: Floats, left: Floats) -> Floats:
         possible = (left > COLLINEAR) & self._open & self._allowed

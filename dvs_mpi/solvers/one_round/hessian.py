@@ -87,9 +87,10 @@ class HessianEstimate:
         together = (owners == owners[:, None]) & ~np.eye(len(owners), dtype=bool)
         correlation, unsure = self._correlations(x, own, columns, signs[first:], together)
         # A factor's indicators have no row in common, so only the anchors make them correlate.
-        exact, spread = together & np.isin(owners, terms.factors), np.sqrt(left)
+        exact = together & np.isin(owners, terms.factors)
+        has_rest = left > COLLINEAR * scores.diagonal[columns[first:]]
         if exact.any():
-            spread = np.where(left > COLLINEAR * scores.diagonal[columns[first:]], spread, np.inf)
+            spread = np.where(has_rest, np.sqrt(left), np.inf)
             correlation[exact] = (-matrix[first:, first:] / spread / spread[:, None])[exact]
             unsure[exact] = 0
         floor = min(EIGENVALUE_FLOOR * self._least_noise, LARGEST_EIGENVALUE_FLOOR)
@@ -97,18 +98,24 @@ class HessianEstimate:
         matrix[first:, first:] += correlation * np.sqrt(left) * np.sqrt(left)[:, None]
         variances = np.zeros_like(matrix)
         variances[first:, first:] = unsure * left * left[:, None]
-        if together.any():
-            matrix = self._with_redundancies(matrix, own, columns)
+        groups = terms.groups_of(columns)
+        if groups.blocks:
+            suspects = own.diagonal() > 0
+            if suspects.sum() >= self.rows.shard.n_rows:  # so many are collinear in any rows
+                suspects[first:] &= (groups.widths[first:] > 1) | ~has_rest
+            matrix = self._with_redundancies(matrix, own, columns, np.flatnonzero(suspects))
         return OtherRows(matrix, variances)
 
-    def _with_redundancies(self, matrix: Floats, own: Floats, columns: Indices) -> Floats:
+    def _with_redundancies(
+        self, matrix: Floats, own: Floats, columns: Indices, seen: Indices
+    ) -> Floats:
         """Nested factors have combinations that are zero in every row, which an estimate blurs.
 
-        The pilot's rows suggest them, and all rows' sums must then be zero too.
+        The pilot's rows suggest them among the places `seen`, and all rows' sums must then be zero
+        too.
         """
-        seen = np.flatnonzero(own.diagonal() > 0)
         unit, scale = unit_diagonal(own[np.ix_(seen, seen)])
-        if 2 * len(seen) > self.rows.shard.n_rows or len(independent(unit)) == len(seen):
+        if len(seen) >= self.rows.shard.n_rows or len(independent(unit)) == len(seen):
             return matrix
         values, axes = np.linalg.eigh(unit)
         null = np.zeros((len(columns), np.count_nonzero(values < COLLINEAR)))

@@ -19,7 +19,7 @@ from dvs_mpi.solvers.one_round.hessian import HessianEstimate
 from dvs_mpi.solvers.one_round.noise import Noise, Rating
 from dvs_mpi.solvers.one_round.surrogate import WorkingSurrogate
 from dvs_mpi.solvers.path import Path, PathFit, Report
-from dvs_mpi.solvers.scores import partial_out, term_gains
+from dvs_mpi.solvers.scores import overlapping_terms, partial_out, term_gains
 from dvs_mpi.solvers.task import Task
 
 IDLE_SCANS = 3  # that may add columns without making the chosen model larger
@@ -97,7 +97,8 @@ class _Search:
         gradient, self._curvature = partial_out(scores)
         self._z = gradient / np.sqrt(self._curvature)
         self._signs = np.sign(self._z) * (self._z**2 > NOTABLE_Z**2 * scores.totals.score_noise)
-        self._columns = task.terms.whole(union(scores.anchors, scores.model.columns))
+        known = union(scores.anchors, scores.model.columns, overlapping_terms(scores, task))
+        self._columns = task.terms.whole(known)
         self._outside = np.isfinite(self._curvature)
         self._outside[self._columns] = False
         self._start = Model(np.arange(len(self._columns)), scores.model.on(self._columns).coef)

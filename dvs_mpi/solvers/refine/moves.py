@@ -101,6 +101,8 @@ class Moves:
             subsets, task, lambda gain, k: fits.value(quadratic.loss(gain), k), to_zero=False
         )
         self._found = subsets.found
+        if small:
+            singles += [(subsets.support(members), None) for members in subsets.rivals]
         self._singles = singles if self._best <= SMALL_MODEL else []
         subsets.restart(self._found[self._best].model.columns)
         self.runners_up = block.model.columns[self._close_to_entering(subsets)]

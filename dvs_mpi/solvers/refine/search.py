@@ -20,7 +20,7 @@ from dvs_mpi.solvers.refine.batched_newton import SMALL_MODEL, Candidate
 from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
 from dvs_mpi.solvers.refine.fitting import Fitting
 from dvs_mpi.solvers.refine.moves import LIKELY_GAIN, MILD_INFLATION, Moves, combinations, removals
-from dvs_mpi.solvers.scores import gains_and_shares
+from dvs_mpi.solvers.scores import gains_and_shares, overlapping_terms
 from dvs_mpi.solvers.task import MOST_ANCHORS, Task
 
 MOST_ENTRANTS = 400  # or twice the model's size; a larger block costs more than another cycle
@@ -74,6 +74,7 @@ class _Prospects:
         self._gains, self._shares = gains_and_shares(scores, task)
         members = task.terms.whole(scores.model.columns)
         self._gains[members] = self._shares[members] = 0
+        self._overlapping = overlapping_terms(scores, task)
 
     def working_set(self, model: Model, price: float, spare: int, *others: Indices) -> Indices:
         """The model's columns, and those most worth adding to it or exchanging into it."""
@@ -82,11 +83,13 @@ class _Prospects:
         new = sizes.entrants(
             self._gains, price, least, max(MOST_ENTRANTS, 2 * terms.degrees(model))
         )
-        new = union(self._anchors, new, largest(self._shares, EXCHANGE_CANDIDATES), *others)
+        relatives = largest(self._shares, EXCHANGE_CANDIDATES)
+        new = union(self._anchors, new, relatives, self._overlapping, *others)
         return terms.whole(union(model.columns, np.sort(new)))
 
     def any_outside(self, columns: Indices, price: float) -> bool:
         hopeful = (self._gains > HOPEFUL_GAIN * price) | (self._shares > HOPEFUL_SHARE)
+        hopeful[self._overlapping] = True
         return bool(np.delete(hopeful, columns).any())
 
 
