@@ -48,13 +48,16 @@ typedef enum { DONE, NO_MEMORY, MISMATCH, BAD_INDEX } Status;
 
 INLINE char *at(const Array *a, Size i, Size j) { return a->data + i * a->step + j * a->across; }
 
+/* 1 for any byte but zero. Compilers make `byte != 0` a branch, which random data mispredict. */
+INLINE int truth(uint8_t byte) { return (byte + 255) >> 8; }
+
 INLINE double number(const char *from, Type type) {
     switch (type) {
 #define X(name, ctype, letters) \
     case name: { \
         ctype value; \
         memcpy(&value, from, sizeof value); \
-        return name == BOOL ? (double)(value != 0) : (double)value; \
+        return name == BOOL ? truth(value) : (double)value; \
     }
         TYPES(X)
 #undef X

@@ -188,12 +188,19 @@ TARGET INLINE Status NAMED(down)(const Pass *p, Type type, Size size, int fillin
     return DONE;
 }
 
-TARGET static Status NAMED(dense)(const Pass *p, int by_column) {
-    if (!p->out.length || !p->out.width || !p->linear.width) return DONE;
 #define LOOP(type, size, filling) \
     (by_column ? NAMED(down)(p, type, size, filling) : NAMED(across)(p, type, size, filling))
+
+/* Booleans have a function of their own. Inlined among the other types, they slow those loops. */
+TARGET __attribute__((noinline)) static Status NAMED(dense_boolean)(const Pass *p, int by_column) {
+    return LOOP(BOOL, 1, 0);
+}
+
+TARGET static Status NAMED(dense)(const Pass *p, int by_column) {
+    if (!p->out.length || !p->out.width || !p->linear.width) return DONE;
+    if (p->x.type == BOOL) return NAMED(dense_boolean)(p, by_column);
 #define X(name, ctype, letters) \
-    if (p->x.type == name) \
+    if (name != BOOL && p->x.type == name) \
         return name <= F32 && p->fill.data ? LOOP(name, sizeof(ctype), 1) : LOOP(name, sizeof(ctype), 0);
     TYPES(X)
 #undef X
