@@ -18,7 +18,7 @@ demo: compiled
 	$(MPIRUN) -n $(RANKS) $(BIN)/python -m dvs_mpi
 
 test: $(VENV)/has-test compiled
-	$(BIN)/python -m pytest --numprocesses 2 $(TESTS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(TESTS)
 
 test-openmpi:
 	$(MAKE) test MPI=openmpi TESTS="tests/parallel tests/cli tests/scaling"

@@ -5,12 +5,15 @@ import re
 import shutil
 import subprocess
 import sys
+from contextlib import redirect_stderr, redirect_stdout
+from io import StringIO
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from dvs_mpi import families
+from dvs_mpi.cli.main import main
 from dvs_mpi.matrix import as_matrix
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.shard import Shard
@@ -69,6 +72,13 @@ def run_python(*args, ranks=None, timeout=90, env=None, cwd=None):
 
 def run_cli(*args, **options):
     return run_python("-m", "dvs_mpi", *args, **options)
+
+
+def run_in_process(*args):
+    """Like `run_cli` on one rank, for tests that do not need the cost of a new process."""
+    with redirect_stdout(StringIO()) as out, redirect_stderr(StringIO()) as err:
+        status = main(list(map(str, args)))
+    return subprocess.CompletedProcess(args, status, out.getvalue(), err.getvalue())
 
 
 def plink2(*words):

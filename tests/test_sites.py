@@ -1,7 +1,9 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FAMILIES, make_data, reference_fit, run_cli
+from helpers import FAMILIES, make_data, reference_fit, run_cli, run_in_process
 from scipy import sparse
 
 import dvs_mpi
@@ -180,10 +182,11 @@ def files(tmp_path, monkeypatch):
 )
 def test_the_command_shows_each_site_and_names_an_emptied_one(files, data, ranks):
     words = "--family", "poisson", "--missing", "drop", "--out", "r.json"
-    once = run_cli("screen", *data, *words, ranks=ranks)
+    run = run_in_process if ranks == 1 else partial(run_cli, ranks=ranks)
+    once = run("screen", *data, *words)
     assert once.returncode == 0, once.stderr
     assert Result.load("r.json").support.tolist() == TRUE
-    done = run_cli("screen", *data, *words, "--refine", ranks=ranks)
+    done = run("screen", *data, *words, "--refine")
     result = Result.load("r.json")
     np.testing.assert_allclose(result.coef, files.params[5:], rtol=1e-6)
     assert [(s.name[0], s.n_rows, s.dropped) for s in result.sites[::5]] == [
@@ -193,7 +196,7 @@ def test_the_command_shows_each_site_and_names_an_emptied_one(files, data, ranks
     assert "every row of the site 'f" in done.stderr and "mean response" in done.stdout
 
     known = data[:1] if len(data) == 3 else ["b.csv"]
-    done = run_cli("predict", "r.json", *known, "--out", "p.csv")
+    done = run_in_process("predict", "r.json", *known, "--out", "p.csv")
     rows = pd.read_csv(known[0]).assign(mean=pd.read_csv("p.csv")["mean"])
     rows = rows[rows.clinic == "b"] if "clinic" in rows else rows
     np.testing.assert_allclose(np.sort(rows["mean"]), np.sort(files.fittedvalues[293:793]), 1e-5)

@@ -133,8 +133,11 @@ def test_every_format_selects_the_same_columns(ranks, tmp_path):
     commands = [
         ["screen", *arguments(name), *common, "--out", str(tmp_path / name)] for name in WRITERS
     ]
-    run = run_python("-c", SCREEN_ALL, json.dumps(commands), ranks=ranks)
-    assert run.returncode == 0, run.stderr
+    if ranks == 1:
+        assert [main(words) for words in commands] == [0] * len(commands)
+    else:
+        run = run_python("-c", SCREEN_ALL, json.dumps(commands), ranks=ranks)
+        assert run.returncode == 0, run.stderr
     expected = dvs_mpi.screen(X, Y, family="binomial", shards=SHARDS, seed=SEED, max_k=6)
     assert expected.support.tolist() == TRUE
     for name in WRITERS:

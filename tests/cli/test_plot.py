@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import make_data, run_cli
+from helpers import make_data, run_in_process
 
 import dvs_mpi
 from dvs_mpi._util.figures import save_figure
@@ -34,9 +34,9 @@ def test_a_result_without_a_path_gets_one_panel(options, bars):
 
 def test_the_command_writes_a_picture_and_refuses_an_unknown_ending(tmp_path):
     dvs_mpi.screen(X, Y, "binomial").save(tmp_path / "r.json")
-    assert run_cli("plot", tmp_path / "r.json", "--out", tmp_path / "f.png").returncode == 0
+    assert run_in_process("plot", tmp_path / "r.json", "--out", tmp_path / "f.png").returncode == 0
     assert (tmp_path / "f.png").read_bytes().startswith(b"\x89PNG")
-    done = run_cli("plot", tmp_path / "r.json", "--out", tmp_path / "r.json")
+    done = run_in_process("plot", tmp_path / "r.json", "--out", tmp_path / "r.json")
     assert done.returncode == 2 and "must end in .png" in done.stderr
 
 

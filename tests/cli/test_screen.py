@@ -3,7 +3,7 @@ import os
 
 import numpy as np
 import pytest
-from helpers import BASEHOCK, make_data, needs_basehock, reference_fit, run_cli
+from helpers import BASEHOCK, make_data, needs_basehock, reference_fit, run_cli, run_in_process
 
 from dvs_mpi.cli.main import COMMANDS
 
@@ -61,14 +61,14 @@ def test_a_refined_run_with_named_columns_equals_statsmodels(table, tmp_path):
 def test_out_never_replaces_an_input(table):
     words, _ = table
     before = words[1].read_bytes()
-    done = run_cli(*words, "--out", words[1])
+    done = run_in_process(*words, "--out", words[1])
     assert done.returncode == 2 and "would overwrite" in done.stderr
     assert words[1].read_bytes() == before
 
 
 def test_out_writes_through_a_link_and_keeps_it(table, tmp_path):
     os.symlink(tmp_path / "real.json", tmp_path / "link.json")
-    assert run_cli(*table[0], "--out", tmp_path / "link.json").returncode == 0
+    assert run_in_process(*table[0], "--out", tmp_path / "link.json").returncode == 0
     assert (tmp_path / "link.json").is_symlink()
     assert json.loads((tmp_path / "real.json").read_text())["family"] == "poisson"
 
@@ -81,5 +81,5 @@ def test_bad_usage_gives_one_line_and_status_2():
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_every_command_has_help(command):
-    done = run_cli(command, "--help")
+    done = run_in_process(command, "--help")
     assert done.returncode == 0 and done.stdout.startswith(f"usage: dvs-mpi {command}")

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from helpers import run_cli
+from helpers import run_cli, run_in_process
 
 from dvs_mpi.io.loading import load_dataset
 from dvs_mpi.io.options import InputOptions
@@ -18,7 +18,7 @@ def contents(folder):
 
 
 def test_shards_load_and_follow_the_recorded_truth(tmp_path):
-    done = run_cli(*SMALL, "--out", tmp_path / "data")
+    done = run_in_process(*SMALL, "--out", tmp_path / "data")
     assert done.returncode == 0, done.stderr
     assert "0, 1, 2, 3, 4" in done.stdout
     truth = json.loads((tmp_path / "data" / "truth.json").read_text())
@@ -42,12 +42,12 @@ def test_any_number_of_ranks_writes_the_same_bytes(tmp_path):
 
 def test_nothing_is_overwritten_unasked(tmp_path):
     out = ("--out", tmp_path / "data")
-    run_cli(*SMALL, *out)
+    run_in_process(*SMALL, *out)
     before = contents(tmp_path / "data")
     refused = run_cli(*SMALL, *out, "--seed", 1, ranks=2)
     assert (refused.returncode, refused.stderr.count("--overwrite")) == (2, 1)
     assert contents(tmp_path / "data") == before
-    assert run_cli(*SMALL, *out, "--seed", 1, "--overwrite").returncode == 0
+    assert run_in_process(*SMALL, *out, "--seed", 1, "--overwrite").returncode == 0
     assert contents(tmp_path / "data")["shard-000.y.npy"] != before["shard-000.y.npy"]
 
 
@@ -61,7 +61,7 @@ def test_nothing_is_overwritten_unasked(tmp_path):
     ],
 )
 def test_bad_sizes_write_nothing(tmp_path, words, message):
-    refused = run_cli(*SMALL, *words, "--out", tmp_path / "data")
+    refused = run_in_process(*SMALL, *words, "--out", tmp_path / "data")
     assert refused.returncode == 2
     assert message in refused.stderr
     assert not list(tmp_path.iterdir())

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, run_cli, run_python, write_bed
+from helpers import ROOT, run_cli, run_in_process, run_python, write_bed
 
 from dvs_mpi import InputError, Result
 from dvs_mpi.io.shards import manifest
@@ -143,7 +143,7 @@ def test_a_staged_folder_may_leave_a_host_without_shards(load):
 
 def test_the_staging_script_gives_each_node_its_own_shards_and_factors(load):
     pd.DataFrame({"p": X[:, 0], "ward": list("uvw") * 20, "y": Y}).to_csv("t.csv", index=False)
-    assert run_cli("shard", "t.csv", "--shards", 3, "--out", "all").returncode == 0
+    assert run_in_process("shard", "t.csv", "--shards", 3, "--out", "all").returncode == 0
     Path("all/truth.json").write_text("{}")  # as `simulate` lists one
     manifest.write_manifest("all", sorted(set(os.listdir("all")) - {manifest.MANIFEST}))
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
@@ -231,7 +231,10 @@ sys.exit(main())
     assert done.returncode == 0, done.stderr
     opened = {line for line in done.stderr.splitlines() if not line.startswith("dvs-mpi")}
     assert opened == {f"{rank}:own{rank}.csv" for rank in range(3)}
-    assert run_cli("screen", *sorted(Path().glob("own*")), *flags, "shared.json").returncode == 0
+    assert (
+        run_in_process("screen", *sorted(Path().glob("own*")), *flags, "shared.json").returncode
+        == 0
+    )
     np.testing.assert_allclose(Result.load("local.json").coef, Result.load("shared.json").coef)
 
 
@@ -253,5 +256,5 @@ def test_real_ranks_unite_their_levels_and_risk_sets():
         results.append(Result.load("r.json"))
     assert results[0].terms == ["p", "q", "age", "ward"]
     pd.testing.assert_frame_equal(*(result.to_frame() for result in results), rtol=1e-6)
-    done = run_cli("predict", "r.json", "t{rank}.csv")
+    done = run_in_process("predict", "r.json", "t{rank}.csv")
     assert (done.returncode, done.stdout) == (2, "") and "{rank} does not apply" in done.stderr

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import run_cli
+from helpers import run_in_process
 
 from dvs_mpi import InputError, Result, api
 from dvs_mpi.cli.main import main
@@ -34,7 +34,7 @@ def test_a_column_or_a_file_and_then_a_shard_folder(tmp_path):
     dataset = loaded(table, response="time", status=str(tmp_path / "s.npy"), drop=("dead",))
     assert statuses(dataset) == [0, 1, 1, 0]
     roles = "--response", "time", "--status", "dead"
-    run = run_cli("shard", table, *roles, "--shards", 2, "--keep-order", "--out", folder)
+    run = run_in_process("shard", table, *roles, "--shards", 2, "--keep-order", "--out", folder)
     assert run.returncode == 0, run.stderr
     assert statuses(loaded(folder)) == [1, 0, 1, 0]
     assert json.loads((folder / "shards.json").read_text())["format_version"] == 3

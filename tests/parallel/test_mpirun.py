@@ -8,7 +8,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from helpers import MPI_ENV, ROOT, launcher, make_data, run_cli, run_python
+from helpers import MPI_ENV, ROOT, launcher, make_data, run_cli, run_in_process, run_python
 
 from dvs_mpi import Result
 from dvs_mpi._util.workers import THREAD_VARIABLES, usable_cores
@@ -159,7 +159,7 @@ def test_a_default_run_takes_six_collectives_in_all(tmp_path, data):
     x[:, 5] += 2000
     if data == "shards":
         size = "--shards", 30, "--columns", 700
-        made = run_cli("simulate", "--case", "1.1", *size, "--out", tmp_path / data)
+        made = run_in_process("simulate", "--case", "1.1", *size, "--out", tmp_path / data)
         assert made.returncode == 0, made.stderr
     elif data == "table.csv":
         header = ",".join([*(f"gene{j}" for j in range(700)), "y"])

@@ -102,27 +102,29 @@ def test_a_fixed_size_is_no_worse_than_that_size_in_a_sweep(family, options):
         x, y = three_factors(family, seed, 20)
         for point in dvs_mpi.screen(x, y, family, **options).path[1:7]:
             fixed = dvs_mpi.screen(x, y, family, k=point.k, **options)
+            assert len(fixed.support) == point.k
+            if tuple(fixed.support) == point.support:
+                continue
             ours, sweeps = (
                 reference_fit(family, x[:, list(each)], y).deviance
                 for each in (fixed.support, point.support)
             )
-            assert len(fixed.support) == point.k
             assert ours <= sweeps * (1 + 1e-6), (seed, point.k)
 
 
-@pytest.mark.parametrize("refine", [False, True])
 @pytest.mark.parametrize("seed", range(12))
-def test_on_correlated_columns_both_find_the_best_subset(seed, refine):
+def test_on_correlated_columns_both_find_the_best_subset(seed):
     x, y = three_factors("gaussian", seed)
     x, y = x - x.mean(axis=0), y - y.mean()
     subsets = [each for k in range(1, 7) for each in combinations(range(12), k)]
     left = {each: np.linalg.lstsq(x[:, each], y, rcond=None)[1][0] for each in subsets}
     price = np.log(200) + 0.5 * np.log(12)
     chosen = min(left, key=lambda each: 100 * np.log(left[each]) + len(each) * price)
-    assert tuple(dvs_mpi.screen(x, y, refine=refine).support) == chosen
-    for k in (2, 3, 4):
-        best = min((each for each in left if len(each) == k), key=left.get)
-        assert tuple(dvs_mpi.screen(x, y, k=k, refine=refine).support) == best
+    for refine in (False, True):
+        assert tuple(dvs_mpi.screen(x, y, refine=refine).support) == chosen
+        for k in (2, 3, 4):
+            best = min((each for each in left if len(each) == k), key=left.get)
+            assert tuple(dvs_mpi.screen(x, y, k=k, refine=refine).support) == best
 
 
 @pytest.mark.parametrize("refine", [False, True])
