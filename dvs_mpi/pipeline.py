@@ -89,7 +89,7 @@ def _solve(
 
     select = selection.as_published if settings.as_published else selection.select
     found, tested = select(data, settings, ask, progress), None
-    unlike = compare_shards(data, rounds.shard_sums, found.task.criterion.price)
+    unlike = compare_shards(data, rounds.shard_sums, found.task.criterion.penalty)
     data = replace(data, unlike_shards=unlike)
     if data.held_out is not None:
         with progress.phase("hold-out"):

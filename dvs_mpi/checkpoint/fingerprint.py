@@ -39,7 +39,8 @@ class Fingerprint:
             for at, values in enumerate(vectors):
                 if values is not None:
                     rest[1:, at] += weights @ values, np.square(values, dtype=np.float64).sum()
-                    blend += weights**at * values if at else 0
+                    if at > 0:  # the ones only count the rows
+                        blend += weights**at * values
             linear = np.array([blend, weights])
             shard.design.add_sums(columns, linear, np.ones(shard.n_rows), origin)
 

@@ -19,12 +19,12 @@ from dvs_mpi.errors import InputError
 FORMAT = "dvs_mpi checkpoint"
 FORMAT_VERSION = 1
 START = json.dumps({"format": FORMAT}).encode()[:-1]
-RECORD = struct.Struct("<32sQQ")  # a digest, and the lengths of the two arrays that follow
+ROUND_HEAD = struct.Struct("<32sQQ")  # a digest, and the lengths of the two arrays that follow
 CHECKSUM = struct.Struct("<I")  # CRC-32 of all that
 NUMBER = np.dtype("<f8")
 
 
-class Record(NamedTuple):
+class StoredRound(NamedTuple):
     """One round."""
 
     form: bytes  # a digest of the query, less its real numbers
@@ -49,30 +49,32 @@ class Journal:
         self._end = self._next = file.tell()  # of the accepted records, and of the one just read
         self.damaged = False  # a record was all there, and wrong
 
-    def peek(self) -> Record | None:
+    def peek(self) -> StoredRound | None:
         """The record after the accepted ones, if it is whole. A kill may cut the last short."""
         file = self._file
         with reading(self.path):
             left = os.fstat(file.fileno()).st_size - file.seek(self._end)
-            if left < RECORD.size:
+            if left < ROUND_HEAD.size:
                 return None
-            form, n_numbers, n_sums = RECORD.unpack(head := file.read(RECORD.size))
-            if left < RECORD.size + NUMBER.itemsize * (n_numbers + n_sums) + CHECKSUM.size:
+            form, n_numbers, n_sums = ROUND_HEAD.unpack(head := file.read(ROUND_HEAD.size))
+            if left < ROUND_HEAD.size + NUMBER.itemsize * (n_numbers + n_sums) + CHECKSUM.size:
                 return None
             values = np.frombuffer(file.read(NUMBER.itemsize * (n_numbers + n_sums)), NUMBER)
             if file.read(CHECKSUM.size) != CHECKSUM.pack(zlib.crc32(values.data, zlib.crc32(head))):
                 self.damaged = True
                 return None
         self._next = file.tell()
-        return Record(form, values[:n_numbers], values[n_numbers:].astype(np.float64))
+        return StoredRound(form, values[:n_numbers], values[n_numbers:].astype(np.float64))
 
     def accept(self) -> None:
         self._end = self._next
 
-    def append(self, record: Record) -> None:
+    def append(self, record: StoredRound) -> None:
         """In place of whatever follows the accepted records. It is on the disk on return."""
         arrays = [np.ascontiguousarray(each, NUMBER) for each in (record.numbers, record.sums)]
-        content = b"".join([RECORD.pack(record.form, *map(len, arrays)), *(a.data for a in arrays)])
+        content = b"".join(
+            [ROUND_HEAD.pack(record.form, *map(len, arrays)), *(a.data for a in arrays)]
+        )
         try:
             self._file.truncate(self._file.seek(self._end))
             self._file.write(content)

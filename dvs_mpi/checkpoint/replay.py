@@ -19,7 +19,7 @@ from dvs_mpi import __version__
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.checkpoint.fingerprint import Fingerprint
-from dvs_mpi.checkpoint.journal import Journal, Record, open_journal
+from dvs_mpi.checkpoint.journal import Journal, StoredRound, open_journal
 from dvs_mpi.errors import InputError
 from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.preparation import Prepared
@@ -76,7 +76,7 @@ class Replay:
             )
             journal.damaged = False
         sums = self._rounds.ask(_Sums(query))
-        journal.append(Record(form, numbers, sums))
+        journal.append(StoredRound(form, numbers, sums))
         return query.read(sums)
 
 
@@ -124,7 +124,7 @@ def _check_data(journal: Journal, data: Prepared, query: Fingerprint, sums: Floa
     if stored is None:
         if journal.damaged:
             raise InputError(f"{journal.path}: the checkpoint is damaged; {ADVICE}")
-        journal.append(Record(b"", np.zeros(0), sums.ravel()))
+        journal.append(StoredRound(b"", np.zeros(0), sums.ravel()))
         return
     if (column := query.differing(sums, query.read(stored.sums))) is not None:
         what = "the response, status, weights, offset or sites differ"

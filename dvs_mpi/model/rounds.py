@@ -71,7 +71,7 @@ class Rounds:
         data, first = self._data, self._count == 0
         size = query.size((data.held_out if held_out and data.held_out else data).pilot.width)
         content = query, held_out, data.pilot.origin if first else None
-        whole = size + first * data.shard_sums.size
+        whole = size + data.shard_sums.size if first else size
         with self._progress.phase("communication"):
             if self._comm.size > 1:
                 self._comm.broadcast(_Request(whole, pickle.dumps(content)), data.leader)

@@ -115,12 +115,13 @@ def title(result: Findings, where: str = "") -> str:
 def quality(result: Findings) -> list[str]:
     """How well the model fits: on the rows that chose it, and on held-out ones."""
     family = FAMILIES[result.family]
-    measure = "R-squared" + " of the ranks" * family.ranked
+    measure = "R-squared of the ranks" if family.ranked else "R-squared"
     measure = measure if family.quadratic else "Deviance explained"
-    measure += " within sites" * bool(result.sites)
+    if result.sites:
+        measure += " within sites"
     lines = []
     if result.explained is not None:
-        about = "about " * (result.ebic is None)
+        about = "about " if result.ebic is None else ""
         lines.append(f"{measure} {about}{result.explained:.3f} on the rows that chose the columns")
     if result.held_out_explained is not None:
         auc = "" if result.held_out_auc is None else f" and AUC {result.held_out_auc:.3f}"
@@ -138,7 +139,8 @@ def summary(result: Findings) -> str:
     if result.classes is not None:
         lines += [printable(f"The event is {result.classes[1]!r}, against {result.classes[0]!r}")]
     if censored := FAMILIES[result.family].censored:
-        lines += [f"{result.n_effective:,.0f} events{' to select on' * bool(result.held_out_rows)}"]
+        which = " to select on" if result.held_out_rows else ""
+        lines += [f"{result.n_effective:,.0f} events{which}"]
     kept = f", beside {len(result.kept)} kept" if result.kept else ""
     chosen = _count(len(result.support) - len(result.kept), "column")
     terms = f" in {_count(result.k, 'term')}" if result.groups else ""
@@ -164,7 +166,7 @@ def marks_of(result: Findings) -> dict[int, str]:
     """What follows a column's name."""
     marks = {index: " (kept)" for index in result.kept}
     for index, own in result.effects_by_index.items():
-        levels = f" ({len(own)} levels{', kept' * (index in marks)})"
+        levels = f" ({len(own)} levels, kept)" if index in marks else f" ({len(own)} levels)"
         marks[index] = " (smooth)" if own[0].level is None else levels
     return marks
 
@@ -202,7 +204,8 @@ def _alternatives(result: Findings, at: int) -> str:
     pairs = zip(result.alternatives[at], result.alternative_correlations[at], strict=True)
     words = [f"{result.name_of(index)} ({correlation:.2f})" for index, correlation in pairs]
     more = len(words) - MOST_ALTERNATIVES
-    return ", ".join(words[:MOST_ALTERNATIVES]) + f" and {more} more" * (more > 0)
+    shown = ", ".join(words[:MOST_ALTERNATIVES])
+    return f"{shown} and {more} more" if more > 0 else shown
 
 
 def _effects(effects: Sequence[Effect], hazards: bool) -> list[str]:
@@ -244,7 +247,7 @@ def _notes(result: Findings) -> list[str]:
             "The shape is as good as infinite: the counts vary no more than Poisson counts"
         )
     elif result.shape is not None:
-        about = "about " * (result.std_errors is None)
+        about = "about " if result.std_errors is None else ""
         notes.append(f"Shape {about}{result.shape:.4g}: the variance is mean + mean^2 / shape")
     return notes
 
@@ -275,7 +278,9 @@ def _cell(value: Any, form: str) -> str:
 def figure(value: float, form: str) -> str:
     """In a `g` format, but with thousands and millions written out."""
     text = format(value, form)
-    return f"{float(text):{'+' * form.startswith('+')}.0f}" if "e+0" in text else text
+    if "e+0" not in text:
+        return text
+    return format(float(text), "+.0f" if form.startswith("+") else ".0f")
 
 
 def _count(number: int, noun: str) -> str:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from dvs_mpi.solvers.task import Task
 
 MOST_NAMED = 8
-MUCH_MORE = 0.5  # of the variance; the price of a column absorbs less
+MUCH_MORE = 0.5  # of the variance; the penalty of a column absorbs less
 GROSS = 10.0  # times the noise of the other rows; lognormal noise has about 2
 
 
@@ -55,7 +55,8 @@ def of_run(
 def _columns(columns: Sequence[int], label: Callable[[int], str]) -> str:
     labels = list(dict.fromkeys(map(label, columns)))  # a curve's columns share one
     more = len(labels) - MOST_NAMED
-    return ", ".join(labels[:MOST_NAMED]) + f" and {more} more" * (more > 0)
+    named = ", ".join(labels[:MOST_NAMED])
+    return f"{named} and {more} more" if more > 0 else named
 
 
 def _size(path: Path, task: Task, settings: Settings) -> Iterator[str]:
@@ -78,9 +79,10 @@ def _outliers(path: Path, task: Task, data: Prepared) -> Iterator[str]:
     if (winsorized := path.winsorized) is None:
         return
     if away := winsorized.turned_away:
-        many, named = len(away) > 1, _columns(away, task.terms.term_label)
+        named = _columns(away, task.terms.term_label)
+        subject = f"columns {named} go" if len(away) > 1 else f"column {named} goes"
         yield (
-            f"turned away: column{'s' * many} {named} go{'es' * (not many)} with "
+            f"turned away: {subject} with "
             "the response only through a few outlying rows. If those rows are right, and are what "
             "you are looking for, use --keep"
         )
@@ -142,7 +144,9 @@ def _fit(path: Path, task: Task, which: str) -> Iterator[str]:
             "perfectly. Trust their signs, but not the size of their coefficients or errors"
         )
     if path.overdispersed and not which:
-        yield from filter(None, [task.family.overdispersion_warning(path.dispersion)])
+        warning = task.family.overdispersion_warning(path.dispersion)
+        if warning:
+            yield warning
 
 
 def _held_out(tested: HeldOut, data: Prepared) -> Iterator[str]:

@@ -1,10 +1,14 @@
-"""The extended BIC: a model's misfit, a term's price, and the scale of the noise.
+"""The extended BIC (EBIC): a model's misfit, a term's penalty, and the scale of the noise.
 
     EBIC = -log-likelihood + scale * (k * (ln N + gamma ln p) + (degrees - k) * ln N / 2)
 
-A model has k terms. Only a term is searched for among p, so its further degrees of freedom pay the
-plain BIC's price.
-`scale` is how much more an irrelevant column's score varies than the likelihood allows for.
+A model has k terms. Only a term is searched for among p, so its further degrees of freedom get the
+plain BIC's penalty. `scale` is how much more an irrelevant column's score varies than the
+likelihood allows for.
+
+The code writes the second part as `scale * effective_size * penalty`. The `penalty` is that of a
+term with one column, and a model's effective size is the number of such terms that would have the
+model's total penalty. It is k where no term is a factor or a group.
 """
 
 import math
@@ -22,24 +26,24 @@ class Criterion:
     """Losses here are summed over rows."""
 
     count: float  # N: the sum of the weights
-    price: float  # of a term with one degree of freedom, in log-likelihood
+    penalty: float  # of a term with one degree of freedom, in log-likelihood
     dispersions: tuple[float, float] = (1.0, 1.0)  # the likelihood takes the best in this range
     perfect: float = 0.0  # the log-likelihood of a loss of zero, at a dispersion of 1
-    further: float = 1.0  # the share of the price that each further degree of freedom pays
+    further: float = 1.0  # the share of the penalty that each further degree of freedom pays
 
     @staticmethod
     def extended(count: float, n_columns: int, gamma: float) -> "Criterion":
         """For a dispersion of 1, and up to a constant."""
         log_count = math.log(max(count, 1.0))
-        return Criterion.priced(count, log_count + gamma * math.log(n_columns))
+        return Criterion.with_penalty(count, log_count + gamma * math.log(n_columns))
 
     @staticmethod
-    def priced(count: float, price: float) -> "Criterion":
+    def with_penalty(count: float, penalty: float) -> "Criterion":
         further = max(0.5 * math.log(max(count, 1.0)), LEAST_FURTHER)
-        return Criterion(count, price, further=further / max(price, further))
+        return Criterion(count, penalty, further=further / max(penalty, further))
 
-    def charge(self, size: int, degrees: Any) -> Any:
-        """How many prices so many terms pay, with so many degrees of freedom among them."""
+    def effective_size(self, size: int, degrees: Any) -> Any:
+        """Of `size` terms with `degrees` degrees of freedom among them: numbers or arrays."""
         return size + self.further * (degrees - size)
 
     def dispersion(self, loss: float) -> float:
@@ -53,27 +57,31 @@ class Criterion:
             loss = 0.5 * self.count * dispersion
         return loss / dispersion + 0.5 * self.count * math.log(dispersion) - self.perfect
 
-    def penalty(self, charge: float, scale: float) -> float:
-        return scale * charge * self.price
+    def total_penalty(self, effective_size: float, scale: float) -> float:
+        return scale * effective_size * self.penalty
 
-    def value(self, loss: float, charge: float, scale: float = 1.0) -> float:
-        return self.misfit(loss) + self.penalty(charge, scale)
+    def value(self, loss: float, effective_size: float, scale: float = 1.0) -> float:
+        return self.misfit(loss) + self.total_penalty(effective_size, scale)
 
     def noise(self, loss: float, scale: float = 1.0) -> float:
         """The variance of an irrelevant column's gradient, as a multiple of its curvature."""
         return scale * self.dispersion(loss)
 
-    def price_at(self, loss: float, scale: float = 1.0) -> float:
-        """The price, in units of the loss, beside a model with this one."""
-        return self.price * self.noise(loss, scale)
+    def penalty_at(self, loss: float, scale: float = 1.0) -> float:
+        """The penalty, in units of the loss, beside a model with this one."""
+        return self.penalty * self.noise(loss, scale)
 
     def along(
-        self, null_loss: float, evidence: Sequence[float], charges: Sequence[float], scale: float
+        self,
+        null_loss: float,
+        evidence: Sequence[float],
+        effective_sizes: Sequence[float],
+        scale: float,
     ) -> list[float]:
         """The values of models whose gains over the null one are known in units of the noise."""
         return [
-            self.value(null_loss, k, scale) - scale * gained
-            for gained, k in zip(evidence, charges, strict=True)
+            self.value(null_loss, size, scale) - scale * gained
+            for gained, size in zip(evidence, effective_sizes, strict=True)
         ]
 
     def reported_dispersion(

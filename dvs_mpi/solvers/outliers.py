@@ -1,4 +1,4 @@
-"""Heavy tails: when to select on a winsorized response, and at what price.
+"""Heavy tails: when to select on a winsorized response, and at what penalty.
 
 A column with few non-zero rows gains much from one large residual among them, and one gross row
 inflates the noise that every column is measured against. Winsorizing prevents both.
@@ -26,7 +26,7 @@ MOST_OUTSIDE = 0.25
 # Beside ln p, in Chernoff's exponent. His bound is some eight times too high, so that this allows
 # about one false column in twenty runs even if every column has the worst number of rows.
 CHANCE = 1.0
-SWAYED = 2.0  # the factor by which outlying rows change a gain, or the noise, where they matter
+SWAYED = 2.0  # the ratio by which outlying rows change a gain, or the noise, where they matter
 RESOLVED = 100.0  # times the loss's rounding: smaller residuals have no tails to speak of
 
 
@@ -60,25 +60,27 @@ def limits_for(tails: Tails, task: Task, sample: bool = False) -> Limits:
 
     The `sample` of a pilot may have missed some, so its limits are narrower.
     """
-    for width in LIMITS[sample:]:
+    for width in LIMITS[1:] if sample else LIMITS:
         limits = limits_at(width, tails, task)
-        if not are_heavy(tails, task) or _price(tails, limits, task) <= task.criterion.price:
+        if not are_heavy(tails, task) or _penalty(tails, limits, task) <= task.criterion.penalty:
             break
     return limits
 
 
-def _price(tails: Tails, limits: Limits, task: Task) -> float:
+def _penalty(tails: Tails, limits: Limits, task: Task) -> float:
     evidence = math.log(task.terms.n_columns) + CHANCE
     return evidence * judged(tails, task).variance_factor(limits.low, limits.high, evidence)
 
 
-def priced_for(tails: Tails, limits: Limits, task: Task) -> Task:
+def task_within(tails: Tails, limits: Limits, task: Task) -> Task:
     """The task for the winsorized response, which is bounded but may still be skewed."""
-    criterion, price = task.criterion, _price(tails, limits, task)
+    criterion, penalty = task.criterion, _penalty(tails, limits, task)
     least, most = criterion.dispersions
     if task.family.has_scale:  # a gross row also inflates what counts as rounding
         least = min(least, max(1e-4 * (limits.high - limits.low), 1e-13 * tails.reach) ** 2)
-    criterion = replace(criterion, price=max(criterion.price, price), dispersions=(least, most))
+    criterion = replace(
+        criterion, penalty=max(criterion.penalty, penalty), dispersions=(least, most)
+    )
     return replace(
         task, criterion=criterion, least_loss=min(task.least_loss, 0.5 * task.count * least)
     )
@@ -92,7 +94,7 @@ def call_for_winsorizing(scores: Scores, task: Task) -> bool:
 
 def winsorized_task(scores: Scores, task: Task) -> Task:
     assert scores.outlying is not None
-    return priced_for(scores.outlying.tails, scores.outlying.winsorizing.limits, task)
+    return task_within(scores.outlying.tails, scores.outlying.winsorizing.limits, task)
 
 
 def sway(scores: Scores, task: Task) -> bool:
@@ -106,7 +108,7 @@ def account(scores: Scores, task: Task, chosen: Model) -> Winsorized:
     return Winsorized(
         chosen,
         _inflation(scores, task),
-        winsorized_task(scores, task).criterion.price / task.criterion.price,
+        winsorized_task(scores, task).criterion.penalty / task.criterion.penalty,
         tuple(j for j in _turned_away(scores, task, 1.0).tolist() if j not in chosen.support),
     )
 
@@ -116,7 +118,8 @@ def broad_part(ask: Ask, model: Model, task: Task, least_rows: float) -> Model:
     means, rows = ask(Reach(model.columns))
     narrow = rows < least_rows
     narrow[: len(task.fixed)] = False
-    coef = model.coef + ~stored(model.columns) * float(means[narrow] @ model.coef[narrow])
+    coef = model.coef.copy()
+    coef[~stored(model.columns)] += means[narrow] @ model.coef[narrow]  # into the intercepts
     return Model(model.columns[~narrow], coef[~narrow])
 
 
@@ -138,9 +141,9 @@ def _gains(scores: Scores, task: Task) -> Floats:
     return gains / _noise(scores, task)
 
 
-def _turned_away(scores: Scores, task: Task, factor: float) -> Indices:
-    """Those that pay their price only with the outlying rows, and gain `factor` times as much."""
+def _turned_away(scores: Scores, task: Task, ratio: float) -> Indices:
+    """Those that pay their penalty only with the outlying rows, and gain `ratio` times as much."""
     plain, winsorized = _gains(scores, task), _gains(scores.winsorized(), task)
-    short = np.minimum(plain / factor, winsorized_task(scores, task).criterion.price)
-    away = largest(plain * ((plain > task.criterion.price) & (winsorized < short)), len(plain))
+    short = np.minimum(plain / ratio, winsorized_task(scores, task).criterion.penalty)
+    away = largest(plain * ((plain > task.criterion.penalty) & (winsorized < short)), len(plain))
     return union(task.terms.owners_of(away))

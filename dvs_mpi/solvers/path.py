@@ -40,7 +40,7 @@ class Winsorized:
 
     model: Model  # the fit to that response
     inflation: float  # of the noise, by the rows that it changes
-    price_factor: float
+    penalty_ratio: float
     turned_away: tuple[int, ...]  # columns that gain enough only with them, the most first
 
 

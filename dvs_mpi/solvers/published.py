@@ -60,8 +60,10 @@ def _best_bic(lasso: Lasso, count: float) -> tuple[float, Model]:
         value = bic.value(lasso.loss, size)
         if value < best:
             best, chosen, misses = value, (strength, lasso.model), 0
-        elif (misses := misses + 1) > PATIENCE:
-            break
+        else:
+            misses += 1
+            if misses > PATIENCE:
+                break
     return chosen
 
 

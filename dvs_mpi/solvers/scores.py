@@ -37,7 +37,7 @@ def partial_out(scores: Scores) -> tuple[Floats, Floats]:
 
 
 def addition_gains(scores: Scores, task: Task) -> Floats:
-    """How far each column's term lowers the loss's quadratic model, for each price it pays."""
+    """How far each column's term lowers the loss's quadratic model, over its effective size."""
     return term_gains(scores, *partial_out(scores), task)
 
 
@@ -65,8 +65,8 @@ def term_gains(scores: Scores, gradient: Floats, curvature: Floats, task: Task) 
             for span in spans(len(others), width * n_rows):
                 blocks = _sampled_blocks(task.sample, others[span], n_rows)
                 gains[others[span]] = block_gains(z[others[span]], blocks)[:, None] / width
-    widths = terms.groups.widths
-    gains[: terms.n_columns] *= (widths <= task.most_degrees) * widths / task.charges(terms.groups)
+    widths = np.where(terms.groups.widths <= task.most_degrees, terms.groups.widths, 0)
+    gains[: terms.n_columns] *= widths / task.effective_sizes(terms.groups)
     return gains
 
 

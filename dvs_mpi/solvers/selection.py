@@ -40,7 +40,7 @@ def select(data: Prepared, settings: Settings, ask: Ask, progress: Progress) -> 
     nuisance, report = nuisance_for(task, data.summary), partial(_report, progress)
     few_rounds = allowed < ROUNDS_TO_REFINE * nuisance.rounds_per_query
     sweeps = few_rounds and task.share_beyond(rows.count) > 0
-    spent = nuisance.rounds_per_query + nuisance.rounds_after_sweep * sweeps
+    spent = nuisance.rounds_per_query + (nuisance.rounds_after_sweep if sweeps else 0)
     if 0 < allowed < spent:
         raise InputError(f"--max-rounds must be at least {spent} for the {settings.family} family")
 

@@ -49,12 +49,14 @@ class Task:
     def count(self) -> float:
         return self.criterion.count
 
-    def charge(self, model: Model) -> float:
-        return float(self.criterion.charge(self.terms.size(model), self.terms.degrees(model)))
+    def effective_size(self, model: Model) -> float:
+        return float(
+            self.criterion.effective_size(self.terms.size(model), self.terms.degrees(model))
+        )
 
-    def charges(self, groups: Groups) -> Floats:
-        """For each column, how many prices its term pays."""
-        return self.criterion.charge(1, groups.widths)
+    def effective_sizes(self, groups: Groups) -> Floats:
+        """For each column, the effective size of its term."""
+        return self.criterion.effective_size(1, groups.widths)
 
     @property
     def fixed(self) -> Indices:
@@ -112,7 +114,7 @@ def make_task(summary: DataSummary, settings: Settings, terms: Terms) -> Task:
 
 
 def supportable_size(count: float, n_columns: int) -> int:
-    """N / (ln p ln ln N): past about this size, best subset fits noise faster than EBIC charges."""
+    """N / (ln p ln ln N): past about this size, noise lowers the loss by more than the penalty."""
     rate = math.log(max(n_columns, 3)) * math.log(math.log(max(count, 16)))
     return max(1, int(count / rate))
 
@@ -120,8 +122,10 @@ def supportable_size(count: float, n_columns: int) -> int:
 def check_kept(scores: Scores, task: Task, held_out: bool = False) -> None:
     """Refuse a kept column whose coefficient the data cannot determine."""
     usable = independent(scores.hessian_rows[: len(task.fixed), task.fixed])
-    levels = "the sites' intercepts" if len(task.terms.sites) > 1 else "the intercept"
-    where = " in the rows that --hold-out leaves to select on" * held_out
+    has_sites = len(task.terms.sites) > 1
+    levels = "the sites' intercepts" if has_sites else "the intercept"
+    within = " within each site" if has_sites else ""
+    where = " in the rows that --hold-out leaves to select on" if held_out else ""
     for column in np.delete(task.fixed, usable).tolist():
         if held_out and not scores.diagonal[column]:
             continue  # such as a rare level, whose rows are all held out
@@ -131,7 +135,6 @@ def check_kept(scores: Scores, task: Task, held_out: bool = False) -> None:
                 f"kept columns and the covariates before it{where}; leave one of them out"
             )
         if column >= 0:
-            within = " within each site" * (len(task.terms.sites) > 1)
             raise InputError(
                 f"keep: column {task.terms.label(column)} is constant{within}, or a combination "
                 f"of the other kept columns{where}; leave it out"

@@ -9,7 +9,7 @@ from dvs_mpi.model.groups import Groups
 from dvs_mpi.solvers.numerics.grouped import GroupedSubsets
 
 LABELS = np.array([-1, 1, 2, 3, 2, 5, 3, 3, 8, 9, 9, 11, 11, 11])
-PRICE = 0.7
+PENALTY = 0.7
 
 
 def problem(seed):
@@ -21,14 +21,14 @@ def problem(seed):
 
 def subsets_of(x, y, start=(), most=99):
     start = np.array(start, np.intp)
-    return GroupedSubsets(x.T @ x, x.T @ y, 1, start, Groups.of(LABELS), lambda _: PRICE, most)
+    return GroupedSubsets(x.T @ x, x.T @ y, 1, start, Groups.of(LABELS), lambda _: PENALTY, most)
 
 
 def net_gain(x, y, members):
     used = x[:, np.isin(LABELS, [-1, *members])]
     unit = used / np.abs(used).max(axis=0)
     fitted = unit @ np.linalg.lstsq(unit, y)[0]
-    return 0.5 * fitted @ fitted - PRICE * (np.linalg.matrix_rank(unit) - 1 - len(members))
+    return 0.5 * fitted @ fitted - PENALTY * (np.linalg.matrix_rank(unit) - 1 - len(members))
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -53,9 +53,9 @@ def test_every_move_has_its_true_gain(seed):
 def test_the_search_finds_the_best_groups(seed):
     x, y = problem(seed)
     subsets, terms = subsets_of(x, y), np.unique(LABELS[1:]).tolist()
-    size = subsets.search(lambda gain, _, degrees: PRICE * degrees - gain, 7, 7)
+    size = subsets.search(lambda gain, _, degrees: PENALTY * degrees - gain, 7, 7)
     every = (members for k in range(8) for members in combinations(terms, k))
-    best = max(every, key=lambda members: net_gain(x, y, members) - PRICE * len(members))
+    best = max(every, key=lambda members: net_gain(x, y, members) - PENALTY * len(members))
     assert (
         subsets.found[size].model.columns.tolist()
         == np.flatnonzero(np.isin(LABELS, [-1, *best])).tolist()
@@ -71,7 +71,7 @@ def test_a_redundant_column_is_not_paid_for_and_a_nested_group_gives_way():
     subsets.toggle(11)
     subsets.toggle(3)
     assert (subsets.members.tolist(), subsets.degrees) == ([3, 11], 5)
-    assert subsets.gain - 3 * PRICE == pytest.approx(net_gain(x, y, [3, 11]))
+    assert subsets.gain - 3 * PENALTY == pytest.approx(net_gain(x, y, [3, 11]))
 
 
 def test_no_group_enters_that_would_leave_too_few_rows():

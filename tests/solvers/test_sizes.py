@@ -118,8 +118,8 @@ def test_on_correlated_columns_both_find_the_best_subset(seed):
     x, y = x - x.mean(axis=0), y - y.mean()
     subsets = [each for k in range(1, 7) for each in combinations(range(12), k)]
     left = {each: np.linalg.lstsq(x[:, each], y, rcond=None)[1][0] for each in subsets}
-    price = np.log(200) + 0.5 * np.log(12)
-    chosen = min(left, key=lambda each: 100 * np.log(left[each]) + len(each) * price)
+    penalty = np.log(200) + 0.5 * np.log(12)
+    chosen = min(left, key=lambda each: 100 * np.log(left[each]) + len(each) * penalty)
     for refine in (False, True):
         assert tuple(dvs_mpi.screen(x, y, refine=refine).support) == chosen
         for k in (2, 3, 4):

@@ -32,7 +32,7 @@ class Nuisance:
         self, ask: Ask, query: ScorePass, rows: Likelihood, with_null: bool
     ) -> tuple[Scores, Likelihood, float | None]:
         """The pass; the pilot's rows as it saw them; and, if wanted, the null model's loss."""
-        null = Evaluation((self.task.null_model,) * with_null, (False,) * with_null)
+        null = Evaluation((self.task.null_model,), (False,)) if with_null else Evaluation((), ())
         at_null, scores = ask(Both(null, query))
         return scores, rows, at_null[0].totals.loss if with_null else None
 

@@ -30,9 +30,8 @@ from dvs_mpi.solvers.task import Task
 
 T = TypeVar("T")
 
-SHAPES = np.r_[
-    np.geomspace(1e-4, 1e4, 17), 1e5, 1e6, 1e8, 1e10, 1e12
-]  # the last stands for no extra variance at all
+# The last stands for no extra variance at all.
+SHAPES = np.r_[np.geomspace(1e-4, 1e4, 17), 1e5, 1e6, 1e8, 1e10, 1e12]
 FLAT = 1e-3  # a likelihood that gains less than this from a finite shape has none
 GROSS = 50.0  # times a mean; at a shape of 0.1, one count in 5,000 is larger
 # In the logarithm of a usual row's variance: a change that calls for another pilot, or search.
@@ -145,7 +144,8 @@ class Shape(Nuisance):
             change = -pull / max(abs(left), abs(pull), np.finfo(float).tiny)  # at most 1
             step = np.append(-solve(own[:-1, :-1], gradient[:-1]) - slopes * change, change)
             if -0.5 * gradient @ step <= FINAL * self.task.count:
-                point = point + step * (abs(change) < SEARCH_CHANGE)
+                if abs(change) < SEARCH_CHANGE:
+                    point = point + step
                 break
         self._set(min(math.exp(point[-1]), float(SHAPES[-1])))
         curved = hessian is not None and _partialled(hessian)[1] > FLAT

@@ -30,8 +30,8 @@ class _OwnParts(NamedTuple):
 class GroupedSubsets(Subsets):
     """A group goes by its first column, and a size counts groups.
 
-    So that groups of any width compare, a move's gain is net of the `price` of the degrees of
-    freedom beyond the first. That price may depend on the subset's gain.
+    So that groups of any width compare, a move's gain is net of the `penalty` of the degrees of
+    freedom beyond the first. That penalty may depend on the subset's gain.
 
     Groups may overlap, as nested or crossed factors do. Degrees of freedom are therefore ranks: a
     group pays only for the directions that it adds to the other members.
@@ -44,10 +44,10 @@ class GroupedSubsets(Subsets):
         n_fixed: int,
         start: Indices,
         groups: Groups,
-        price: Callable[[float], float],
+        penalty: Callable[[float], float],
         most_degrees: int,
     ) -> None:
-        self._groups, self._price, self._most_degrees = groups, price, most_degrees
+        self._groups, self._penalty, self._most_degrees = groups, penalty, most_degrees
         order = np.argsort(groups.first, kind="stable")
         self._columns = {
             int(own[0]): own.tolist()
@@ -90,7 +90,7 @@ class GroupedSubsets(Subsets):
     def removal_costs(self) -> Floats:
         own = self._own_parts
         costs = 0.5 * np.bincount(own.groups.first, own.coef**2, len(own.coef))
-        return costs[own.groups.leads] - self._price(self.gain) * (own.degrees - 1)
+        return costs[own.groups.leads] - self._penalty(self.gain) * (own.degrees - 1)
 
     def exchange_gains(self) -> Floats:
         if not self.size:
@@ -260,5 +260,5 @@ class GroupedSubsets(Subsets):
             gains[..., index[:, 0]] = joint
             if (overlaps := self._overlaps[index[:, 0]]).any():
                 ranks[..., index[overlaps, 0]] = block_ranks(block[..., overlaps, :, :])
-        gains -= self._price(self.gain) * (ranks - 1)
+        gains -= self._penalty(self.gain) * (ranks - 1)
         return np.where(self.degrees - freed + ranks > self._most_degrees, -np.inf, gains)

@@ -130,7 +130,9 @@ def _line_search(
     crossing = (coef + step) * sign < 0
     first = float((-coef[crossing] / step[crossing]).min(initial=1.0))
     # Just past the crossing, so that rounding cannot leave that coefficient a hair from zero.
-    lengths = [1.0] * (first < 1) + [first * (1 + 1e-12) / 2**i for i in range(MAX_HALVINGS)]
+    lengths = [first * (1 + 1e-12) / 2**i for i in range(MAX_HALVINGS)]
+    if first < 1:
+        lengths.insert(0, 1.0)
     for length in lengths:
         trial = coef + length * step
         trial[trial * sign < 0] = 0

@@ -36,13 +36,13 @@ class Quadratic:
         self._bend = max(0.0, null_loss - loss - rise) / rise**2 if rise > 0 else 0.0
 
     def subsets(
-        self, start: Indices, groups: Groups, price: Callable[[float], float], most_degrees: int
+        self, start: Indices, groups: Groups, penalty: Callable[[float], float], most_degrees: int
     ) -> Subsets:
-        """`price` is that of a group's further degrees, beside a model with the given loss."""
+        """`penalty` is that of a group's further degrees, beside a model with the given loss."""
         problem = self.hessian, self.target, self._n_fixed, start
         if np.all(groups.widths[self._n_fixed :] == 1):
             return Subsets(*problem)
-        return GroupedSubsets(*problem, groups, lambda gain: price(self.loss(gain)), most_degrees)
+        return GroupedSubsets(*problem, groups, lambda gain: penalty(self.loss(gain)), most_degrees)
 
     def loss(self, gain: float) -> float:
         """Of a subset with this gain."""

@@ -1,7 +1,11 @@
 """Best subsets of a quadratic model, by stepwise moves and exchanges.
 
 Goodnight's sweep operator keeps the effect of every addition, removal and exchange at hand. Only
-the members' rows of the swept matrix are held, so a move costs (members x columns).
+the members' rows of its tableau are held, so a move costs (members x columns).
+
+For a column j outside the subset, let `slope` be its product with the target and `left` its square,
+both given the members. Adding it gains slope^2 / (2 left). For a member, `slope` holds its
+coefficient and `left` minus its variance, and the same formula gives minus the cost of removing it.
 """
 
 from collections.abc import Callable
@@ -61,7 +65,7 @@ class Subsets:
         rows = self._gram[used]
         kept = independent(rows[:, used])
         used, rows = used[kept], rows[kept]
-        # Through a triangular root, since an inverse would blur what is collinear.
+        # Through a Cholesky root, since an inverse would blur what is collinear.
         root = np.linalg.inv(np.linalg.cholesky(rows[:, used]))
         rows, whitened = root @ rows, root @ self._target[used]
         self.gain = 0.5 * float(whitened @ whitened)

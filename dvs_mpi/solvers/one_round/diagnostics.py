@@ -21,11 +21,14 @@ DISPERSION = 2.5
 OVERDISPERSED = 1.5
 BULK = 2.0  # the variance of the unselected columns' gradients, against the predicted one
 NEARLY_SEPARATED = 1e3  # a coefficient's variance, against that if all rows had equal curvature
-# Shares of the price. The first of each pair is in the noise as the criterion has it. The second
+# Shares of the penalty. The first of each pair is in the noise as the criterion has it. The second
 # has all of the surrogate's error for a selected column, and none of it for the next one.
 SELECTED_MARGINS = (1.1, 0.4)
 NEXT_MARGINS = (0.9, 1.2)
-CROWDED = (2.0, 8)  # within so many prices, so many selected columns show that effects run on below
+CROWDED = (
+    2.0,
+    8,
+)  # within so many penalties, so many selected columns show that effects run on below
 
 
 def is_overdispersed(rows: Likelihood, chosen: Model, noise: Noise, loss: float) -> bool:
@@ -45,7 +48,7 @@ def weaknesses(
     rows: Likelihood, surrogate: WorkingSurrogate, model: Model, rating: Rating, noise: Noise
 ) -> Iterator[str]:
     """In the user's words, the gravest first."""
-    task, best, price = noise.task, rating.best, noise.task.criterion.price
+    task, best, penalty = noise.task, rating.best, noise.task.criterion.penalty
     total, dispersion = rating.noises[best], noise.dispersion(rating.losses[best])
     sample = (
         f"the {rows.shard.n_rows:,} rows of {rows.shard.source} that it learns correlations from"
@@ -55,7 +58,7 @@ def weaknesses(
         yield f"{sample} say nothing about the response"
     elif _differ(rows, own, noise):
         yield f"{sample} differ from the other rows"
-    if total > INFLATION * dispersion or rating.losses[best] < -price * total:
+    if total > INFLATION * dispersion or rating.losses[best] < -penalty * total:
         yield f"{sample} are too few for so many effects"
     if noise.bulk > BULK:
         yield "many columns that were left out still go with the response"
@@ -67,22 +70,26 @@ def weaknesses(
         clearer = noise.unexplained(rating.losses[best]) + max(0.0, 1 - noise.totals.score_noise)
         dispersion = min(dispersion, clearer)
     step = slice(best, best + 2)
-    gain = -np.diff(rating.losses[step]).sum() / price / max(np.diff(rating.charges[step]).sum(), 1)
+    gain = (
+        -np.diff(rating.losses[step]).sum()
+        / penalty
+        / max(np.diff(rating.effective_sizes[step]).sum(), 1)
+    )
     can_grow = task.k is None and best < task.largest_choice
     if can_grow and gain > min(NEXT_MARGINS[0] * total, NEXT_MARGINS[1] * dispersion):
         yield "another column was only just left out"
     groups = task.terms.groups_of(surrogate.columns[model.columns])
     free = np.flatnonzero(groups.leads & (model.columns >= len(task.fixed)))
     costs, variances = surrogate.members(model)
-    costs, variances = (costs / task.charges(groups))[free], variances[free]
-    if can_grow and np.count_nonzero(costs < CROWDED[0] * price * total) >= CROWDED[1]:
+    costs, variances = (costs / task.effective_sizes(groups))[free], variances[free]
+    if can_grow and np.count_nonzero(costs < CROWDED[0] * penalty * total) >= CROWDED[1]:
         yield "many of the selected columns are weak, so that weaker ones were probably missed"
     margins = np.maximum(SELECTED_MARGINS[0] * total, SELECTED_MARGINS[1] * (total + variances))
     unsure = surrogate.in_data(model).columns[free][
-        (costs > price * total) & (costs < price * margins)
+        (costs > penalty * total) & (costs < penalty * margins)
     ]
     if len(unsure):
-        others = f" and {len(unsure) - 1} more" * (len(unsure) > 1)
+        others = f" and {len(unsure) - 1} more" if len(unsure) > 1 else ""
         label = task.terms.term_label(int(unsure[0]))
         yield f"the case for column {label}{others} is narrow"
 
@@ -96,10 +103,10 @@ def near_separation(rows: Likelihood, chosen: Model, task: Task) -> Iterator[str
     even = table.weights * (curvature.sum() / rows.count)
     own, usual = (np.abs(invert(gram(table.x, each)).diagonal()) for each in (curvature, even))
     loose = chosen.columns[(own > NEARLY_SEPARATED * usual) & stored(chosen.columns)]
-    for column in loose[:1].tolist():
+    if len(loose):
         yield (
-            f"column {task.terms.term_label(column)} predicts some rows almost perfectly, so the "
-            "size of its coefficient is unsure"
+            f"column {task.terms.term_label(int(loose[0]))} predicts some rows almost perfectly, "
+            "so the size of its coefficient is unsure"
         )
 
 

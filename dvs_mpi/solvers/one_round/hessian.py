@@ -42,7 +42,7 @@ class OtherRows:
 
 
 @dataclass(frozen=True)
-class Scan:
+class Unmasking:
     """What a model does to every column's standardised gradient, given the anchors."""
 
     change: Floats
@@ -128,7 +128,7 @@ class HessianEstimate:
 
     def scan(
         self, table: Table, columns: Indices, coef: Floats, unanchored: float, spread: Floats
-    ) -> Scan:
+    ) -> Unmasking:
         """The pilot's rows give their own part of the change, and an estimate of the others'.
 
         `coef` is over the `table`'s `columns`. `spread` is each column's curvature over all rows,
@@ -139,7 +139,7 @@ class HessianEstimate:
             rows = scores.hessian_rows
             moved = coef[first:] @ scores.hessian[columns[first:]]
             moved -= (self._whiten @ moved[scores.anchors]) @ self._whiten @ rows
-            return Scan(moved / np.sqrt(spread))
+            return Unmasking(moved / np.sqrt(spread))
         x = table.x
         basis = x[:, :first] @ whitener(gram(x[:, :first], weights)).T
         own = table.weights * (table.by_row(coef)[0] - self._residual)
@@ -149,7 +149,7 @@ class HessianEstimate:
         signal -= basis @ ((weights * signal) @ basis)
         size = float(weights @ signal**2)
         if not size > COLLINEAR * whole:
-            return Scan(np.zeros(len(spread)))
+            return Unmasking(np.zeros(len(spread)))
         signal /= np.sqrt(size)
         linear = np.vstack([own, signal * weights, weights, basis.T * weights])
         sums = self.rows.sums(linear, weights)
@@ -158,9 +158,9 @@ class HessianEstimate:
         left = square - np.einsum("ij,ij->j", explained, explained)
         seen = (left > COLLINEAR * square) & np.isfinite(spread)
         if not seen.any():
-            return Scan(change)
+            return Unmasking(change)
         scale = np.maximum(left[seen], LEAST_SPREAD**2 * self._share * spread[seen])
-        centre = total / weights.sum() * self._centred
+        centre = total / weights.sum() if self._centred else np.zeros_like(total)
         leverage = weights * self._variance * signal**2
         linear, quadratic = self.rows.sums(leverage[None], leverage)
         noise = (quadratic - 2 * centre * linear + centre**2 * leverage.sum())[seen] / scale
@@ -168,7 +168,7 @@ class HessianEstimate:
         noise = np.maximum(noise, self._least_noise * count / max(count - basis.shape[1], 1))
         correlation, error = shrink(cross[seen] / np.sqrt(scale), noise, RARELY_RELATED)
         change[seen] += (1 - self._share) * np.sqrt(unanchored) * correlation
-        return Scan(change, float(error.mean()), self._mismatch(centre, np.isfinite(spread)))
+        return Unmasking(change, float(error.mean()), self._mismatch(centre, np.isfinite(spread)))
 
     def _mismatch(self, centre: Floats, varies: Mask) -> float:
         scores = self.scores

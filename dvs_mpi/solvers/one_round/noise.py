@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi.families import Totals
 from dvs_mpi.solvers.numerics.linear import COLLINEAR
-from dvs_mpi.solvers.one_round.hessian import Scan
+from dvs_mpi.solvers.one_round.hessian import Unmasking
 from dvs_mpi.solvers.task import Task
 
 MISMATCH = 3.0  # the pilot's column means are off by this many sampling variances, on average
 # A column that may be a stand-in for a selected one must gain this many times its gradient's
 # posterior variance. Such columns are few, so this has no term in ln p.
-STAND_IN_PRICE = 2.0
+STAND_IN_PENALTY = 2.0
 
 
 @dataclass(frozen=True)
@@ -20,14 +20,14 @@ class Rating:
     """Models of size 0, 1, ..., and how the EBIC rates them."""
 
     task: Task
-    charges: list[float]
+    effective_sizes: list[float]
     losses: Floats
     unanchored: Floats  # see `WorkingSurrogate.along`
     unsure: Floats
     noises: list[float]
     criteria: list[float]
     best: int
-    scale: float  # of the price, at the best
+    scale: float  # of the penalty, at the best
 
 
 @dataclass(frozen=True)
@@ -58,31 +58,33 @@ class Noise:
 
     def total(self, loss: float, unanchored: float) -> float:
         """With the surrogate's error, which grows with the model's unanchored part."""
-        unknown = self.other_share * unanchored * self.estimated
+        unknown = self.other_share * unanchored if self.estimated else 0.0
         # A surrogate can overshoot below zero, which a residual sum of squares cannot.
         loss = max(loss, 0.0) if self.task.family.has_scale else loss
         return self.dispersion(loss + 0.5 * unknown) + unknown * self.error
 
-    def rough(self, loss: float, charge: float) -> float:
+    def rough(self, loss: float, effective_size: float) -> float:
         """A criterion for the search, which takes the surrogate's error at its usual size."""
         if self.estimated:
-            price = self.task.criterion.price
-            return (loss - self.totals.loss) / self._seen_dispersion(loss) + charge * price
+            penalty = self.task.criterion.penalty
+            return (loss - self.totals.loss) / self._seen_dispersion(
+                loss
+            ) + effective_size * penalty
         if self.task.family.has_scale:
-            return self.task.criterion.value(loss, charge)
-        return self.task.criterion.value(loss, charge, self.dispersion(loss))
+            return self.task.criterion.value(loss, effective_size)
+        return self.task.criterion.value(loss, effective_size, self.dispersion(loss))
 
-    def rough_price(self, loss: float) -> float:
+    def rough_penalty(self, loss: float) -> float:
         """What `rough` asks for a group's further degrees, in units of the loss."""
         noise = self._seen_dispersion(loss) if self.estimated else self.dispersion(loss)
-        return self.task.criterion.price * self.task.criterion.further * noise
+        return self.task.criterion.penalty * self.task.criterion.further * noise
 
     def _seen_dispersion(self, loss: float) -> float:
         explained = max(self.totals.loss - loss, 0.0)
         return self.dispersion(self.totals.loss - (1 - self.other_share) * explained)
 
     def measured(
-        self, loss: float, unanchored: float, scan: Scan, pairwise: float, variance: float
+        self, loss: float, unanchored: float, scan: Unmasking, pairwise: float, variance: float
     ) -> "Noise":
         """Updated at one model, where the other columns' gradients had `variance`.
 
@@ -96,29 +98,38 @@ class Noise:
         predicted = noise.total(loss, unanchored)
         # Gradients that vary more than predicted show many weak effects, which do no harm, or
         # correlations that the pilot's rows lack, if those are no sample of the other rows.
-        excess = max(0.0, variance - predicted) * (scan.mismatch > MISMATCH)
+        excess = max(0.0, variance - predicted) if scan.mismatch > MISMATCH else 0.0
         excess /= self.other_share * unanchored
         return replace(noise, error=noise.error + excess, bulk=variance / predicted)
 
     def rate(
-        self, task: Task, charges: list[float], losses: Floats, unanchored: Floats, unsure: Floats
+        self,
+        task: Task,
+        effective_sizes: list[float],
+        losses: Floats,
+        unanchored: Floats,
+        unsure: Floats,
     ) -> Rating:
         criterion, sizes = task.criterion, range(len(losses))
         listed = losses.tolist()
         noises = list(map(self.total, listed, unanchored.tolist()))
-        gained = _evidence(listed, noises, unsure.tolist(), criterion.price)
-        values = criterion.along(listed[0], gained, charges, 1.0)
+        gained = _evidence(listed, noises, unsure.tolist(), criterion.penalty)
+        values = criterion.along(listed[0], gained, effective_sizes, 1.0)
         best = min(sizes, key=lambda size: task.rating(values[size], size))
         scale = noises[best] / (self.dispersion(listed[best]) if task.family.has_scale else 1.0)
-        values = criterion.along(listed[0], gained, charges, scale)
-        return Rating(task, charges, losses, unanchored, unsure, noises, values, best, scale)
+        values = criterion.along(listed[0], gained, effective_sizes, scale)
+        return Rating(
+            task, effective_sizes, losses, unanchored, unsure, noises, values, best, scale
+        )
 
     def rate_again(self, rating: Rating, losses: Floats) -> Rating:
-        return self.rate(rating.task, rating.charges, losses, rating.unanchored, rating.unsure)
+        return self.rate(
+            rating.task, rating.effective_sizes, losses, rating.unanchored, rating.unsure
+        )
 
 
 def _evidence(
-    losses: list[float], noises: list[float], unsure: list[float], price: float
+    losses: list[float], noises: list[float], unsure: list[float], penalty: float
 ) -> list[float]:
     """What sizes 0, 1, ... gain over the first, with each step in units of the noise there.
 
@@ -133,6 +144,8 @@ def _evidence(
         else:
             noise = (before - after) / math.log(before / after)
         if unsure[k]:
-            noise = max(noise, (noise + unsure[k]) * STAND_IN_PRICE / max(price, STAND_IN_PRICE))
+            noise = max(
+                noise, (noise + unsure[k]) * STAND_IN_PENALTY / max(penalty, STAND_IN_PENALTY)
+            )
         gained.append(gained[-1] + (losses[k - 1] - losses[k]) / noise)
     return gained

@@ -30,19 +30,20 @@ MOST_DEGREES = 2 * MOST_ANCHORS  # of a pilot with groups
 NEW_CANDIDATES = 30
 GROWTH = 10  # columns that one cycle may add
 MAX_CYCLES = 6
-HOPEFUL_SHARE = 0.7  # of the price: with no larger gain in sight, another cycle finds nothing
+HOPEFUL_SHARE = 0.7  # of the penalty: with no larger gain in sight, another cycle finds nothing
 PATIENCE = 1  # sizes refitted past the best one
 REFIT_TOLERANCE = 1e-2
 # The refit is pulled toward the null model as if by this much Hessian, spread over its rows.
 # That keeps it finite, and modest, where a few rows are separated.
 PRIOR_INFORMATION = 1.0
-# Small pilots miss strong columns, so the round also anchors (HEDGE_ROWS / n)^2 - 1 runners-up.
-# Each anchor adds about an eighth of a bare pass to the round, so large pilots have none. A pilot
-# that found nothing, or something only just, has probably missed more.
-HEDGE_ROWS = 360
-UNSURE_HEDGE_ROWS = 1500
-CLEAR = 1.5  # times the price
-MOST_HEDGES = 32
+# Small pilots miss strong columns, so the round gets extra anchors: the best
+# (EXTRA_ANCHOR_ROWS / n)^2 - 1 of the columns that a pilot of n rows left out. Each anchor adds
+# about an eighth of a bare pass to the round, so large pilots have none. A pilot that found
+# nothing, or something only just, has probably missed more, and goes by UNSURE_ANCHOR_ROWS.
+EXTRA_ANCHOR_ROWS = 360
+UNSURE_ANCHOR_ROWS = 1500
+CLEAR = 1.5  # times the penalty
+MOST_EXTRA_ANCHORS = 32
 FEWEST_BEARING_ROWS = 10  # a column that rests on fewer is anchored, but its coefficient is unused
 HUBER_STEPS = 3
 HUBER_LIMIT = outliers.LIMITS[-1]
@@ -78,22 +79,24 @@ def fit_pilot(
     own = replace(
         task, terms=terms, criterion=_local_criterion(rows.count, task), most_degrees=degrees
     )
-    model, hedges, found = own.null_model, NO_COLUMNS, 0
+    model, extra_anchors, found = own.null_model, NO_COLUMNS, 0
     if informative(rows):
         most = MOST_ANCHORS if only_round else MANY_COLUMNS
         most = min(most, task.anchor_room - len(task.fixed), task.largest_choice)
         most = min(most, int(rows.count / math.log(rows.count)))
         selected, gains, strength = _select(rows, own, strength, most)
-        found, hedges = terms.size(selected), selected.columns
+        found, extra_anchors = terms.size(selected), selected.columns
         if task.family.has_outliers:  # one gross row anywhere spoils all rows' null model
             broad = outliers.broad_part(asking(rows), selected, own, FEWEST_BEARING_ROWS)
             model = _robust_fit(rows, broad, own)[0]
         elif stored(selected.columns).any():
             model = selected
         if sampled:
-            hedge_rows = HEDGE_ROWS if _stands_clear(rows, selected, own) else UNSURE_HEDGE_ROWS
-            count = min(MOST_HEDGES, int((hedge_rows / rows.count) ** 2) - 1)
-            hedges = union(hedges, largest(gains, count))
+            enough_rows = (
+                EXTRA_ANCHOR_ROWS if _stands_clear(rows, selected, own) else UNSURE_ANCHOR_ROWS
+            )
+            count = min(MOST_EXTRA_ANCHORS, int((enough_rows / rows.count) ** 2) - 1)
+            extra_anchors = union(extra_anchors, largest(gains, count))
     query = ScorePass(model, model.columns, limits=_limits(rows, model, task))
     if rows.n_sites > 1:
         model = _with_all_sites(rows, model, task)
@@ -101,7 +104,7 @@ def fit_pilot(
     elif sampled:
         query = replace(query, ceiling=_ceiling(rows, model, task))
     model = model.on(union(task.fixed, model.columns))
-    anchors = terms.whole(union(model.columns, hedges))[: task.anchor_room]
+    anchors = terms.whole(union(model.columns, extra_anchors))[: task.anchor_room]
     if only_round and task.terms.n_columns <= WHOLE_HESSIAN_COLUMNS:
         query, anchors = HessianPass(**vars(query), width=rows.width), model.columns
     elif not only_round and found >= MANY_COLUMNS:
@@ -114,14 +117,14 @@ def _select(
 ) -> tuple[Model, Floats, float]:
     """The pilot's model, what each column would add to it, and the Lasso's lambda."""
     null = _refit(rows.table(task.fixed), task.null_model, task)[0]
-    winsorized, priced = rows, task
+    winsorized, robust = rows, task
     if task.family.has_outliers:
         null, winsorized, tails = _robust_fit(rows, null, task)
         if winsorized is not rows:
-            priced = outliers.priced_for(tails, outliers.limits_at(HUBER_LIMIT, tails, task), task)
+            robust = outliers.task_within(tails, outliers.limits_at(HUBER_LIMIT, tails, task), task)
     lasso = Lasso(winsorized, null, column_scales(rows, task))
     strength = _run_lasso(lasso, strength)
-    return *_refit_leading(winsorized, priced, null, lasso.leading, most), strength
+    return *_refit_leading(winsorized, robust, null, lasso.leading, most), strength
 
 
 def _robust_fit(rows: Likelihood, model: Model, task: Task) -> tuple[Model, Likelihood, Tails]:
@@ -166,9 +169,9 @@ def _stands_clear(rows: Likelihood, model: Model, task: Task) -> bool:
     table = rows.table(model.columns)
     hessian = table.derivatives(model.coef)[1]
     groups = task.terms.groups_of(model.columns)
-    costs = removal_costs(model.coef, invert(hessian), groups) / task.charges(groups)
+    costs = removal_costs(model.coef, invert(hessian), groups) / task.effective_sizes(groups)
     costs = costs[len(task.fixed) :] / task.criterion.noise(table.loss(model.coef))
-    return bool(len(costs)) and costs.min() > CLEAR * task.criterion.price
+    return bool(len(costs)) and costs.min() > CLEAR * task.criterion.penalty
 
 
 def _run_lasso(lasso: Lasso, given: float | None) -> float:
@@ -197,11 +200,13 @@ def _refit_leading(
         if task.terms.size(model) == most:
             return model, np.zeros(0)
         scores = answer_locally(ScorePass(model, model.columns), rows)
-        gains, price = addition_gains(scores, task), task.criterion.price
+        gains, penalty = addition_gains(scores, task), task.criterion.penalty
         noise = task.criterion.noise(scores.totals.loss)
-        if gains.max() < HOPEFUL_SHARE * price * noise:
+        if gains.max() < HOPEFUL_SHARE * penalty * noise:
             break
-        new = union(leading[: MANY_COLUMNS * (cycle == 0)], largest(gains, NEW_CANDIDATES))
+        new = largest(gains, NEW_CANDIDATES)
+        if cycle == 0:
+            new = union(leading[:MANY_COLUMNS], new)
     return model, gains
 
 
@@ -213,11 +218,11 @@ def _best_size(
     quadratic = Quadratic(start.coef, loss, *table.derivatives(start.coef), n_fixed)
     size, width, criterion = task.terms.size(known), len(known.columns), task.criterion
     groups = task.terms.groups_of(start.columns)
-    price = partial(criterion.price_at, scale=criterion.further)
-    subsets = quadratic.subsets(np.arange(width), groups, price, task.most_degrees)
+    penalty = partial(criterion.penalty_at, scale=criterion.further)
+    subsets = quadratic.subsets(np.arange(width), groups, penalty, task.most_degrees)
 
     def rating(gain: float, k: int, degrees: int) -> float:
-        return criterion.value(max(quadratic.loss(gain), 0), criterion.charge(k, degrees))
+        return criterion.value(max(quadratic.loss(gain), 0), criterion.effective_size(k, degrees))
 
     chosen = subsets.search(rating, 0, min(most, size + GROWTH))
     best, misses = None, 0
@@ -235,11 +240,13 @@ def _best_size(
         model, loss = _refit(
             narrow, Model(start.columns[used], min(guesses, key=narrow.loss)), task
         )
-        value = criterion.value(loss, task.charge(model))
+        value = criterion.value(loss, task.effective_size(model))
         if value < to_beat - REFIT_TOLERANCE:
             best, to_beat, misses = (model, value), value, 0
-        elif k > chosen and (misses := misses + 1) >= PATIENCE:
-            break
+        elif k > chosen:
+            misses += 1
+            if misses >= PATIENCE:
+                break
     return best
 
 
@@ -258,9 +265,9 @@ def _refit(table: Table, start: Model, task: Task) -> tuple[Model, float]:
 
 def _local_criterion(count: float, task: Task) -> Criterion:
     """For the pilot's rows: strict about p, and with any dispersion that the family can have."""
-    price = 0.5 * math.log(max(count, 1.0)) + math.log(task.terms.n_columns)
+    penalty = 0.5 * math.log(max(count, 1.0)) + math.log(task.terms.n_columns)
     dispersions = task.criterion.dispersions[0], task.family.dispersion_range[1]
-    return replace(Criterion.priced(count, price), dispersions=dispersions)
+    return replace(Criterion.with_penalty(count, penalty), dispersions=dispersions)
 
 
 def _ceiling(rows: Likelihood, model: Model, task: Task) -> float:

@@ -26,7 +26,7 @@ IDLE_SCANS = 3  # that may add columns without making the chosen model larger
 EXPANSIONS = 3  # of the surrogate, on one working set
 NOTABLE_Z = 3.5  # one irrelevant column in 2,000 has a larger gradient
 FEWEST_FOR_BULK = 100  # columns outside the working set, to measure their gradients' variance
-WORTH_A_SCAN = 0.5  # of the price: a column that gains less does not call for a new working set
+WORTH_A_SCAN = 0.5  # of the penalty: a column that gains less does not call for a new working set
 NEIGHBOURS_TRIED = 4  # of a model of fixed size: a parabola often misorders the closest
 SHOWN = 1e-2  # the tolerance, in units of the noise, for a fit that cannot be the best
 
@@ -48,7 +48,7 @@ def sweep(rows: Likelihood, scores: Scores, task: Task, report: Report) -> Path:
         chosen=surrogate.in_data(model),
         loss=loss,
         dispersion=replace(search.noise, totals=scores.totals).dispersion(loss),
-        penalty_scale=path.penalty_scale * account.price_factor,
+        penalty_scale=path.penalty_scale * account.penalty_ratio,
         winsorized=account,
     )
 
@@ -115,7 +115,9 @@ class _Search:
             self._choose(task)
             size = self._rating.best
             self._report(size, self._rating.criteria[size])
-            largest, idle = max(size, largest), idle + (size <= largest)
+            if size <= largest:
+                idle += 1
+            largest = max(size, largest)
             if idle == IDLE_SCANS or not len(entrants := self._scan()):
                 return
             self._admit(entrants)
@@ -179,10 +181,10 @@ class _Search:
 
     def _subsets(self, start: Indices) -> Subsets:
         groups, most = self.surrogate.groups, self._task.most_degrees
-        return self.surrogate.quadratic.subsets(start, groups, self.noise.rough_price, most)
+        return self.surrogate.quadratic.subsets(start, groups, self.noise.rough_penalty, most)
 
     def _squares(self, z: Floats) -> Floats:
-        """Of each column outside the working set; for a group, the like for each price it pays."""
+        """Each outside column's squared z; for a group, twice its gain over its effective size."""
         if self._task.terms.owners is None:
             return z**2 * self._outside
         root = np.sqrt(self._curvature, where=self._outside, out=np.zeros(len(z)))
@@ -200,15 +202,19 @@ class _Search:
 
     def _choose(self, task: Task) -> None:
         """The best subsets of the quadratic model, which follows the fit if that moves far."""
-        surrogate, price = self.surrogate, task.criterion.price
+        surrogate, penalty = self.surrogate, task.criterion.penalty
         for attempt in range(1, EXPANSIONS + 1):
             subsets = self._subsets(self._start.columns[self._start.coef != 0])
             sizes.search(
                 subsets, task, lambda gain, k: self.noise.rough(surrogate.quadratic.loss(gain), k)
             )
             self._found = [subsets.found[size] for size in range(len(subsets.found))]
-            charges = [task.criterion.charge(k, each.degrees) for k, each in enumerate(self._found)]
-            self._rating = rating = self.noise.rate(task, charges, *surrogate.along(self._found))
+            effective_sizes = [
+                task.criterion.effective_size(k, each.degrees) for k, each in enumerate(self._found)
+            ]
+            self._rating = rating = self.noise.rate(
+                task, effective_sizes, *surrogate.along(self._found)
+            )
             self._start = model = self._found[rating.best].model
             if task.family.quadratic:
                 return
@@ -218,7 +224,7 @@ class _Search:
             )
             self._start = Model(model.columns, coef)
             # Models of one size differ by less than models of different sizes do.
-            tolerance = price if task.k is None else SHOWN
+            tolerance = penalty if task.k is None else SHOWN
             if abs(loss - rating.losses[rating.best]) < tolerance * rating.noises[rating.best]:
                 return
             if attempt < EXPANSIONS:
@@ -239,11 +245,11 @@ class _Search:
         loss, pairwise = rating.losses[rating.best], surrogate.mean_variance(coef)
         self.noise = self.noise.measured(loss, unanchored, scan, pairwise, float(variance))
         self._rating = self.noise.rate_again(rating, rating.losses)
-        price = 2 * self._task.criterion.price * noise
-        if not np.any(squares > WORTH_A_SCAN * price):
+        penalty = 2 * self._task.criterion.penalty * noise
+        if not np.any(squares > WORTH_A_SCAN * penalty):
             return NO_COLUMNS
         return sizes.entrants(
-            squares, price, 0, max(sizes.SPARE_COLUMNS, 2 * self._found[rating.best].degrees)
+            squares, penalty, 0, max(sizes.SPARE_COLUMNS, 2 * self._found[rating.best].degrees)
         )
 
 

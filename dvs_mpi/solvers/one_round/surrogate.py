@@ -50,8 +50,10 @@ class WorkingSurrogate:
             self.pilot,
             self._loss - self._own_loss,
         )
-        self.unit = scores.totals.score_noise if task.family.has_scale else 1.0
-        self.tolerance = TOLERANCE * self.unit + task.least_loss * task.family.has_scale
+        self.unit, self.tolerance = 1.0, TOLERANCE
+        if task.family.has_scale:
+            self.unit = scores.totals.score_noise
+            self.tolerance = TOLERANCE * self.unit + task.least_loss
 
         self._at_pilot = hessian = self._own_hessian + self.others.matrix
         self._n_anchors = first = len(scores.anchors)
@@ -153,9 +155,9 @@ class WorkingSurrogate:
         whiten = whitener(self._at_pilot[block])
         share = 1 / (1 - self._other_share)
         ratios, axes = np.linalg.eigh(share * whiten @ self._own_hessian[block] @ whiten.T)
-        factors = np.maximum(ratios, 1 / LARGEST_STRETCH**2) ** -0.5
+        lengths = np.maximum(ratios, 1 / LARGEST_STRETCH**2) ** -0.5
         stretch = np.zeros_like(self._at_pilot)
-        stretch[block] = whiten.T @ (axes * factors) @ axes.T @ whiten @ self._at_pilot[block]
+        stretch[block] = whiten.T @ (axes * lengths) @ axes.T @ whiten @ self._at_pilot[block]
         x = self.table.x @ stretch
         response = replace(self.table.response, offset=self.table.eta(self.pilot) - x @ self.pilot)
         table = replace(self.table, x=x, response=response)

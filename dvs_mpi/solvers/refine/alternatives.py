@@ -39,12 +39,14 @@ def probe(fit: Evaluated, n_fixed: int) -> Model:
     return Model(fit.model.columns, solve(fit.hessian, covariances))
 
 
-def candidates(scores: Scores, fit: Evaluated, terms: Terms, price: float, noise: float) -> Indices:
+def candidates(
+    scores: Scores, fit: Evaluated, terms: Terms, penalty: float, noise: float
+) -> Indices:
     """Columns that might replace one of the scored model's, which is about the `fit`."""
     assert fit.hessian is not None
     n_fixed, groups = len(terms.fixed), terms.groups_of(fit.model.columns)
     costs = removal_costs(fit.model.coef, invert(fit.hessian), groups)
-    weakest = max(price, np.min(costs[n_fixed:], initial=1e300))
+    weakest = max(penalty, np.min(costs[n_fixed:], initial=1e300))
     rows, anchors = scores.hessian_rows, scores.anchors
     spreads = _spreads(rows[:n_fixed], anchors[:n_fixed], scores.diagonal)
     if scores.probed is not None:

@@ -26,7 +26,7 @@ STEADY = 0.4
 STRETCH = 3.0
 UNFINISHED = 0.02  # of a fit's loss: what its next step would still gain
 WILD_MARGIN = 1e-9  # of the null model's loss, for rounding
-SURE_FACTOR = 2.0  # a model that wins at this many times its own penalty is not noise
+SURE_MULTIPLE = 2.0  # a model that wins at this many times its own penalty is not noise
 
 
 @dataclass(frozen=True)
@@ -118,20 +118,20 @@ class BatchedNewton:
         return self.task.criterion.noise(self.best.loss, self.inflation)
 
     @property
-    def price(self) -> float:
+    def penalty(self) -> float:
         """Of one more column, in units of the loss."""
-        return self.noise * self.task.criterion.price
+        return self.noise * self.task.criterion.penalty
 
     def size(self, candidate: Candidate) -> int:
         return self.task.terms.size(candidate.at.model)
 
-    def value(self, loss: float, charge: float) -> float:
-        return self.task.criterion.value(max(loss, 0.0), charge, self.inflation)
+    def value(self, loss: float, effective_size: float) -> float:
+        return self.task.criterion.value(max(loss, 0.0), effective_size, self.inflation)
 
     def criterion(self, candidate: Candidate, optimism: float = 0.0) -> float:
         """With so many times what its next step is predicted to gain."""
         return self.value(
-            candidate.loss - optimism * candidate.gain, self.task.charge(candidate.at.model)
+            candidate.loss - optimism * candidate.gain, self.task.effective_size(candidate.at.model)
         )
 
     def done(self, candidate: Candidate, tolerance: float = SETTLED) -> bool:
@@ -204,8 +204,8 @@ class BatchedNewton:
             if size > self.task.largest_choice:
                 break
             own = self.task.family.overdispersion(each.at.totals)
-            price = SURE_FACTOR * self.task.criterion.price_at(each.loss, own)
-            charge = self.task.charge(each.at.model)
-            if all(each.loss + price * (charge - k) < loss for k, loss in smaller):
+            penalty = SURE_MULTIPLE * self.task.criterion.penalty_at(each.loss, own)
+            effective_size = self.task.effective_size(each.at.model)
+            if all(each.loss + penalty * (effective_size - k) < loss for k, loss in smaller):
                 self.inflation = min(self.inflation, own)
-            smaller.append((charge, each.loss))
+            smaller.append((effective_size, each.loss))

@@ -223,7 +223,7 @@ class Fitting:
         if self._task.k is None:  # or the column would have been dropped
             free = slice(len(self._task.fixed), None)
             costs[free] = np.maximum(
-                costs[free], self.fits.price * self._task.charges(groups)[free]
+                costs[free], self.fits.penalty * self._task.effective_sizes(groups)[free]
             )
         return np.minimum(costs / (max(base.loss - base.gain, 0) or np.inf), 1.0)
 
@@ -282,7 +282,9 @@ class Fitting:
         fits, done = self.fits, self._can_be_shown(fit)
         ahead = done and fits.criterion(fit, 1.0) > fits.criterion(fits.best)
         loss = max(fit.loss - fit.gain * ahead, 0.0)
-        return PathFit(fit.at.model, loss, fits.value(loss, self._task.charge(fit.at.model)), done)
+        return PathFit(
+            fit.at.model, loss, fits.value(loss, self._task.effective_size(fit.at.model)), done
+        )
 
 
 def _refitted_null(null: Evaluated) -> float:

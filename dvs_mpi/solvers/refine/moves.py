@@ -18,7 +18,7 @@ from dvs_mpi.solvers.refine.batched_newton import SMALL_MODEL, BatchedNewton, Ca
 
 # A parabola is exact for a Gaussian loss. For the others it can be far off, above all where a
 # column nearly separates the classes, so moves are tried well short of a predicted win.
-ADDITION_SHARE = 0.4  # of the price: the least predicted gain
+ADDITION_SHARE = 0.4  # of the penalty: the least predicted gain
 REMOVAL_SHARE = 4.0  # the largest predicted cost
 EXCHANGE_SHARE = 0.5  # the largest predicted net cost
 # On text, half as many moves end in a worse optimum. Elsewhere few moves qualify.
@@ -27,8 +27,8 @@ MOST_MOVES = 120  # of each kind
 LIKELY_GAIN = 1.5  # what an unfinished fit usually has left, in its next step's predicted gains
 MOST_COMBINED = 8  # more moves at once seldom all still win
 LEAP = 10  # columns added at once, after which a model's neighbours in size can wait
-MILD_INFLATION = 2.0  # of the price: the sizes next to the best then cover what it would hide
-TRUSTED_ERROR = 0.5  # of the price; the moves that are tried have about this margin
+MILD_INFLATION = 2.0  # of the penalty: the sizes next to the best then cover what it would hide
+TRUSTED_ERROR = 0.5  # of the penalty; the moves that are tried have about this margin
 
 
 def removals(fit: Candidate, fits: BatchedNewton) -> list[Trial]:
@@ -37,9 +37,9 @@ def removals(fit: Candidate, fits: BatchedNewton) -> list[Trial]:
     if fits.task.family.quadratic or hessian is None:
         return []
     inverse, groups = invert(hessian), fits.task.terms.groups_of(model.columns)
-    costs = removal_costs(model.coef, inverse, groups) / fits.task.charges(groups)
+    costs = removal_costs(model.coef, inverse, groups) / fits.task.effective_sizes(groups)
     small = len(costs) <= SMALL_MODEL
-    room = ((REMOVAL_SHARE if small else ADDITION_SHARE) * fits.price - costs) * groups.leads
+    room = ((REMOVAL_SHARE if small else ADDITION_SHARE) * fits.penalty - costs) * groups.leads
     room = room[n_fixed:]
     trials = []
     for at in n_fixed + largest(room, MOST_MOVES * SMALL_MODEL // max(len(costs), SMALL_MODEL)):
@@ -80,7 +80,7 @@ class Moves:
     def __init__(
         self, block: Evaluated, n_members: int, without: Sequence[Evaluated], fits: BatchedNewton
     ) -> None:
-        self._block, self._n_members, self._price = block, n_members, fits.price
+        self._block, self._n_members, self._penalty = block, n_members, fits.penalty
         self.columns = block.model.columns
         self._task = task = fits.task
         self._inflated = fits.inflation > MILD_INFLATION
@@ -92,8 +92,8 @@ class Moves:
         self._quadratic = quadratic = Quadratic(
             block.model.coef, block.totals.loss, block.gradient, hessian, self._n_fixed, null_loss
         )
-        price = partial(task.criterion.price_at, scale=fits.inflation * task.criterion.further)
-        subsets = quadratic.subsets(np.arange(n_members), groups, price, task.most_degrees)
+        penalty = partial(task.criterion.penalty_at, scale=fits.inflation * task.criterion.further)
+        subsets = quadratic.subsets(np.arange(n_members), groups, penalty, task.most_degrees)
         self._size = subsets.size
         small = not task.family.quadratic and n_members <= SMALL_MODEL
         singles = list(self._single_moves(subsets)) if small else []
@@ -113,7 +113,7 @@ class Moves:
         chosen = self._found[self._best]
         error = abs(self._quadratic.loss(chosen.gain) - (best.loss - best.gain))
         same = set(self.columns[chosen.model.columns].tolist()) == best.support
-        return same and error < TRUSTED_ERROR * self._price
+        return same and error < TRUSTED_ERROR * self._penalty
 
     def trials(self, tried: set[frozenset[int]], fixed_k: int | None) -> Iterator[Trial]:
         """For each new support, the parabola's minimum and, if that can be wild, a tame start."""
@@ -141,7 +141,7 @@ class Moves:
                 continue
             added = np.count_nonzero(used >= self._n_members)
             gain = -0.5 * float(block.gradient[used] @ (best.coef - block.model.coef[used]))
-            if len(used) < self._n_members + added or gain >= added * self._task.criterion.price:
+            if len(used) < self._n_members + added or gain >= added * self._task.criterion.penalty:
                 tame = Model(columns, self._cut(used))
                 yield Trial(tame, _borrowed(tame, block, used) if shares else None)
 
@@ -158,17 +158,17 @@ class Moves:
                 yield Trial(model, _borrowed(model, self._block, used))
 
     def _single_moves(self, subsets: Subsets) -> Iterator[tuple[Indices, None]]:
-        members, price = subsets.members, self._price
+        members, penalty = subsets.members, self._penalty
         if self._task.k is None or len(members) < self._task.k:
             gains = (
                 subsets.addition_gains()
-                + (self._task.charges(self._groups) - 1) * (1 - ADDITION_SHARE) * price
+                + (self._task.effective_sizes(self._groups) - 1) * (1 - ADDITION_SHARE) * penalty
             )
-            for j in largest(np.where(gains > ADDITION_SHARE * price, gains, 0), MOST_MOVES):
+            for j in largest(np.where(gains > ADDITION_SHARE * penalty, gains, 0), MOST_MOVES):
                 yield subsets.support(np.append(members, j)), None
         # A fixed size may lack strong columns, and an exchange then goes far from the parabola.
         margin = EXCHANGE_SHARE if self._task.k is None else REMOVAL_SHARE
-        hope = np.maximum(subsets.exchange_gains() + margin * price, 0)
+        hope = np.maximum(subsets.exchange_gains() + margin * penalty, 0)
         shortlist = np.zeros_like(hope)
         for member in np.flatnonzero(hope.any(axis=1)):
             best = largest(hope[member], EXCHANGES_PER_MEMBER)
@@ -179,7 +179,9 @@ class Moves:
 
     def _close_to_entering(self, subsets: Subsets) -> Indices:
         """Columns that nearly replace a member. Its gradient alone would hide such a relative."""
-        hope = subsets.exchange_gains().max(axis=0, initial=-np.inf) + EXCHANGE_SHARE * self._price
+        hope = (
+            subsets.exchange_gains().max(axis=0, initial=-np.inf) + EXCHANGE_SHARE * self._penalty
+        )
         return largest(np.maximum(hope, 0), subsets.size)
 
     def _cut(self, used: Indices) -> Floats:

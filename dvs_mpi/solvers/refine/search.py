@@ -31,7 +31,7 @@ SPARE_PER_MEMBER = 3
 MOST_SPARE = 100
 EXCHANGE_CANDIDATES = 20  # a member seldom has more than a few close relatives
 # A model that the last block foresaw needs another only for a column outside it with more than
-# this share of the price, which chance seldom gives, or of a member's worth.
+# this share of the penalty, which chance seldom gives, or of a member's worth.
 HOPEFUL_GAIN = 0.6
 HOPEFUL_SHARE = 0.9
 NEAR = 3.0  # a quadratic model from within this of the optimum, in units of the noise, is sound
@@ -39,9 +39,9 @@ FAR = 0.25  # of the loss: while a step would gain more, scores say little
 INFLATION_CHANGE = 0.9  # a smaller fall in the overdispersion does not call for another cycle
 # Among many near-equal optima, as on text, each cycle finds a slightly better one. So after
 # FREE_ROUNDS, a cycle calls for another only if it gains enough. That amount doubles with each
-# cycle. It is a column's price at PRICE_ROUND, and stops at a share of the model's whole price.
+# cycle. It is a column's penalty at PENALTY_ROUND, and at most a share of the model's.
 FREE_ROUNDS = 12
-PRICE_ROUND = 26
+PENALTY_ROUND = 26
 CYCLE_ROUNDS = 3
 MOST_WORTH = 0.1
 FREE_WAITS = 8  # local rounds for the points of the path that cannot win
@@ -52,7 +52,7 @@ def search(budget: Budget, scores: Scores, start: Model, task: Task, report: Rep
     """Improve on `start`, in at least one round. `scores` are of a model near it."""
     noise = scores.totals.score_noise if task.family.has_outliers else 1.0
     start = start.on(task.terms.whole(start.columns))
-    working = _Prospects(scores, task).working_set(start, noise * task.criterion.price, 0)
+    working = _Prospects(scores, task).working_set(start, noise * task.criterion.penalty, 0)
     fitting = Fitting(budget, task, report, start, working)
     try:
         _Search(fitting, scores).run(task, len(start.columns))
@@ -76,19 +76,19 @@ class _Prospects:
         self._gains[members] = self._shares[members] = 0
         self._overlapping = overlapping_terms(scores, task)
 
-    def working_set(self, model: Model, price: float, spare: int, *others: Indices) -> Indices:
+    def working_set(self, model: Model, penalty: float, spare: int, *others: Indices) -> Indices:
         """The model's columns, and those most worth adding to it or exchanging into it."""
         terms = self._task.terms
         least = max(self._task.reach - terms.size(model), 0) + sizes.SPARE_COLUMNS + spare
         new = sizes.entrants(
-            self._gains, price, least, max(MOST_ENTRANTS, 2 * terms.degrees(model))
+            self._gains, penalty, least, max(MOST_ENTRANTS, 2 * terms.degrees(model))
         )
         relatives = largest(self._shares, EXCHANGE_CANDIDATES)
         new = union(self._anchors, new, relatives, self._overlapping, *others)
         return terms.whole(union(model.columns, np.sort(new)))
 
-    def any_outside(self, columns: Indices, price: float) -> bool:
-        hopeful = (self._gains > HOPEFUL_GAIN * price) | (self._shares > HOPEFUL_SHARE)
+    def any_outside(self, columns: Indices, penalty: float) -> bool:
+        hopeful = (self._gains > HOPEFUL_GAIN * penalty) | (self._shares > HOPEFUL_SHARE)
         hopeful[self._overlapping] = True
         return bool(np.delete(hopeful, columns).any())
 
@@ -98,7 +98,7 @@ class _Search:
         self._scores = scores  # the latest
         self._fitting, self._fits = fitting, fitting.fits
         self._moves: Moves | None = None  # the last cycle's
-        self._inflation = np.inf  # ... and the overdispersion that they were priced with
+        self._inflation = np.inf  # ... and the overdispersion that they were rated with
         self._began = 0  # the round in which this stage did
 
     def run(self, task: Task, width: int) -> None:
@@ -136,12 +136,12 @@ class _Search:
         prospects, best = _Prospects(self._scores, task), fits.best
         if moves and point.support == best.support and moves.foresaw(best):
             unsettled = fits.contenders() or self._inflation_fell
-            if not (unsettled or prospects.any_outside(moves.columns, fits.price)):
+            if not (unsettled or prospects.any_outside(moves.columns, fits.penalty)):
                 return True
         spare = min(SPARE_PER_MEMBER * fits.size(best), MOST_SPARE)
         spare *= fits.size(best) <= SMALL_MODEL
         relatives = [moves.runners_up] if moves else []
-        working = prospects.working_set(best.ahead(), fits.price, spare, *relatives)
+        working = prospects.working_set(best.ahead(), fits.penalty, spare, *relatives)
         block, without = fitting.block(working, removals(best, fits))
         return self._try_moves(block, len(best.step), without, point, fits.done(best))
 
@@ -179,9 +179,9 @@ class _Search:
         return near and stays() and not self._inflation_fell
 
     def _worth_a_cycle(self, size: int) -> float:
-        doublings = (self._fitting.rounds - self._began - PRICE_ROUND) / CYCLE_ROUNDS
-        prices = 2.0 ** min(doublings, np.log2(max(1.0, MOST_WORTH * size)))
-        return prices * self._fits.task.criterion.price * self._fits.inflation
+        doublings = (self._fitting.rounds - self._began - PENALTY_ROUND) / CYCLE_ROUNDS
+        penalties = 2.0 ** min(doublings, np.log2(max(1.0, MOST_WORTH * size)))
+        return penalties * self._fits.task.criterion.penalty * self._fits.inflation
 
     def _finish(self) -> bool:
         """Fit the best model and the rest of the path. Returns False if that shows a better one."""
@@ -189,7 +189,7 @@ class _Search:
         if self._moves:
             fitting.queue(self._moves.rest_of_path(fitting.tried, best))
         relatives = alternatives.candidates(
-            self._scores, best.at, fits.task.terms, fits.price, fits.noise
+            self._scores, best.at, fits.task.terms, fits.penalty, fits.noise
         )
         fitting.finish(FREE_WAITS if fitting.free else int(not late), np.sort(relatives))
         return late or self._fits.best.support == best.support

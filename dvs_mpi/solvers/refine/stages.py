@@ -33,7 +33,7 @@ def refine(budget: Budget, scores: Scores, start: Model, task: Task, report: Rep
             return path
         if budget.left < RESCORING + FEWEST_TO_WINSORIZE:
             return replace(path, converged=False)
-        broad = outliers.broad_part(budget.ask, path.chosen, task, 2 * task.criterion.price)
+        broad = outliers.broad_part(budget.ask, path.chosen, task, 2 * task.criterion.penalty)
         scores = rescored(budget.ask, broad, path.dispersion, task)
         if not outliers.call_for_winsorizing(scores, task):
             return path
@@ -66,8 +66,12 @@ def _as_observed(search: Path, fitted: Path, scores: Scores, task: Task) -> Path
     """The columns and the path of the winsorized search, with the fit to the response itself."""
     assert search.exact is not None and fitted.exact is not None
     account = outliers.account(scores, task, search.chosen)
-    scale, charge = fitted.penalty_scale * account.price_factor, task.charge(search.chosen)
+    scale, effective_size = (
+        fitted.penalty_scale * account.penalty_ratio,
+        task.effective_size(search.chosen),
+    )
     exact = replace(
-        search.exact, criterion=fitted.exact.misfit + task.criterion.penalty(charge, scale)
+        search.exact,
+        criterion=fitted.exact.misfit + task.criterion.total_penalty(effective_size, scale),
     )
     return replace(search, exact=exact, penalty_scale=scale, winsorized=account).refitted(fitted)
