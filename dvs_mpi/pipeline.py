@@ -93,5 +93,5 @@ def _solve(
     data = replace(data, unlike_shards=unlike)
     if data.held_out is not None:
         with progress.phase("hold-out"):
-            tested = held_out.estimate(rounds.ask_held_out, found.path, data, settings)
+            tested = held_out.estimate(rounds.ask_held_out, found.solution, data, settings)
     return reporting.of_selection(found, tested, data, settings, rounds.traffic, progress)

@@ -144,7 +144,12 @@ def _plain(value: Any) -> Any:
 
 
 def _taken_apart(query: Query[Any]) -> tuple[bytes, Floats]:
-    """A digest of all but its real numbers, and those."""
+    """A digest of all but its real numbers, and those.
+
+    The digest covers the names of its classes and fields, and any cached property that has been
+    read, such as a model's `support`. If one of these changes, older checkpoints replay only up to
+    that query.
+    """
     numbers = [np.zeros(0)]
 
     class Pickler(pickle.Pickler):

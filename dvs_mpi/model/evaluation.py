@@ -1,7 +1,7 @@
 """The query that fits models: their exact losses and derivatives, on their own few columns."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -28,7 +28,6 @@ class Evaluated:
     totals: Totals
     gradient: Floats
     hessian: Floats | None
-    borrowed: bool = False  # the Hessian is an estimate, from a model nearby
 
 
 @dataclass(frozen=True)
@@ -108,14 +107,6 @@ def aligned(models: Sequence[Model]) -> tuple[Indices, list[Indices], Floats]:
     for coef, model, place in zip(coefs, models, places, strict=True):
         coef[place] = model.coef
     return columns, places, coefs
-
-
-def narrowed(block: Evaluated, width: int) -> Evaluated:
-    """On its first columns; the others' coefficients are zero."""
-    assert block.hessian is not None
-    model = Model(block.model.columns[:width], block.model.coef[:width])
-    hessian = block.hessian[:width, :width].copy()  # a view would keep the whole block
-    return replace(block, model=model, gradient=block.gradient[:width], hessian=hessian)
 
 
 def _wider_first(model: Model) -> int:

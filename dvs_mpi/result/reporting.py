@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from dvs_mpi.model.summary import DataSummary
     from dvs_mpi.settings import Settings
     from dvs_mpi.solvers.held_out import HeldOut
-    from dvs_mpi.solvers.path import Path
     from dvs_mpi.solvers.selection import Selection
+    from dvs_mpi.solvers.solution import Fit, Search
 
 PERCENTILES = np.linspace(0, 1, 101).clip(0.005, 0.995)  # the ends would be outliers
 
@@ -57,23 +57,25 @@ def of_selection(
     traffic: tuple[int, int],
     progress: Progress,
 ) -> Result:
-    path, task = found.path, found.task
+    search, fit, task = found.solution.search, found.solution.fit, found.task
     count = data.summary.null.events or task.count
-    support = _predictors(path.chosen.columns, data)
-    fits = [f for f in path.path if task.k is None or f.model.support == path.chosen.support]
+    support = _predictors(fit.model.columns, data)
+    fits = [f for f in search.path if task.k is None or f.model.support == fit.model.support]
     screened = np.sort(union(support, _predictors(fits[-1].model.columns, data)))
-    figures = _selection_figures(path, support, data)
+    figures = _selection_figures(search, fit, support, data)
+    if not settings.as_published:
+        figures["importance"] = _importance(search, support, data)
     if tested is None:
-        covariance = None if path.exact is None else path.exact.covariance
-        figures |= _estimates(path.chosen, covariance, data, support)
+        covariance = None if fit.exact is None else fit.exact.covariance
+        figures |= _estimates(fit.model, covariance, data, support)
     else:
         assert data.held_out is not None
-        figures |= _estimates(tested.fit.chosen, tested.covariance, data.held_out, support, tested)
+        figures |= _estimates(tested.fit.model, tested.covariance, data.held_out, support, tested)
         figures |= _held_out_figures(tested)
-        others = _estimates(path.chosen, None, data, support)["sites"]
+        others = _estimates(fit.model, None, data, support)["sites"]
         figures["sites"] = _completed(figures["sites"], others)
     figures["groups"] = groups(support, data, tested)
-    separating = np.array((tested.fit if tested else path).separating, np.intp)
+    separating = np.array((tested.fit if tested else fit).separating, np.intp)
     listed = [figures.get("turned_away", ()), *figures.get("alternatives", ())]
     named = union(screened, *(np.array(each, np.intp) for each in listed))
     notes = warnings.of_run(found, tested, data, settings)
@@ -95,11 +97,11 @@ def of_selection(
         ),
         rounds=traffic[0],
         bytes=traffic[1],
-        dispersion=float(path.dispersion),
-        penalty_scale=float(path.penalty_scale),
-        shape=(tested.fit if tested else path).shape,
+        dispersion=float(fit.dispersion),
+        penalty_scale=float(search.penalty_scale),
+        shape=(tested.fit if tested else fit).shape,
         pilot_lambda=found.pilot_lambda,
-        converged=bool(path.converged),
+        converged=bool(found.solution.converged),
         separating=tuple(
             j for j in data.summary.layout.predictors(separating).tolist() if j in support
         ),
@@ -111,33 +113,37 @@ def _predictors(columns: Indices, data: Prepared) -> Indices:
     return np.sort(data.summary.layout.predictors(data.terms.whole(columns[stored(columns)])))
 
 
-def _selection_figures(path: Path, support: Indices, data: Prepared) -> dict[str, Any]:
+def _importance(search: Search, support: Indices, data: Prepared) -> Floats:
+    """A term's columns all have its share, but the model may lack the one that stands for it."""
+    owners = data.terms.owners_of(np.array(list(search.shares), np.intp))
+    shares = Model(owners, np.array(list(search.shares.values())))
+    return shares.on(data.terms.owners_of(support)).coef
+
+
+def _selection_figures(
+    search: Search, fit: Fit, support: Indices, data: Prepared
+) -> dict[str, Any]:
     figures: dict[str, Any] = {}
-    layout, model = data.summary.layout, path.chosen
-    if path.shares is not None:
-        # A term's columns all have its share, but the model may lack the one that stands for it.
-        owners = Model(data.terms.owners_of(model.columns), path.shares)
-        figures["importance"] = owners.on(data.terms.owners_of(support)).coef
-    if path.loss is not None and path.null_loss:
-        figures["explained"] = float(np.clip(1 - path.loss / path.null_loss, 0, 1))
-    if path.winsorized is not None:
-        figures["winsorized_coef"] = Estimates(path.winsorized.model, None, layout).plain(support)[
-            0
-        ]
-        away = layout.predictors(np.array(path.winsorized.turned_away, np.intp))
+    layout, model = data.summary.layout, fit.model
+    if fit.null_loss:
+        figures["explained"] = float(np.clip(1 - fit.loss / fit.null_loss, 0, 1))
+    if search.winsorized is not None:
+        robust = Estimates(search.winsorized.model, None, layout)
+        figures["winsorized_coef"], _ = robust.plain(support)
+        away = layout.predictors(np.array(search.winsorized.turned_away, np.intp))
         figures["turned_away"] = tuple(away.tolist())
-    if (exact := path.exact) is None or path.loss is None:
+    if (exact := fit.exact) is None:
         return figures
     if exact.sandwich is not None:
         figures["sandwich_errors"] = Estimates(model, exact.sandwich, layout).plain(support)[1]
-    pairs = [path.alternatives.get(j, ()) for j in support.tolist()]
+    pairs = [search.alternatives.get(j, ()) for j in support.tolist()]
     return figures | {
         "alternatives": tuple(tuple(j for j, _ in each) for each in pairs),
         "alternative_correlations": tuple(tuple(r for _, r in each) for each in pairs),
         "log_likelihood": -exact.misfit,
-        "deviance": 2 * path.loss,
-        "ebic": exact.criterion,
-        "ebic_history": exact.history,
+        "deviance": 2 * fit.loss,
+        "ebic": search.criterion,
+        "ebic_history": search.history,
     }
 
 

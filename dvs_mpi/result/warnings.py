@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from dvs_mpi.model.preparation import Prepared
     from dvs_mpi.settings import Settings
     from dvs_mpi.solvers.held_out import HeldOut
-    from dvs_mpi.solvers.path import Path
     from dvs_mpi.solvers.selection import Selection
+    from dvs_mpi.solvers.solution import Fit, Search
     from dvs_mpi.solvers.task import Task
 
 MOST_NAMED = 8
@@ -27,25 +27,25 @@ GROSS = 10.0  # times the noise of the other rows; lognormal noise has about 2
 def of_run(
     found: Selection, tested: HeldOut | None, data: Prepared, settings: Settings
 ) -> list[str]:
-    path, task = found.path, found.task
+    search, fit, task = found.solution.search, found.solution.fit, found.task
     warnings = [
-        *survival_warnings(path.chosen.columns.tolist(), data),
-        *path.warnings,
+        *survival_warnings(fit.model.columns.tolist(), data),
+        *search.warnings,
         *data.unlike_shards,
-        *_size(path, task, settings),
+        *_size(fit, task, settings),
     ]
-    warnings += [*_outliers(path, task, data), *_sites(found, data), *_trials(path, data)]
-    warnings += _fit(path, task, "")
+    warnings += [*_outliers(search, task, data), *_sites(found, data), *_trials(fit, data)]
+    warnings += _fit(fit, task, "")
     # More rounds would not help with unlike shards, but select what tells them apart.
-    if path.diagnostics and not data.unlike_shards:
+    if search.diagnostics and not data.unlike_shards:
         warnings.append(
-            f"one round may not be enough here: {path.diagnostics[0]}. Run with --refine"
+            f"one round may not be enough here: {search.diagnostics[0]}. Run with --refine"
         )
-    if not path.converged and settings.refine:
+    if not found.solution.converged and settings.refine:
         warnings.append(
             "refinement reached --max-rounds; this is the best model so far, so raise it to finish"
         )
-    elif not path.converged:
+    elif not found.solution.converged:
         warnings.append(
             "the chosen model's coefficients did not settle; --refine fits them exactly"
         )
@@ -59,8 +59,8 @@ def _columns(columns: Sequence[int], label: Callable[[int], str]) -> str:
     return f"{named} and {more} more" if more > 0 else named
 
 
-def _size(path: Path, task: Task, settings: Settings) -> Iterator[str]:
-    size = task.terms.size(path.chosen)
+def _size(fit: Fit, task: Task, settings: Settings) -> Iterator[str]:
+    size = task.terms.size(fit.model)
     if task.k is not None:
         if size < settings.largest_k:
             yield f"k is {settings.k}, but these rows and columns allow only {size}"
@@ -75,8 +75,8 @@ def _size(path: Path, task: Task, settings: Settings) -> Iterator[str]:
         )
 
 
-def _outliers(path: Path, task: Task, data: Prepared) -> Iterator[str]:
-    if (winsorized := path.winsorized) is None:
+def _outliers(search: Search, task: Task, data: Prepared) -> Iterator[str]:
+    if (winsorized := search.winsorized) is None:
         return
     if away := winsorized.turned_away:
         named = _columns(away, task.terms.term_label)
@@ -99,14 +99,14 @@ def _outliers(path: Path, task: Task, data: Prepared) -> Iterator[str]:
         )
 
 
-def _trials(path: Path, data: Prepared) -> Iterator[str]:
+def _trials(fit: Fit, data: Prepared) -> Iterator[str]:
     """The binomial family has no dispersion, though successes out of trials can show one."""
     grouped = any(each.response.grouped for held in data.summary.shards for each in held)
-    if not grouped or path.pearson is None:
+    if not grouped or fit.pearson is None:
         return
     rows = data.summary.n_rows * (data.summary.count / _whole_count(data))
-    degrees = max(rows - len(path.chosen.columns), 1)
-    if (ratio := path.pearson / degrees) > 1 + max(MUCH_MORE, 4 * np.sqrt(2 / degrees)):
+    degrees = max(rows - len(fit.model.columns), 1)
+    if (ratio := fit.pearson / degrees) > 1 + max(MUCH_MORE, 4 * np.sqrt(2 / degrees)):
         yield (
             f"the successes vary {ratio:.3g} times as much as binomial counts, so false columns "
             f"are likely and errors too small. Give each row the weight {1 / ratio:.2g}, and rerun"
@@ -136,15 +136,15 @@ def _sites(found: Selection, data: Prepared) -> Iterator[str]:
         yield f"column {label} {how} at the site {site}; check its unit there"
 
 
-def _fit(path: Path, task: Task, which: str) -> Iterator[str]:
-    if path.separating:
-        named = _columns(path.separating, task.terms.label)
+def _fit(fit: Fit, task: Task, which: str) -> Iterator[str]:
+    if fit.separating:
+        named = _columns(fit.separating, task.terms.label)
         yield (
             f"separation: columns {named} predict some {which}rows "
             "perfectly. Trust their signs, but not the size of their coefficients or errors"
         )
-    if path.overdispersed and not which:
-        warning = task.family.overdispersion_warning(path.dispersion)
+    if fit.overdispersed and not which:
+        warning = task.family.overdispersion_warning(fit.dispersion)
         if warning:
             yield warning
 

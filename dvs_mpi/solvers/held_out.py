@@ -17,8 +17,9 @@ from dvs_mpi.settings import DEFAULT_MAX_ROUNDS, Settings
 from dvs_mpi.solvers import outliers
 from dvs_mpi.solvers.nuisance import nuisance_for
 from dvs_mpi.solvers.numerics.linear import independent, solve
-from dvs_mpi.solvers.path import ExactFit, Path
 from dvs_mpi.solvers.refine.budget import Budget
+from dvs_mpi.solvers.refine.expansion import Expansion
+from dvs_mpi.solvers.solution import ExactFit, Fit, Solution
 from dvs_mpi.solvers.task import Task, make_task
 
 LEVEL = 0.95
@@ -27,9 +28,9 @@ MODEL_ROWS = 15.0  # the model's variance counts as this many rows beside a colu
 
 @dataclass(frozen=True)
 class HeldOut:
-    """The covariance is over the columns of `fit.chosen`; NaN where these rows cannot tell."""
+    """The covariance is over the columns of `fit.model`; NaN where these rows cannot tell."""
 
-    fit: Path
+    fit: ExactFit
     task: Task
     covariance: Floats
     explained: float  # of these rows' deviance, by the coefficients from the other rows
@@ -50,7 +51,7 @@ class HeldOut:
         """The p-value of Wald's F for all of these that the rows can estimate."""
         from scipy.special import fdtrc
 
-        model, variances = self.fit.chosen, self.covariance.diagonal()
+        model, variances = self.fit.model, self.covariance.diagonal()
         own = np.flatnonzero(np.isin(model.columns, columns) & (variances > 0))
         if not len(own):
             return math.nan
@@ -60,17 +61,16 @@ class HeldOut:
     @property
     def unknown(self) -> Indices:
         """The columns that these rows cannot estimate."""
-        return self.fit.chosen.columns[np.isnan(self.covariance.diagonal())]
+        return self.fit.model.columns[np.isnan(self.covariance.diagonal())]
 
 
-def estimate(ask: Ask, path: Path, data: Prepared, settings: Settings) -> HeldOut:
+def estimate(ask: Ask, found: Solution[Fit], data: Prepared, settings: Settings) -> HeldOut:
     """`ask` reaches the held-out rows."""
     assert data.held_out is not None
     budget = Budget(ask, DEFAULT_MAX_ROUNDS)
     task = make_task(data.held_out.summary, settings, data.held_out.terms)
-    selected, robust = (
-        _for_sites(each, data.summary, data.held_out.summary) for each in (path.chosen, path.robust)
-    )
+    selected = _for_sites(found.fit.model, data.summary, data.held_out.summary)
+    robust = _for_sites(found.robust, data.summary, data.held_out.summary)
     nuisance = nuisance_for(task, data.held_out.summary)
     selected = _with_unseen_levels(nuisance.hidden(budget).ask, selected, task)
     degrees = task.count - len(selected.columns)
@@ -82,21 +82,19 @@ def estimate(ask: Ask, path: Path, data: Prepared, settings: Settings) -> HeldOu
     fitted, budget = nuisance.fit(budget, selected, leave_out=True), nuisance.hidden(budget)
     first = Both(Evaluation((selected,), (False,)), Reach(selected.columns))
     # A gross count would bend these rows' own fit until it no longer stood out.
-    unit = (math.sqrt(path.dispersion) or 1.0) if task.family.has_outliers else None
+    unit = (math.sqrt(found.fit.dispersion) or 1.0) if task.family.has_outliers else None
     ((predicted,), (_, rows)), seen = budget.ask(Both(first, Inspection(robust, NO_COLUMNS, unit)))
     auc = budget.ask(Concordance(selected, task.null_eta.mean())) if task.family.labelled else None
-    assert fitted.exact is not None
-    fitted = replace(fitted, chosen=_anchored(fitted.chosen, selected, fitted.exact))
-    assert fitted.exact is not None and fitted.null_loss is not None
+    fitted = replace(fitted, model=_anchored(fitted, selected))
     # The sandwich allows for noise of unequal variance. But where a column rests on few rows, it is
     # too small whenever they miss the noise's long tail, so it is pulled toward the model's.
-    covariance = fitted.exact.covariance.copy()
-    if fitted.exact.sandwich is not None:
+    covariance = fitted.covariance.copy()
+    if fitted.sandwich is not None:
         own, pulled = (np.sqrt(each / (rows + MODEL_ROWS)) for each in (rows, MODEL_ROWS))
         covariance *= np.outer(pulled, pulled)
-        covariance += np.outer(own, own) * fitted.exact.sandwich
+        covariance += np.outer(own, own) * fitted.sandwich
     np.fill_diagonal(
-        covariance, np.where(fitted.exact.undetermined, np.nan, np.abs(covariance.diagonal()))
+        covariance, np.where(fitted.undetermined, np.nan, np.abs(covariance.diagonal()))
     )
     explained = 1 - predicted.totals.loss / fitted.null_loss if fitted.null_loss else np.nan
     inflation = outliers.grossness(seen.tails, task)
@@ -109,16 +107,16 @@ def _with_unseen_levels(ask: Ask, model: Model, task: Task) -> Model:
     if len(whole.columns) == len(model.columns):
         return model
     (fit,) = ask(Evaluation((whole,), (True,)))
-    assert fit.hessian is not None
-    return model.on(union(model.columns, whole.columns[independent(fit.hessian)]))
+    return model.on(union(model.columns, whole.columns[independent(Expansion.of(fit).hessian)]))
 
 
-def _anchored(model: Model, selected: Model, exact: ExactFit) -> Model:
+def _anchored(fit: ExactFit, selected: Model) -> Model:
     """The fit that is as good, and has the `selected` coefficients where these rows cannot tell."""
-    if not (free := exact.undetermined).any():
+    model, free = fit.model, fit.undetermined
+    if not free.any():
         return model
     drift = (model.coef - selected.on(model.columns).coef)[free]
-    slopes = exact.covariance[:, free]
+    slopes = fit.covariance[:, free]
     return Model(model.columns, model.coef - slopes @ solve(slopes[free], drift))
 
 

@@ -5,7 +5,7 @@ inflates the noise that every column is measured against. Winsorizing prevents b
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,10 +13,10 @@ from dvs_mpi._util.arrays import Floats, Indices, largest, union
 from dvs_mpi.model.inspection import Reach
 from dvs_mpi.model.outliers import Limits, Tails
 from dvs_mpi.model.queries import Ask
-from dvs_mpi.model.score_pass import Scores
+from dvs_mpi.model.score_pass import Outlying, Scores
 from dvs_mpi.model.terms import Model, stored
-from dvs_mpi.solvers.path import Winsorized
 from dvs_mpi.solvers.scores import addition_gains
+from dvs_mpi.solvers.solution import Winsorized
 from dvs_mpi.solvers.task import Task
 
 LIMITS = (4.0, 3.5, 3.0, 2.5)  # spreads; at the last, three rows do not yet pay for a column
@@ -86,31 +86,48 @@ def task_within(tails: Tails, limits: Limits, task: Task) -> Task:
     )
 
 
-def call_for_winsorizing(scores: Scores, task: Task) -> bool:
-    if scores.outlying is None or not are_heavy(scores.outlying.tails, task):
-        return False
-    return scores.outlying.share <= MOST_OUTSIDE
+@dataclass(frozen=True)
+class HeavyTails:
+    """A score pass whose residuals call for winsorizing."""
 
+    scores: Scores
+    outlying: Outlying
+    task: Task
 
-def winsorized_task(scores: Scores, task: Task) -> Task:
-    assert scores.outlying is not None
-    return task_within(scores.outlying.tails, scores.outlying.winsorizing.limits, task)
+    @staticmethod
+    def of(scores: Scores, task: Task) -> "HeavyTails | None":
+        outlying = scores.outlying
+        if outlying and are_heavy(outlying.tails, task) and outlying.share <= MOST_OUTSIDE:
+            return HeavyTails(scores, outlying, task)
+        return None
 
+    @property
+    def winsorized_task(self) -> Task:
+        return task_within(self.outlying.tails, self.outlying.winsorizing.limits, self.task)
 
-def sway(scores: Scores, task: Task) -> bool:
-    """Whether outlying rows already show in what the scores would select."""
-    return _inflation(scores, task) > SWAYED or len(_turned_away(scores, task, SWAYED)) > 0
+    def sway_the_scores(self) -> bool:
+        """Whether outlying rows already show in what the scores would select."""
+        return self._inflation() > SWAYED or len(self._turned_away(SWAYED)) > 0
 
+    def account(self, chosen: Model) -> Winsorized:
+        """What winsorizing did, for a model that was `chosen` on the winsorized response."""
+        return Winsorized(
+            chosen,
+            self._inflation(),
+            self.winsorized_task.criterion.penalty / self.task.criterion.penalty,
+            tuple(j for j in self._turned_away(1.0).tolist() if j not in chosen.support),
+        )
 
-def account(scores: Scores, task: Task, chosen: Model) -> Winsorized:
-    """What winsorizing did, for a model that was `chosen` on the winsorized response."""
-    assert scores.outlying is not None
-    return Winsorized(
-        chosen,
-        _inflation(scores, task),
-        winsorized_task(scores, task).criterion.penalty / task.criterion.penalty,
-        tuple(j for j in _turned_away(scores, task, 1.0).tolist() if j not in chosen.support),
-    )
+    def _inflation(self) -> float:
+        return _noise(self.scores, self.task) / _noise(self.scores.winsorized(), self.task)
+
+    def _turned_away(self, ratio: float) -> Indices:
+        """Terms that beat the penalty only with the outlying rows, at `ratio` times the gain."""
+        task = self.task
+        plain, winsorized = _gains(self.scores, task), _gains(self.scores.winsorized(), task)
+        falls_short = winsorized < np.minimum(plain / ratio, self.winsorized_task.criterion.penalty)
+        away = largest(plain * ((plain > task.criterion.penalty) & falls_short), len(plain))
+        return union(task.terms.owners_of(away))
 
 
 def broad_part(ask: Ask, model: Model, task: Task, least_rows: float) -> Model:
@@ -127,10 +144,6 @@ def _noise(scores: Scores, task: Task) -> float:
     return max(scores.totals.score_noise, task.family.dispersion_range[0], np.finfo(float).tiny)
 
 
-def _inflation(scores: Scores, task: Task) -> float:
-    return _noise(scores, task) / _noise(scores.winsorized(), task)
-
-
 def _gains(scores: Scores, task: Task) -> Floats:
     """Given the model alone, and in units of the noise."""
     used = np.flatnonzero(np.isin(scores.anchors, scores.model.columns))
@@ -139,11 +152,3 @@ def _gains(scores: Scores, task: Task) -> Floats:
     )
     gains[task.terms.whole(scores.model.columns)] = 0
     return gains / _noise(scores, task)
-
-
-def _turned_away(scores: Scores, task: Task, ratio: float) -> Indices:
-    """Those that pay their penalty only with the outlying rows, and gain `ratio` times as much."""
-    plain, winsorized = _gains(scores, task), _gains(scores.winsorized(), task)
-    short = np.minimum(plain / ratio, winsorized_task(scores, task).criterion.penalty)
-    away = largest(plain * ((plain > task.criterion.penalty) & (winsorized < short)), len(plain))
-    return union(task.terms.owners_of(away))

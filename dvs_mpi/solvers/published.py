@@ -13,7 +13,7 @@ from dvs_mpi.solvers.numerics.diht import diht
 from dvs_mpi.solvers.numerics.lasso import Lasso
 from dvs_mpi.solvers.numerics.newton import WithQuadratic
 from dvs_mpi.solvers.one_round.pilot import column_scales
-from dvs_mpi.solvers.path import Path, PathFit
+from dvs_mpi.solvers.solution import Fit, PathFit, Search, Solution
 from dvs_mpi.solvers.task import Task
 
 LAMBDA_RATIO = 0.85
@@ -104,7 +104,9 @@ class PaperSurrogate:
         return self._share * self._rows.sums(residual[None])[0] + self._correction
 
 
-def sweep(rows: Likelihood, pilot: Model, loss: float, gradient: Floats, task: Task) -> Path:
+def sweep(
+    rows: Likelihood, pilot: Model, loss: float, gradient: Floats, task: Task
+) -> Solution[Fit]:
     """DIHT from the pilot for each k from 1, and the k with the lowest EBIC."""
     surrogate = PaperSurrogate(rows, pilot, loss, gradient, task)
     usable = int(np.isfinite(surrogate.curvature).sum()) - len(task.fixed)
@@ -132,4 +134,7 @@ def sweep(rows: Likelihood, pilot: Model, loss: float, gradient: Floats, task: T
             "the paper's EBIC takes the noise variance as 1, but the residuals have "
             f"variance {variance:.3g}; the default setting estimates it"
         )
-    return Path(tuple(path), chosen.model, 1.0, 1.0, chosen.converged, warnings=tuple(warnings))
+    return Solution(
+        Search(path=tuple(path), criterion=chosen.criterion, warnings=tuple(warnings)),
+        Fit(model=chosen.model, loss=chosen.loss, converged=chosen.converged),
+    )

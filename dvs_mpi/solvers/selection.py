@@ -16,9 +16,9 @@ from dvs_mpi.solvers import published
 from dvs_mpi.solvers.nuisance import nuisance_for
 from dvs_mpi.solvers.one_round.pilot import fit_pilot
 from dvs_mpi.solvers.one_round.search import sweep
-from dvs_mpi.solvers.path import Path
 from dvs_mpi.solvers.refine.budget import Budget
 from dvs_mpi.solvers.site_scales import UnlikeScale, unlike_scales
+from dvs_mpi.solvers.solution import Fit, Solution
 from dvs_mpi.solvers.task import Task, check_kept, make_task
 
 # Refinement evaluates its first moves in the third round. With fewer, the sweep's answer is better.
@@ -27,7 +27,7 @@ ROUNDS_TO_REFINE = 3
 
 @dataclass(frozen=True)
 class Selection:
-    path: Path
+    solution: Solution[Fit]
     task: Task
     pilot_lambda: float | None
     unlike_scales: list[UnlikeScale] = field(default_factory=list)
@@ -52,22 +52,29 @@ def select(data: Prepared, settings: Settings, ask: Ask, progress: Progress) -> 
     scores, scored, null_loss = nuisance.score(ask, query, rows, with_null=sweeps)
     check_kept(scores, task, held_out=data.held_out is not None)
 
-    if sweeps:
-        with progress.phase("sweep"):
-            path = replace(sweep(scored, scores, task, report), null_loss=null_loss)
-            path = nuisance.after_sweep(ask, path, rows)
-    elif few_rounds:  # the pilot has all rows, so that refining takes no communication
-        with progress.phase("sweep"):
-            local = Budget(asking(rows, CACHE_BYTES), DEFAULT_MAX_ROUNDS, free=True)
-            path = replace(nuisance.refine(local, scores, scores.model, report), exact=None)
-    if allowed >= spent + nuisance.rounds_per_query:
+    solution: Solution[Fit]
+    if not few_rounds:
         with progress.phase("refine"):
-            start = path.chosen if few_rounds else scores.model
-            path = nuisance.refine(Budget(ask, allowed - spent), scores, start, report)
-    elif settings.refine:
-        path = replace(path, converged=False, diagnostics=())
+            solution = nuisance.refine(Budget(ask, allowed - spent), scores, scores.model, report)
+    else:
+        with progress.phase("sweep"):
+            if sweeps:
+                solution = sweep(scored, scores, task, report)
+                solution = replace(solution, fit=replace(solution.fit, null_loss=null_loss))
+                solution = nuisance.after_sweep(ask, solution, rows)
+            else:  # the pilot has all rows, so that refining takes no communication
+                local = Budget(asking(rows, CACHE_BYTES), DEFAULT_MAX_ROUNDS, free=True)
+                refined = nuisance.refine(local, scores, scores.model, report)
+                solution = Solution(refined.search, refined.fit.without_inference())
+        if allowed >= spent + nuisance.rounds_per_query:
+            with progress.phase("refine"):
+                budget = Budget(ask, allowed - spent)
+                solution = nuisance.refine(budget, scores, solution.fit.model, report)
+        elif settings.refine:
+            search = replace(solution.search, finished=False, diagnostics=())
+            solution = Solution(search, solution.fit)
     counts = np.array([site.count for site in data.summary.fitted_sites])
-    return Selection(path, task, strength, unlike_scales(scores, path.chosen, counts))
+    return Selection(solution, task, strength, unlike_scales(scores, solution.fit.model, counts))
 
 
 def as_published(data: Prepared, settings: Settings, ask: Ask, progress: Progress) -> Selection:

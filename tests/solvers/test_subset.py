@@ -111,4 +111,4 @@ def test_refinement_exchanges_a_column_for_a_relative_that_adds_little_beside_it
     found = search(
         Budget(ask, 50), ask(ScorePass(worse, worse.columns)), worse, task_for(rows), print
     )
-    assert found.chosen.columns.tolist() == [-1, better]
+    assert found.fit.model.columns.tolist() == [-1, better]

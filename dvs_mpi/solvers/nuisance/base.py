@@ -8,9 +8,9 @@ from dvs_mpi.model.queries import Ask, Both
 from dvs_mpi.model.score_pass import ScorePass, Scores
 from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model
-from dvs_mpi.solvers.path import Path, Report
-from dvs_mpi.solvers.refine import fitting, stages
+from dvs_mpi.solvers.refine import final_fit, stages
 from dvs_mpi.solvers.refine.budget import Budget
+from dvs_mpi.solvers.solution import ExactFit, Fit, Refined, Report, Solution
 from dvs_mpi.solvers.task import Task
 
 Pilot = tuple[ScorePass, float | None]  # as `fit_pilot` gives it
@@ -36,22 +36,22 @@ class Nuisance:
         at_null, scores = ask(Both(null, query))
         return scores, rows, at_null[0].totals.loss if with_null else None
 
-    def after_sweep(self, ask: Ask, path: Path, rows: Likelihood) -> Path:
-        return path
+    def after_sweep(self, ask: Ask, found: Solution[Fit], rows: Likelihood) -> Solution[Fit]:
+        return found
 
-    def refine(self, budget: Budget, scores: Scores, start: Model, report: Report) -> Path:
+    def refine(self, budget: Budget, scores: Scores, start: Model, report: Report) -> Refined:
         return stages.refine(budget, scores, start, self.task, report)
 
-    def fit(self, budget: Budget, start: Model, leave_out: bool = False) -> Path:
+    def fit(self, budget: Budget, start: Model, leave_out: bool = False) -> ExactFit:
         """One model's columns, and the nuisance parameter with them."""
-        return fitting.fit(budget, start, self.task, leave_out)
+        return final_fit.fit(budget, start, self.task, leave_out)
 
     def hidden(self, budget: Budget) -> Budget:
         """Rounds in which the family seems to have no such parameter."""
         return budget
 
 
-def refitted(search: Path, fitted: Path) -> Path:
-    """The choice of a `search` that was nearly exact, with the exact fit of its model."""
-    assert search.exact is not None and fitted.exact is not None
-    return search.shifted(fitted.exact.misfit - search.exact.misfit).refitted(fitted)
+def refitted(found: Refined, fit: ExactFit) -> Refined:
+    """The choice of a search that was nearly exact, with the exact fit of its model."""
+    solution = Solution(found.search.shifted(fit.misfit - found.fit.misfit), fit)
+    return solution if found.converged else solution.unfinished()

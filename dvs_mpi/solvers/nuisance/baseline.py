@@ -22,8 +22,9 @@ from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.nuisance.base import Nuisance, Pilot, refitted
 from dvs_mpi.solvers.numerics.newton import parabola_minimum
-from dvs_mpi.solvers.path import Path, Report
 from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
+from dvs_mpi.solvers.refine.expansion import Expansion
+from dvs_mpi.solvers.solution import ExactFit, Fit, Refined, Report, Solution
 from dvs_mpi.solvers.task import Task
 
 T = TypeVar("T")
@@ -66,26 +67,33 @@ class Baseline(Nuisance):
         scores = ask(Restated(self._cells, Restated(baseline, query)))
         return scores, restate(rows, self._cells, baseline), risks[0].loss
 
-    def after_sweep(self, ask: Ask, path: Path, rows: Likelihood) -> Path:
-        risks = self._risks(ask, [(_scaled(path.chosen, scale), False) for scale in FINAL_SCALES])
+    def after_sweep(self, ask: Ask, found: Solution[Fit], rows: Likelihood) -> Solution[Fit]:
+        """Rescale the coefficients, and restate the losses as partial likelihoods."""
+        search, fit = found.search, found.fit
+        risks = self._risks(ask, [(_scaled(fit.model, scale), False) for scale in FINAL_SCALES])
         scale, loss = parabola_minimum(FINAL_SCALES, np.array([each.loss for each in risks]))
-        assert path.loss is not None and path.shares is not None
-        points = tuple(replace(each, loss=each.loss + loss - path.loss) for each in path.path)
-        shares = path.shares * (path.path[0].loss / (risks[0].loss or np.inf))
-        path = replace(path, path=points).shifted(loss - path.loss - self._perfect)
-        return replace(path, chosen=_scaled(path.chosen, scale), loss=loss, shares=shares)
+        null_ratio = search.path[0].loss / (risks[0].loss or np.inf)
+        search = replace(
+            search,
+            path=tuple(replace(each, loss=each.loss + loss - fit.loss) for each in search.path),
+            shares={column: share * null_ratio for column, share in search.shares.items()},
+        )
+        return Solution(
+            search.shifted(loss - fit.loss - self._perfect),
+            replace(fit, model=_scaled(fit.model, scale), loss=loss),
+        )
 
-    def refine(self, budget: Budget, scores: Scores, start: Model, report: Report) -> Path:
+    def refine(self, budget: Budget, scores: Scores, start: Model, report: Report) -> Refined:
         self._cells = coarse = self._at_most(*SEARCH_CELLS)
-        path = super().refine(self.hidden(budget), scores, start, report).shifted(-self._perfect)
-        if self._finest(path.chosen).bounds == coarse.bounds:
-            return path
+        found = super().refine(self.hidden(budget), scores, start, report).shifted(-self._perfect)
+        if self._finest(found.fit.model).bounds == coarse.bounds:
+            return found
         try:
-            return refitted(path, self.fit(budget, path.chosen))
+            return refitted(found, self.fit(budget, found.fit.model))
         except OutOfRounds:
-            return replace(path, converged=False)
+            return found.unfinished()
 
-    def fit(self, budget: Budget, start: Model, leave_out: bool = False) -> Path:
+    def fit(self, budget: Budget, start: Model, leave_out: bool = False) -> ExactFit:
         self._cells = self._finest(start)
         return super().fit(self.hidden(budget), start, leave_out).shifted(-self._perfect)
 
@@ -146,7 +154,7 @@ def _given(query: Query[Any], risks: Iterator[Risks]) -> tuple[Query[Any], Calla
         return query, lambda answers: list(map(_partial, answers, own))
     if isinstance(query, Inspection) and len(query.others):
         inspection, (wide, read) = query, _given(_widened(query), risks)
-        return wide, lambda answers: _inspected(inspection, read(answers)[0])
+        return wide, lambda answers: _inspected(inspection, Expansion.of(*read(answers)))
     if isinstance(query, ScorePass):
         query = Restated(WithBaseline(next(risks).baseline), query)
     elif not isinstance(query, Reach | Inspection):  # these two do not depend on the baseline
@@ -155,12 +163,11 @@ def _given(query: Query[Any], risks: Iterator[Risks]) -> tuple[Query[Any], Calla
 
 
 def _partial(answer: Evaluated, risks: Risks) -> Evaluated:
-    hessian = None if risks.absorbed is None else answer.hessian - risks.absorbed  # type: ignore[operator]
+    hessian = None if risks.absorbed is None else Expansion.of(answer).hessian - risks.absorbed
     return replace(answer, totals=replace(answer.totals, loss=risks.loss), hessian=hessian)
 
 
-def _inspected(query: Inspection, wide: Evaluated) -> Inspected:
-    assert wide.hessian is not None
+def _inspected(query: Inspection, wide: Expansion) -> Inspected:
     k = len(query.model.columns)
     related = wide.hessian[k:, :k], wide.hessian.diagonal()[k:], wide.gradient[k:]
     return Inspected(query.model, query.others, *related)

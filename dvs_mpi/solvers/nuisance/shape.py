@@ -21,11 +21,11 @@ from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.nuisance.base import Nuisance, Pilot, refitted
 from dvs_mpi.solvers.numerics.linear import solve
 from dvs_mpi.solvers.numerics.newton import parabola_minimum
-from dvs_mpi.solvers.path import Path, Report
 from dvs_mpi.solvers.refine import stages
 from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
-from dvs_mpi.solvers.refine.fitting import FINAL
-from dvs_mpi.solvers.refine.search import score_pass
+from dvs_mpi.solvers.refine.final_fit import FINAL
+from dvs_mpi.solvers.refine.prospects import score_pass
+from dvs_mpi.solvers.solution import ExactFit, Fit, Refined, Report, Solution
 from dvs_mpi.solvers.task import Task
 
 T = TypeVar("T")
@@ -46,7 +46,9 @@ class Shape(Nuisance):
     def __init__(self, task: Task, summary: DataSummary) -> None:
         super().__init__(task, summary)
         self._shape = float(SHAPES[-1])
-        self._perfect: float | None = None  # of the rows that were last asked, at this shape
+        # The log-likelihood of a loss of zero, for the rows that were last asked. It depends on the
+        # shape, so the first round at a new one sums it.
+        self._perfect, self._knows_perfect = 0.0, False
 
     def pilot(self, rows: Likelihood, fit: Callable[[Likelihood], Pilot]) -> Pilot:
         self._update(asking(rows), self.task.null_model)
@@ -62,63 +64,66 @@ class Shape(Nuisance):
             restating(ask, WithShape(self._shape)), query, self._of(rows), with_null
         )
 
-    def after_sweep(self, ask: Ask, path: Path, rows: Likelihood) -> Path:
-        shape, mean = _best_shape(asking(rows), path.robust, GROSS)
-        return replace(path, shape=shape if mean else None)
+    def after_sweep(self, ask: Ask, found: Solution[Fit], rows: Likelihood) -> Solution[Fit]:
+        shape, mean = _best_shape(asking(rows), found.robust, GROSS)
+        return replace(found, fit=replace(found.fit, shape=shape if mean else None))
 
-    def refine(self, budget: Budget, scores: Scores, start: Model, report: Report) -> Path:
-        path = self._search(budget, scores, start, report)
+    def refine(self, budget: Budget, scores: Scores, start: Model, report: Report) -> Refined:
+        found = self._search(budget, scores, start, report)
         try:
             for _ in range(MOST_SEARCHES - 1):
-                start = path.robust
-                if not path.converged or self._update(budget.ask, start) <= SEARCH_CHANGE:
+                start = found.robust
+                if not found.converged or self._update(budget.ask, start) <= SEARCH_CHANGE:
                     break
                 ask = self.hidden(budget).ask
-                if path.winsorized is None:
+                if found.search.winsorized is None:
                     scores = ask(score_pass(start, self.task))
                 else:
                     scores = stages.rescored(ask, start, 1.0, self.task)
-                path = self._search(budget, scores, start, report)
-            return refitted(path, self.fit(budget, path.chosen))
+                found = self._search(budget, scores, start, report)
+            return refitted(found, self.fit(budget, found.fit.model))
         except OutOfRounds:
-            return replace(path, converged=False)
+            return found.unfinished()
 
-    def fit(self, budget: Budget, start: Model, leave_out: bool = False) -> Path:
+    def fit(self, budget: Budget, start: Model, leave_out: bool = False) -> ExactFit:
         self._set(_best_shape(budget.ask, start)[0])
         hessian = None
         if self._shape < SHAPES[-1]:
             start, hessian = self._fit_jointly(budget.ask, start)
-        path = self._completed(super().fit(self.hidden(budget), start, leave_out))
-        assert path.exact is not None
+        fit = super().fit(self.hidden(budget), start, leave_out)
+        fit = replace(fit.shifted(self._shift), shape=self._shape)
         if hessian is None:
-            return path
+            return fit
         slopes, left = _partialled(hessian)
-        covariance = path.exact.covariance + path.dispersion * np.outer(slopes, slopes) / left
-        return replace(path, exact=replace(path.exact, covariance=covariance))
+        covariance = fit.covariance + fit.dispersion * np.outer(slopes, slopes) / left
+        return replace(fit, covariance=covariance)
 
     def hidden(self, budget: Budget) -> Budget:
         def ask(query: Query[T], /) -> T:
-            if self._perfect is not None:
+            if self._knows_perfect:
                 return budget.ask(Restated(WithShape(self._shape), query))
             both = Both(Perfect(), query)
             self._perfect, answer = budget.ask(Restated(WithShape(self._shape), both))
+            self._knows_perfect = True
             return answer
 
         return budget.through(ask)
 
-    def _search(self, budget: Budget, scores: Scores, start: Model, report: Report) -> Path:
-        self._perfect = None
-        return self._completed(super().refine(self.hidden(budget), scores, start, report))
+    def _search(self, budget: Budget, scores: Scores, start: Model, report: Report) -> Refined:
+        self._knows_perfect = False
+        found = super().refine(self.hidden(budget), scores, start, report).shifted(self._shift)
+        return replace(found, fit=replace(found.fit, shape=self._shape))
 
-    def _completed(self, path: Path) -> Path:
-        assert self._perfect is not None
-        return replace(path.shifted(self.task.criterion.perfect - self._perfect), shape=self._shape)
+    @property
+    def _shift(self) -> float:
+        """What the criterion's negative log-likelihood lacks at this shape."""
+        return self.task.criterion.perfect - self._perfect
 
     def _of(self, rows: Likelihood) -> Likelihood:
         return restate(rows, WithShape(self._shape))
 
     def _set(self, shape: float) -> None:
-        self._shape, self._perfect = shape, None
+        self._shape, self._knows_perfect = shape, False
 
     def _update(self, ask: Ask, model: Model) -> float:
         """Returns how much that changes the variance."""

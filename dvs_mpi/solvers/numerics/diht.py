@@ -31,14 +31,14 @@ class Surrogate(Protocol):
 
 
 @dataclass(frozen=True)
-class Fit:
+class SurrogateFit:
     model: Model
     loss: float
     converged: bool
     trace: tuple[float, ...] = ()  # the loss after each iteration
 
 
-def diht(surrogate: Surrogate, start: Model, k: int, plain_steps: int = 0) -> Fit:
+def diht(surrogate: Surrogate, start: Model, k: int, plain_steps: int = 0) -> SurrogateFit:
     """Minimise the surrogate over models with at most k columns beside the fixed ones.
 
     The start is thresholded first: from more than k columns no step need descend. After
@@ -64,12 +64,12 @@ def diht(surrogate: Surrogate, start: Model, k: int, plain_steps: int = 0) -> Fi
                 break
         step = _step(surrogate, model, loss, k, parameter, polished)
         if step is None and polished:
-            return Fit(model, loss, True, tuple(trace))
+            return SurrogateFit(model, loss, True, tuple(trace))
         if step is not None:
             model, loss, needed = step
             parameter = parameter if polished else needed
             trace.append(loss)
-    return Fit(model, loss, False, tuple(trace))
+    return SurrogateFit(model, loss, False, tuple(trace))
 
 
 def _step(

@@ -9,8 +9,8 @@ from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.local import restate
 from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.terms import Model
-from dvs_mpi.solvers import outliers, sizes
-from dvs_mpi.solvers.numerics.diht import Fit, diht
+from dvs_mpi.solvers import sizes
+from dvs_mpi.solvers.numerics.diht import SurrogateFit, diht
 from dvs_mpi.solvers.numerics.linear import COLLINEAR
 from dvs_mpi.solvers.numerics.newton import minimise
 from dvs_mpi.solvers.numerics.subset import TIE, Subsets
@@ -18,8 +18,9 @@ from dvs_mpi.solvers.one_round.diagnostics import is_overdispersed, near_separat
 from dvs_mpi.solvers.one_round.hessian import HessianEstimate
 from dvs_mpi.solvers.one_round.noise import Noise, Rating
 from dvs_mpi.solvers.one_round.surrogate import WorkingSurrogate
-from dvs_mpi.solvers.path import Path, PathFit, Report
+from dvs_mpi.solvers.outliers import HeavyTails
 from dvs_mpi.solvers.scores import overlapping_terms, partial_out, term_gains
+from dvs_mpi.solvers.solution import Fit, PathFit, Report, Search, Solution
 from dvs_mpi.solvers.task import Task
 
 IDLE_SCANS = 3  # that may add columns without making the chosen model larger
@@ -31,59 +32,29 @@ NEIGHBOURS_TRIED = 4  # of a model of fixed size: a parabola often misorders the
 SHOWN = 1e-2  # the tolerance, in units of the noise, for a fit that cannot be the best
 
 
-def sweep(rows: Likelihood, scores: Scores, task: Task, report: Report) -> Path:
+def sweep(rows: Likelihood, scores: Scores, task: Task, report: Report) -> Solution[Fit]:
     """Choose a model from the pilot's `rows` and the round's `scores`."""
-    if scores.outlying is None or not outliers.call_for_winsorizing(scores, task):
-        return _sweep(rows, scores, task, report)[0]
-    winsorized = restate(rows, scores.outlying.winsorizing), scores.winsorized()
-    path, search = _sweep(*winsorized, outliers.winsorized_task(scores, task), report)
+    heavy = HeavyTails.of(scores, task)
+    if heavy is None:
+        return _Sweep(HessianEstimate(rows, scores), task, report).run()
+    estimate = HessianEstimate(restate(rows, heavy.outlying.winsorizing), scores.winsorized())
+    winsorized = _Sweep(estimate, heavy.winsorized_task, report)
+    found = winsorized.run()
     # The columns are those of the winsorized response, and their fit is to the response itself.
-    surrogate = search.surrogate_for(HessianEstimate(rows, scores))
-    places = [surrogate.columns.tolist().index(j) for j in path.chosen.columns.tolist()]
-    model = surrogate.finish(Model(np.array(places, np.intp), path.chosen.coef))
+    chosen, surrogate = found.fit.model, winsorized.surrogate_for(HessianEstimate(rows, scores))
+    places = [surrogate.columns.tolist().index(j) for j in chosen.columns.tolist()]
+    model = surrogate.finish(Model(np.array(places, np.intp), chosen.coef))
     loss = surrogate.on(model.columns).loss(model.coef)
-    account = outliers.account(scores, task, path.chosen)
-    return replace(
-        path,
-        chosen=surrogate.in_data(model),
-        loss=loss,
-        dispersion=replace(search.noise, totals=scores.totals).dispersion(loss),
-        penalty_scale=path.penalty_scale * account.penalty_ratio,
-        winsorized=account,
+    dispersion = replace(winsorized.noise, totals=scores.totals).dispersion(loss)
+    account = heavy.account(chosen)
+    scale = found.search.penalty_scale * account.penalty_ratio
+    return Solution(
+        replace(found.search, penalty_scale=scale, winsorized=account),
+        replace(found.fit, model=surrogate.in_data(model), loss=loss, dispersion=dispersion),
     )
 
 
-def _sweep(rows: Likelihood, scores: Scores, task: Task, report: Report) -> tuple[Path, "_Search"]:
-    search = _Search(HessianEstimate(rows, scores), task, report)
-    for stage in task.stages:
-        search.settle_working_set(stage)
-        fits, rating = search.fit_path(stage)
-    surrogate, best = search.surrogate, fits[rating.best]
-    costs, chosen = (
-        surrogate.members(best.model)[0],
-        surrogate.in_data(surrogate.finish(best.model)),
-    )
-    return Path(
-        path=tuple(
-            PathFit(surrogate.in_data(fit.model), fit.loss, rating.criteria[size], fit.converged)
-            for size, fit in sorted(fits.items())
-        ),
-        chosen=chosen,
-        dispersion=search.noise.dispersion(best.loss),
-        penalty_scale=rating.scale,
-        converged=best.converged,
-        diagnostics=(
-            *weaknesses(rows, surrogate, best.model, rating, search.noise),
-            *near_separation(rows, chosen, task),
-        ),
-        shares=np.minimum(costs / (max(rating.losses[0], 0) or np.inf), 1.0),
-        loss=best.loss,
-        pearson=scores.totals.pearson - 2 * (scores.totals.loss - best.loss),
-        overdispersed=is_overdispersed(rows, chosen, search.noise, best.loss),
-    ), search
-
-
-class _Search:
+class _Sweep:
     """The working set only grows, so that a model's places in it stay the same."""
 
     surrogate: WorkingSurrogate
@@ -102,11 +73,43 @@ class _Search:
         self._outside = np.isfinite(self._curvature)
         self._outside[self._columns] = False
         self._start = Model(np.arange(len(self._columns)), scores.model.on(self._columns).coef)
-        self._earlier: dict[int, Fit] = {}
+        self._earlier: dict[int, SurrogateFit] = {}
         room = task.reach + sizes.SPARE_COLUMNS
         self._admit(sizes.entrants(self._squares(self._z), 0.0, room, room))
 
-    def settle_working_set(self, task: Task) -> None:
+    def run(self) -> Solution[Fit]:
+        for stage in self._task.stages:
+            self._settle_working_set(stage)
+            fits, rating = self._fit_path(stage)
+        rows, totals = self._estimate.rows, self._estimate.scores.totals
+        surrogate, best = self.surrogate, fits[rating.best]
+        costs, _ = surrogate.members(best.model)
+        shares = np.minimum(costs / (max(rating.losses[0], 0) or np.inf), 1.0)
+        chosen = surrogate.in_data(surrogate.finish(best.model))
+        search = Search(
+            path=tuple(
+                PathFit(surrogate.in_data(fit.model), fit.loss, rating.criteria[k], fit.converged)
+                for k, fit in sorted(fits.items())
+            ),
+            criterion=rating.criteria[rating.best],
+            penalty_scale=rating.scale,
+            shares=dict(zip(chosen.columns.tolist(), shares.tolist(), strict=True)),
+            diagnostics=(
+                *weaknesses(rows, surrogate, best.model, rating, self.noise),
+                *near_separation(rows, chosen, self._task),
+            ),
+        )
+        fit = Fit(
+            model=chosen,
+            loss=best.loss,
+            converged=best.converged,
+            dispersion=self.noise.dispersion(best.loss),
+            pearson=totals.pearson - 2 * (totals.loss - best.loss),
+            overdispersed=is_overdispersed(rows, chosen, self.noise, best.loss),
+        )
+        return Solution(search, fit)
+
+    def _settle_working_set(self, task: Task) -> None:
         """Grow the working set until no other column would matter to the model chosen on it."""
         if task.k in self._earlier:
             self._start = self._earlier[task.k].model
@@ -122,9 +125,9 @@ class _Search:
                 return
             self._admit(entrants)
 
-    def fit_path(self, task: Task) -> tuple[dict[int, Fit], Rating]:
+    def _fit_path(self, task: Task) -> tuple[dict[int, SurrogateFit], Rating]:
         """Fits on the surrogate itself, in place of its quadratic model's."""
-        fits: dict[int, Fit] = {}
+        fits: dict[int, SurrogateFit] = {}
         rating, quadratic, polished = self._rating, self._rating.losses, set[int]()
         last = len(quadratic) - 1
         while True:
@@ -143,7 +146,7 @@ class _Search:
             losses = quadratic + np.interp(np.arange(last + 1), known, errors)
             rating = self.noise.rate_again(rating, losses)
         self._earlier = {
-            size: fits.get(size) or Fit(self._found[size].model, rating.losses[size], True)
+            size: fits.get(size) or SurrogateFit(self._found[size].model, rating.losses[size], True)
             for size in wanted
         }
         return self._earlier, rating
@@ -151,10 +154,10 @@ class _Search:
     def surrogate_for(self, estimate: HessianEstimate) -> WorkingSurrogate:
         return WorkingSurrogate(estimate, self._task, self._columns, self._signs[self._columns])
 
-    def _fit(self, size: int, fits: dict[int, Fit], polish: bool) -> Fit:
+    def _fit(self, size: int, fits: dict[int, SurrogateFit], polish: bool) -> SurrogateFit:
         surrogate, start = self.surrogate, self._found[size].model
         if self._task.family.quadratic and not polish:
-            return Fit(start, surrogate.quadratic.loss(self._found[size].gain), True)
+            return SurrogateFit(start, surrogate.quadratic.loss(self._found[size].gain), True)
         smooth = surrogate.on(start.columns)
         if smaller := [known for known in fits if known <= size]:
             # The quadratic model's coefficients can be far off.
@@ -169,15 +172,15 @@ class _Search:
             alike = (each for each in starts if len(each.columns) == len(start.columns))
             return min(map(self._polished, alike), key=lambda fit: fit.loss)
         coef, loss, converged = minimise(smooth, start.coef, SHOWN * surrogate.unit)
-        return Fit(Model(start.columns, coef), loss, converged)
+        return SurrogateFit(Model(start.columns, coef), loss, converged)
 
-    def _polished(self, start: Model) -> Fit:
+    def _polished(self, start: Model) -> SurrogateFit:
         """Thresholding works on single columns. Groups stay as the quadratic model chose them."""
         surrogate = self.surrogate
         if np.all(surrogate.groups.widths[len(surrogate.fixed) :] == 1):
             return diht(surrogate, start, len(start.columns) - len(surrogate.fixed))
         coef, *fit = minimise(surrogate.on(start.columns), start.coef, surrogate.tolerance)
-        return Fit(Model(start.columns, coef), fit[0], bool(fit[1]))
+        return SurrogateFit(Model(start.columns, coef), fit[0], bool(fit[1]))
 
     def _subsets(self, start: Indices) -> Subsets:
         groups, most = self.surrogate.groups, self._task.most_degrees

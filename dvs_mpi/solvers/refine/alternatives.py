@@ -3,7 +3,6 @@
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, largest
-from dvs_mpi.model.evaluation import Evaluated
 from dvs_mpi.model.inspection import Inspected
 from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.terms import Model, Terms
@@ -15,7 +14,8 @@ from dvs_mpi.solvers.numerics.linear import (
     solve,
     whitener,
 )
-from dvs_mpi.solvers.path import Alternatives
+from dvs_mpi.solvers.refine.expansion import Expansion
+from dvs_mpi.solvers.solution import Alternatives
 
 # In log-likelihood. One proxy beats the true column by more in under 1 of 400 cases, whatever
 # their correlation; the best of many does so in a few of 100.
@@ -25,14 +25,13 @@ SLACK = 0.07  # of the weakest member's z: the error in what a candidate would h
 MOST_CANDIDATES = 1000  # beside two for each member
 
 
-def probe(fit: Evaluated, n_fixed: int) -> Model:
+def probe(fit: Expansion, n_fixed: int) -> Model:
     """A combination of the members whose covariance with each is that one's standard deviation.
 
     A close relative of any member then shows in one sum, where the members' own rows of the
     Hessian would take one each. Neighbours get opposite signs, so that a column which goes a
     little with several does not.
     """
-    assert fit.hessian is not None
     spreads = _spreads(fit.hessian[:n_fixed], np.arange(n_fixed), fit.hessian.diagonal())
     signs = (-1.0) ** np.argsort(np.argsort(fit.model.columns))
     covariances = np.where(spreads < np.inf, spreads, 0) * signs
@@ -40,10 +39,13 @@ def probe(fit: Evaluated, n_fixed: int) -> Model:
 
 
 def candidates(
-    scores: Scores, fit: Evaluated, terms: Terms, penalty: float, noise: float
+    scores: Scores, fit: Expansion, terms: Terms, penalty: float, noise: float
 ) -> Indices:
-    """Columns that might replace one of the scored model's, which is about the `fit`."""
-    assert fit.hessian is not None
+    """Columns that might replace one of the scored model's, which is about the `fit`.
+
+    In a member's place, a column's z is about its correlation with the member times the member's
+    z, plus its own z beside the model. `hope` is that as a share of the weakest member's z.
+    """
     n_fixed, groups = len(terms.fixed), terms.groups_of(fit.model.columns)
     costs = removal_costs(fit.model.coef, invert(fit.hessian), groups)
     weakest = max(penalty, np.min(costs[n_fixed:], initial=1e300))
@@ -70,10 +72,15 @@ def candidates(
 
 
 def alternatives(
-    fit: Evaluated, inverse: Floats, seen: Inspected, terms: Terms, noise: float
+    fit: Expansion, inverse: Floats, seen: Inspected, terms: Terms, noise: float
 ) -> Alternatives:
-    """By the quadratic model about the fit, whose Hessian has this `inverse`. Groups get none."""
-    assert fit.hessian is not None
+    """For each member, the inspected columns that lose little in its place. Groups get none.
+
+    This goes by the parabola about the fit, whose Hessian has this `inverse`. Removing a member
+    with coefficient b and variance v costs b^2 / (2 v). Take a column with gradient g, slope s on
+    that member, and curvature c given all members. It then regains
+    (s b / v - g)^2 / (2 (c + s^2 / v)).
+    """
     hessian, fixed, found = fit.hessian, slice(len(terms.fixed)), {}
     alone = terms.groups_of(terms.whole(fit.model.columns)).widths == 1
     slopes = seen.cross @ inverse
@@ -82,7 +89,9 @@ def alternatives(
     ours, theirs = whiten @ hessian[fixed], whiten @ seen.cross[:, fixed].T
     variances = np.outer(left_over(seen.diagonal, theirs), left_over(hessian.diagonal(), ours))
     correlations = (seen.cross - theirs.T @ ours) / np.sqrt(variances)
-    for at in filter(alone.__getitem__, range(fixed.stop, len(hessian))):
+    for at in range(fixed.stop, len(hessian)):
+        if not alone[at]:
+            continue
         near = np.flatnonzero(np.abs(correlations[:, at]) >= LEAST_CORRELATION)
         coef, variance, slope = seen.model.coef[at], abs(inverse[at, at]), slopes[near, at]
         curvature = left[near] + slope**2 / variance

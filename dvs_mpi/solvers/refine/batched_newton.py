@@ -1,4 +1,9 @@
-"""Many models fitted exactly on all rows at once: each round is a Newton step for each."""
+"""Many models fitted exactly on all rows at once: each round is a Newton step for each.
+
+At coefficients with gradient g and Hessian H, the step is -inverse(H) g. It is predicted to gain
+g' inverse(H) g / 2, which is half the squared Newton decrement. There is no line search, since
+each try would take a round: a step that fails is cut, and tried again in the next one.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -7,10 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats
-from dvs_mpi.model.evaluation import Evaluated
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.numerics.linear import solve
 from dvs_mpi.solvers.numerics.newton import ROUNDING
+from dvs_mpi.solvers.refine.expansion import Expansion
 from dvs_mpi.solvers.task import Task
 
 SETTLED = 1e-3  # what a Newton step may still gain, in units of the noise, when models are compared
@@ -29,26 +34,17 @@ WILD_MARGIN = 1e-9  # of the null model's loss, for rounding
 SURE_MULTIPLE = 2.0  # a model that wins at this many times its own penalty is not noise
 
 
-@dataclass(frozen=True)
-class Trial:
-    """A model to evaluate, with a Hessian from nearby if it is not to get its own."""
-
-    model: Model
-    near: Evaluated | None = None  # on the same columns
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Candidate:
     """A support at the best coefficients evaluated so far, and its next step."""
 
-    at: Evaluated  # with a Hessian, which may be borrowed
+    at: Expansion
     step: Floats
     gain: float  # what the next step is predicted to gain
     stretch: Floats | float = 1.0  # for each coefficient: the multiple of its step to take
 
     @staticmethod
-    def of(at: Evaluated) -> "Candidate":
-        assert at.hessian is not None
+    def of(at: Expansion) -> "Candidate":
         with np.errstate(over="ignore", invalid="ignore"):
             step = -solve(at.hessian, at.gradient)
             gain = -0.5 * float(at.gradient @ step)
@@ -67,10 +63,13 @@ class Candidate:
         return self.at.model.support
 
     def ahead(self) -> Model:
+        """The model after its next step."""
         return Model(self.at.model.columns, self.at.model.coef + self.stretch * self.step)
 
-    def after(self, answer: Evaluated) -> "Candidate":
-        if abs(answer.totals.loss - self.loss) <= ROUNDING * self.loss >= self.gain:
+    def after(self, answer: Expansion) -> "Candidate":
+        """Given the answer for `ahead`: moved there if the loss fell, or with a shorter step."""
+        rounding = ROUNDING * self.loss
+        if abs(answer.totals.loss - self.loss) <= rounding and self.gain <= rounding:
             totals = replace(answer.totals, loss=min(answer.totals.loss, self.loss))
             return Candidate.of(replace(answer, totals=totals))  # too short a step to show
         if answer.totals.loss < self.loss:
@@ -85,32 +84,20 @@ class Candidate:
         return Candidate(self.at, self.step * STEP_CUT, self.gain * STEP_CUT)
 
 
-def with_hessian(answer: Evaluated, near: Evaluated | None, quadratic: bool) -> Evaluated:
-    """Borrow a Hessian: scaled to the mean curvature here, and then updated as in BFGS."""
-    if near is None or answer.hessian is not None:
-        return answer
-    hessian = near.hessian
-    assert hessian is not None
-    if not quadratic and 0 < answer.totals.variance < math.inf and near.totals.variance > 0:
-        hessian = hessian * (answer.totals.variance / near.totals.variance)
-        step, change = answer.model.coef - near.model.coef, answer.gradient - near.gradient
-        expected = hessian @ step
-        if step @ change > 0 and step @ expected > 0:
-            hessian += np.outer(change, change / (step @ change))
-            hessian -= np.outer(expected, expected / (step @ expected))
-    return replace(answer, hessian=hessian, borrowed=True)
-
-
 class BatchedNewton:
-    """Keeps the best model of each size, and its rivals for as long as they might win."""
+    """Keeps the best model of each size, and its rivals for as long as they might win.
 
-    def __init__(self, task: Task, null: Evaluated) -> None:
+    `best` is the model that the `task` rates lowest. `inflation` is the overdispersion, which
+    multiplies every penalty.
+    """
+
+    def __init__(self, task: Task, null: Expansion) -> None:
         self.task = task
         self.by_size: dict[int, Candidate] = {}
         self.rivals: list[Candidate] = []
         self._null_loss = null.totals.loss
         self.inflation = task.family.dispersion_range[1]  # until the null model lowers it
-        self.place([Candidate.of(null)])
+        self._keep([Candidate.of(null)])
 
     @property
     def noise(self) -> float:
@@ -126,56 +113,55 @@ class BatchedNewton:
         return self.task.terms.size(candidate.at.model)
 
     def value(self, loss: float, effective_size: float) -> float:
+        """The EBIC of a model with this loss."""
         return self.task.criterion.value(max(loss, 0.0), effective_size, self.inflation)
 
     def criterion(self, candidate: Candidate, optimism: float = 0.0) -> float:
-        """With so many times what its next step is predicted to gain."""
+        """Its EBIC, if it gained `optimism` times what its next step is predicted to gain."""
         return self.value(
             candidate.loss - optimism * candidate.gain, self.task.effective_size(candidate.at.model)
         )
 
     def done(self, candidate: Candidate, tolerance: float = SETTLED) -> bool:
+        """Whether its next step would gain less than the `tolerance`, in units of the noise."""
         return candidate.gain <= tolerance * self.noise + ROUNDING * candidate.loss
 
     def contenders(self) -> list[Candidate]:
         """Unfinished models, other than the best, that might yet overtake it."""
-        to_beat = self._rating(self.best)
+        to_beat = self.rating(self.best)
         optimism = 1.0 if self.task.family.quadratic else OPTIMISM
         return [
             each
             for each in [*self.by_size.values(), *self.rivals]
             if each is not self.best
             and not self.done(each)
-            and (self._rating(each, optimism) < to_beat or self._may_lower_inflation(each))
+            and (self.rating(each, optimism) < to_beat or self._may_lower_inflation(each))
         ]
 
-    def update(
-        self,
-        moved: Sequence[Candidate],
-        answers: Sequence[Evaluated],
-        entrants: Sequence[Evaluated],
-    ) -> None:
-        """After a round. Rivals that did not move are dropped."""
-        stepped = {id(each): each.after(at) for each, at in zip(moved, answers, strict=True)}
-        candidates = [stepped.pop(id(each), each) for each in self.by_size.values()]
-        self.place([*candidates, *stepped.values(), *map(Candidate.of, entrants)])
+    def update(self, stepped: dict[Candidate, Expansion], entrants: Sequence[Expansion]) -> None:
+        """After a round, with the answer for each model's step. Rivals that took none drop out."""
+        moved = {fit: fit.after(answer) for fit, answer in stepped.items()}
+        leaders = [moved.pop(fit, fit) for fit in self.by_size.values()]
+        self._keep([*leaders, *moved.values(), *map(Candidate.of, entrants)])
 
-    def admits(self, answer: Evaluated) -> bool:
+    def admits(self, answer: Expansion) -> bool:
         """A start that is worse than the null model is wild, and not worth the rounds."""
         return answer.totals.loss <= self._null_loss * (1 + WILD_MARGIN)
 
-    def place(self, candidates: Iterable[Candidate]) -> None:
+    def _keep(self, candidates: Iterable[Candidate]) -> None:
         """Keep these models and no others."""
         self.by_size, self.rivals = {}, []
         seen = set()
         candidates = sorted(candidates, key=lambda each: each.loss)
         if self.task.terms.owners is not None and len(candidates) > 1:
-            candidates.sort(key=self.criterion)
+            candidates.sort(key=self.criterion)  # models of one size may differ in their penalty
         for each in candidates:
             if each.support not in seen and self.size(each) <= self.task.largest_k:
                 seen.add(each.support)
-                if self.by_size.setdefault(self.size(each), each) is not each:
+                if self.size(each) in self.by_size:
                     self.rivals.append(each)
+                else:
+                    self.by_size[self.size(each)] = each
         self.by_size = dict(sorted(self.by_size.items()))
         if self.inflation > 1:
             self._lower_inflation()
@@ -186,10 +172,11 @@ class BatchedNewton:
             self.choose(self.task)
 
     def choose(self, task: Task) -> None:
+        """From now on, rate the models as this task does."""
         self.task = task
-        self.best = min(self.by_size.values(), key=self._rating)
+        self.best = min(self.by_size.values(), key=self.rating)
 
-    def _rating(self, candidate: Candidate, optimism: float = 0.0) -> tuple[int, float]:
+    def rating(self, candidate: Candidate, optimism: float = 0.0) -> tuple[int, float]:
         return self.task.rating(self.criterion(candidate, optimism), self.size(candidate))
 
     def _may_lower_inflation(self, candidate: Candidate) -> bool:
@@ -198,8 +185,11 @@ class BatchedNewton:
         return self.inflation > 1 and leads and candidate.gain > UNFINISHED * candidate.loss
 
     def _lower_inflation(self) -> None:
-        """Overdispersion is measured on models that surely hold no noise, and never rises."""
-        smaller: list[tuple[float, float]] = []
+        """Overdispersion is measured on models that surely hold no noise, and never rises.
+
+        Such a model beats every smaller one even at a multiple of the penalty.
+        """
+        smaller: list[tuple[float, float]] = []  # effective sizes, with losses
         for size, each in self.by_size.items():
             if size > self.task.largest_choice:
                 break

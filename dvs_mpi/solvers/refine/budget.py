@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 class OutOfRounds(Exception):
-    pass
+    """Ends a search wherever it is. The best model so far is then the answer."""
 
 
 @dataclass
@@ -30,4 +30,5 @@ class Budget:
         return Budget(answer, (self.left - spare) // cost, self.free)
 
     def restated(self, change: Restatement, spare: int = 0) -> "Budget":
+        """For rounds on the same rows with another response."""
         return self.through(restating(self.ask, change), spare=spare)

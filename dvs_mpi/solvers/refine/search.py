@@ -1,195 +1,207 @@
-"""Refinement: from the pilot to a model that no move improves on all rows.
+"""Refinement's search: from the pilot to a model that no move improves on all rows.
 
-A cycle scores all columns at the best model, sums one Hessian block of the most promising, and
-fits the models that this suggests. Only an exact, lower EBIC replaces the best.
+It is a local search for the best subset, on a working set of columns that score tests renew. The
+parabola only proposes models; only an exact, lower EBIC replaces the best one. `_Refinement.run`
+and `_Refinement._cycle` are the whole algorithm, and the methods after them are its steps.
 """
 
-from collections.abc import Sequence
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Indices, largest, union
-from dvs_mpi.model.evaluation import Evaluated, narrowed
-from dvs_mpi.model.score_pass import ScorePass, Scores
+from dvs_mpi._util.arrays import NO_COLUMNS
+from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.terms import Model
-from dvs_mpi.solvers import sizes
-from dvs_mpi.solvers.path import Path, Report
+from dvs_mpi.settings import DEFAULT_MAX_ROUNDS
 from dvs_mpi.solvers.refine import alternatives
-from dvs_mpi.solvers.refine.batched_newton import SMALL_MODEL, Candidate
+from dvs_mpi.solvers.refine.batched_newton import SMALL_MODEL
 from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
-from dvs_mpi.solvers.refine.fitting import Fitting
-from dvs_mpi.solvers.refine.moves import LIKELY_GAIN, MILD_INFLATION, Moves, combinations, removals
-from dvs_mpi.solvers.scores import gains_and_shares, overlapping_terms
-from dvs_mpi.solvers.task import MOST_ANCHORS, Task
+from dvs_mpi.solvers.refine.expansion import Trial
+from dvs_mpi.solvers.refine.final_fit import FinalFit
+from dvs_mpi.solvers.refine.fitting import Fitting, Request, first_round
+from dvs_mpi.solvers.refine.moves import LIKELY_GAIN, NEAR, Moves, combinations, removals
+from dvs_mpi.solvers.refine.prospects import Prospects, score_pass
+from dvs_mpi.solvers.solution import Refined, Report
+from dvs_mpi.solvers.task import Task
 
-MOST_ENTRANTS = 400  # or twice the model's size; a larger block costs more than another cycle
 # Columns that only count together look like chance apart. A model has more of them the larger it
 # is, so it gets this many more spare columns for each member, up to a limit. A large model gets
 # none, since its block is already most of the cost.
 SPARE_PER_MEMBER = 3
 MOST_SPARE = 100
-EXCHANGE_CANDIDATES = 20  # a member seldom has more than a few close relatives
-# A model that the last block foresaw needs another only for a column outside it with more than
-# this share of the penalty, which chance seldom gives, or of a member's worth.
-HOPEFUL_GAIN = 0.6
-HOPEFUL_SHARE = 0.9
-NEAR = 3.0  # a quadratic model from within this of the optimum, in units of the noise, is sound
 FAR = 0.25  # of the loss: while a step would gain more, scores say little
-INFLATION_CHANGE = 0.9  # a smaller fall in the overdispersion does not call for another cycle
-# Among many near-equal optima, as on text, each cycle finds a slightly better one. So after
-# FREE_ROUNDS, a cycle calls for another only if it gains enough. That amount doubles with each
-# cycle. It is a column's penalty at PENALTY_ROUND, and at most a share of the model's.
-FREE_ROUNDS = 12
-PENALTY_ROUND = 26
+# Among many near-equal optima, as on text, each cycle finds a slightly better one. So a search is
+# late after EARLY_ROUNDS, and a cycle then calls for another only if it gains enough. That amount
+# doubles with each cycle of about CYCLE_ROUNDS. It is one term's penalty at ONE_PENALTY_ROUND, and
+# stops at the share MOST_WORTH of the whole model's penalty.
+EARLY_ROUNDS = 12
+ONE_PENALTY_ROUND = 26
 CYCLE_ROUNDS = 3
 MOST_WORTH = 0.1
-FREE_WAITS = 8  # local rounds for the points of the path that cannot win
-LATE_WAITS = 2  # rounds that such a cycle then gives its unfinished models
+LATE_WAITS = 2  # rounds that a late cycle gives its unfinished models
+FREE_WAITS = 8  # rounds for the points of the path that cannot win, where rounds are local
 
 
-def search(budget: Budget, scores: Scores, start: Model, task: Task, report: Report) -> Path:
+def search(budget: Budget, scores: Scores, start: Model, task: Task, report: Report) -> Refined:
     """Improve on `start`, in at least one round. `scores` are of a model near it."""
-    noise = scores.totals.score_noise if task.family.has_outliers else 1.0
-    start = start.on(task.terms.whole(start.columns))
-    working = _Prospects(scores, task).working_set(start, noise * task.criterion.penalty, 0)
-    fitting = Fitting(budget, task, report, start, working)
+    refinement = _Refinement(budget, scores, start, task, report)
     try:
-        _Search(fitting, scores).run(task, len(start.columns))
+        refinement.run()
     except OutOfRounds:
-        return fitting.conclude(finished=False)
-    return fitting.conclude(finished=True)
+        return refinement.solution(finished=False)
+    return refinement.solution(finished=True)
 
 
-def score_pass(model: Model, task: Task) -> ScorePass:
-    anchors = model.columns if task.terms.degrees(model) <= MOST_ANCHORS else task.fixed
-    return ScorePass(model, anchors[: task.anchor_room])
+class _Refinement:
+    """A search's state. The best model is *settled* once a cycle has shown that it stays."""
 
-
-class _Prospects:
-    """What each column would gain beside a scored model, or in the place of one of its own."""
-
-    def __init__(self, scores: Scores, task: Task) -> None:
-        self._task, self._anchors = task, scores.anchors
-        self._gains, self._shares = gains_and_shares(scores, task)
-        members = task.terms.whole(scores.model.columns)
-        self._gains[members] = self._shares[members] = 0
-        self._overlapping = overlapping_terms(scores, task)
-
-    def working_set(self, model: Model, penalty: float, spare: int, *others: Indices) -> Indices:
-        """The model's columns, and those most worth adding to it or exchanging into it."""
-        terms = self._task.terms
-        least = max(self._task.reach - terms.size(model), 0) + sizes.SPARE_COLUMNS + spare
-        new = sizes.entrants(
-            self._gains, penalty, least, max(MOST_ENTRANTS, 2 * terms.degrees(model))
-        )
-        relatives = largest(self._shares, EXCHANGE_CANDIDATES)
-        new = union(self._anchors, new, relatives, self._overlapping, *others)
-        return terms.whole(union(model.columns, np.sort(new)))
-
-    def any_outside(self, columns: Indices, penalty: float) -> bool:
-        hopeful = (self._gains > HOPEFUL_GAIN * penalty) | (self._shares > HOPEFUL_SHARE)
-        hopeful[self._overlapping] = True
-        return bool(np.delete(hopeful, columns).any())
-
-
-class _Search:
-    def __init__(self, fitting: Fitting, scores: Scores) -> None:
+    def __init__(
+        self, budget: Budget, scores: Scores, start: Model, task: Task, report: Report
+    ) -> None:
+        """Takes the first round, which sums the Hessian of the working set that `scores` give."""
+        self._task, self._rounds_are_free = task, budget.free
+        # A fixed k is tried at once only if the rounds may run out, since it would change the
+        # sweep over all sizes that comes first.
+        self._early_k = task.k if budget.left < DEFAULT_MAX_ROUNDS // 4 else None
+        self._stage_began = 0  # in this round
         self._scores = scores  # the latest
-        self._fitting, self._fits = fitting, fitting.fits
-        self._moves: Moves | None = None  # the last cycle's
-        self._inflation = np.inf  # ... and the overdispersion that they were rated with
-        self._began = 0  # the round in which this stage did
+        self._pending: list[Trial] = []  # these enter in whichever round comes next
 
-    def run(self, task: Task, width: int) -> None:
-        fitting, fits, scored = self._fitting, self._fits, self._scores.model
-        if not scored.support <= set(self._scores.anchors.tolist()):
-            scored = task.null_model  # such scores do not show a member's relatives
-        first = fitting.take_first_block()
-        settled = fits.admits(first) and self._try_moves(first, width, (), scored)
-        del first
-        for stage in task.stages:
-            fits.choose(stage)
-            while not (settled and self._finish()):
-                settled = self._cycle()
-            settled, self._began = False, fitting.rounds
+        start = start.on(task.terms.whole(start.columns))
+        noise = scores.totals.score_noise if task.family.has_outliers else 1.0
+        working = Prospects(scores, task).working_set(start, noise * task.criterion.penalty)
+        null, block = first_round(budget.ask, task, start, working)
+        self._fitting = Fitting(budget, task, report, null, block.narrowed(len(start.columns)))
+        self._fits, self._final = self._fitting.fits, FinalFit(self._fitting)
+        self._moves: Moves | None = None  # the latest
+        if self._fits.admits(block):
+            self._moves = Moves(block, len(start.columns), self._fits)
 
-    @property
-    def _late(self) -> bool:
-        return self._fitting.rounds - self._began > FREE_ROUNDS
-
-    @property
-    def _inflation_fell(self) -> bool:
-        fell = self._fits.inflation < INFLATION_CHANGE * self._inflation
-        return fell and self._inflation > MILD_INFLATION
+    def run(self) -> None:
+        """Cycle until the best model is settled, and stays the best when it is fitted in full."""
+        settled = self._try_first_moves()
+        for stage in self._task.stages:  # a sweep over all sizes, and then any fixed k
+            self._fits.choose(stage)
+            finished = False
+            while not finished:
+                while not settled:
+                    settled = self._cycle()
+                finished = self._finish()
+                settled = False
+            self._stage_began = self._fitting.rounds
 
     def _cycle(self) -> bool:
-        """Returns whether the best model has been shown to stay."""
-        fitting, fits, task, moves = self._fitting, self._fits, self._fits.task, self._moves
-        while fits.best.gain > max(NEAR * fits.noise, FAR * fits.best.loss):
-            fitting.step()
-        point = fits.best.ahead()
-        query = score_pass(point, task)
-        if len(query.anchors) < len(point.columns):
-            query = replace(query, probe=alternatives.probe(fits.best.at, len(task.fixed)))
-        self._scores = fitting.scores(query)
-        prospects, best = _Prospects(self._scores, task), fits.best
-        if moves and point.support == best.support and moves.foresaw(best):
-            unsettled = fits.contenders() or self._inflation_fell
-            if not (unsettled or prospects.any_outside(moves.columns, fits.penalty)):
-                return True
-        spare = min(SPARE_PER_MEMBER * fits.size(best), MOST_SPARE)
-        spare *= fits.size(best) <= SMALL_MODEL
-        relatives = [moves.runners_up] if moves else []
-        working = prospects.working_set(best.ahead(), fits.penalty, spare, *relatives)
-        block, without = fitting.block(working, removals(best, fits))
-        return self._try_moves(block, len(best.step), without, point, fits.done(best))
+        """Returns whether the best model is settled."""
+        # 1. Take Newton steps until the best model is near enough to its optimum to score at.
+        while self._fits.best.gain > max(NEAR * self._fits.noise, FAR * self._fits.best.loss):
+            self._fitting.step(self._request())
+        # 2. Score all columns at that model, in one round.
+        scored = self._fits.best.ahead()
+        prospects = self._score_all_columns(scored)
+        # 3. Stop if the last working set already held every column that looks hopeful.
+        if self._last_moves_suffice(scored, prospects):
+            return True
+        # 4. Sum the Hessian of a new working set, in one round, and search its parabola.
+        self._moves = self._propose_moves(prospects)
+        # 5. Fit the proposed models exactly, all in the same rounds. The lowest EBIC is the best.
+        return self._try_moves(self._moves, scored)
 
-    def _try_moves(
-        self,
-        block: Evaluated,
-        width: int,
-        without: Sequence[Evaluated],
-        scored: Model,
-        near: bool = False,
-    ) -> bool:
-        """Returns whether the block's model, its first `width` columns, is fitted and stays."""
-        fitting, fits, task = self._fitting, self._fits, self._fits.task
-        base = Candidate.of(narrowed(block, width))
-        near = near or task.family.quadratic or fits.done(base, NEAR)
-        self._moves, self._inflation = Moves(block, width, without, fits), fits.inflation
-        fitting.follow(self._moves.path, self._moves.removal_costs)
-        if trials := list(self._moves.trials(fitting.tried, fitting.fixed_k)):
-            fitting.step(trials)
-        size = fits.size(base)
-        to_beat = fits.criterion(base, LIKELY_GAIN)
+    def solution(self, finished: bool) -> Refined:
+        if self._moves is None:
+            return self._final.solution((), {}, finished)
+        return self._final.solution(self._moves.path, self._moves.removal_costs, finished)
+
+    def _try_first_moves(self) -> bool:
+        """Step 5 for the first round's working set."""
+        if self._moves is None:
+            return False
+        scored = self._scores.model
+        if not scored.support <= set(self._scores.anchors.tolist()):
+            scored = self._task.null_model  # such scores do not show a member's relatives
+        return self._try_moves(self._moves, scored)
+
+    def _score_all_columns(self, model: Model) -> Prospects:
+        task = self._fits.task
+        query = score_pass(model, task)
+        if len(query.anchors) < len(model.columns):
+            query = replace(query, probe=alternatives.probe(self._fits.best.at, len(task.fixed)))
+        _, self._scores = self._fitting.step_and_ask(self._request(), query)
+        return Prospects(self._scores, task)
+
+    def _last_moves_suffice(self, scored: Model, prospects: Prospects) -> bool:
+        """Whether the last parabola foresaw the best model, and nothing new could overturn it."""
+        fits, moves = self._fits, self._moves
+        if moves is None or scored.support != fits.best.support or not moves.foresaw(fits.best):
+            return False
+        if fits.contenders() or moves.are_outdated(fits.inflation):
+            return False
+        return not prospects.any_hopeful_outside(moves.columns, fits.penalty)
+
+    def _propose_moves(self, prospects: Prospects) -> Moves:
+        """The round also tries the best model without each member that seems to cost little."""
+        fits, best = self._fits, self._fits.best
+        size = fits.size(best)
+        spare = min(SPARE_PER_MEMBER * size, MOST_SPARE) if size <= SMALL_MODEL else 0
+        runners_up = NO_COLUMNS if self._moves is None else self._moves.runners_up
+        working = prospects.working_set(best.ahead(), fits.penalty, spare, runners_up)
+        block, smaller = Trial(best.ahead().on(working)), removals(best, fits)
+        answers = self._fitting.step(replace(self._request(*smaller), best_step=block))
+        without = [answers[trial] for trial in smaller]
+        return Moves(answers[block], len(best.step), fits, without, was_fitted=fits.done(best))
+
+    def _try_moves(self, moves: Moves, scored: Model) -> bool:
+        """Returns whether that settles the best model. All columns were last scored at `scored`."""
+        fits, task, base = self._fits, self._fits.task, moves.base
+        trials = list(moves.trials(self._fitting.tried, self._early_k))
+        if trials:
+            self._fitting.step(self._request(*trials))
+        to_beat, size = fits.criterion(base, LIKELY_GAIN), fits.size(base)
         if not task.family.quadratic and task.k is None:
-            fitting.queue(combinations(base.ahead(), to_beat, fits))
-        late, enough = self._late, task.rating(to_beat - self._worth_a_cycle(size), size)
+            self._pending = combinations(base.ahead(), to_beat, fits)
+        if not moves.are_sound:
+            return False
 
-        def stays() -> bool:
+        late = self._is_late()
+        worth_a_cycle = task.rating(to_beat - self._gain_worth_a_cycle(size), size)
+
+        def needs_no_cycle() -> bool:
             if fits.best.support == base.support:
                 return base.support == scored.support
-            return late and task.rating(fits.criterion(fits.best), fits.size(fits.best)) > enough
+            return late and fits.rating(fits.best) > worth_a_cycle
 
-        patience = LATE_WAITS if late and fits.inflation == 1 else np.inf
-        while patience and near and stays() and fitting.undecided:
-            fitting.step()
-            patience -= 1
-        return near and stays() and not self._inflation_fell
-
-    def _worth_a_cycle(self, size: int) -> float:
-        doublings = (self._fitting.rounds - self._began - PENALTY_ROUND) / CYCLE_ROUNDS
-        penalties = 2.0 ** min(doublings, np.log2(max(1.0, MOST_WORTH * size)))
-        return penalties * self._fits.task.criterion.penalty * self._fits.inflation
+        # Before the best model counts as settled, the others get the rounds to overtake it.
+        waits = LATE_WAITS if late and fits.inflation == 1 else math.inf
+        while waits and needs_no_cycle() and (self._pending or fits.contenders()):
+            self._fitting.step(self._request())
+            waits -= 1
+        return needs_no_cycle() and not moves.are_outdated(fits.inflation)
 
     def _finish(self) -> bool:
         """Fit the best model and the rest of the path. Returns False if that shows a better one."""
-        fitting, fits, best, late = self._fitting, self._fits, self._fits.best, self._late
-        if self._moves:
-            fitting.queue(self._moves.rest_of_path(fitting.tried, best))
+        fits, best, late = self._fits, self._fits.best, self._is_late()
+        if self._moves is not None:
+            self._pending = list(self._moves.rest_of_path(self._fitting.tried, best))
         relatives = alternatives.candidates(
             self._scores, best.at, fits.task.terms, fits.penalty, fits.noise
         )
-        fitting.finish(FREE_WAITS if fitting.free else int(not late), np.sort(relatives))
-        return late or self._fits.best.support == best.support
+        waits = 0 if late else 1
+        if self._rounds_are_free:
+            waits = FREE_WAITS
+        request = self._request()
+        self._final.run(request.sizes, request.entrants, np.sort(relatives), waits)
+        return late or fits.best.support == best.support
+
+    def _request(self, *entrants: Trial) -> Request:
+        """For the next round, which takes the pending trials with it."""
+        pending, self._pending = self._pending, []
+        return Request(() if self._moves is None else self._moves.path, [*entrants, *pending])
+
+    def _is_late(self) -> bool:
+        return self._fitting.rounds - self._stage_began > EARLY_ROUNDS
+
+    def _gain_worth_a_cycle(self, size: int) -> float:
+        """How far a late cycle must lower the EBIC of a model of this size to earn another."""
+        doublings = (self._fitting.rounds - self._stage_began - ONE_PENALTY_ROUND) / CYCLE_ROUNDS
+        penalties = 2.0 ** min(doublings, np.log2(max(1.0, MOST_WORTH * size)))
+        return penalties * self._fits.task.criterion.penalty * self._fits.inflation

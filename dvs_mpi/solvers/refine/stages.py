@@ -9,69 +9,74 @@ from dvs_mpi.model.queries import Ask
 from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers import outliers
-from dvs_mpi.solvers.path import Path, Report
+from dvs_mpi.solvers.outliers import HeavyTails
 from dvs_mpi.solvers.refine.budget import Budget
-from dvs_mpi.solvers.refine.fitting import fit
-from dvs_mpi.solvers.refine.search import score_pass, search
+from dvs_mpi.solvers.refine.final_fit import fit
+from dvs_mpi.solvers.refine.prospects import score_pass
+from dvs_mpi.solvers.refine.search import search
+from dvs_mpi.solvers.solution import ExactFit, Refined, Report, Solution
 from dvs_mpi.solvers.task import Task
 
-RESCORING = 3  # rounds
+RESCORING = 3  # rounds: for the members' reach, the residuals' tails, and the scores
 FEWEST_TO_WINSORIZE = 3  # rounds: a search's first two, and one for the response as it is
 
 
-def refine(budget: Budget, scores: Scores, start: Model, task: Task, report: Report) -> Path:
+def refine(budget: Budget, scores: Scores, start: Model, task: Task, report: Report) -> Refined:
     """Improve on `start`. `scores` are of the pilot.
 
     A model that lacks some columns leaves heavy tails too. So those at the pilot count only if
     they already sway the scores, and those at the end always do.
     """
-    swayed = outliers.call_for_winsorizing(scores, task) and outliers.sway(scores, task)
-    if not swayed or budget.left < FEWEST_TO_WINSORIZE:
-        path = search(budget, scores, start, task, report)
-        assert path.exact is not None
-        if not outliers.are_heavy(path.exact.tails, task):
-            return path
-        if budget.left < RESCORING + FEWEST_TO_WINSORIZE:
-            return replace(path, converged=False)
-        broad = outliers.broad_part(budget.ask, path.chosen, task, 2 * task.criterion.penalty)
-        scores = rescored(budget.ask, broad, path.dispersion, task)
-        if not outliers.call_for_winsorizing(scores, task):
-            return path
-    path = _winsorized_search(budget, scores, task, report)
-    # Beyond a parabola, the pilot's error alone can make heavy tails.
-    moved = path.chosen.support != scores.model.support or (swayed and not task.family.quadratic)
-    if moved and budget.left >= RESCORING + FEWEST_TO_WINSORIZE:
-        scores = rescored(budget.ask, path.chosen, path.dispersion, task)
-        if not outliers.call_for_winsorizing(scores, task):
-            return search(budget, scores, scores.model, task, report)
-        path = _winsorized_search(budget, scores, task, report)
-    return _as_observed(path, fit(budget, path.chosen, task), scores, task)
-
-
-def _winsorized_search(budget: Budget, scores: Scores, task: Task, report: Report) -> Path:
-    assert scores.outlying is not None
-    winsorized = outliers.winsorized_task(scores, task)
-    part = budget.restated(scores.outlying.winsorizing, spare=1)
-    return search(part, scores.winsorized(), scores.model, winsorized, report)
+    heavy = HeavyTails.of(scores, task)
+    if heavy and heavy.sway_the_scores() and budget.left >= FEWEST_TO_WINSORIZE:
+        # Beyond a parabola, the pilot's error alone can make heavy tails.
+        return _refine_winsorized(budget, heavy, report, recheck=not task.family.quadratic)
+    plain = search(budget, scores, start, task, report)
+    if not outliers.are_heavy(plain.fit.tails, task):
+        return plain
+    if budget.left < RESCORING + FEWEST_TO_WINSORIZE:
+        return plain.unfinished()
+    broad = outliers.broad_part(budget.ask, plain.fit.model, task, 2 * task.criterion.penalty)
+    heavy = HeavyTails.of(rescored(budget.ask, broad, plain.fit.dispersion, task), task)
+    return _refine_winsorized(budget, heavy, report, recheck=False) if heavy else plain
 
 
 def rescored(ask: Ask, model: Model, dispersion: float, task: Task) -> Scores:
-    """At the model, with limits from its own residuals."""
+    """All columns' scores at the model, with limits for winsorizing from its own residuals."""
     tails = ask(Inspection(model, NO_COLUMNS, math.sqrt(dispersion) or 1.0)).tails
-    assert tails is not None
-    return ask(replace(score_pass(model, task), limits=outliers.limits_for(tails, task)))
+    limits = None if tails is None else outliers.limits_for(tails, task)
+    return ask(replace(score_pass(model, task), limits=limits))
 
 
-def _as_observed(search: Path, fitted: Path, scores: Scores, task: Task) -> Path:
-    """The columns and the path of the winsorized search, with the fit to the response itself."""
-    assert search.exact is not None and fitted.exact is not None
-    account = outliers.account(scores, task, search.chosen)
-    scale, effective_size = (
-        fitted.penalty_scale * account.penalty_ratio,
-        task.effective_size(search.chosen),
+def _refine_winsorized(budget: Budget, heavy: HeavyTails, report: Report, recheck: bool) -> Refined:
+    """Search on the winsorized response, and fit the chosen columns to the response itself.
+
+    If the search changes the columns, or if asked to `recheck`, the tails are judged once more at
+    the chosen model, and the search is repeated.
+    """
+    task, found = heavy.task, _winsorized_search(budget, heavy, report)
+    has_moved = found.fit.model.support != heavy.scores.model.support
+    if (has_moved or recheck) and budget.left >= RESCORING + FEWEST_TO_WINSORIZE:
+        scores = rescored(budget.ask, found.fit.model, found.fit.dispersion, task)
+        still_heavy = HeavyTails.of(scores, task)
+        if still_heavy is None:
+            return search(budget, scores, scores.model, task, report)
+        heavy, found = still_heavy, _winsorized_search(budget, still_heavy, report)
+    return _as_observed(found, fit(budget, found.fit.model, task), heavy)
+
+
+def _winsorized_search(budget: Budget, heavy: HeavyTails, report: Report) -> Refined:
+    part = budget.restated(heavy.outlying.winsorizing, spare=1)
+    scores = heavy.scores.winsorized()
+    return search(part, scores, scores.model, heavy.winsorized_task, report)
+
+
+def _as_observed(found: Refined, observed: ExactFit, heavy: HeavyTails) -> Refined:
+    """The winsorized search, with the fit to the response itself and that fit's EBIC."""
+    task, account = heavy.task, heavy.account(found.fit.model)
+    scale = observed.inflation * account.penalty_ratio
+    penalty = task.criterion.total_penalty(task.effective_size(found.fit.model), scale)
+    searched = replace(
+        found.search, criterion=observed.misfit + penalty, penalty_scale=scale, winsorized=account
     )
-    exact = replace(
-        search.exact,
-        criterion=fitted.exact.misfit + task.criterion.total_penalty(effective_size, scale),
-    )
-    return replace(search, exact=exact, penalty_scale=scale, winsorized=account).refitted(fitted)
+    return Solution(searched, observed)

@@ -1,0 +1,54 @@
+"""Which of all columns deserve a place in a cycle's working set, going by their score tests."""
+
+import numpy as np
+
+from dvs_mpi._util.arrays import NO_COLUMNS, Indices, largest, union
+from dvs_mpi.model.score_pass import ScorePass, Scores
+from dvs_mpi.model.terms import Model
+from dvs_mpi.solvers import sizes
+from dvs_mpi.solvers.scores import gains_and_shares, overlapping_terms
+from dvs_mpi.solvers.task import MOST_ANCHORS, Task
+
+MOST_ENTRANTS = 400  # or twice the model's size; a larger block costs more than another cycle
+EXCHANGE_CANDIDATES = 20  # a member seldom has more than a few close relatives
+# A column is hopeful if it would gain more than this share of the penalty, which chance seldom
+# gives, or would recover more than this share of a member's worth in its place.
+HOPEFUL_GAIN = 0.6
+HOPEFUL_SHARE = 0.9
+
+
+def score_pass(model: Model, task: Task) -> ScorePass:
+    """The query that scores all columns at a model, adjusted for its own unless those are many."""
+    anchors = model.columns if task.terms.degrees(model) <= MOST_ANCHORS else task.fixed
+    return ScorePass(model, anchors[: task.anchor_room])
+
+
+class Prospects:
+    """What each column would gain beside a scored model, or in the place of one of its members."""
+
+    def __init__(self, scores: Scores, task: Task) -> None:
+        self._task, self._anchors = task, scores.anchors
+        self._gains, self._shares = gains_and_shares(scores, task)
+        members = task.terms.whole(scores.model.columns)
+        self._gains[members] = self._shares[members] = 0
+        self._overlapping = overlapping_terms(scores, task)
+
+    def working_set(
+        self, model: Model, penalty: float, spare: int = 0, also: Indices = NO_COLUMNS
+    ) -> Indices:
+        """The model's columns, and then those most worth adding to it or exchanging into it.
+
+        It has `spare` more columns than the path needs, and `also` the given ones.
+        """
+        terms = self._task.terms
+        least = max(self._task.reach - terms.size(model), 0) + sizes.SPARE_COLUMNS + spare
+        most = max(MOST_ENTRANTS, 2 * terms.degrees(model))
+        additions = sizes.entrants(self._gains, penalty, least, most)
+        relatives = largest(self._shares, EXCHANGE_CANDIDATES)
+        new = union(self._anchors, additions, relatives, self._overlapping, also)
+        return terms.whole(union(model.columns, np.sort(new)))
+
+    def any_hopeful_outside(self, columns: Indices, penalty: float) -> bool:
+        hopeful = (self._gains > HOPEFUL_GAIN * penalty) | (self._shares > HOPEFUL_SHARE)
+        hopeful[self._overlapping] = True
+        return bool(np.delete(hopeful, columns).any())

@@ -1,0 +1,127 @@
+"""What every setting hands back: the search that chose a model, and that model's fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from typing import Generic, TypeVar
+
+from dvs_mpi._util.arrays import Floats, Mask
+from dvs_mpi.model.outliers import Tails
+from dvs_mpi.model.terms import Model
+
+Report = Callable[[int, float], None]  # is told the best size so far, and its criterion
+Alternatives = dict[int, tuple[tuple[int, float], ...]]  # by member: columns, with correlations
+
+
+@dataclass(frozen=True)
+class PathFit:
+    """One size's model. `loss` and `criterion` are summed over rows."""
+
+    model: Model
+    loss: float
+    criterion: float
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Winsorized:
+    """Under heavy tails, the columns are selected on a winsorized response."""
+
+    model: Model  # the fit to that response
+    inflation: float  # of the noise, by the rows that it changes
+    penalty_ratio: float  # of a term's penalty on that response to the usual one
+    turned_away: tuple[int, ...]  # columns that gain enough only with those rows, the most first
+
+
+@dataclass(frozen=True, kw_only=True)
+class Search:
+    """How the columns were chosen."""
+
+    path: tuple[PathFit, ...]  # by increasing size
+    criterion: float  # of the chosen model
+    history: tuple[float, ...] = ()  # the best criterion after each round of refinement
+    penalty_scale: float = 1.0
+    finished: bool = True  # False if the rounds ran out
+    # By chosen column: the share of the fixed terms' deviance that only its term explains.
+    shares: dict[int, float] = field(default_factory=dict)
+    alternatives: Alternatives = field(default_factory=dict)
+    winsorized: Winsorized | None = None
+    diagnostics: tuple[str, ...] = ()  # why one round may not have been enough
+    warnings: tuple[str, ...] = ()
+
+    def shifted(self, by: float) -> "Search":
+        """With a constant added to the negative log-likelihood, and so to every criterion."""
+        return replace(
+            self,
+            path=tuple(replace(each, criterion=each.criterion + by) for each in self.path),
+            criterion=self.criterion + by,
+            history=tuple(value + by for value in self.history),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit:
+    """The coefficients of some columns. After one round, all of this is approximate."""
+
+    model: Model
+    loss: float  # summed over rows
+    converged: bool
+    dispersion: float = 1.0
+    pearson: float | None = None  # Pearson's statistic
+    null_loss: float | None = None  # of the intercepts alone
+    separating: tuple[int, ...] = ()  # columns whose coefficients have no finite best value
+    overdispersed: bool = False  # the search's `penalty_scale` is then the response's doing alone
+    shape: float | None = None  # of a family that has one
+
+    @property
+    def exact(self) -> "ExactFit | None":
+        """This fit, if it is an exact one."""
+        return self if isinstance(self, ExactFit) else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExactFit(Fit):
+    """A maximum-likelihood fit on all rows. Its arrays follow the order of the model's columns."""
+
+    misfit: float  # the negative log-likelihood
+    inflation: float  # the overdispersion that the fit found, or 1
+    covariance: Floats
+    undetermined: Mask  # columns that are constant in these rows, or combinations of earlier ones
+    sandwich: Floats | None  # the covariance that assumes no model for the noise
+    tails: Tails | None  # of the residuals, if the family can have outliers
+
+    def shifted(self, by: float) -> "ExactFit":
+        """With a constant added to the negative log-likelihood."""
+        return replace(self, misfit=self.misfit + by)
+
+    def without_inference(self) -> Fit:
+        """Only what one round would also report."""
+        return Fit(**{each.name: getattr(self, each.name) for each in fields(Fit)})
+
+
+AnyFit = TypeVar("AnyFit", bound=Fit, covariant=True)
+
+
+@dataclass(frozen=True)
+class Solution(Generic[AnyFit]):
+    search: Search
+    fit: AnyFit
+
+    @property
+    def converged(self) -> bool:
+        return self.search.finished and self.fit.converged
+
+    @property
+    def robust(self) -> Model:
+        """The coefficients that outlying rows do not sway."""
+        return self.fit.model if self.search.winsorized is None else self.search.winsorized.model
+
+    def unfinished(self) -> "Solution[AnyFit]":
+        """Marked as having run out of rounds."""
+        return replace(self, search=replace(self.search, finished=False))
+
+    def shifted(self: "Refined", by: float) -> "Refined":
+        """With a constant added to the negative log-likelihood."""
+        return Solution(self.search.shifted(by), self.fit.shifted(by))
+
+
+Refined = Solution[ExactFit]
