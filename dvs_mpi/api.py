@@ -1,40 +1,23 @@
-"""`dvs_mpi.screen`: the pipeline for arrays that are already in memory, or memory-mapped."""
+"""`dvs_mpi.screen`: the pipeline for tables that are already in memory, or memory-mapped."""
 
 import os
-from collections.abc import Callable, Sequence, Set
-from dataclasses import replace
-from functools import partial
-from itertools import chain
+from collections.abc import Sequence
+from dataclasses import fields, replace
 from typing import Any
 
-import numpy as np
-
 from dvs_mpi._util.atomic import PathLike
-from dvs_mpi._util.names import digest
 from dvs_mpi._util.progress import Progress
-from dvs_mpi.errors import InputError
-from dvs_mpi.families import FAMILIES
-from dvs_mpi.families.values import as_numbers
-from dvs_mpi.frames import (
-    check_order,
-    column_names,
-    covariate_names,
-    read_covariates,
-    read_groups,
-    read_sites,
-    time_and_status,
-    without_column,
-)
-from dvs_mpi.frames.predictors import Predictors
-from dvs_mpi.matrix import as_array
-from dvs_mpi.model.kinds import find_marked, with_smooth
-from dvs_mpi.model.shard import SITE, Dataset, Shard, pilot_sample, split
+from dvs_mpi._util.spelling import errors_in_python, in_python
+from dvs_mpi.io.arguments import read_groups
+from dvs_mpi.io.in_memory import load_tables, open_tables
+from dvs_mpi.io.options import TableOptions
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.parallel.mpi import MpiCommunicator, check_timeout
 from dvs_mpi.parallel.threads import limited_threads
 from dvs_mpi.pipeline import screen_dataset
 from dvs_mpi.result import Result
-from dvs_mpi.settings import DEFAULT_GAMMA, DEFAULT_NOISE_COLUMNS, Settings, check_count
+from dvs_mpi.result.provenance import with_input
+from dvs_mpi.settings import DEFAULT_GAMMA, DEFAULT_NOISE_COLUMNS, Settings, as_tuple
 
 
 def screen(
@@ -66,6 +49,8 @@ def screen(
     gamma: float = DEFAULT_GAMMA,
     event: Any = None,
     names: Sequence[str] | None = None,
+    missing: str = "refuse",
+    missing_codes: Sequence[float | str] | None = None,
     lasso_lambda: float | None = None,
     max_rounds: int | None = None,
     pilot_rows: int | None = None,
@@ -77,230 +62,147 @@ def screen(
 ) -> Result:
     """Select the few columns of `X` that jointly explain `y`.
 
-    `X` is rows by columns: an array of any numeric dtype, a SciPy sparse matrix or a DataFrame.
-    It may also be a list of these, one for each shard; `y`, `weights` and `offset` are then
-    lists too. `shards` cuts a single table into that many, in this process.
+    Parameters
+    ----------
+    X : array, sparse matrix or data frame, or a list of these
+        Rows by columns, from NumPy, SciPy, pandas, Polars or Arrow. Numbers are used in place
+        where they can be. Text and categorical columns are factors, which enter the model whole.
+        A list has one table for each shard, and every argument that has a value for each row is
+        then a list too.
+    y : vector or str
+        The response. It, and every other argument that has a value for each row, may be the name
+        of a column of `X`. That column is then no predictor, and results do not count it.
+        A binomial `y` may have two columns, successes and failures. A Cox `y` may have two
+        columns, the time and the status, as scikit-survival's records do.
+    family : str
+        "gaussian", "binomial", "poisson", "negative-binomial", "gamma", "cox" or "single-index".
+    shards : int, optional
+        Cut a single table into this many parts, in this process. The pilot then has one part's
+        worth of rows.
+    comm : mpi4py communicator, optional
+        Every rank calls `screen` with its own rows and the same options, and gets the same result.
+    k : int, optional
+        Select exactly this many terms. By default the extended BIC chooses.
+    max_k : int, optional
+        Choose among sizes up to this.
+    refine : bool
+        Take more rounds, to search all rows for the best subset and to fit it exactly.
+    as_published : bool
+        Follow the paper of Diao, Qu, Li and Sun to the letter.
+    method : str
+        "dvs", or one of the marginal baselines "pearson", "kendall", "sirs" and "dcor".
+    intercept : bool
+        Whether the model has one.
+    keep : sequence of int or str, optional
+        Predictors that are always in the model, and do not count toward `k`.
+    weights : vector or str, optional
+        Each row counts as this many rows.
+    offset : vector or str, optional
+        Added to each row's linear predictor, such as the logarithm of an exposure.
+    trials : vector or str, optional
+        Binomial: `y` counts successes out of this many.
+    status : vector or str, optional
+        Cox: 1 where `y` is the time of an event, and 0 where it is censored.
+    covariates : data frame, dict of columns or array, optional
+        Always in the model, and reported apart. pandas' rows are joined to `X` on their index.
+    site : vector or str, optional
+        Each row's site. A site has an intercept of its own, or for Cox a baseline hazard.
+    site_effects : bool
+        Make each listed shard a site, numbered from 0.
+    hold_out : float, optional
+        This share of the rows takes no part in the selection. It then gives the coefficients,
+        with valid `intervals` and `p_values`.
+    factors : sequence of int or str, optional
+        Predictors or covariates whose numbers are categories.
+    groups : sequence or dict, optional
+        A label for each predictor, or a dict from predictors to labels or from labels to lists of
+        predictors. Columns with one label enter the model together.
+    smooth : sequence of int or str, optional
+        Predictors or covariates that are always in the model, as natural cubic splines.
+    knots : int, optional
+        Of each spline. The default is 3 to 15, by the number of rows.
+    gamma : float
+        In the extended BIC, each column's penalty is ln N + gamma ln p.
+    event : optional
+        The value of a binomial `y`, or of a status, that is the event. All others are not.
+    names : sequence of str, optional
+        The predictors' names. A data frame has its own.
+    missing : str
+        On a missing value: "refuse" it, "drop" its row, or fill in its column's "mean".
+    missing_codes : sequence of float or str, optional
+        Numbers or words that stand for a missing value, such as -999.
+    lasso_lambda : float, optional
+        The penalty of the pilot's Lasso, for the mean loss and standardised columns.
+    max_rounds : int, optional
+        Stop refining after this many rounds (default 500).
+    pilot_rows : int, optional
+        The most rows that the pilot uses (default 5,000).
+    noise_columns : int
+        How many random columns set a baseline's threshold.
+    seed : int
+        For everything that is random, such as the pilot's rows and the held-out rows.
+    progress : bool
+        Print progress lines to standard error.
+    checkpoint : path, optional
+        Save each round of `refine` in this file, and resume from it.
+    timeout : float, optional
+        A rank that waits this many seconds for the others aborts the job.
 
-    Text and categorical columns are factors, which enter whole; `factors` names numeric codes that
-    are too. `groups` is a label for each column, or a dict from columns to labels or from labels to
-    lists of columns; columns with one label enter together. The `smooth` columns are always in the
-    model, as splines.
+    Returns
+    -------
+    Result
+        The selected columns and the model on them. Read its `warnings`, or print it.
 
-    `covariates` are always in the model: a DataFrame, which is joined on its index if `X` has
-    one, a dict of columns or an array. Text and categorical columns become indicators. A binomial
-    `y` may count successes out of `trials`, or have two columns: successes and failures.
+    Raises
+    ------
+    InputError
+        For bad data or options, on every rank. It is a `ValueError`.
 
-    For the Cox family `y` is the time, and `status` is 1 for an event and 0 for censoring: a value
-    for each row, or the name of a DataFrame's column. `event` names the event in any other coding.
-    `y` may also hold both, as scikit-survival's records of (event, time).
-
-    Each site has an intercept of its own. `site` is a label for each row, or the name of a
-    DataFrame's column. With `site_effects`, each listed shard is a site, numbered from 0.
-
-    `hold_out` is the share of the rows that take no part in the selection, and then give the
-    coefficients, `intervals` and `p_values`.
-
-    With an mpi4py `comm`, every rank calls this with its own rows and the same options, and gets
-    the same result. Bad input raises `InputError`, a `ValueError`, on every rank. A rank
-    that waits `timeout` seconds for the others aborts the job.
-
-    The other options match the command line's; `docs/usage.md` describes them.
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((500, 200))
+    >>> y = X[:, 7] - X[:, 42] + rng.standard_normal(500)
+    >>> result = screen(X, y, refine=True)
+    >>> result.support.tolist(), result.coef.round().tolist()
+    ([7, 42], [1.0, -1.0])
     """
-    world = (
-        Communicator() if comm is None else MpiCommunicator(comm, timeout=check_timeout(timeout))
-    )
-    reporter = Progress(show=progress and world.rank == 0)
-    if status is None:
-        y, status = time_and_status(y)
-    named = {k: v for k, v in {"site": site, "status": status}.items() if isinstance(v, str)}
-
-    def check() -> tuple[Settings, Dataset]:
-        settings = Settings(
-            family=family,
-            method=method,
-            k=k,
-            max_k=max_k,
-            refine=bool(refine),
-            as_published=bool(as_published),
-            intercept=bool(intercept),
-            lasso_lambda=lasso_lambda,
-            gamma=gamma,
-            keep=_as_tuple(keep),
-            event=event,
-            max_rounds=max_rounds,
-            pilot_rows=pilot_rows,
-            noise_columns=noise_columns,
-            seed=seed,
-            hold_out=hold_out,
-            factors=_as_tuple(factors),
-            smooth=_as_tuple(smooth),
-            knots=knots,
-            grouped=groups is not None,
-        )
-        if checkpoint is not None and not refine:
-            raise InputError("checkpoint needs refine, whose rounds it saves")
-        if site_effects and site is not None:
-            raise InputError("give site or site_effects, not both")
-        source = "X" if comm is None else f"rank {world.rank}'s X"
-        if trials is not None and not FAMILIES[family].labelled:
-            raise InputError("trials apply to the binomial family only")
-        beside = {"response": y, "weights": weights, "offset": offset, "trials": trials}
-        notes: list[str] = []
-        read = partial(_shard, settings=settings, names=names, notes=notes)
-        beside |= {"status": status, "covariates": covariates, "site": site}
-        matrix = X
-        for role, name in named.items():
-            matrix, beside[role] = without_column(matrix, name, role)
-        tables, found = _tables(matrix, beside, source, read)
-        dataset = _dataset(tables, found if names is None else names, shards, settings, world)
-        if groups is not None and tables:
-            labels = read_groups(groups, dataset.names, tables[0].design.n_columns)
-            dataset = replace(dataset, groups=labels)
-        called = str(getattr(y, "name", ""))
-        return settings, replace(dataset, warnings=tuple(notes), response_name=called)
-
-    journal = None if checkpoint is None else os.fspath(checkpoint)
-    with world.guarded():
-        settings, dataset = check()
-        if world.size > 1:
-            dataset = _with_names_and_warnings(dataset, world)
-        if site_effects:
-            dataset = _shards_as_sites(dataset, world)
-        with limited_threads(world):
-            result = screen_dataset(dataset, settings, world, reporter, journal)
-    return replace(result, settings=result.settings | named)  # `predict` looks for those columns
+    arguments = dict(locals(), response=y)
+    with errors_in_python():
+        world = Communicator()
+        if comm is not None:
+            world = MpiCommunicator(comm, timeout=check_timeout(timeout))
+        reporter = Progress(show=progress and world.rank == 0)
+        with world.guarded():
+            settings, options = Settings.of(arguments), _table_options(arguments)
+            path = "X" if comm is None else f"rank {world.rank}'s X"
+            tables = open_tables(X, covariates, names, options, path)
+            loaded = load_tables(tables, options, shards, settings, world, reporter)
+            name = y if isinstance(y, str) else str(getattr(y, "name", ""))
+            dataset = replace(loaded.dataset, response_name=name)
+            if groups is not None and tables:
+                labels = read_groups(groups, dataset.names, loaded.n_columns)
+                dataset = replace(dataset, groups=labels)
+            journal = None if checkpoint is None else os.fspath(checkpoint)
+            with limited_threads(world):
+                result = screen_dataset(dataset, settings, world, reporter, journal)
+    result = with_input(result, loaded, _facts_for_predict(options))
+    return replace(result, warnings=tuple(map(in_python, result.warnings)))
 
 
-def _as_tuple(columns: Any) -> tuple[int | str, ...]:
-    if isinstance(columns, Set):
-        columns = sorted(columns, key=str)
-    return () if columns is None else tuple(np.atleast_1d(np.asarray(columns, object)).tolist())
+def _table_options(arguments: dict[str, Any]) -> TableOptions:
+    given: dict[str, Any] = {each.name: arguments.get(each.name) for each in fields(TableOptions)}
+    given |= {name: as_tuple(given[name]) for name in ("factors", "smooth", "missing_codes")}
+    return TableOptions(**given)
 
 
-def _shards_as_sites(dataset: Dataset, comm: Communicator) -> Dataset:
-    counts = comm.gather(0 if dataset.pilot else len(dataset.shards))
-    if sum(counts) < 2:
-        raise InputError(
-            "site_effects makes a site of each listed shard, but X is one table; pass a list of "
-            "tables, or each row's label as `site`"
-        )
-    shards = [
-        replace(
-            shard, covariates={**shard.covariates, SITE: np.broadcast_to(str(at), shard.n_rows)}
-        )
-        for at, shard in enumerate(dataset.shards, sum(counts[: comm.rank]))
-    ]
-    return replace(dataset, shards=shards)
-
-
-def _tables(
-    matrix: Any, vectors: dict[str, Any], source: str, read: Callable[..., Shard]
-) -> tuple[list[Shard], list[str] | None]:
-    """One shard for each table given, and the tables' own column names."""
-    if not isinstance(matrix, list | tuple) or not all(getattr(m, "ndim", 0) == 2 for m in matrix):
-        return [read(matrix, vectors, source)], column_names(matrix)
-    for name, values in vectors.items():
-        if values is not None and (
-            not isinstance(values, list | tuple) or len(values) != len(matrix)
-        ):
-            raise InputError(f"{source} is a list of {len(matrix)} shards, but the {name} is not")
-    tables = []
-    for i, each in enumerate(matrix):
-        own = {name: None if values is None else values[i] for name, values in vectors.items()}
-        tables.append(read(each, own, f"{source}[{i}]"))
-        if column_names(each) != column_names(matrix[0]):
-            raise InputError(
-                f"{source}[{i}]: its columns differ from {source}[0]'s, or their order"
-            )
-    return tables, column_names(matrix[0]) if matrix else None
-
-
-def _shard(
-    matrix: Any,
-    vectors: dict[str, Any],
-    source: str,
-    *,
-    settings: Settings,
-    names: Sequence[str] | None,
-    notes: list[str],
-) -> Shard:
-    """Warnings are added to `notes`."""
-    table, beside = (
-        Predictors(matrix, names, source),
-        covariate_names(vectors["covariates"], source),
-    )
-    factors = find_marked("factors", settings.factors, table.names, table.n_columns, beside)
-    design, kinds = table.read(factors)
-    if vectors["response"] is None:
-        raise InputError(f"{source}: the response is missing")
-    arrays: dict[str, Any] = {}
-    for name, values in vectors.items():
-        if values is None:
-            continue
-        if name == "covariates":
-            labelled = {each: each in factors or None for each in beside}
-            arrays[name], found = read_covariates(values, matrix, design.n_rows, source, labelled)
-            notes += found
-            continue
-        notes += check_order(matrix, values, name, source)
-        if name == "site":
-            labels = read_sites(values, None, design.n_rows, source)
-            arrays["covariates"] = {**arrays.get("covariates", {}), SITE: labels}
-            continue
-        array = as_array(values, f"{source}'s {name}")
-        if (
-            name == "response"
-            and FAMILIES[settings.family].labelled
-            and array.shape[1:] == (2,)
-            and array.dtype.kind in "iuf"
-            and vectors["trials"] is None
-        ):
-            array, arrays["trials"] = array[:, 0], array.sum(axis=1, dtype=np.float64)
-        arrays[name] = array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
-        if arrays[name].shape != (design.n_rows,):
-            raise InputError(
-                f"{source}: {design.n_rows} rows, but the {name} has the shape {array.shape}"
-            )
-    trials = arrays.pop("trials", None)
-    smooth = find_marked("smooth", settings.smooth, table.names, table.n_columns, beside)
-    kinds = with_smooth(kinds, smooth, table.names, arrays.get("covariates", {}))
-    shard = Shard(design, source=source, kinds=kinds, **arrays)
-    return shard if trials is None else shard.out_of(as_numbers(trials, "number of trials", shard))
-
-
-def _dataset(
-    tables: list[Shard],
-    names: Sequence[str] | None,
-    n_shards: int | None,
-    settings: Settings,
-    comm: Communicator,
-) -> Dataset:
-    names = None if names is None else [str(name) for name in names]
-    if n_shards is None:
-        return Dataset(tables, names=names)
-    check_count("shards", n_shards, 1)
-    if comm.size > 1 or len(tables) != 1:
-        if n_shards != comm.size * len(tables):
-            raise InputError(
-                "shards cuts one table in one process; these rows are in shards already"
-            )
-        return Dataset(tables, names=names)
-    table = tables[0]
-    n_shards = max(1, min(n_shards, table.n_rows))
-    sample = pilot_sample(table.n_rows, n_shards, settings.seed, settings.pilot_limit)
-    shards = split(table, n_shards, range(n_shards))
-    return Dataset(shards, table.take_rows(sample), names, sample=sample)
-
-
-def _with_names_and_warnings(dataset: Dataset, comm: Communicator) -> Dataset:
-    """Of all ranks. They compare digests; the names themselves travel only if rank 0 has none."""
-    digests, warnings = zip(*comm.meet((digest(dataset.names), dataset.warnings)), strict=True)
-    named = [(rank, own) for rank, own in enumerate(digests) if own]
-    for rank, own in named:
-        if own != named[0][1]:
-            raise InputError(
-                f"rank {rank}'s columns differ from rank {named[0][0]}'s, or their order"
-            )
-    root = named[0][0] if named else 0
-    names = comm.broadcast(dataset.names, root=root) if root else dataset.names
-    return replace(dataset, names=names, warnings=tuple(chain.from_iterable(warnings)))
+def _facts_for_predict(options: TableOptions) -> dict[str, Any]:
+    """The columns that have roles, and the codes for missing values, which new rows share."""
+    named = {role: name for role, name in options.roles.items() if isinstance(name, str)}
+    facts: dict[str, Any] = {role: named[role] for role in ("site", "status") if role in named}
+    read_as: dict[str, Any] = dict(named)
+    if options.missing_codes:
+        rules = options.cell_rules()
+        read_as["missing_codes"] = [*rules.numbers, *sorted(rules.words)]
+    return facts | {"input": read_as} if read_as else facts

@@ -6,13 +6,11 @@ from functools import partial
 from typing import TypeVar
 
 from dvs_mpi._util.progress import Progress
-from dvs_mpi.families import FAMILIES
 from dvs_mpi.model.local import CACHE_BYTES
 from dvs_mpi.model.preparation import Prepared, agree, compare_shards, prepare
 from dvs_mpi.model.queries import Ask
 from dvs_mpi.model.rounds import Rounds
 from dvs_mpi.model.shard import Dataset
-from dvs_mpi.model.status import with_event
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.result import Result, reporting
 from dvs_mpi.settings import Settings
@@ -45,8 +43,6 @@ def screen_and(
     """
     with comm.guarded():
         with progress.phase("checks"):
-            if settings.event is not None and FAMILIES[settings.family].censored:
-                dataset = with_event(dataset, settings.event, comm)
             dataset, summary = agree(dataset, settings, comm)
         if settings.method != "dvs":
             from dvs_mpi.baselines.aggregate import select_columns

@@ -1,24 +1,30 @@
 """A scikit-learn feature selector. Importing this module needs the `sklearn` extra."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Indices, Mask
+from dvs_mpi._util.atomic import PathLike
+from dvs_mpi._util.spelling import errors_in_python
 from dvs_mpi.api import screen
 from dvs_mpi.errors import InputError
-from dvs_mpi.families.labels import key_of
-from dvs_mpi.frames import time_and_status
-from dvs_mpi.frames.predictors import has_labels
+from dvs_mpi.families.labels import MISSING_WORDS, key_of
+from dvs_mpi.io.arguments import named_columns
+from dvs_mpi.io.columns import Column, library_of, read_column
+from dvs_mpi.io.frames import is_table, open_table
+from dvs_mpi.io.in_memory import is_list_of_tables
+from dvs_mpi.io.responses import status_column, two_columns
 from dvs_mpi.matrix import as_matrix
-from dvs_mpi.settings import DEFAULT_GAMMA
+from dvs_mpi.roles import ROLES
+from dvs_mpi.settings import DEFAULT_GAMMA, DEFAULT_NOISE_COLUMNS
 
 try:
     from sklearn.base import BaseEstimator
     from sklearn.feature_selection import SelectorMixin
-    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+    from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
         'DVSSelector needs scikit-learn 1.6 or later; install it with `pip install ".[sklearn]"` '
@@ -29,20 +35,36 @@ MOST_CLASSES = 50  # whole numbers with more values than this are taken as amoun
 
 
 class DVSSelector(SelectorMixin, BaseEstimator):
-    """Keeps the columns that `dvs_mpi.screen` selects, in one process.
+    """A scikit-learn feature selector that keeps the columns that `dvs_mpi.screen` selects.
 
-    `family="auto"` is Cox given a `status`, binomial for a response with two values, and otherwise
-    Gaussian; more than two classes are refused, and a few whole numbers get a warning. With
-    `screened=True` it keeps the larger candidate set. The other parameters are `screen`'s.
-    After `fit`, `result_` holds the whole `Result`; its warnings are issued as `UserWarning`.
+    It takes everything that `screen` takes: the options here, and whatever has a value for each
+    row in `fit`. Text columns are factors, and come out as they went in.
+
+    Parameters
+    ----------
+    family : str
+        As for `screen`. "auto" is Cox for a time with a status. It is binomial for two values, for
+        trials or for a named `event`, and otherwise Gaussian. It refuses more than two classes
+        without an `event`, and warns of a response with only a few whole numbers.
+    screened : bool
+        Keep the wider set of candidates, `Result.screened`, in place of the selected columns.
+    k, max_k, refine, and the others
+        See `dvs_mpi.screen`.
+
+    Attributes
+    ----------
+    result_ : Result
+        The whole result of `fit`. Its warnings are issued as `UserWarning`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((500, 50))
+    >>> y = 2 * X[:, 3] + rng.logistic(size=500) > 0
+    >>> DVSSelector(refine=True).fit(X, y).get_support(indices=True).tolist()
+    [3]
     """
-
-    # For pickles that lack them.
-    hold_out: float | None = None
-    factors: Sequence[int | str] | None = None
-    groups: Any = None
-    smooth: Sequence[int | str] | None = None
-    knots: int | None = None
 
     def __init__(
         self,
@@ -62,6 +84,21 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         groups: Any = None,
         smooth: Sequence[int | str] | None = None,
         knots: int | None = None,
+        event: Any = None,
+        as_published: bool = False,
+        method: str = "dvs",
+        site_effects: bool = False,
+        names: Sequence[str] | None = None,
+        missing: str = "refuse",
+        missing_codes: Sequence[float | str] | None = None,
+        lasso_lambda: float | None = None,
+        max_rounds: int | None = None,
+        pilot_rows: int | None = None,
+        noise_columns: int = DEFAULT_NOISE_COLUMNS,
+        progress: bool = False,
+        checkpoint: PathLike | None = None,
+        comm: Any = None,
+        timeout: float | None = None,
     ) -> None:
         self.family = family
         self.k = k
@@ -78,6 +115,25 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         self.groups = groups
         self.smooth = smooth
         self.knots = knots
+        self.event = event
+        self.as_published = as_published
+        self.method = method
+        self.site_effects = site_effects
+        self.names = names
+        self.missing = missing
+        self.missing_codes = missing_codes
+        self.lasso_lambda = lasso_lambda
+        self.max_rounds = max_rounds
+        self.pilot_rows = pilot_rows
+        self.noise_columns = noise_columns
+        self.progress = progress
+        self.checkpoint = checkpoint
+        self.comm = comm
+        self.timeout = timeout
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier version lacks the newer parameters."""
+        super().__setstate__(DVSSelector().get_params() | state)
 
     def fit(
         self,
@@ -90,71 +146,125 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         status: Any = None,
         covariates: Any = None,
         site: Any = None,
+        weights: Any = None,
     ) -> "DVSSelector":
-        if status is None:
-            y, status = time_and_status(y)
-        # scikit-learn's checks strip masks and indexes, and trust a sparse matrix's indices.
-        if hasattr(X, "tocsr") and X.ndim == 2:
-            as_matrix(X)
-        if has_labels(X):  # which scikit-learn would make numbers, or refuse
-            validate_data(self, X, y, skip_check_array=True)
-            checked = X, column_or_1d(y, warn=True)
-        else:
-            checked = validate_data(self, X, y, accept_sparse="csr", ensure_min_samples=2)
-        categorical = str(getattr(y, "dtype", "")) == "category"
-        X, y = (
-            given if _has_labels_or_mask(given) and not hasattr(plain, "tocsr") else plain
-            for given, plain in zip((X, y), checked, strict=True)
-        )
-        options = self.get_params()
+        """Select the columns.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame, or a list of these
+        y : vector
+            Survival data may come as two columns, a time and a status, in either order: as
+            scikit-survival's records, a data frame, an array or a tuple.
+        sample_weight : vector or str, optional
+            scikit-learn's name for `weights`.
+        offset, trials, status, covariates, site, weights
+            See `dvs_mpi.screen`. A column of `X` that one of these names is never kept.
+
+        Returns
+        -------
+        DVSSelector
+            Itself.
+        """
+        given = {name: value for name, value in locals().items() if name in (*ROLES, "covariates")}
+        if sample_weight is not None:
+            if weights is not None:
+                raise InputError("give sample_weight or weights, not both")
+            given["weights"] = sample_weight
+        options = self.get_params(deep=False)
         del options["screened"]
-        if self.family == "auto" and status is not None:
-            options["family"] = "cox"
-        elif self.family == "auto":
-            grouped = trials is not None
-            options["family"] = "binomial" if grouped else _family_for(checked[1], categorical)
-        beside = {"offset": offset, "trials": trials, "covariates": covariates, "site": site}
-        beside["status"] = status
-        names = getattr(self, "feature_names_in_", None)
-        if names is not None:
-            names = names[self._predictors(beside)]
-        self.result_ = screen(X, y, weights=sample_weight, names=names, **beside, **options)
+        with errors_in_python():
+            X, y = self._validated(X, y)
+            if self.family == "auto":
+                options["family"] = _family_for(X, y, given, self.event)
+        self.result_ = screen(X, y, **given, **options)
         for warning in self.result_.warnings:
             warnings.warn(warning, UserWarning, stacklevel=2)
         return self
+
+    def _validated(self, X: Any, y: Any) -> tuple[Any, Any]:
+        """Plain arrays get scikit-learn's usual checks. These would strip masks and indexes, and
+        refuse text, so `screen` alone checks anything else.
+        """
+        if hasattr(X, "tocsr") and X.ndim == 2:
+            as_matrix(X)  # scikit-learn trusts a sparse matrix's indices
+        is_list = is_list_of_tables(X) and len(X) > 0
+        if is_list or not (_is_plain(X) and self.missing == "refuse"):
+            validate_data(self, X[0] if is_list else X, y, skip_check_array=True)
+            return X, y
+        checks = {"accept_sparse": "csr", "ensure_min_samples": 2}
+        if y is None or (_is_plain(y) and not _has_two_columns(y)):
+            return validate_data(self, X, y, **checks)
+        return validate_data(self, X, **checks), y
 
     def _get_support_mask(self) -> Mask:
         check_is_fitted(self, "result_")
         mask = np.zeros(self.n_features_in_, dtype=bool)
         chosen = self.result_.screened if self.screened else self.result_.support
-        mask[self._predictors(self.result_.settings)[chosen]] = True
+        mask[self._predictors()[chosen]] = True
         return mask
 
-    def _predictors(self, roles: Mapping[str, Any]) -> Indices:
-        """The places of X's columns, but for those that are named as the site or the status."""
-        taken = [roles[role] for role in ("site", "status") if isinstance(roles.get(role), str)]
+    def _predictors(self) -> Indices:
+        """The places of X's columns, but for those that have another role."""
+        settings = self.result_.settings
+        named = {role: settings.get(role) for role in ("site", "status")} | settings.get(
+            "input", {}
+        )
+        taken = {named.get(role) for role in ROLES} - {None}
         names = getattr(self, "feature_names_in_", [None] * self.n_features_in_)
-        return np.flatnonzero([name not in taken for name in names])
+        places = np.flatnonzero([name not in taken for name in names])
+        if len(places) != self.result_.n_columns:
+            raise InputError("to name a role's column, X must be a frame with text for names")
+        return places
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing != "refuse"
         tags.target_tags.required = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
 
-def _has_labels_or_mask(values: Any) -> bool:
-    return hasattr(values, "iloc") or np.ma.is_masked(values)
+def _is_plain(values: Any) -> bool:
+    """Whether it is a sparse matrix, or an array or a list without a mask or text."""
+    if hasattr(values, "tocsr"):
+        return True
+    if library_of(values) or is_table(values) or np.ma.is_masked(values):
+        return False
+    array = np.asarray(values)
+    if array.dtype.kind == "O":
+        return not any(isinstance(cell, str | bytes) for cell in array.flat)
+    return array.dtype.kind not in "UST"
 
 
-def _family_for(y: np.ndarray, categorical: bool) -> str:
-    values = sorted(set(map(key_of, np.unique(y.astype(str) if y.dtype == object else y))), key=str)
+def _has_two_columns(y: Any) -> bool:
+    shape = np.asarray(y).shape
+    return len(shape) == 2 and shape[0 if isinstance(y, tuple) else 1] == 2
+
+
+def _family_for(X: Any, y: Any, given: dict[str, Any], event: Any) -> str:
+    """The family that "auto" stands for."""
+    if given["status"] is not None:
+        return "cox"
+    is_list = is_list_of_tables(X)
+    tables = list(X) if is_list else [X]
+    responses = list(y) if is_list and isinstance(y, list | tuple) else [y] * len(tables)
+    pair = two_columns(responses[0], open_table(tables[0], "X").n_rows)
+    if pair is not None:
+        if status_column(pair) is None:
+            raise InputError("y has two columns, and neither is clearly a status; name the family")
+        return "cox"
+    if given["trials"] is not None or event is not None:
+        return "binomial"
+    columns = [_response(table, each) for table, each in zip(tables, responses, strict=False)]
+    values = {key_of(value) for column in columns for value in np.unique(column.values())}
+    values -= MISSING_WORDS
     if len(values) == 2:
         return "binomial"
     words = any(isinstance(value, str) for value in values)
-    advice = "select for one class at a time, as with `y == label`"
-    if len(values) > 2 and (words or categorical or y.dtype.kind in "US"):
+    advice = "select for one class against the rest, with event="
+    if len(values) > 2 and (words or columns[0].categorical or columns[0].is_text):
         raise InputError(f"y has {len(values)} classes, but a family takes at most two; {advice}")
     if 2 < len(values) <= MOST_CLASSES and not words and all(float(v).is_integer() for v in values):
         warnings.warn(
@@ -164,3 +274,9 @@ def _family_for(y: np.ndarray, categorical: bool) -> str:
             stacklevel=3,
         )
     return "gaussian"
+
+
+def _response(table: Any, y: Any) -> Column:
+    if isinstance(y, str):
+        y = dict(named_columns(table, "X")).get(y, [])  # `screen` refuses an unknown name
+    return read_column(named_columns(y, "y")[0][1], "y")

@@ -1,11 +1,16 @@
 """The choices that define a run."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping, Set
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
 
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES
+from dvs_mpi.roles import flag_of
 
 FAMILY_NAMES = tuple(FAMILIES)
 BASELINES = ("pearson", "kendall", "sirs", "dcor")
@@ -45,26 +50,38 @@ class Settings:
     knots: int | None = None
     grouped: bool = False  # the groups themselves are the data set's
 
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Settings":
+        """From the command line's options or `screen`'s arguments, which have the same names."""
+        given = {each.name: options[each.name] for each in fields(cls) if each.name in options}
+        given |= {name: as_tuple(given.get(name)) for name in ("keep", "factors", "smooth")}
+        given |= {n: bool(given[n]) for n in ("refine", "as_published", "intercept") if n in given}
+        given["grouped"] = options.get("groups") is not None
+        settings = cls(**given)
+        if options.get("checkpoint") is not None and not settings.refine:
+            raise InputError("--checkpoint needs --refine, whose rounds it saves")
+        return settings
+
     def __post_init__(self) -> None:
         for name, choices in (("family", tuple(FAMILIES)), ("method", METHODS)):
             if getattr(self, name) not in choices:
                 raise InputError(
-                    f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}"
+                    f"--{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}"
                 )
         least = {"k": 0, "max_k": 1, "max_rounds": 1, "pilot_rows": 1, "noise_columns": 1}
         for name, bound in {**least, "seed": 0, "knots": 2}.items():
             if getattr(self, name) is not None or name in ("seed", "noise_columns"):
-                check_count(name, getattr(self, name), bound)
+                check_count(flag_of(name), getattr(self, name), bound)
         if not isinstance(self.gamma, Real) or not 0 <= self.gamma < math.inf:
-            raise InputError(f"gamma must be a number, 0 or more, not {self.gamma!r}")
+            raise InputError(f"--gamma must be a number, 0 or more, not {self.gamma!r}")
         if self.lasso_lambda is not None and not (
             isinstance(self.lasso_lambda, Real) and 0 < self.lasso_lambda < math.inf
         ):
-            raise InputError(f"lambda must be a positive number, not {self.lasso_lambda!r}")
+            raise InputError(f"--lambda must be a positive number, not {self.lasso_lambda!r}")
         if self.hold_out is not None and not (
             isinstance(self.hold_out, Real) and 0 < self.hold_out < 1
         ):
-            raise InputError(f"hold_out must be a share between 0 and 1, not {self.hold_out!r}")
+            raise InputError(f"--hold-out must be a share between 0 and 1, not {self.hold_out!r}")
         self._check_combinations()
 
     def _check_combinations(self) -> None:
@@ -80,34 +97,32 @@ class Settings:
         if self.knots is not None and not self.smooth:
             raise InputError("--knots needs --smooth")
         if (self.knots or 0) > MOST_KNOTS:
-            raise InputError(f"knots is limited to {MOST_KNOTS}, not {self.knots}")
+            raise InputError(f"--knots is limited to {MOST_KNOTS}, not {self.knots}")
         beyond_paper = {
-            "factor": bool(self.factors),
-            "smooth": bool(self.smooth),
-            "groups": self.grouped,
-            "keep": bool(self.keep),
-            "gamma": self.gamma != DEFAULT_GAMMA,
-            "hold_out": self.hold_out is not None,
+            "--factor": bool(self.factors),
+            "--smooth": bool(self.smooth),
+            "--groups": self.grouped,
+            "--keep": bool(self.keep),
+            "--gamma": self.gamma != DEFAULT_GAMMA,
+            "--hold-out": self.hold_out is not None,
         }
-        for name, used in (("intercept", not self.intercept), ("method", self.method != "dvs")):
-            if used and name in family.excludes:
-                option = (
-                    "leaving out the intercept" if name == "intercept" else f"method {self.method}"
-                )
+        method = f"--method {self.method}"
+        for name, option in (("intercept", "--no-intercept"), ("method", method)):
+            if getattr(self, name) != getattr(Settings, name) and name in family.excludes:
                 _refuse({option: True}, f"the {family.name} family: {family.excludes[name]}")
         if self.as_published:
             beyond_paper[f"the {family.name} family"] = not family.published
-            _refuse(beyond_paper, "as_published, which follows the paper to the letter")
+            _refuse(beyond_paper, "--as-published, which follows the paper to the letter")
         if self.method != "dvs":
             model_only = {
-                "refine": self.refine,
-                "as_published": self.as_published,
-                "max_k": self.max_k is not None,
-                "lambda": self.lasso_lambda is not None,
-                "pilot_rows": self.pilot_rows is not None,
-                "leaving out the intercept": not self.intercept,
+                "--refine": self.refine,
+                "--as-published": self.as_published,
+                "--max-k": self.max_k is not None,
+                "--lambda": self.lasso_lambda is not None,
+                "--pilot-rows": self.pilot_rows is not None,
+                "--no-intercept": not self.intercept,
             }
-            _refuse(beyond_paper | model_only, f"method {self.method}, which fits no model")
+            _refuse(beyond_paper | model_only, f"{method}, which fits no model")
 
     @property
     def pilot_limit(self) -> int | None:
@@ -119,6 +134,13 @@ class Settings:
     @property
     def largest_k(self) -> int:
         return self.k if self.k is not None else self.max_k or DEFAULT_MAX_K
+
+
+def as_tuple(values: Any) -> tuple[Any, ...]:
+    """From None, one value, or any collection of them."""
+    if isinstance(values, Set):
+        values = sorted(values, key=str)
+    return () if values is None else tuple(np.atleast_1d(np.asarray(values, object)).tolist())
 
 
 def check_count(name: str, value: object, least: int) -> None:

@@ -170,8 +170,8 @@ def test_predict_names_a_level_that_it_has_not_seen():
     result = screen(x, y)
     for new, message in [
         (x.replace("green", "teal"), "row 200: column 'colour' has the level 'teal'"),
-        (x.replace("green", None), "row 200: 'colour' is missing"),
-        (x.assign(v4=["1", "one"] * 450), "row 1: column 'v4' holds the label 'one'"),
+        (x.replace("green", None), "row 200: column 'colour' is missing"),
+        (x.assign(v4=["1", "one"] * 450), "row 1: column 'v4' holds the text 'one'"),
     ]:
         with pytest.raises(InputError, match=message):
             result.predict(new)

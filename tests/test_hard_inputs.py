@@ -7,7 +7,7 @@ from helpers import FAMILIES, make_data, reference_fit
 from scipy import sparse
 
 import dvs_mpi
-from dvs_mpi.model.shard import pilot_sample
+from dvs_mpi.model.pilot_rows import pilot_sample
 from dvs_mpi.study.methods import DVS_SETTINGS
 
 every_setting = pytest.mark.parametrize("setting", DVS_SETTINGS.values(), ids=DVS_SETTINGS)
@@ -151,7 +151,7 @@ def test_counts_over_many_orders_of_magnitude(seed):
     refined = dvs_mpi.screen(x, y, "poisson", shards=10, refine=True)
     assert refined.support.tolist() == [0, 1, 2, 3]
     once = dvs_mpi.screen(x, y, "poisson", shards=10)
-    assert once.support.tolist() == [0, 1, 2, 3] or "--refine" in once.warnings[-1]
+    assert once.support.tolist() == [0, 1, 2, 3] or "refine=True" in once.warnings[-1]
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -207,7 +207,7 @@ REFUSED = [
     ({"X": changed(X, (4, 2), "tall")}, "column 2.*'tall'"),
     ({"X": X * 1j}, "real numbers"),
     ({"X": X[:, 0]}, "rows by columns"),
-    ({"X": X[:, :0]}, "no predictor columns"),
+    ({"X": X[:, :0]}, "no columns are left"),
     ({"X": X[:0], "y": Y[:0]}, "no rows"),
     ({"X": [X[:50], X[50:, :4]], "y": [Y[:50], Y[50:]], "shards": None}, r"X\[1\]: 4 columns"),
     ({"y": Y[1:]}, "100 rows, but the response"),
@@ -235,7 +235,7 @@ REFUSED = [
     ({"shards": 0}, "whole number"),
     ({"gamma": -1}, "gamma"),
     ({"refine": True, "as_published": True}, "exclude"),
-    ({"max_rounds": 3}, "needs --refine"),
+    ({"max_rounds": 3}, "max_rounds needs refine=True"),
     ({"method": "pearson", "refine": True}, "fits no model"),
 ]
 

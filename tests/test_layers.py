@@ -12,11 +12,11 @@ from dvs_mpi.families import FAMILIES
 # A part may import itself and those in earlier layers.
 LAYERS = [
     {"errors"},
-    {"_util"},
+    {"_util", "roles"},
     {"families", "matrix"},
     {"settings", "parallel"},
     {"model"},
-    {"solvers", "baselines", "checkpoint", "io", "frames"},
+    {"solvers", "baselines", "checkpoint", "io"},
     {"result"},
     {"pipeline"},
     {"api"},
@@ -67,7 +67,7 @@ def test_there_is_no_cycle():
 
 def test_the_core_never_imports_io():
     users = {part_of(m) for m, others in GRAPH.items() if "io" in map(part_of, others)}
-    assert users == {"io", "study", "cli"}
+    assert users == {"io", "result", "api", "selector", "study", "cli"}
 
 
 @pytest.mark.parametrize("part", ["solvers", "model"])

@@ -111,7 +111,7 @@ def test_predict_refuses_what_it_would_get_wrong():
     result, name = dvs_mpi.screen(frame, y, offset=np.full(600, 0.1)), f"v{support[0]}"
     faults = {
         "fitted with an offset": (frame, None),
-        "39 columns": (x[:, 1:], 0),
+        "39 predictors": (x[:, 1:], 0),
         f"lacks the model's '{name}'": (frame.rename(columns={name: name.upper()}), 0),
         "more than one column": (pd.concat([frame, frame[name]], axis=1), 0),
         f"row 0: '{name}' is missing": (frame.assign(**{name: np.nan}), 0),

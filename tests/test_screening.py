@@ -109,10 +109,10 @@ def test_fixed_k_max_k_and_the_screened_set(setting):
     swept = dvs_mpi.screen(x, y, shards=3, max_k=12, **setting)
     assert set(swept.screened) == set(swept.support) | set(swept.path[-1].support)
     assert swept.path[-1].k == 12
-    assert not any("--max-k" in warning for warning in swept.warnings)
+    assert not any("max_k" in warning for warning in swept.warnings)
     capped = dvs_mpi.screen(x, y, shards=3, max_k=2, **setting)
     assert len(capped.support) == 2
-    assert any("is at --max-k" in warning for warning in capped.warnings)
+    assert any("is at max_k" in warning for warning in capped.warnings)
 
 
 @every_family
@@ -168,7 +168,7 @@ def test_a_doubtful_answer_suggests_refinement_and_a_clear_one_does_not():
     xs = [rows + rng.normal(size=600) for rows in np.split(x, 10)]
     ys = [0.25 * rows[:, :8].sum(axis=1) + rng.normal(size=200) for rows in xs]
     (warning,) = dvs_mpi.screen(xs, [each - each.mean() for each in ys]).warnings
-    assert "differ from the other rows" in warning and "--refine" in warning
+    assert "differ from the other rows" in warning and "refine=True" in warning
     assert dvs_mpi.screen(xs, ys, refine=True).support.tolist() == list(range(8))
 
 

@@ -37,7 +37,7 @@ def test_the_screened_set_and_the_results_warnings():
     x, y, support = make_data("poisson")
     kept = DVSSelector("poisson", max_k=8, screened=True).fit(x, y).get_support(indices=True)
     assert len(kept) == 8 and set(support) < set(kept)
-    with pytest.warns(UserWarning, match="max-k"):
+    with pytest.warns(UserWarning, match="max_k"):
         DVSSelector("poisson", max_k=2).fit(x, y)
 
 

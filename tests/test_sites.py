@@ -73,7 +73,9 @@ def test_one_round_finds_the_columns(family, n_columns, way):
         xs, ys, sites = (np.array_split(each, 4) for each in (x, y, LABELS))
         result = dvs_mpi.screen(xs, ys, family, site=sites)
     assert (result.support.tolist(), result.rounds) == (TRUE, 1)
-    assert not [each for each in result.warnings if "--refine" not in each and "learnt" not in each]
+    assert not [
+        each for each in result.warnings if "refine=True" not in each and "learnt" not in each
+    ]
     np.testing.assert_allclose(result.coef, with_indicators(family, x, y).params[6:], rtol=0.15)
 
 
@@ -96,8 +98,8 @@ def test_a_site_without_events_is_named_and_changes_nothing(family, refine, tmp_
 @pytest.mark.parametrize("refine", [False, True])
 def test_unlike_shards_get_the_advice_and_not_that_to_refine(family, refine):
     warnings = dvs_mpi.screen(*make_sites(family), family, refine=refine).warnings
-    assert sum("--site-effects" in each for each in warnings) == 1
-    assert not any("--refine" in each for each in warnings)
+    assert sum("site_effects=True" in each for each in warnings) == 1
+    assert not any("refine=True" in each for each in warnings)
 
 
 @every_family
@@ -230,7 +232,7 @@ def test_numeric_labels_and_a_missing_one_in_a_file(tmp_path, capsys):
     assert np.corrcoef(result.predict(frame), frame.y)[0, 1] > 0.85
     frame.assign(lab=frame.lab.where(frame.index != 4)).to_csv(words[1], index=False)
     assert main(words) == 2
-    assert "line 6: the site is missing" in capsys.readouterr().err
+    assert "line 6: column 'lab' is missing" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("rows", "named"), [(20, False), (600, True)])

@@ -1,17 +1,23 @@
 """Categories' labels: holding them as numbers, and telling them from other text."""
 
+import datetime
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats
+from dvs_mpi._util.names import clean
 from dvs_mpi._util.text import is_number
 
-WHOLE = re.compile(r"[+-]?[0-9]+(?=\.0*$)")
+MISSING_LEVEL = "(missing)"
+LONGEST_CODE = 2**53  # from here on, whole numbers share a float64
+WHOLE = re.compile(r"[+-]?[0-9]+(?=(\.0)?$)")
+ISO_TIME = re.compile(r"([0-9]{4}-[0-9]{2}-[0-9]{2})t?([0-9:.]*)(z|[+-][0-9:]+)?")
 # Numbers as people write them: 12%, $5, (0.7), <0.01, 1,5.
 AMOUNT = re.compile(r"[($€£¥~<\s+\-\u2212]*[0-9.,' ]*[0-9][\s%)$€£*]*")
 MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -58,10 +64,84 @@ def number_label(value: float) -> str:
     )
 
 
+def label_of(cell: Any) -> str:
+    """Any object as a label, with '' for a missing value."""
+    if isinstance(cell, str | bytes):
+        return str.__str__(cell) if isinstance(cell, str) else cell.decode(errors="replace")
+    if isinstance(cell, float | np.floating):
+        return number_label(float(cell))
+    if cell is None or str(cell) in ("<NA>", "NaT", "NaN"):
+        return ""
+    if isinstance(cell, datetime.datetime) and cell.tzinfo is None:
+        cell = np.datetime64(cell.isoformat())
+    if isinstance(cell, np.datetime64):
+        return str(np.datetime_as_string(cell, unit="auto"))
+    return str(cell)
+
+
+def labels_of(cells: np.ndarray) -> np.ndarray:
+    """`label_of` for each cell of a vector."""
+    if cells.dtype.kind == "U":
+        return cells
+    if cells.dtype.kind == "O":
+        return np.array(list(map(label_of, cells.tolist())), dtype=str)
+    distinct, which = np.unique(cells, return_inverse=True)
+    return np.array(list(map(label_of, distinct)), dtype=str)[which]
+
+
 def without_point(word: str) -> str:
     """`3` for `3.0`, which is how a column of codes is written once it has a missing value."""
     whole = WHOLE.match(word)
     return whole[0] if whole else word
+
+
+def written_as_floats(labels: Collection[str]) -> bool:
+    """Whether a text file's labels are numbers, whose final `.0` says nothing.
+
+    Codes such as 250, 250.0 and 401.9 are not: there it tells two of them apart.
+    """
+    if not all(map(is_number, labels)):
+        return False
+    return all(map(WHOLE.match, labels)) or not two_spellings(list(labels))
+
+
+def matching_level(label: str, levels: Collection[str]) -> str | None:
+    """The level of a fitted model that a label stands for, if there is just one.
+
+    A table loses spellings on its way through formats: padding goes, and 007, TRUE or a date come
+    back in a program's own spelling. Two spellings that were both typed are two labels.
+    """
+    if label in levels:
+        return label
+    found = [level for level in levels if clean(level) == clean(label)]
+    form = _value_form(label)
+    if not found and form is not None:
+        found = [level for level in levels if _value_form(level) == form]
+        if is_number(label) and not _is_computed(label):
+            all_numbers = all(is_number(level) or level == MISSING_LEVEL for level in levels)
+            found = [
+                level
+                for level in found
+                if not is_number(level) or (all_numbers and _is_computed(level))
+            ]
+    return found[0] if len(found) == 1 else None
+
+
+def _is_computed(number: str) -> bool:
+    """Whether it is spelt as a program that holds it as a number would."""
+    return number in (number_label(float(number)), str(_value_form(number)))
+
+
+def _value_form(label: str) -> Decimal | str | None:
+    """Equal for two spellings of one number, truth value or time. None for any other label."""
+    plain = "".join(label.lower().split())
+    if time := ISO_TIME.fullmatch(plain):
+        zone = (time[3] or "").replace("z", "+0000").replace(":", "")
+        return f"{time[1]} {re.sub('[:.]', '', time[2]).rstrip('0')} {zone}"
+    plain = {"true": "1", "false": "0"}.get(plain, plain)
+    if not is_number(plain) or not math.isfinite(float(plain)):
+        return None
+    return Decimal(plain if abs(float(plain)) >= LONGEST_CODE else number_label(float(plain)))
 
 
 def is_amount(word: str) -> bool:

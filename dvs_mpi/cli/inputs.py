@@ -3,7 +3,9 @@
 import argparse
 from dataclasses import fields
 
+from dvs_mpi._util.text import is_number
 from dvs_mpi.io.options import FORMATS, MISSING_POLICIES, InputOptions
+from dvs_mpi.roles import ROLES, Holds, flag_of
 
 DELIMITER_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 WHERE = "COLUMN|FILE"
@@ -23,16 +25,13 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True
         "A COLUMN is a name, or a position from 0 (-1 is the last). Where FILE is shown, "
         "FILE:COLUMN works too.",
     ).add_argument
-    if fitting:
-        add("--response", metavar=WHERE, help="default: the column or array named y, or the like")
-        add("--weights", metavar=WHERE, help="a weight for each row")
-        add("--trials", metavar=WHERE, help="binomial: the response counts successes out of these")
-        add("--status", metavar=WHERE, help="cox: 1 where the time is an event's, 0 if censored")
-    else:
-        add("--response", metavar="COLUMN", help="not needed; left out if matching by position")
-        add("--status", metavar="COLUMN", help="likewise")
-    add("--offset", metavar=WHERE, help="added to each row's linear predictor")
-    add("--exposure", metavar=WHERE, help="time or size at risk; its log is the offset")
+    for role, spec in ROLES.items():
+        if fitting or spec.predicts:
+            add(flag_of(role), metavar=WHERE, help=spec.help)
+        elif spec.holds is Holds.OUTCOMES:
+            add(
+                flag_of(role), metavar="COLUMN", help="not needed; left out if matching by position"
+            )
     add(
         "--covariates",
         action="append",
@@ -41,9 +40,8 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True
         help="columns that are always in the model, from a file that is joined by ID; or A,B for "
         "the data's own, such as AnnData's obs. May be repeated",
     )
-    add("--site", metavar=WHERE, help="each row's site, which has an intercept of its own")
     if fitting:
-        add("--site-effects", action="store_true", help="the same, with each file as a site")
+        add("--site-effects", action="store_true", help="give each file an intercept, as a site")
         add(
             "--factor",
             dest="factors",
@@ -81,10 +79,10 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True
         "--missing-codes",
         action="extend",
         nargs="+",
-        type=float,
+        type=lambda code: float(code) if is_number(code) else code,
         default=[],
-        metavar="NUMBER",
-        help="numbers that stand for a missing value, such as -999",
+        metavar="CODE",
+        help="numbers or words that stand for a missing value, such as -999",
     )
 
     add = parser.add_argument_group("file format", "Found from the file unless given.").add_argument

@@ -1,7 +1,6 @@
 """The arguments that say how to select, shared by `screen` and `demo`."""
 
 import argparse
-from dataclasses import fields
 
 from dvs_mpi.settings import (
     DEFAULT_GAMMA,
@@ -93,7 +92,4 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def settings_from(args: argparse.Namespace, family: str) -> Settings:
-    given = {f.name: getattr(args, f.name) for f in fields(Settings) if hasattr(args, f.name)}
-    given |= {name: tuple(given.get(name, ())) for name in ("keep", "factors", "smooth")}
-    given.update(family=family, grouped=bool(getattr(args, "groups", None)))
-    return Settings(**given)
+    return Settings.of(vars(args) | {"family": family})

@@ -7,8 +7,6 @@ import sys
 from dataclasses import asdict, replace
 from functools import partial
 
-import numpy as np
-
 from dvs_mpi._util.atomic import check_writable, own_descriptor
 from dvs_mpi._util.progress import Progress
 from dvs_mpi._util.text import printable
@@ -18,11 +16,10 @@ from dvs_mpi.cli.output import publish, refuse_input_as_output
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.groups import read_groups
 from dvs_mpi.io.loading import Loaded, load_dataset
-from dvs_mpi.io.options import InputOptions
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.pipeline import screen_and
 from dvs_mpi.result import Result
-from dvs_mpi.result.effects import selected_variants
+from dvs_mpi.result.provenance import with_input
 from dvs_mpi.settings import FAMILY_NAMES
 
 
@@ -51,8 +48,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, comm: Communicator) -> None:
     progress = Progress(show=comm.rank == 0)
     settings, options = settings_from(args, args.family), input_options(args)
-    if args.checkpoint is not None and not settings.refine:
-        raise InputError("--checkpoint needs --refine, whose rounds it saves")
     given = {"--out": args.out, "--score-file": args.score_file, "--checkpoint": args.checkpoint}
     outputs = {flag: path for flag, path in given.items() if path is not None and comm.rank == 0}
     for path in outputs.values():
@@ -75,9 +70,11 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
     def finish(result: Result) -> None:
         if count := result.settings.get("resumed_rounds"):
             print(f"dvs-mpi: {count} rounds came from the checkpoint", file=sys.stderr, flush=True)
-        if args.groups:
-            result = replace(result, settings=result.settings | {"groups": args.groups})
-        _publish(_with_input(result, loaded, options, comm.size), args)
+        facts = {"groups": args.groups} if args.groups else {}
+        facts |= {"shards": loaded.n_shards, "ranks": comm.size}
+        _publish(
+            with_input(result, loaded, facts | {"input": asdict(options) | loaded.spellings}), args
+        )
 
     if "--checkpoint" in outputs:
         signal.signal(signal.SIGTERM, partial(_stop, args.checkpoint))
@@ -90,28 +87,6 @@ def _stop(checkpoint: str, number: int, _: object) -> None:
     os.write(2, text.encode(errors="replace"))
     signal.signal(number, signal.SIG_DFL)
     signal.raise_signal(number)
-
-
-def _with_input(result: Result, loaded: Loaded, options: InputOptions, n_ranks: int) -> Result:
-    means = None if loaded.fill_values is None else loaded.fill_values[result.support]
-    variants = None
-    if loaded.variants is not None and means is not None:
-        variants = selected_variants(loaded.variants.take(result.support), means)
-    if means is not None:  # the mean of a factor's codes stands for nothing
-        means = np.where(np.isin(result.support, result.factors), np.nan, means)
-    return replace(
-        result,
-        rounds=result.rounds + loaded.rounds,
-        bytes=result.bytes + loaded.bytes,
-        fill_values=means,
-        variants=variants,
-        settings={
-            **result.settings,
-            "shards": loaded.n_shards,
-            "ranks": n_ranks,
-            "input": asdict(options) | loaded.spellings,
-        },
-    )
 
 
 def _check_outputs(outputs: dict[str, str], loaded: Loaded, args: argparse.Namespace) -> None:

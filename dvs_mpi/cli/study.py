@@ -147,7 +147,7 @@ def _source(args: argparse.Namespace) -> Source:
     if args.family is None:
         raise InputError(f"DATA needs --family: one of {', '.join(PUBLISHED)}")
     options = InputOptions(
-        tuple(args.data), args.response, drop=tuple(args.drop or ()), family=args.family
+        tuple(args.data), response=args.response, drop=tuple(args.drop or ()), family=args.family
     )
     return real_data.load(options, args.family, args.hold_out, args.seed)
 

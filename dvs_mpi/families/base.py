@@ -108,6 +108,7 @@ class Family(ABC):
     quadratic: ClassVar[bool] = False  # the loss is its own second-order expansion
     labelled: ClassVar[bool] = False  # the response names classes, and `event` picks one
     censored: ClassVar[bool] = False  # the response is a time, and needs a status
+    roles: ClassVar[tuple[str, ...]] = ()  # those that only some families take
     ranked: ClassVar[bool] = False  # the response is coded by its ranks
     published: ClassVar[bool] = False  # the paper's method covers it
     prediction: ClassVar[str] = "mean"  # what `predict` gives
@@ -217,11 +218,6 @@ class Family(ABC):
         """Raises where an offset makes no sense."""
         if cause := self.excludes.get("offset"):
             raise InputError(f"an offset does not go with the {self.name} family: {cause}")
-
-    def checked_status(self, values: np.ndarray | None, origin: Origin) -> Floats:
-        raise InputError(
-            f"{origin.source}: a status goes with the cox family only, not {self.name}"
-        )
 
     def summarise(self, response: Response, origin: Origin) -> ResponseSummary:
         """Of a `checked` response."""

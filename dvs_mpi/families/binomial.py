@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats
+from dvs_mpi._util.names import listed
 from dvs_mpi.families.base import Family, NullFit, Response, ResponseSummary
-from dvs_mpi.families.labels import Label, agree_on_classes, code_labels, find_labels
+from dvs_mpi.families.labels import Label, agree_on_classes, code_labels, find_labels, merged
 from dvs_mpi.families.values import Origin
 
 FEW_EVENTS = 10  # a common rule of thumb asks for this many for each column
@@ -23,6 +24,7 @@ class Binomial(Family):
     dispersion_range = (1.0, 1.0)
     mean_range = (0.0, 1.0)
     labelled = True
+    roles = ("trials",)
     published = True
     prediction = "probability"
 
@@ -80,10 +82,14 @@ class Binomial(Family):
         return ResponseSummary(sums, 0.0, 1.0, labels=labels, grouped=True)
 
     def fit_null(self, parts: Sequence[ResponseSummary], event: Any, source: str) -> NullFit:
-        classes = agree_on_classes([label for part in parts for label in part.labels], event)
+        labels = merged(label for part in parts for label in part.labels)
+        classes = agree_on_classes(labels, event)
         rarer = min(label.weight for label in classes)
         few = f"the rarer class has only {rarer:g} rows, too few to select columns by"
-        warnings = (few,) if rarer < FEW_EVENTS else ()
+        warnings: tuple[str, ...] = (few,) if rarer < FEW_EVENTS else ()
+        if len(labels) > 2:
+            others = listed(str(label.value) for label in labels if label != classes[1])
+            warnings += (f"the class {classes[1].value!r} is set against the rest: {others}",)
         sums = classes[1].weight, *[0.0] * (len(parts[0].null_sums) - 1)
         events = ResponseSummary(sums, 0.0, 1.0, warnings=warnings)
         return replace(super().fit_null([*parts, events], event, source), classes=classes)
@@ -93,7 +99,7 @@ class Binomial(Family):
         if values.dtype.kind == "f" and {label.key for label in null.classes} == {0, 1}:
             shares = values.astype(np.float64)
             return shares if null.classes[1].key else 1 - shares
-        return code_labels(values, null.classes[1])
+        return code_labels(values, null.classes[1].key)
 
 
 def _are_shares(response: Response) -> bool:

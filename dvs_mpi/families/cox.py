@@ -30,6 +30,7 @@ class Cox(Family):
     mean_range = (0.0, math.inf)
     nuisance = "baseline"
     censored = True
+    roles = ("status",)
     prediction = "relative_hazard"
     excludes: ClassVar = {
         "intercept": "it has no intercept to leave out",
@@ -71,18 +72,6 @@ class Cox(Family):
         refuse(times, times < 0, "time cannot be negative", origin)
         check_offset(offset, origin)
         return times
-
-    def checked_status(self, values: np.ndarray | None, origin: Origin) -> Floats:
-        if values is None:
-            raise InputError(
-                f"{origin.source}: the cox family needs a status beside the time, with 1 for an "
-                "event and 0 for censoring; name it with --status (status= in Python)"
-            )
-        other = "--event (event= in Python) names the event in another coding"
-        cause = f"status must be 1 for an event and 0 for censoring; {other}"
-        status = as_numbers(values, f"status (1 for an event, 0 for censoring; {other})", origin)
-        refuse(status, (status != 0) & (status != 1), cause, origin)
-        return status
 
     def variation(self, response: Response) -> Floats:
         assert response.times is not None

@@ -1,8 +1,8 @@
-"""Any two values as a binomial response, coded alike on every rank."""
+"""The classes of a binomial response or a status, and which is the event, alike on every rank."""
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,8 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.families.values import TRUTH_VALUES, Origin
 
 Key = float | str
-LABELS_SHOWN = 4  # enough to prove that there are too many
+LABELS_SHOWN = 4
+MOST_CLASSES = 1000  # a column with more values holds measurements
 MISSING_WORDS = frozenset({"", "nan", "<na>", "nat"})
 # The event is the larger number or the later word, but by default never a word like these.
 NON_EVENT = re.compile(r"controls?|ctrl|healthy|normal|unaffected|-|(no|not|non)[ _-].*")
@@ -37,53 +38,67 @@ def key_of(value: Any) -> Key:
     return number if math.isfinite(number) else "nan"
 
 
-def find_labels(response: np.ndarray, weights: Floats, origin: Origin) -> tuple[Label, ...]:
-    """A shard's first few distinct labels."""
+def find_labels(
+    response: np.ndarray, weights: Floats, origin: Origin, role: str = "response"
+) -> tuple[Label, ...]:
+    """A shard's distinct labels as they first come, up to one more than `MOST_CLASSES`."""
     if response.dtype.kind not in "biufOUS":
-        raise InputError(f"{origin.source}: a response of type {response.dtype} has no labels")
+        raise InputError(f"{origin.source}: a {role} of type {response.dtype} has no labels")
     values, first, where = _distinct(response)
     totals = np.bincount(where, weights, len(values))
     found: dict[Key, Label] = {}
     for i in np.argsort(first):
         key, place = key_of(values[i]), origin.place(int(first[i]))
         if key in MISSING_WORDS:
-            raise InputError(f"{place}: the response is missing or not finite ({values[i]!r})")
-        if key not in found and len(found) == LABELS_SHOWN:
+            raise InputError(f"{place}: the {role} is missing or not finite ({values[i]!r})")
+        if key not in found and len(found) > MOST_CLASSES:
             break
         _merge(found, Label(key, _plain(values[i]), float(totals[i]), place))
     return tuple(found.values())
 
 
-def agree_on_classes(labels: Sequence[Label], event: Any) -> tuple[Label, Label]:
-    """From every shard's labels: the one coded 0, and the event."""
+def merged(labels: Iterable[Label]) -> list[Label]:
+    """Several shards' labels, once each."""
     found: dict[Key, Label] = {}
     for label in labels:
         _merge(found, label)
-    distinct = list(found.values())
-    shown = ", ".join(repr(label.value) for label in distinct[:LABELS_SHOWN])
-    if len(distinct) > 2:
-        rarest = min(distinct, key=lambda label: label.weight)
-        amounts = all(isinstance(label.key, float) and label.key >= 0 for label in distinct)
+    return list(found.values())
+
+
+def agree_on_classes(labels: Sequence[Label], event: Any) -> tuple[Label, Label]:
+    """From the `merged` labels: the one coded 0, and the event.
+
+    Among more than two, the event must be named, and the rest together are coded 0.
+    """
+    shown = ", ".join(repr(label.value) for label in labels[:LABELS_SHOWN])
+    if len(labels) > (2 if event is None else MOST_CLASSES):
+        rarest = min(labels, key=lambda label: label.weight)
+        advice = ""
+        if len(labels) <= MOST_CLASSES:
+            advice += ". To set one class against the rest, name it with --event"
+        if all(isinstance(label.key, float) and label.key >= 0 for label in labels):
+            advice += ". Successes need their trials, and proportions the trials as weights"
         raise InputError(
             f"{rarest.place}: the response {rarest.value!r} is one value too many; "
-            f"a binomial response has two, but here are {shown}"
-            + ". Successes need their trials, and proportions the trials as weights"
-            * amounts
+            f"a binomial response has two, but here are {shown}{advice}"
         )
-    present = [label for label in distinct if label.weight > 0]
+    present = [label for label in labels if label.weight > 0]
     if len(present) < 2:
         raise InputError(
             f"{present[0].place}: the response is constant ({present[0].value!r} in every row)"
         )
-    if event is not None and key_of(event) not in found:
+    if event is not None and key_of(event) not in (label.key for label in present):
         raise InputError(f"the event {event!r} is not one of the response's values, {shown}")
-    other, chosen = sorted(distinct, key=lambda label: _event_rank(label.key, event))
-    return other, chosen
+    *others, chosen = sorted(labels, key=lambda label: _event_rank(label.key, event))
+    if len(others) == 1:
+        return others[0], chosen
+    name, weight = f"not {chosen.value}", math.fsum(label.weight for label in others)
+    return Label(name, name, weight, others[0].place), chosen
 
 
-def code_labels(response: np.ndarray, event: Label) -> Floats:
+def code_labels(response: np.ndarray, event: Key) -> Floats:
     values, _, where = _distinct(response)
-    return np.array([key_of(value) == event.key for value in values], dtype=np.float64)[where]
+    return np.array([key_of(value) == event for value in values], dtype=np.float64)[where]
 
 
 def _event_rank(key: Key, event: Any) -> tuple[bool, bool, bool, Key]:

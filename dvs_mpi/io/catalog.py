@@ -22,16 +22,18 @@ from dvs_mpi.io.formats import SUFFIXES, File, detect, inspect, reader
 from dvs_mpi.io.locality import Locality, fingerprint
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.paths import PartOfFolder, list_files, refuse_repeats
-from dvs_mpi.io.roles.assign import Roles, assign_roles, what_it_has
+from dvs_mpi.io.roles.assign import Roles, assign_roles
 from dvs_mpi.io.roles.identifiers import named_ids
 from dvs_mpi.io.roles.join import Join
+from dvs_mpi.io.roles.lookup import what_it_has
 from dvs_mpi.io.roles.side_files import SideFile, locate
-from dvs_mpi.io.roles.values import ValueReader
+from dvs_mpi.io.roles.side_reader import SideReader
+from dvs_mpi.io.roles.values import fetch_own, typed_values
 from dvs_mpi.io.source import Source
 from dvs_mpi.io.table import Table, predictor_codes
-from dvs_mpi.io.vectors import Vector
+from dvs_mpi.matrix import as_indices
 from dvs_mpi.matrix.recoded import dtype_with_gaps
-from dvs_mpi.model.shard import SITE, Shard
+from dvs_mpi.model.shard import Shard
 from dvs_mpi.parallel.communicator import Communicator
 
 Chooser = Callable[[Source, InputOptions], Roles]
@@ -159,9 +161,10 @@ class Catalog:
         if only and entries[0].has_whole_values:  # this rank knows all that the others will
             self._line_up(entries)
             checked = self._check_tables()
-        notes = listing.notes * first + self._notes_on_unread()
+        notes, parts = (listing.notes, listing.parts) if first else ([], [])
+        notes = notes + self._notes_on_unread()
         is_folder = os.path.isdir(options.data[0])
-        return _Report(seen, is_folder, notes, listing.parts * first, entries or files, checked)
+        return _Report(seen, is_folder, notes, parts, entries or files, checked)
 
     def _notes_on_unread(self) -> list[str]:
         n_ranks = len(self.locality.hosts)
@@ -206,6 +209,8 @@ class Catalog:
             raise InputError(f"{', '.join(self._given.data[:3])}: there are no rows of data")
         self.starts = [0, *accumulate(entry.n_rows for entry in self.entries)]
         self.n_rows, self.n_columns = self.starts[-1], self._reference.n_columns
+        self.path = self.entries[0].file.path
+        self.always_filled = any(entry.always_filled for entry in self.entries)
         self.sparse = all(entry.sparse for entry in self.entries)
         self.dtype = np.result_type(*{entry.dtype for entry in self.entries})
         self.id_names = frozenset.intersection(*(entry.id_names for entry in self.entries))
@@ -216,7 +221,7 @@ class Catalog:
         pairs = zip(self._given.beside, options.beside, strict=True)
         sides = (locate(words) for given, words in pairs if options.node_local or given != words)
         local = {side.path: self.rows for side in sides if side}
-        self._values = ValueReader(options, self.n_rows, local)
+        self._sides = SideReader(options, self.n_rows, local)
         if options.site_effects and self.n_files < 2:
             raise InputError(
                 f"{options.data[0]}: --site-effects makes a site of each file, but these rows are "
@@ -238,11 +243,13 @@ class Catalog:
             notes: list[str] = []
             if self._needs_aligning(self.entries[at]):
                 roles, notes = self._aligned(source, roles)
-            values = self._values.read(source, roles, slice(self.starts[at], self.starts[at + 1]))
+            own = fetch_own(source, roles)
+            from_sides, doubts = self._sides.fetch(source, roles, self.starts[at])
+            values = typed_values([*own, *from_sides], source, roles.model, self.options)
+            table = Table(source, roles, values, self.options)
             if self.options.site_effects:
-                name = np.broadcast_to(self.site_names[at], source.n_rows)
-                values.covariates[SITE] = Vector(name, source.path, range(source.n_rows))
-            self._table = at, Table(source, roles, values, self.options), notes + values.notes
+                table.make_one_site(self.site_names[at])
+            self._table = at, table, notes + doubts + values.notes
         return self._table[1]
 
     @cached_property
@@ -273,6 +280,13 @@ class Catalog:
                 table = self.table(at)
                 for index, shard in table.blocks(local):
                     yield table, index + self.starts[at], shard
+
+    def own_blocks(self) -> Iterator[tuple[Table, Indices, Shard]]:
+        """This rank's share of one pass over all rows."""
+        with self.locality.named_in_errors():
+            yield from self.blocks(
+                self.rows.start + as_indices(self.locality.share(len(self.rows)))
+            )
 
     @property
     def _reference(self) -> Entry:
@@ -326,8 +340,7 @@ class Catalog:
     def _describe(self, file: File, only: bool = False) -> Entry:
         """The `only` file is compared with no other, so its columns need no digests."""
         source, roles = self._open(file)
-        origins = (*roles.origins.values(), *roles.covariates)
-        sides = [origin.path for origin in origins if isinstance(origin, SideFile)]
+        sides = [origin.path for _, origin in roles.uses if isinstance(origin, SideFile)]
         variants = None if roles.matched or only else source.variants
         return Entry(
             file,
@@ -345,9 +358,7 @@ class Catalog:
             else source.dtype,
             source.sparse,
             source.always_filled,
-            has_whole_values=bool(
-                sides or roles.covariates or source.plink_codes or "site" in roles.origins
-            ),
+            has_whole_values=bool(sides or roles.covariates or source.plink_codes),
             files=(*source.files, *sides),
             notes=tuple(source.notes[:NOTES_KEPT]),
         )
@@ -363,7 +374,8 @@ class Catalog:
             self.spellings[role] = name if name.casefold() == words.casefold() else words
         if source.fill_values is not None:
             self.fill_values = source.fill_values[roles.predictors]
-        for word in sorted(frozenset.intersection(*(entry.unmatched for entry in self.entries))):
+        if unmatched := frozenset.intersection(*(entry.unmatched for entry in self.entries)):
+            word = min(unmatched)
             raise InputError(
                 f"--drop {quoted(word)} is not a column of {source.path}; "
                 + what_it_has(source, word)
@@ -379,7 +391,8 @@ class Catalog:
                     f"{path}: it has {entry.n_columns} predictors, but {other} has "
                     f"{first.n_columns}"
                 )
-            for role in sorted(entry.roles ^ first.roles):
+            if entry.roles != first.roles:
+                role = min(entry.roles ^ first.roles)
                 lacks, has = (path, other) if role in first.roles else (other, path)
                 raise InputError(f"{lacks}: it has no {role}, but {has} has")
 
@@ -391,7 +404,7 @@ class Catalog:
                 with self.locality.named_in_errors():
                     covariates = list(self.table(at).values.covariates)
                 assert self._table is not None
-                joins, path = self._values.joins.items(), entry.file.path
+                joins, path = self._sides.joins.items(), entry.file.path
                 simple = {key: join for key, join in joins if key[0] == path and join.rows is None}
                 checked.append(_Checked(self._table[2], covariates, simple))
         return checked
@@ -402,7 +415,7 @@ class Catalog:
         self.notes += list(notes)[:NOTES_KEPT]
         for at, (entry, each) in enumerate(zip(self.entries, checks, strict=False)):
             if self.starts[at] in self.rows:
-                self._values.joins |= each.joins
+                self._sides.joins |= each.joins
             if set(each.covariates) != set(checks[0].covariates):
                 raise InputError(
                     f"{self.label(entry)}: its covariates are {listed(each.covariates) or 'none'}, "

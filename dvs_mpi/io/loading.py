@@ -1,5 +1,6 @@
 """Giving each rank its shards, and one of them the pilot's rows."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -12,37 +13,33 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.io.catalog import Catalog
 from dvs_mpi.io.codes import likely_codes
 from dvs_mpi.io.missing import MissingSummary, summarise_missing
-from dvs_mpi.io.options import InputOptions
+from dvs_mpi.io.options import InputOptions, TableOptions
 from dvs_mpi.io.table import Table
 from dvs_mpi.matrix import Rows, as_indices
-from dvs_mpi.model.shard import (
-    Dataset,
-    Shard,
-    later_pilot,
-    own_shards,
-    part,
-    pilot_sample,
-    pilot_shard,
-)
+from dvs_mpi.matrix.base import within
+from dvs_mpi.model.pilot_rows import later_pilot, pilot_sample, pilot_shard
+from dvs_mpi.model.shard import Dataset, Shard, own_shards, part
 from dvs_mpi.parallel.communicator import Communicator
-from dvs_mpi.parallel.threads import borrowed_cores
-
-# The solvers pass over the pilot's rows many times. Up to this size, rows that would be decoded
-# anew at each pass are held in memory.
-PILOT_HELD_BYTES = 2**30
 
 
 @dataclass(frozen=True)
 class Loaded:
+    """A rank's data set, and what its result should say of how the data were read."""
+
     dataset: Dataset
-    n_shards: int
     n_columns: int
-    files: tuple[str, ...]  # every path that was read
-    fill_values: Floats | None = None  # rank 0: what stands in for a missing value, by column
-    rounds: int = 0  # spent on those means
-    bytes: int = 0
+    missing: MissingSummary
+    # The rest is known of files only.
+    n_shards: int | None = None
+    files: tuple[str, ...] = ()  # every path that was read
+    stored_means: Floats | None = None  # rank 0: those that `shard` has filled in
     variants: Variants | None = None  # rank 0: what each column of genotypes counts
     spellings: dict[str, str] = field(default_factory=dict)  # see `Catalog`
+
+    @property
+    def fill_values(self) -> Floats | None:
+        """What stands in for a missing value, by column."""
+        return self.missing.means if self.stored_means is None else self.stored_means
 
 
 def load_dataset(
@@ -76,53 +73,60 @@ def load_dataset(
         n_rows = catalog.n_rows - len(found.dropped)
         parts = n_shards if options.shards or pilot_is_shard else 1
         sample = pilot_sample(n_rows, parts, seed, pilot_limit) if comm.rank == 0 else None
-        dataset = Dataset(*_cut_file(catalog, found, comm, n_shards, sample), sample=sample)
+        has_rows = comm.rank < min(n_shards, n_rows)
+        dataset = Dataset([])
+        if has_rows:
+            dataset = cut_table(catalog.table(0), found, n_shards, comm, sample)
     else:
         sizes = np.diff(catalog.starts) - np.diff(np.searchsorted(found.dropped, catalog.starts))
         n_shards = int(np.count_nonzero(sizes))
         with catalog.locality.named_in_errors():
             dataset = _own_files(catalog, found, sizes, seed, pilot_limit, pilot_is_shard, progress)
-    notes, shards = [*catalog.notes, *found.notes, *dataset.warnings], dataset.shards
-    if comm.rank == 0 and shards and not options.missing_codes:
-        with suppress(InputError):  # every rank hears of it when the pass meets it
-            notes += likely_codes(shards[0], catalog.names, catalog.variants is None)
-    dataset = replace(dataset, names=catalog.names, warnings=tuple(notes), dropped=found.by_site)
-    means = found.means if catalog.fill_values is None else catalog.fill_values
-    fill_values = means if comm.rank == 0 else None
-    traffic, files = (found.rounds, found.bytes), catalog.files
+    dataset = replace(dataset, names=catalog.names)
     return Loaded(
-        dataset,
-        n_shards,
+        with_notes(dataset, catalog.notes, found, options, comm, catalog.variants is not None),
         catalog.n_columns,
-        files,
-        fill_values,
-        *traffic,
+        found,
+        n_shards,
+        catalog.files,
+        catalog.fill_values,
         catalog.variants,
         catalog.spellings,
     )
 
 
-def _cut_file(
-    catalog: Catalog,
+def with_notes(
+    dataset: Dataset,
+    notes: Sequence[str],
     found: MissingSummary,
+    options: TableOptions,
     comm: Communicator,
-    n_shards: int,
-    sample: Rows | None,
-) -> tuple[list[Shard], Shard | None]:
-    n_rows = catalog.n_rows - len(found.dropped)
+    genotypes: bool = False,
+) -> Dataset:
+    """With all warnings from reading, and the counts of the dropped rows."""
+    notes = [*notes, *found.notes, *dataset.warnings]
+    if comm.rank == 0 and dataset.shards and not options.cell_rules().numbers:
+        with suppress(InputError):  # every rank hears of it when the pass meets it
+            notes += likely_codes(dataset.shards[0], dataset.names, not genotypes)
+    return replace(dataset, warnings=tuple(notes), dropped=found.by_site)
+
+
+def cut_table(
+    table: Table, found: MissingSummary, n_shards: int, comm: Communicator, sample: Rows | None
+) -> Dataset:
+    """This rank's shards of the only table, and the pilot's rows if it has their `sample`."""
+    n_rows = table.source.n_rows - len(found.dropped)
     spans = [part(n_rows, n_shards, at) for at in own_shards(n_shards, comm.size, comm.rank)]
     spans = [span for span in spans if span.stop > span.start]
     if not spans:
-        return [], None
-    table = catalog.table(0)
+        return Dataset([])
     first, last = spans[0].start, spans[-1].stop
     mine = table.read(found.kept(slice(first, last)))
     shards = [found.fill(mine.take_rows(slice(s.start - first, s.stop - first))) for s in spans]
     if sample is None:
-        return shards, None
+        return Dataset(shards)
     pilot = mine.take_rows(sample) if last == n_rows else table.read(found.kept(sample))
-    with borrowed_cores(comm):
-        return shards, found.fill(_held(pilot, table))
+    return Dataset(shards, found.fill(pilot), sample=sample)
 
 
 def _own_files(
@@ -139,14 +143,11 @@ def _own_files(
     leading = usable[0 if pilot_is_first else pilot_shard(sizes[usable].tolist(), pilot_limit)]
     readers, starts = _readers(catalog, sizes), np.cumsum(sizes) - sizes
 
-    def read(at: int, rows: Rows, is_pilot: bool) -> Shard:
+    def read(at: int, rows: Rows) -> Shard:
         progress.say(f"reading shard {at + 1} of {len(catalog.entries)}")
-        table, dropped = catalog.table(at), catalog.within(at, found.dropped)
-        if len(dropped):
-            rows = np.delete(np.arange(table.source.n_rows), dropped)[rows]
-        shard = table.read(rows)
-        shard = replace(shard, source=catalog.locality.label(shard.source, rank))
-        return found.fill(_held(shard, table) if is_pilot else shard)
+        table = catalog.table(at)
+        shard = table.read(within(found.kept_within(catalog.starts[at], table.source.n_rows), rows))
+        return found.fill(replace(shard, source=catalog.locality.label(shard.source, rank)))
 
     spans = {
         at: part(int(sizes[at]), len(ranks), ranks.index(rank))
@@ -155,7 +156,7 @@ def _own_files(
     }
     is_cut = any(len(ranks) > 1 for ranks in readers.values())
     dataset = Dataset(
-        [read(at, span, at == leading and not is_cut) for at, span in spans.items()],
+        [read(at, span) for at, span in spans.items()],
         starts=[int(starts[at]) + span.start for at, span in spans.items()],
     )
     if not is_cut:
@@ -167,7 +168,7 @@ def _own_files(
     if rank != readers[leading][0]:
         return dataset
     sample = pilot_sample(int(sizes[leading]), 1, seed, pilot_limit)
-    pilot, sample = read(leading, sample, True), starts[leading] + as_indices(sample)
+    pilot, sample = read(leading, sample), starts[leading] + as_indices(sample)
     return replace(dataset, pilot=pilot, sample=sample, pilot_of_all=False)
 
 
@@ -187,12 +188,3 @@ def _readers(catalog: Catalog, sizes: Indices) -> dict[int, list[int]]:
             for place, rank in enumerate(ranks):
                 readers |= {at: [rank] for at in files[part(len(files), len(ranks), place)]}
     return readers
-
-
-def _held(pilot: Shard, table: Table) -> Shard:
-    """A pass over a few scattered rows of packed genotypes costs as much as one over all."""
-    source = table.source
-    scattered = source.always_filled and 2 * pilot.n_rows <= source.n_rows
-    if (source.on_demand or scattered) and pilot.design.nbytes <= PILOT_HELD_BYTES:
-        return replace(pilot, design=pilot.design.in_memory())
-    return pilot

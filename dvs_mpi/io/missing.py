@@ -1,22 +1,39 @@
 """Missing values: finding the rows to drop and the column means, and filling the means in."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, Mask
+from dvs_mpi._util.labels import MISSING_LEVEL
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.catalog import Catalog
+from dvs_mpi.io.options import TableOptions
+from dvs_mpi.io.table import Table
 from dvs_mpi.io.vectors import is_missing
 from dvs_mpi.matrix import Rows, as_indices
-from dvs_mpi.model.kinds import MISSING_LEVEL
-from dvs_mpi.model.shard import SITE, Shard
+from dvs_mpi.model.shard import Shard
 from dvs_mpi.parallel.communicator import Communicator
 
 GAP = -1021 / 2**23  # a factor's code for a missing value: exact in any float, and in no one's data
+
+
+class Tables(Protocol):
+    """All ranks' tables, with one numbering of their rows."""
+
+    @property
+    def options(self) -> TableOptions: ...
+
+    n_rows: int
+    n_columns: int
+    path: str  # of the first
+    always_filled: bool  # whether any holds genotypes
+
+    def own_blocks(self) -> Iterator[tuple[Table, Indices, Shard]]:
+        """This rank's share of one pass over all rows, in blocks with their rows' numbers."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +56,13 @@ class MissingSummary:
         kept_before = self.dropped - np.arange(len(self.dropped))
         return index + np.searchsorted(kept_before, index, side="right")
 
+    def kept_within(self, start: int, n_rows: int) -> Rows:
+        """Those that are kept of a table's rows, by their numbers there. It begins at `start`."""
+        low, high = np.searchsorted(self.dropped, [start, start + n_rows])
+        if low == high:
+            return slice(0, n_rows)
+        return np.delete(np.arange(n_rows), self.dropped[low:high] - start)
+
     def fill(self, shard: Shard) -> Shard:
         if self.means is None or not self.any_filled:
             return shard
@@ -49,49 +73,42 @@ class MissingSummary:
         return replace(shard, design=shard.design.filled(means), kinds=kinds)
 
 
-def summarise_missing(catalog: Catalog, comm: Communicator, progress: Progress) -> MissingSummary:
+def summarise_missing(tables: Tables, comm: Communicator, progress: Progress) -> MissingSummary:
     """Collective. One pass over the data, shared between the ranks, if the policy needs it."""
-    policy = catalog.options.missing
-    filling = policy == "mean" or any(entry.always_filled for entry in catalog.entries)
+    policy = tables.options.missing
+    filling = policy == "mean" or tables.always_filled
     if policy == "refuse" and not filling:
         return MissingSummary(np.arange(0))
     # For each column: the sum of its values, and how many are missing. Infinities count as 0, so
     # that the later check finds them and not a mean of them.
-    totals = np.zeros((2, catalog.n_columns if filling else 0))
-
-    factors = set[int]()
-
-    def look() -> tuple[Indices, Counter[str]]:
-        dropped, sites = [np.arange(0)], Counter[str]()
-        mine = catalog.rows.start + as_indices(catalog.locality.share(len(catalog.rows)))
-        for table, rows, shard in catalog.blocks(mine):
-            progress.say(f"looking for missing values, at row {rows[0]:,} of {len(mine):,}")
-            bad = lacks_role(shard)
-            factors.update(shard.factors)
-            if policy != "mean" and not table.source.always_filled:
-                if policy == "refuse":
-                    table.refuse_non_finite(shard)
-                bad |= shard.design.incomplete_rows()
-            dropped.append(rows[bad])
-            if SITE in shard.covariates:
-                sites.update(filter(None, shard.covariates[SITE][bad].tolist()))
-            if filling:
-                totals[:] += shard.design.take_rows(np.flatnonzero(~bad)).totals()
-        return np.concatenate(dropped), sites
-
-    with catalog.locality.named_in_errors():
-        own = look()
-    everyones = comm.gather(own)
+    totals = np.zeros((2, tables.n_columns if filling else 0))
+    own, sites, factors = [np.arange(0)], Counter[str](), set[int]()
+    for table, rows, shard in tables.own_blocks():
+        progress.say(f"looking for missing values, at row {rows[0]:,} of {tables.n_rows:,}")
+        bad = lacks_role(shard)
+        factors.update(shard.factors)
+        if policy != "mean" and not table.source.always_filled:
+            if policy == "refuse":
+                table.refuse_non_finite(shard)
+            bad |= shard.design.incomplete_rows()
+        own.append(rows[bad])
+        if shard.site is not None:
+            sites.update(filter(None, shard.site[bad].tolist()))
+        if filling:
+            totals += shard.design.take_rows(np.flatnonzero(~bad)).totals()
+    everyones = comm.gather((np.concatenate(own), sites))
     dropped = np.sort(np.concatenate([rows for rows, _ in everyones]))
     by_site = dict(sum((sites for _, sites in everyones), Counter()))
-    n_kept = catalog.n_rows - len(dropped)
+    n_kept = tables.n_rows - len(dropped)
     if n_kept == 0:
-        advice = "; --drop the emptiest columns, or use --missing mean" * (not filling)
-        raise InputError(f"{catalog.entries[0].file.path}: every row has a missing value{advice}")
+        advice = (
+            "" if filling else "; leave out the emptiest columns (--drop), or use --missing mean"
+        )
+        raise InputError(f"{tables.path}: every row has a missing value{advice}")
     notes = []
     if len(dropped):
         what = "a missing response, weight, offset or covariate" if filling else "missing values"
-        notes.append(f"dropped {len(dropped):,} of {catalog.n_rows:,} rows for {what}")
+        notes.append(f"dropped {len(dropped):,} of {tables.n_rows:,} rows for {what}")
     if not filling:
         return MissingSummary(dropped, notes=tuple(notes), bytes=dropped.nbytes, by_site=by_site)
     sums, absent = comm.sum(totals)
@@ -106,9 +123,6 @@ def summarise_missing(catalog: Catalog, comm: Communicator, progress: Progress) 
 
 
 def lacks_role(shard: Shard) -> Mask:
-    """The rows that lack their response, weight, offset, status or a covariate."""
-    bad = is_missing(shard.response)
-    for values in (shard.weights, shard.offset, shard.status, *shard.covariates.values()):
-        if values is not None:
-            bad |= is_missing(values)
-    return bad
+    """The rows that lack a covariate or a role, such as their response."""
+    vectors = (*shard.roles.values(), *shard.covariates.values())
+    return np.logical_or.reduce([is_missing(values) for values in vectors])

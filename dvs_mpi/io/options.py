@@ -5,12 +5,15 @@ import re
 from dataclasses import dataclass, replace
 from typing import Any
 
+from dvs_mpi._util.text import is_number
 from dvs_mpi.errors import InputError
+from dvs_mpi.families import FAMILIES, admit_roles
+from dvs_mpi.io.cell_rules import CellRules
+from dvs_mpi.roles import PerRow
 from dvs_mpi.settings import check_count
 
 FORMATS = ("csv", "libsvm", "npy", "npz", "mat", "hdf5", "parquet", "plink")
 MISSING_POLICIES = ("refuse", "drop", "mean")
-ROLES = ("response", "weights", "offset", "exposure", "trials", "site", "status")
 # The options that only some formats have a use for.
 APPLIES_TO = {
     "transpose": ("npy", "npz", "mat", "hdf5"),
@@ -25,29 +28,48 @@ RANK = re.compile(r"\{rank(?::(0[0-9])d?)?\}")  # {rank}, or with leading zeros 
 MAX_SHARDS = 100_000  # each costs a Python object, and in a folder several files
 
 
+@dataclass(frozen=True, kw_only=True)
+class TableOptions(PerRow[Any]):
+    """How to read a table, wherever it is. Checked on creation.
+
+    A role is a column's name, or in Python its values. On the command line it may also be an
+    array beside the matrix, FILE or FILE:COLUMN.
+    """
+
+    response: Any = None
+    site_effects: bool = False
+    # Predictors, as results name or number them, or covariates.
+    factors: tuple[int | str, ...] = ()
+    smooth: tuple[int | str, ...] = ()
+    missing: str = "refuse"
+    missing_codes: tuple[float | str, ...] = ()
+    family: str | None = None  # of the fit, if known: it decides what a PLINK phenotype of 0 means
+
+    def __post_init__(self) -> None:
+        if self.offset is not None and self.exposure is not None:
+            raise InputError("give --offset or --exposure (whose log is the offset), not both")
+        if self.site is not None and self.site_effects:
+            raise InputError("give --site or --site-effects, not both")
+        if self.family is not None:
+            admit_roles(FAMILIES[self.family], self.roles)
+        if not isinstance(self.missing, str) or self.missing not in MISSING_POLICIES:
+            raise InputError(f"--missing must be one of {', '.join(MISSING_POLICIES)}")
+
+    def cell_rules(self, literal: bool = False) -> CellRules:
+        codes = [str(code).strip() for code in self.missing_codes]
+        words = frozenset(code for code in codes if not is_number(code))
+        return CellRules(tuple(float(code) for code in codes if code not in words), words, literal)
+
+
 @dataclass(frozen=True)
-class InputOptions:
-    """Checked on creation. None means: find out from the file."""
+class InputOptions(TableOptions):
+    """Which files to read, and how. None means: find out from the file."""
 
     data: tuple[str, ...]
-    # Each of the roles is a column, an array beside the matrix, FILE or FILE:COLUMN.
-    response: str | None = None
-    weights: str | None = None
-    offset: str | None = None
-    exposure: str | None = None
-    trials: str | None = None
-    site: str | None = None
-    status: str | None = None
-    site_effects: bool = False
     covariates: tuple[str, ...] = ()  # each is FILE, FILE:A,B or A,B
     drop: tuple[str, ...] = ()
-    # Predictors, as results name or number them, or covariates.
-    factors: tuple[str, ...] = ()
-    smooth: tuple[str, ...] = ()
     shards: int | None = None
     node_local: bool = False
-    missing: str = "refuse"
-    missing_codes: tuple[float, ...] = ()
     format: str | None = None
     matrix: str | None = None
     names: str | None = None
@@ -58,9 +80,9 @@ class InputOptions:
     header: bool | None = None
     skip_lines: int = 0
     index_base: int | None = None
-    family: str | None = None  # of the fit, if known: it decides what a PLINK phenotype of 0 means
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if not self.data:
             raise InputError("no data were named")
         for words in (*self.data, *self.beside):
@@ -70,14 +92,6 @@ class InputOptions:
                 raise InputError(f"{words}: {{rank}} here needs {{rank}} in DATA too")
         if self.per_rank and self.node_local:
             raise InputError("give --node-local or a path with {rank}, not both")
-        if self.offset is not None and self.exposure is not None:
-            raise InputError("give --offset or --exposure (whose log is the offset), not both")
-        if self.site is not None and self.site_effects:
-            raise InputError("give --site or --site-effects, not both")
-        if self.trials is not None and self.family not in (None, "binomial"):
-            raise InputError("--trials applies to the binomial family only")
-        if self.missing not in MISSING_POLICIES:
-            raise InputError(f"--missing must be one of {', '.join(MISSING_POLICIES)}")
         if self.shards is not None:
             check_count("--shards", self.shards, 1)
             if self.shards > MAX_SHARDS:
@@ -123,8 +137,3 @@ class InputOptions:
     def beside(self) -> tuple[str, ...]:
         """The words that may name a side file."""
         return (*self.roles.values(), *self.covariates)
-
-    @property
-    def roles(self) -> dict[str, str]:
-        """The roles that were given, each with the user's words for it."""
-        return {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}

@@ -1,21 +1,21 @@
-"""An open file of any format."""
+"""An open file of any format, or a caller's own table."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices
-from dvs_mpi._util.labels import Coder, without_point
-from dvs_mpi._util.names import Names, clean, quoted
+from dvs_mpi._util.labels import Coder
+from dvs_mpi._util.names import Names, quoted
 from dvs_mpi._util.progress import Progress
 from dvs_mpi._util.reading import check_size
-from dvs_mpi._util.text import is_number, printable
+from dvs_mpi._util.text import printable
 from dvs_mpi._util.variants import Variants
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.vectors import MISSING_CELLS, Vector, join
+from dvs_mpi.io.cell_rules import CellRules
+from dvs_mpi.io.vectors import Vector, join
 from dvs_mpi.matrix import DenseMatrix, Matrix, Rows, as_indices, one_below_another
 from dvs_mpi.model.kinds import Kind
 
@@ -38,7 +38,7 @@ class Source(ABC):
 
     row_word = "row"
     parsed = True  # values pass through a parser, so looking for missing ones adds little
-    on_demand = False  # each pass over the design decodes the file again
+    literal = False  # its strings are a program's own, and need no tidying: see `CellRules`
     always_filled = False  # missing predictors take the mean under every policy
     plink_codes = False  # phenotypes and covariates mark missing values as PLINK does
     labelled = False  # rows have a LABEL
@@ -61,6 +61,8 @@ class Source(ABC):
         self.partition: Sequence[str] = ()  # variables that the file's folders stand for
         self.categorical: set[int] = set()  # columns that the file declares to be categories
         self.worded: Collection[int] = ()  # columns that hold text
+        self.units: dict[int, str] = {}  # of the fields that have turned out to be durations
+        self.rules = CellRules(literal=self.literal)  # for the predictors
         self.coders: dict[int, Coder] = {}
         self.kinds: dict[int, Kind] = {}  # factors that the file holds as codes
         self.missing_codes: tuple[float, ...] = ()  # that the file declares for its predictors
@@ -68,6 +70,7 @@ class Source(ABC):
         self.fill_values: Floats | None = None  # the means that `shard` has filled in
         self.variants: Variants | None = None  # genotypes: what each column counts
         self.verbatim: Sequence[int] = ()  # fields wanted as they are written, not as numbers
+        self.label_fields: Sequence[int] = ()  # fields whose numbers or dates are wanted as labels
         self.header_advice = ""  # ends a message that a wrongly chosen header may explain
         self.files = [path]
         self.notes: list[str] = []
@@ -111,31 +114,34 @@ class Source(ABC):
                 piece = self.read(slice(0, self.n_rows), NO_COLUMNS, columns)
             finally:
                 self.verbatim = earlier
-            for at, values in piece.fields.items():
-                self._whole[at, verbatim] = Vector(
-                    values, self.path, piece.row_ids, self.row_word, at in self.categorical
-                )
+            self._whole |= {(at, verbatim): self.vector_of(at, piece) for at in piece.fields}
         return [self._whole[key] for key in keys]
 
-    def as_factor(self, column: int, name: str, declared: bool, codes: Sequence[float]) -> Kind:
-        """From now on, this predictor comes as codes. `codes` stand for a missing value."""
-        declared |= column in self.categorical
+    def vector_of(self, field: int, piece: Piece) -> Vector:
+        values, categorical = piece.fields[field], field in self.categorical
+        unit = self.units.get(field)
+        return Vector(values, self.path, piece.row_ids, self.row_word, categorical, unit)
+
+    def factors_by_type(self, predictors: Indices) -> Collection[int]:
+        """The columns that are factors unasked, since they hold text or categories."""
+        return {*self.worded, *self.categorical}
+
+    def as_factor(
+        self, column: int, name: str, declared: bool, levels: Sequence[str] | None
+    ) -> Kind:
+        """From now on, this predictor comes as codes. `levels` are those of a fitted model."""
         if column in self.kinds:
             return replace(self.kinds[column], name=name)
         if not self.has_words:
             return Kind(name)
-        coder = self.coders.setdefault(column, Coder(partial(self._label, column, codes)))
-        return Kind(name, coder.labels, declared)
-
-    def _label(self, column: int, codes: Sequence[float], cell: str) -> str:
-        label = self.spelled(cell)
-        if label.lower() in MISSING_CELLS and column not in self.categorical:
-            return ""
-        return "" if is_number(label) and float(label) in codes else without_point(label)
+        rules = self.rules.for_column(column in self.categorical, levels)
+        coder = self.coders.setdefault(column, Coder(lambda cell: rules.label(self.spelled(cell))))
+        declared |= column in self.categorical
+        return Kind(name, coder.labels, declared, from_text_file=self.row_word == "line")
 
     def spelled(self, cell: str) -> str:
-        """A cell without padding, and a number as Python writes it."""
-        return clean(cell)
+        """A cell as it stands, but a number as Python writes it."""
+        return cell
 
     def name_of(self, field: Field) -> str:
         """Without an array's group, and empty where the columns have no names."""
@@ -151,10 +157,11 @@ class Source(ABC):
             return "the label"
         return f"column {field if self.names is None else quoted(self.names[field])}"
 
-    def text_predictor(self, place: str, column: int, found: str) -> InputError:
+    def text_predictor(self, place: str, column: int, text: str, why: str = "") -> InputError:
         name = column if self.names is None else quoted(self.names[column])
         return InputError(
-            f"{place}: {self.describe(column)} holds {found}, but is read as numbers; correct "
-            f"it, leave it out with --drop {name}, or if it holds categories, name it with --factor"
+            f"{place}: {self.describe(column)} holds the text {quoted(text)}{why}, but is read as "
+            f"numbers; correct it, or leave the column out (--drop {name}). Name a word for a "
+            f"missing value with --missing-codes, and a column of categories with --factor"
             + self.header_advice
         )

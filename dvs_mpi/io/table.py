@@ -1,4 +1,4 @@
-"""A file whose columns have their roles: rows of it come out as shards."""
+"""A source whose columns have their roles. Every shard of a user's data is made here."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,71 +6,59 @@ from dataclasses import replace
 import numpy as np
 
 from dvs_mpi._util.arrays import Indices
+from dvs_mpi._util.labels import MISSING_LEVEL
 from dvs_mpi._util.names import quoted, take
-from dvs_mpi._util.text import is_number
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.options import InputOptions
-from dvs_mpi.io.roles.assign import Roles
-from dvs_mpi.io.roles.values import Values
+from dvs_mpi.io.cell_rules import first_word
+from dvs_mpi.io.options import TableOptions
+from dvs_mpi.io.roles.assign import ID, Roles
+from dvs_mpi.io.roles.values import Values, typed_role
 from dvs_mpi.io.source import Piece, Source
-from dvs_mpi.io.vectors import as_words, is_missing, numbers_if_possible, with_codes
-from dvs_mpi.matrix import Rows, as_indices
+from dvs_mpi.io.vectors import Vector, as_words, is_missing
+from dvs_mpi.matrix import Matrix, Rows, as_indices
 from dvs_mpi.matrix.recoded import flipped, with_gaps
-from dvs_mpi.model.kinds import MISSING_LEVEL, Key, Kind, find_marked, name_of, with_smooth
-from dvs_mpi.model.shard import SITE, Shard
+from dvs_mpi.model.kinds import Key, Kind, find_marked, name_of, with_smooth
+from dvs_mpi.model.shard import CATEGORIES, Shard
+from dvs_mpi.roles import ROLES, Holds, noun_of
 
 MISSING_ADVICE = "--missing drop leaves such rows out"
 MEAN_ADVICE = ", and --missing mean fills in the column's mean"
 
 
 class Table:
-    """If `strict`, a missing response, weight, offset or covariate is refused, as is a missing
-    predictor in a format that is parsed. Otherwise they come out as NaN, or as '' among words.
+    """If `strict`, a missing role or covariate is refused, as is a missing predictor in a format
+    that is parsed. Otherwise they come out as NaN, or as '' among words.
     """
 
-    def __init__(self, source: Source, roles: Roles, values: Values, options: InputOptions) -> None:
-        self.source, self.values = source, values
-        self.predictors, self.roles = roles.predictors, roles
-        self.origins = {role: at for role, at in roles.origins.items() if role != "site"}
+    def __init__(self, source: Source, roles: Roles, values: Values, options: TableOptions) -> None:
+        self.source, self.roles, self.values = source, roles, values
+        self.predictors = roles.predictors
         self.strict = options.missing == "refuse"
-        self._codes = options.missing_codes
-        self._predictor_codes = predictor_codes(source, options)
-        self._missing_advice = MISSING_ADVICE + (MEAN_ADVICE if roles.has_means else "")
-        columns = (at for role, at in self.origins.items() if role not in values.roles)
-        self._fields = sorted({at for at in columns if isinstance(at, int)})
+        self._rules = options.cell_rules(source.literal)
+        source.rules = replace(self._rules, numbers=predictor_codes(source, options))
+        # The roles that are read with each block of rows.
+        self._columns = {
+            role: at
+            for role, at in roles.origins.items()
+            if isinstance(at, int) and role not in values.roles
+        }
+        source.label_fields = [
+            at
+            for role, at in self._columns.items()
+            if role != ID and ROLES[role].holds is Holds.LABELS
+        ]
         self._kinds = self._marked(options)
 
-    def _marked(self, options: InputOptions) -> dict[Key, Kind]:
-        """The factors and the smooth columns. For a fitted model, it says which are factors."""
-        source, given = self.source, self.roles.model_factors
-        found = [
-            *source.kinds,
-            *(() if given is not None else (*source.worded, *source.categorical)),
-        ]
-        if not (found or given or options.factors or options.smooth):
-            return {}
-        names = take(source.names, self.predictors)
-        beside = {name: v.values for name, v in self.values.covariates.items() if name != SITE}
-        named, smooth = (
-            find_marked(f"{source.path}: {option}", words, names, len(self.predictors), [*beside])
-            for option, words in (("--factor", options.factors), ("--smooth", options.smooth))
-        )
-        declared = {key for key in (*named, *(given or ())) if isinstance(key, int)}
-        kinds: dict[Key, Kind] = {}
-        for at in sorted(declared.union(np.flatnonzero(np.isin(self.predictors, found)).tolist())):
-            column, name = int(self.predictors[at]), name_of(at, names)
-            kinds[at] = source.as_factor(column, name, at in declared, self._predictor_codes)
-            mean = np.nan if source.fill_values is None else source.fill_values[column]
-            if column not in source.kinds and mean % 1 > 0:  # `shard` took it for a number
-                filled = float(source.dtype.type(mean))
-                kinds[at] = replace(kinds[at], labels={filled: MISSING_LEVEL} if filled % 1 else {})
-        return with_smooth(kinds, smooth, names, beside)
+    def make_one_site(self, name: str) -> None:
+        """All its rows belong to a site of this name."""
+        n_rows = self.source.n_rows
+        labels = np.broadcast_to(name, n_rows)
+        self.values.roles["site"] = Vector(labels, self.source.path, range(n_rows))
 
     def read(self, rows: Rows) -> Shard:
         """Rows to keep, for repeated passes."""
-        piece = self.source.read(rows, self.predictors, self._fields)
-        shard = self._shard(piece, as_indices(rows))
-        if self._predictor_codes and self.source.parsed:
+        shard = self._shard(self.source.read(rows, self.predictors, self._fields), rows)
+        if self.source.rules.numbers and self.source.parsed:
             return replace(shard, design=shard.design.in_memory())
         return shard
 
@@ -86,82 +74,144 @@ class Table:
     def refuse_non_finite(self, shard: Shard) -> None:
         """Name the first missing or infinite predictor, if there is one."""
         found = shard.design.first_non_finite()
-        if found is not None:
-            row, column, value = found
-            where = f"{shard.place(row)}: {self.source.describe(int(self.predictors[column]))}"
-            if np.isnan(value):
-                raise InputError(f"{where} is missing; {self._missing_advice}")
+        if found is None:
+            return
+        row, column, value = found
+        where = f"{shard.place(row)}: {self.source.describe(int(self.predictors[column]))}"
+        if not np.isnan(value):
             raise InputError(f"{where} is infinite")
+        has_means = self.roles.model is None or self.roles.model.has_means
+        raise InputError(f"{where} is missing{self._advice(MEAN_ADVICE if has_means else '')}")
 
-    def _shard(self, piece: Piece, rows: Indices) -> Shard:
+    def _advice(self, more: str = "") -> str:
+        """`Result.predict` has no option for missing values."""
+        in_python = self.source.literal and self.roles.model is not None
+        return "" if in_python else f"; {MISSING_ADVICE}{more}"
+
+    @property
+    def _fields(self) -> list[int]:
+        return sorted(set(self._columns.values()))
+
+    def _marked(self, options: TableOptions) -> dict[Key, Kind]:
+        """The factors and the smooth columns. For a prediction, the model says which they are."""
+        source, model = self.source, self.roles.model
+        levels = {} if model is None else model.factors
+        by_type = [*source.kinds, *(() if model else source.factors_by_type(self.predictors))]
+        if not (by_type or levels or options.factors or options.smooth):
+            return {}
+        names = take(source.names, self.predictors)
+        beside = {name: vector.values for name, vector in self.values.covariates.items()}
+        named, smooth = (
+            find_marked(f"{source.path}: {option}", words, names, len(self.predictors), [*beside])
+            for option, words in (("--factor", options.factors), ("--smooth", options.smooth))
+        )
+        declared = {key for key in (*named, *levels) if isinstance(key, int)}
+        factors = declared.union(np.flatnonzero(np.isin(self.predictors, by_type)).tolist())
+        kinds: dict[Key, Kind] = {}
+        for at in sorted(factors):
+            column = int(self.predictors[at])
+            kinds[at] = source.as_factor(column, name_of(at, names), at in declared, levels.get(at))
+            mean = np.nan if source.fill_values is None else source.fill_values[column]
+            if column not in source.kinds and mean % 1 > 0:  # `shard` took it for a number
+                filled = float(source.dtype.type(mean))
+                kinds[at] = replace(kinds[at], labels={filled: MISSING_LEVEL} if filled % 1 else {})
+        return with_smooth(kinds, smooth, names, beside)
+
+    def _shard(self, piece: Piece, rows: Rows) -> Shard:
         source = self.source
-        coded = [*source.coders, *(at for at, kind in source.kinds.items() if kind.recoded)]
-        spared = np.isin(self.predictors, coded) if coded and self._predictor_codes else None
-        design = with_gaps(piece.design, self._predictor_codes, spared)
-        bare = Shard(
-            design if self.roles.flipped is None else flipped(design, self.roles.flipped),
-            np.zeros(len(rows)),
+        vectors = {role: vector.take(rows) for role, vector in self.values.roles.items()}
+        for role, column in self._columns.items():
+            vector = source.vector_of(column, piece)
+            vectors[role] = typed_role(role, vector, self._rules, self.roles.model)
+        ids = vectors.pop(ID, None)
+        covariates = {name: vector.take(rows) for name, vector in self.values.covariates.items()}
+        shard = Shard(
+            self._design(piece),
+            np.zeros(piece.design.n_rows),  # a prediction has no response
             source=source.path,
             row_ids=piece.row_ids,
             row_word=source.row_word,
+            row_names=None if ids is None else as_words(ids.values),
             kinds=self._kinds,
+            types=_types(vectors, covariates),
         )
-        values = {role: self._values(role, piece, rows, bare) for role in self.origins}
+        has_trials = "trials" in vectors
+        roles = {role: self._role(role, vector, has_trials) for role, vector in vectors.items()}
         if self.strict and source.parsed:
-            self.refuse_non_finite(bare)
-        shard = replace(
-            bare,
-            # `predict` has no response, and carries each row's ID in its place.
-            response=values.get("response", values.get("id", bare.response)),
-            weights=values.get("weights"),
-            offset=np.log(values["exposure"]) if "exposure" in values else values.get("offset"),
-            status=values.get("status"),
-            covariates={name: self._covariate(name, rows) for name in self.values.covariates},
-        )
-        return shard.out_of(values["trials"]) if "trials" in values else shard
+            self.refuse_non_finite(shard)
+        if "exposure" in roles:
+            roles["offset"] = np.log(roles.pop("exposure"))
+        trials = roles.pop("trials", None)
+        beside = {name: self._covariate(name, vector) for name, vector in covariates.items()}
+        shard = replace(shard.with_roles(roles), covariates=beside)
+        return shard if trials is None else shard.out_of(trials)
 
-    def _covariate(self, name: str, rows: Indices) -> np.ndarray:
-        vector = self.values.covariates[name]
-        values = vector.values[rows]
-        for at in rows[is_missing(values)][: self.strict]:
-            what = "site" if name == SITE else f"covariate {quoted(name)}"
-            raise InputError(f"{vector.place(at)}: the {what} is missing; {MISSING_ADVICE}")
-        for at in rows[np.isinf(values)][:1] if values.dtype.kind == "f" else ():
-            raise InputError(f"{vector.place(at)}: the covariate {quoted(name)} is infinite")
-        return values
+    def _design(self, piece: Piece) -> Matrix:
+        """With NaN for the codes of missing values, which a factor's made-up codes are not."""
+        source, codes = self.source, self.source.rules.numbers
+        coded = [*source.coders, *(at for at, kind in source.kinds.items() if kind.recoded)]
+        spared = np.isin(self.predictors, coded) if coded and codes else None
+        design = with_gaps(piece.design, codes, spared)
+        return design if self.roles.flipped is None else flipped(design, self.roles.flipped)
 
-    def _values(self, role: str, piece: Piece, rows: Indices, bare: Shard) -> np.ndarray:
-        origin, vector = self.origins[role], self.values.roles.get(role)
-
-        def fault(at: int, problem: str) -> InputError:
-            if isinstance(origin, int):
-                return InputError(f"{bare.place(at)}: {self.source.describe(origin)} {problem}")
-            return InputError(f"{self.values.roles[role].place(rows[at])}: the {role} {problem}")
-
-        if vector is not None:
-            values = vector.values[rows]
-        else:
-            assert isinstance(origin, int)
-            values = piece.fields[origin]
-            if role != "id":
-                values = with_codes(numbers_if_possible(values, role != "response"), self._codes)
-        if role == "id":
-            return as_words(values)
-        if self.strict:
-            for at in np.flatnonzero(is_missing(values))[:1]:
-                why = f" ({self.values.rule})" if role == "response" and self.values.rule else ""
-                raise fault(at, f"is missing{why}; {MISSING_ADVICE}")
-        if role == "status" or (role == "response" and "trials" not in self.origins):
+    def _role(self, role: str, vector: Vector, has_trials: bool) -> np.ndarray:
+        values, origin = vector.values, self.roles.origins.get(role)
+        what = self.source.describe(origin) if isinstance(origin, int) else f"the {noun_of(role)}"
+        rule = f" ({self.values.rule})" if role == "response" and self.values.rule else ""
+        self._refuse_missing(vector, what, rule)
+        if ROLES[role].holds is not Holds.NUMBERS and not (role == "response" and has_trials):
             return values
         if values.dtype.kind == "U":
-            at = next(at for at, word in enumerate(values) if word and not is_number(word))
-            raise fault(at, f"must be a number, not {quoted(values[at])}")
-        if role == "exposure":
-            for at in np.flatnonzero(values <= 0)[:1]:
-                raise fault(at, f"is {values[at]:g}, but an exposure must be above 0")
-        return values.astype(np.float64)
+            values = self._rules.numbers_or_words(values, truth=role != "response")
+        if values.dtype.kind == "U":
+            at = first_word(values)
+            raise InputError(
+                f"{vector.place(at)}: {what} must be a number, not {quoted(values[at])}"
+            )
+        if role == "exposure" and np.any(values <= 0):
+            at = int(np.argmax(values <= 0))
+            raise InputError(
+                f"{vector.place(at)}: {what} is {values[at]:g}, but an exposure must be above 0"
+            )
+        return self._in_unit_of_model(noun_of(role), np.asarray(values, np.float64), vector.unit)
+
+    def _covariate(self, name: str, vector: Vector) -> np.ndarray:
+        what = f"the covariate {quoted(name)}"
+        self._refuse_missing(vector, what)
+        if vector.values.dtype.kind == "U":
+            return vector.values
+        if (infinite := np.isinf(vector.values)).any():
+            raise InputError(f"{vector.place(int(np.argmax(infinite)))}: {what} is infinite")
+        return self._in_unit_of_model(f"covariate {name}", vector.values, vector.unit)
+
+    def _refuse_missing(self, vector: Vector, what: str, why: str = "") -> None:
+        if self.strict and (missing := is_missing(vector.values)).any():
+            place = vector.place(int(np.argmax(missing)))
+            raise InputError(f"{place}: {what} is missing{why}{self._advice()}")
+
+    def _in_unit_of_model(self, name: str, values: np.ndarray, unit: str | None) -> np.ndarray:
+        fitted = None if self.roles.model is None else self.roles.model.units.get(name)
+        if unit is None or fitted is None:
+            return values
+        return values * (np.array(1, f"m8[{unit}]") / np.array(1, f"m8[{fitted}]"))
 
 
-def predictor_codes(source: Source, options: InputOptions) -> tuple[float, ...]:
+def _types(roles: dict[str, Vector], covariates: dict[str, Vector]) -> dict[str, str]:
+    """`Shard.types`."""
+    named = {noun_of(role): vector for role, vector in roles.items()}
+    named |= {f"covariate {name}": vector for name, vector in covariates.items()}
+    types = {
+        name: vector.unit
+        for name, vector in named.items()
+        if vector.unit and vector.values.dtype.kind == "f"
+    }
+    if "response" in roles and roles["response"].categorical:
+        types["response"] = CATEGORIES
+    return types
+
+
+def predictor_codes(source: Source, options: TableOptions) -> tuple[float, ...]:
     """The numbers that stand for a missing predictor. Genotypes have their own mark."""
-    return () if source.always_filled else (*source.missing_codes, *options.missing_codes)
+    if source.always_filled:
+        return ()
+    return (*source.missing_codes, *options.cell_rules(source.literal).numbers)

@@ -1,4 +1,4 @@
-"""One value a row: responses, weights and offsets, as numbers or as words."""
+"""One value a row, for a role or a covariate, as numbers or as words."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -19,8 +19,6 @@ MISSING_CELLS = frozenset(
     | {"#n/a", "#div/0!", "#num!", "#value!", "#ref!"}
 )
 R_MISSING_INTEGER = -(2**31)  # R's NA, where its integers were saved as they are
-PLINK_MISSING = -9
-PLINK_NO_CATEGORY = "NONE"
 
 
 @dataclass(frozen=True)
@@ -32,6 +30,7 @@ class Vector:
     row_ids: range | np.ndarray  # the values' places there
     row_word: str = "row"
     categorical: bool = False  # as the file declares: the values are labels, even if numbers
+    unit: str | None = None  # of durations, such as "ns"
     sample: Callable[[int], str] | None = None  # after a join: a row's ID
 
     def place(self, row: int) -> str:
@@ -98,12 +97,6 @@ def with_codes(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
         return without(values, holds_code(values, codes))
     words = [w for w in set(values.tolist()) if is_number(w) and float(w) in codes]
     return without(values, np.isin(values, words))
-
-
-def with_plink_codes(values: np.ndarray, codes: Sequence[float] = ()) -> np.ndarray:
-    """As in PLINK, other `codes` take the place of -9."""
-    values = with_codes(values, codes or [PLINK_MISSING])
-    return without(values, values == PLINK_NO_CATEGORY) if values.dtype.kind == "U" else values
 
 
 def is_missing(values: np.ndarray) -> Mask:

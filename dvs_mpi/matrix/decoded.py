@@ -27,6 +27,10 @@ class DecodedGenotypes(DenseStorage):
         """As if packed: decoding a few samples costs nearly as much as decoding all."""
         return self.n_columns / (8 * PER_BYTE)
 
+    @property
+    def scattered(self) -> bool:
+        return True  # each pass decodes the file again
+
     def block(self, rows: Rows, index: Indices | None) -> Block:
         variants, samples = np.arange(self.n_columns) if index is None else index, as_indices(rows)
         if not len(variants) or not len(samples):

@@ -14,24 +14,31 @@ from dvs_mpi.matrix.base import Matrix
 from dvs_mpi.matrix.joined import side_by_side
 
 MEMORY_BYTES = 2**27  # the most that is copied to private memory, at all or at a time
+LAST_RESORT_BYTES = 2**30  # the same, where no file can be written
 LEAST_GAIN = 2  # a file is worth writing if a pass then reads this many times less
 DISK_SHARE = 0.5  # of the free space
 ALIGNMENT = 64
 
 
 def gathered(matrix: Matrix) -> Matrix:
-    """The same values. Where no copy can be had, the matrix itself serves, more slowly."""
+    """The same values, where passes over them are quick.
+
+    A small copy is made in memory, and a large one in a mapped file, or failing that in memory
+    after all. Where no copy can be had, the matrix itself serves, more slowly.
+    """
     if not matrix.scattered:
         return matrix
     if matrix.nbytes <= MEMORY_BYTES:
         return matrix.in_memory()
-    if LEAST_GAIN * matrix.nbytes <= sum(array.nbytes for array in matrix.arrays()):
-        # The file has no name, so it goes with the process, however that ends.
-        with suppress(OSError), tempfile.TemporaryFile() as file:
-            free = shutil.disk_usage(tempfile.gettempdir()).free
-            if matrix.nbytes <= DISK_SHARE * free and not _is_in_memory(file):
-                return _mapped(matrix, file)
-    return matrix
+    read_in_place = sum(array.nbytes for array in matrix.arrays())
+    if 0 < read_in_place < LEAST_GAIN * matrix.nbytes:  # 0 if the values are decoded from a file
+        return matrix
+    # The file has no name, so it goes with the process, however that ends.
+    with suppress(OSError), tempfile.TemporaryFile() as file:
+        free = shutil.disk_usage(tempfile.gettempdir()).free
+        if matrix.nbytes <= DISK_SHARE * free and not _is_in_memory(file):
+            return _mapped(matrix, file)
+    return matrix.in_memory() if matrix.nbytes <= LAST_RESORT_BYTES else matrix
 
 
 def _is_in_memory(file: BinaryIO) -> bool:

@@ -45,6 +45,10 @@ class _Recoded(Storage):
     def values_per_row(self) -> float:
         return self.inner.values_per_row
 
+    @property
+    def scattered(self) -> bool:
+        return self.inner.scattered
+
     def _part(self, rows: Rows, index: Indices | None) -> Matrix:
         part = self.inner.take_rows(rows)
         return part if index is None else part.take_columns(index)
@@ -56,10 +60,6 @@ class _Flipped(_Recoded):
     def __init__(self, inner: Matrix, which: Mask) -> None:
         super().__init__(inner, sparse=False)
         self.which = which
-
-    @property
-    def scattered(self) -> bool:
-        return self.inner.scattered
 
     def _which(self, index: Indices | None) -> Mask:
         return self.which if index is None else self.which[index]

@@ -39,6 +39,10 @@ class StoredMatrix(DenseStorage):
         super().__init__(n_rows, n_columns, array.dtype.newbyteorder("="), sparse=False)
         self.path, self.array, self.by_column = path, array, by_column
 
+    @property
+    def scattered(self) -> bool:
+        return True  # each pass decodes the file again
+
     def block(self, rows: Rows, index: Indices | None) -> Block:
         rows, columns = as_indices(rows), np.arange(self.n_columns) if index is None else index
         major, minor = (columns, rows) if self.by_column else (rows, columns)

@@ -41,6 +41,8 @@ class View(Matrix):
 
     @property
     def scattered(self) -> bool:
+        if self.storage is not self and self.storage.scattered:
+            return True
         return self.by_column and not isinstance(self.rows, slice)
 
     @property

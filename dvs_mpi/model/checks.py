@@ -19,7 +19,9 @@ def check_moments(
     """From each column's mean and mean square in one shard."""
     mean, square = moments
     check_sums(square, [shard], names)
-    for column in np.flatnonzero((mean != 0) & (square < 1 / LARGEST_SUM))[:1].tolist():
+    too_small = (mean != 0) & (square < 1 / LARGEST_SUM)
+    if too_small.any():
+        column = int(np.argmax(too_small))
         raise InputError(
             f"{shard.source}, column {column_label(column, names)}: the values are too small to "
             f"square, below {1 / LARGEST_VALUE:g}; rescale the column"
@@ -36,7 +38,9 @@ def check_sums(sums: Floats, shards: Sequence[Shard], names: Sequence[str] | Non
             continue
         row, column, value = found
         if np.isnan(value):
-            cause = "a missing value (NaN); drop such rows or fill them, as --missing does"
+            cause = (
+                "a missing value (NaN); drop such rows with --missing drop, or use --missing mean"
+            )
         else:
             cause = f"{value:g} is out of range; values must be finite and below {LARGEST_VALUE:g}"
         raise InputError(f"{shard.place(row)}, column {column_label(column, names)}: {cause}")

@@ -27,6 +27,7 @@ class Coding:
     levels: tuple[str, ...] | None = None
     counts: tuple[float, ...] = ()  # of each level's rows
     knots: tuple[float, ...] | None = None
+    spellings: Mapping[str, str] = field(default_factory=dict)  # labels that stand for a level
 
     @property
     def labels(self) -> list[str]:
@@ -151,9 +152,10 @@ class Layout:
     def _indicators(self, shard: Shard, keys: list[Key]) -> Matrix:
         def codes() -> Iterator[Indices]:
             for key, values in shard.values(keys):
-                levels = self.codings[key].levels or ()
-                places = dict(zip(levels[1:], range(len(levels)), strict=False))
+                coding = self.codings[key]
+                places = {level: at - 1 for at, level in enumerate(coding.levels or ())}
                 labels, which = shard.labels(key, values)
-                yield np.array([places.get(label, -1) for label in labels])[which]
+                levels = (coding.spellings.get(label, label) for label in labels)
+                yield np.array([places.get(level, -1) for level in levels])[which]
 
         return indicators(codes(), [len(self.places[key]) for key in keys], shard.n_rows)

@@ -8,14 +8,24 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats
-from dvs_mpi._util.labels import DATE, ID_NAME, UNIT_NAME, is_amount, two_spellings
+from dvs_mpi._util.labels import (
+    DATE,
+    ID_NAME,
+    LONGEST_CODE,
+    MISSING_LEVEL,
+    UNIT_NAME,
+    is_amount,
+    two_spellings,
+    without_point,
+    written_as_floats,
+)
 from dvs_mpi._util.names import listed, natural_key, quoted
 from dvs_mpi._util.quantiles import Grid, Quantiles
 from dvs_mpi._util.text import is_number
 from dvs_mpi.errors import InputError
 from dvs_mpi.families.values import as_numbers
 from dvs_mpi.model.coding import Coding
-from dvs_mpi.model.kinds import AS_FACTOR, MISSING_LEVEL, Key, describe
+from dvs_mpi.model.kinds import AS_FACTOR, Key, describe
 from dvs_mpi.model.shard import Shard
 
 MOST_LEVELS = 1000  # in the model, each is one more sum over every column in a pass
@@ -23,7 +33,6 @@ MOST_LEVELS = 1000  # in the model, each is one more sum over every column in a 
 FEW_LEVELS, LEAST_ROWS_A_LEVEL = 12, 5
 MANY_LEVELS = 60  # more than there are states or weeks: such text gets a warning
 MOST_KNOTS_UNASKED = 15
-LONGEST_CODE = 2**53  # from here on, whole numbers share a float64
 
 
 @dataclass(frozen=True)
@@ -32,8 +41,10 @@ class ColumnSummary:
 
     name: str
     levels: dict[str, float] | None = None  # their weights, in the order in which they first come
-    rows: dict[str, int] = field(default_factory=dict)  # by level, for text that is not declared
-    first_word: str = ""  # there: the place and the cell of the first that is no number
+    rows: dict[str, int] = field(default_factory=dict)  # by level, for a predictor
+    declared: bool = True  # these two as in `Kind`
+    from_text_file: bool = False
+    first_word: str = ""  # of undeclared text: the place and the cell of the first non-number
     low: float = math.inf
     high: float = -math.inf
     grid: Grid | None = None  # of a smooth column
@@ -69,12 +80,11 @@ def _summarise(shard: Shard, key: Key, values: np.ndarray, weights: Floats) -> C
         if label in labels and not (label and (kind is None or kind.recoded)):
             row = int(np.argmax(which == labels.index(label)))
             raise InputError(f"{shard.place(row)}: {what} is {cause}")
-    if kind is not None and not kind.recoded:
-        for row in np.flatnonzero(np.abs(values) >= LONGEST_CODE)[:1]:
-            raise InputError(
-                f"{shard.place(row)}: {what} has codes too long to tell apart as numbers; store "
-                "them as text"
-            )
+    if kind is not None and not kind.recoded and (too_long := abs(values) >= LONGEST_CODE).any():
+        raise InputError(
+            f"{shard.place(int(np.argmax(too_long)))}: {what} has codes too long to tell apart as "
+            "numbers; store them as text"
+        )
     rows, first = np.bincount(which[used], minlength=len(labels)), np.full(len(labels), len(used))
     np.minimum.at(first, which[used], np.arange(len(used)))
     present = np.flatnonzero(rows)
@@ -83,7 +93,7 @@ def _summarise(shard: Shard, key: Key, values: np.ndarray, weights: Floats) -> C
     labels = [labels[at] for at in present[order].tolist()]
     totals = np.bincount(which, weights)[present[order[: MOST_LEVELS + 1]]]
     levels = dict(zip(labels, totals.tolist(), strict=False))
-    if kind is None or kind.declared:
+    if kind is None:
         return ColumnSummary(name, levels, is_response=same)
     words = (
         f"{shard.place(used[row])}: {what} holds numbers, but here {quoted(label)}"
@@ -91,7 +101,8 @@ def _summarise(shard: Shard, key: Key, values: np.ndarray, weights: Floats) -> C
         if not is_number(label) and label != MISSING_LEVEL
     )
     counts = dict(zip(levels, rows[order].tolist(), strict=False))
-    return ColumnSummary(name, levels, counts, next(words, ""))
+    first_word = "" if kind.declared else next(words, "")
+    return ColumnSummary(name, levels, counts, kind.declared, kind.from_text_file, first_word)
 
 
 def agree_on_columns(
@@ -103,18 +114,22 @@ def agree_on_columns(
     for key, first in shards[0][1].items():
         parts, what = [own[key] for _, own in shards], describe(key, first.name)
         if first.levels is None:
-            coding, varies = (
-                Coding(first.name),
-                min(p.low for p in parts) < max(p.high for p in parts),
-            )
+            coding = Coding(first.name)
+            varies = min(part.low for part in parts) < max(part.high for part in parts)
+        elif numbers_the_rows(parts):
+            coding, varies = Coding(first.name, ("",), (float(n_rows),)), False
+            warnings.append(f"{what} has another label in each row, so it is left out as an ID")
         else:
             coding = _factor(key, parts, n_rows, source)
             levels = coding.levels or ()
             varies = len(levels) > 1
-            gaps += [first.name] * (MISSING_LEVEL in levels)
+            if MISSING_LEVEL in levels:
+                gaps.append(first.name)
+            if pair := two_spellings(list(coding.spellings)):
+                warnings.append(f"{what} has {listed(pair)}, which are taken as one level")
             if pair := two_spellings(levels):
                 warnings.append(f"{what} has {listed(pair)} as two levels")
-            if len(levels) > MANY_LEVELS and any(part.rows for part in parts):
+            if len(levels) > MANY_LEVELS and not all(part.declared for part in parts):
                 warnings.append(
                     f"{what} is taken as a factor of {len(levels)} levels; drop it if it holds IDs "
                     f"or free text, or else {AS_FACTOR}"
@@ -123,13 +138,16 @@ def agree_on_columns(
             raise InputError(f"{source}: {what} is the response; leave it out")
         if first.grid is not None:
             if not varies:
-                raise InputError(f"{source}: smooth: {what} is constant; leave it out")
+                raise InputError(f"{source}: --smooth: {what} is constant; leave it out")
             coding = Coding(first.name, knots=_knots(parts, n_knots))
-        constant += [] if varies or isinstance(key, int) else [first.name]
+        if not varies and isinstance(key, str):
+            constant.append(first.name)
         if varies or coding.levels:  # `predict` must still tell that one level from others
             codings[key] = coding
-    warnings += [f"constant covariates are left out: {listed(constant)}"] if constant else []
-    warnings += [f"missing values are a level of their own in {listed(gaps)}"] if gaps else []
+    if constant:
+        warnings.append(f"constant covariates are left out: {listed(constant)}")
+    if gaps:
+        warnings.append(f"missing values are a level of their own in {listed(gaps)}")
     return codings, warnings
 
 
@@ -161,27 +179,43 @@ def _labelled(part: ColumnSummary | None) -> bool:
 def _factor(key: Key, parts: Sequence[ColumnSummary], n_rows: int, source: str) -> Coding:
     """A predictor's levels go by their weight and then as they come, so labels change nothing."""
     weights, name = Counter[str](), parts[0].name
+    labels = [*{label: None for part in parts for label in part.levels or ()}]
+    labels = [label for label in labels if label != MISSING_LEVEL]
+    spellings = {}
+    if any(part.from_text_file for part in parts) and written_as_floats(labels):
+        spellings = {label: without_point(label) for label in labels}
     for part in parts:
-        weights.update(part.levels)
-    if any(part.rows for part in parts):
+        for label, weight in (part.levels or {}).items():
+            weights.update({spellings.get(label, label): weight})
+    if not all(part.declared for part in parts):
         _check_text(parts, f"{source}: {describe(key, name)}")
     if isinstance(key, str):
         levels = sorted(weights, key=natural_key)
     else:  # rounded, since sums of weights differ in their last bits with the shards
         levels = sorted(weights, key=lambda level: -float(f"{weights[level]:.9g}"))
     if len(levels) > min(MOST_LEVELS, max(n_rows // 2, 2)):
+        option = " (--drop)" if isinstance(key, int) else ""
         raise InputError(
             f"{source}: {describe(key, name)} has {_how_many(levels, n_rows)}; leave out IDs and "
-            "free text" + " (--drop)" * isinstance(key, int)
+            f"free text{option}"
         )
-    return Coding(name, tuple(levels), tuple(weights[level] for level in levels))
+    counts = tuple(weights[level] for level in levels)
+    return Coding(name, tuple(levels), counts, spellings=spellings)
+
+
+def numbers_the_rows(parts: Sequence[ColumnSummary]) -> bool:
+    """Whether a predictor is named as an ID, and no label comes twice. It can explain nothing."""
+    if not (ID_NAME.fullmatch(parts[0].name) or UNIT_NAME.fullmatch(parts[0].name)):
+        return False
+    n_labels = len({label for part in parts for label in part.rows})
+    return n_labels == sum(sum(part.rows.values()) for part in parts) > FEW_LEVELS
 
 
 def _check_text(parts: Sequence[ColumnSummary], column: str) -> None:
     """Refuse numbers with a typo, dates, IDs and free text."""
     rows, name = Counter[str](), parts[0].name
     for part in parts:
-        rows.update(part.rows)
+        rows.update({} if part.declared else part.rows)
     del rows[MISSING_LEVEL]
     labels, total = list(rows), rows.total()
     advice = f"leave it out (--drop), or if it holds categories, {AS_FACTOR}"

@@ -6,16 +6,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
-from dvs_mpi._util.labels import number_label
+from dvs_mpi._util.labels import MISSING_LEVEL, number_label
 from dvs_mpi._util.names import listed, matches, quoted
 from dvs_mpi.errors import InputError
 from dvs_mpi.model.terms import each_found, each_listed, find_columns
 
 Key = int | str  # a predictor's index, or a covariate's name
 
-MISSING_LEVEL = "(missing)"
 COUNTED_CODES = 4096  # years too
-AS_FACTOR = "name it with --factor (factors= in Python)"
+AS_FACTOR = "name it with --factor"
 
 
 @dataclass(frozen=True)
@@ -26,6 +25,7 @@ class Kind:
     labels: Mapping[float, str] = field(default_factory=dict)  # any other code is its own label
     declared: bool = True  # False for text that has yet to show that it holds categories
     smooth: bool = False
+    from_text_file: bool = False  # where a label such as 3.0 may be how the code 3 was written
 
     @property
     def recoded(self) -> bool:
@@ -76,7 +76,7 @@ def with_smooth(
     for key in keys:
         name = name_of(key, names)
         if key in kinds or (isinstance(key, str) and covariates[key].dtype.kind == "U"):
-            raise InputError(f"smooth: {quoted(name)} is a factor, and a curve needs numbers")
+            raise InputError(f"--smooth: {quoted(name)} is a factor, and a curve needs numbers")
         marked[key] = Kind(name, smooth=True)
     return marked
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,17 +11,19 @@ from dvs_mpi._util.names import quoted
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES, Family
+from dvs_mpi.families.labels import Label
 from dvs_mpi.matrix import DenseMatrix
-from dvs_mpi.matrix.gathering import gathered
-from dvs_mpi.model import row_weights
+from dvs_mpi.model import pilot_rows, row_weights
 from dvs_mpi.model.checks import check_moments
 from dvs_mpi.model.likelihood import Likelihood, choose_origin
-from dvs_mpi.model.shard import Dataset, Shard, later_pilot, pilot_sample, pilot_shard
+from dvs_mpi.model.shard import Dataset, Shard
 from dvs_mpi.model.sites import SHARD_SUMS, SiteSummary, shard_sums, unlike_shards
-from dvs_mpi.model.summary import DataSummary, checked, coded, combine, summarise
+from dvs_mpi.model.status import check_statuses, statuses
+from dvs_mpi.model.summary import DataSummary, ShardSummary, checked, coded, combine, summarise
 from dvs_mpi.model.terms import Terms, find_columns
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.parallel.threads import borrowed_cores
+from dvs_mpi.roles import ROLES
 from dvs_mpi.settings import Settings
 
 
@@ -60,47 +63,68 @@ def agree(dataset: Dataset, settings: Settings, comm: Communicator) -> tuple[Dat
 
     Whatever all ranks must know of a shard goes into `summarise`, and is merged in `combine`.
     """
-    family = FAMILIES[settings.family]
-    shards = [checked(shard, family) for shard in dataset.shards]
-    own = [summarise(shard, family, settings.refine or bool(settings.hold_out)) for shard in shards]
-    everyone = comm.gather((settings, own, dataset.pilot_of_all if dataset.pilot else None))
-    for rank, (theirs, _, _) in enumerate(everyone):
-        if theirs != everyone[0][0]:
+    family, event = FAMILIES[settings.family], settings.event
+    shards = [checked(shard, family, event) for shard in dataset.shards]
+    report = _Report(
+        settings,
+        [summarise(shard, family, settings.refine or bool(settings.hold_out)) for shard in shards],
+        [label for shard in dataset.shards for label in statuses(shard)],
+        dataset.pilot_of_all if dataset.pilot else None,
+    )
+    reports = comm.gather(report)
+    for rank, theirs in enumerate(reports):
+        if theirs.settings != reports[0].settings:
             raise InputError(f"rank {rank} was given other settings than rank 0")
-    summary = combine([held for _, held, _ in everyone], family, settings.event, settings.knots)
-    for rank, (_, _, of_all) in enumerate(everyone):
-        if of_all is not None and summary.pilot_rank is None:
-            summary = replace(summary, pilot_rank=rank, sampled=of_all)
+    notes = check_statuses([label for each in reports for label in each.statuses], event)
+    summary = combine([each.shards for each in reports], family, event, settings.knots)
+    summary = replace(summary, warnings=(*notes, *summary.warnings))
+    for rank, theirs in enumerate(reports):
+        if theirs.pilot_of_all is not None and summary.pilot_rank is None:
+            summary = replace(summary, pilot_rank=rank, sampled=theirs.pilot_of_all)
+    _check_settings(summary, settings)
+    reading = family.other_reading([each.response for held in summary.shards for each in held])
+    if reading is not None:
+        restated, again = agree(_restated(dataset, shards, family, reading), settings, comm)
+        return restated, replace(again, roles=summary.roles, warnings=(*again.warnings, reading))
+    pilot = dataset.pilot and coded(checked(dataset.pilot, family, event), family, summary)
+    shards = [coded(shard, family, summary) for shard in shards]
+    return replace(dataset, shards=shards, pilot=pilot), summary
+
+
+class _Report(NamedTuple):
+    """A rank's part of the collective in `agree`."""
+
+    settings: Settings
+    shards: list[ShardSummary]
+    statuses: list[Label]
+    pilot_of_all: bool | None  # None unless it has a `Dataset.pilot`
+
+
+def _check_settings(summary: DataSummary, settings: Settings) -> None:
+    """Refuse settings that do not go with what the data have turned out to hold."""
+    layout = summary.layout
     if settings.as_published or settings.method != "dvs":
-        setting = "as_published" if settings.as_published else f"method {settings.method}"
-        if summary.weighted or summary.has_offset:
-            raise InputError(f"weights and offsets do not go with {setting}")
-        for j in summary.layout.coded[:1]:
-            name = quoted(summary.layout.codings[j].name)
-            raise InputError(f"factors, such as column {name}, do not go with {setting}")
-        if summary.layout.covariates:
-            raise InputError(f"covariates do not go with {setting}")
-        if summary.has_sites:
-            raise InputError(f"sites do not go with {setting}")
+        setting = "--as-published" if settings.as_published else f"--method {settings.method}"
+        beyond = [ROLES[role].plural for role in sorted(summary.roles - {"response"})]
+        beyond += [
+            f"factors, such as column {quoted(layout.codings[j].name)}," for j in layout.coded
+        ]
+        if layout.covariates:
+            beyond.append("covariates")
+        if beyond:
+            raise InputError(f"{beyond[0]} do not go with {setting}")
     if summary.has_offset:
-        family.admit_offset()
-    if summary.has_sites and not settings.intercept:
+        FAMILIES[settings.family].admit_offset()
+    if settings.intercept:
+        return
+    if summary.has_sites:
         raise InputError("each site has an intercept, so sites do not go with leaving it out")
-    for coding in () if settings.intercept else summary.layout.codings.values():
+    for coding in layout.codings.values():
         if coding.levels or coding.knots:
             raise InputError(
                 f"column {quoted(coding.name)} is a factor or a curve, which is measured from the "
                 "intercept, and so does not go with leaving that out"
             )
-    reading = family.other_reading([each.response for held in summary.shards for each in held])
-    if reading is not None:
-        restated, again = agree(_restated(dataset, shards, family, reading), settings, comm)
-        return restated, replace(
-            again, has_offset=summary.has_offset, warnings=(*again.warnings, reading)
-        )
-    pilot = dataset.pilot and coded(checked(dataset.pilot, family), family, summary)
-    shards = [coded(shard, family, summary) for shard in shards]
-    return replace(dataset, shards=shards, pilot=pilot), summary
 
 
 def _restated(dataset: Dataset, shards: list[Shard], family: Family, reading: str) -> Dataset:
@@ -167,7 +191,7 @@ def _with_pilot(
     progress: Progress,
 ) -> Prepared:
     family, n_sites = FAMILIES[settings.family], summary.n_sites
-    leader, at, notes = _place_pilot(summary, settings)
+    leader, at, notes = pilot_rows.place(summary, settings)
     if leader:  # it takes over rank 0's part
         handed = dataset.names, dataset.groups, dataset.warnings, progress.show
         names, groups, warnings, show = comm.broadcast(handed)
@@ -186,40 +210,18 @@ def _with_pilot(
     return _over(dataset, summary, pilot, terms, leader)
 
 
-def _place_pilot(summary: DataSummary, settings: Settings) -> tuple[int, int, list[str]]:
-    """The rank with the pilot's shard, the shard's place there, and a note if it is a later one."""
-    places = [(rank, at) for rank, held in enumerate(summary.shards) for at in range(len(held))]
-    shards = [each for held in summary.shards for each in held]
-    if summary.pilot_rank is not None:
-        return summary.pilot_rank, 0, []
-    if settings.as_published:
-        rank, at = next(place for place, each in zip(places, shards, strict=True) if each.count)
-        if rank:
-            raise InputError("rank 0 has no rows, and the paper's pilot is fitted on rank 0's")
-        return rank, at, []
-    sizes = [each.count * summary.n_rows / summary.count for each in shards]
-    chosen = pilot_shard(sizes, settings.pilot_limit)
-    note = later_pilot(shards[chosen].source, shards[chosen].n_rows, shards[0].source)
-    return *places[chosen], [note] if chosen else []
-
-
 def _pilot(
     shard: Shard, names: Sequence[str] | None, n_sites: int, settings: Settings
 ) -> Likelihood:
     """Its rows, measured from the origin that they suggest."""
-    pilot = Likelihood(_pilot_rows(shard, settings), FAMILIES[settings.family], None, n_sites)
+    pilot = Likelihood(
+        pilot_rows.compact(shard, settings), FAMILIES[settings.family], None, n_sites
+    )
     if not pilot.count:
         return pilot
     check_moments(pilot.moments, pilot.shard, names)
     origin = choose_origin(pilot) if settings.intercept else None
     return pilot if origin is None else Likelihood(pilot.shard, pilot.family, origin, n_sites)
-
-
-def _pilot_rows(pilot: Shard, settings: Settings) -> Shard:
-    sample = pilot_sample(pilot.n_rows, 1, settings.seed, settings.pilot_limit)
-    if not isinstance(sample, slice):
-        pilot = pilot.take_rows(sample)
-    return replace(pilot, design=gathered(pilot.design))
 
 
 def _no_rows(summary: DataSummary) -> Shard:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,25 +12,29 @@ from dvs_mpi.families.values import as_numbers, refuse
 from dvs_mpi.matrix import Matrix, Rows
 from dvs_mpi.matrix.base import spans
 from dvs_mpi.model.kinds import Key, Kind
+from dvs_mpi.roles import PerRow
 
-SITE = "(site)"  # the name under which each row's site travels among the covariates
+CATEGORIES = "categories"  # among a shard's `types`
 
 
 @dataclass(frozen=True)
-class Shard:
-    """Some rows of the data. The response holds numbers or labels until it has been coded."""
+class Shard(PerRow[np.ndarray]):
+    """Some rows of the data, with a vector for each of their roles.
+
+    The response, the status and the site hold what the data had until all ranks have agreed on
+    their coding. The status is then 1 for an event, and the sites are numbered from 0.
+    """
 
     design: Matrix
     response: np.ndarray
-    weights: Floats | None = None
-    offset: Floats | None = None
     source: str = "X"  # the file, for messages
     row_ids: range | Indices | None = None  # the rows' numbers there; default 0, 1, ...
     row_word: str = "row"  # "line" where row_ids are a text file's line numbers
+    row_names: np.ndarray | None = None  # the IDs that `predict` was asked to copy
     # By name: float64, or words. They stand here until they are coded, and join the design.
     covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
-    site: np.ndarray | None = None  # labels once the shard is checked, and then numbers from 0
-    status: np.ndarray | None = None  # 1 where the response is an event's time, and 0 if censored
+    # For a role or a covariate whose numbers stand for more: `CATEGORIES`, or a duration's unit.
+    types: Mapping[str, str] = field(default_factory=dict)
     kinds: Mapping[Key, Kind] = field(default_factory=dict)  # of factors and smooth columns
 
     @property
@@ -83,16 +88,15 @@ class Shard:
         else:
             ids = ids.start + rows * ids.step if isinstance(ids, range) else ids[rows]
         return replace(
-            self,
+            self.with_roles({role: values[rows] for role, values in self.roles.items()}),
             design=self.design.take_rows(rows),
-            response=self.response[rows],
-            weights=None if self.weights is None else self.weights[rows],
-            offset=None if self.offset is None else self.offset[rows],
             row_ids=ids,
-            site=None if self.site is None else self.site[rows],
-            status=None if self.status is None else self.status[rows],
+            row_names=None if self.row_names is None else self.row_names[rows],
             covariates={name: values[rows] for name, values in self.covariates.items()},
         )
+
+    def with_roles(self, vectors: Mapping[str, Any]) -> "Shard":
+        return replace(self, **vectors)
 
     def out_of(self, trials: Floats) -> "Shard":
         """From successes as the response to their share, with the trials as weights."""
@@ -111,7 +115,7 @@ class Dataset:
     """One rank's view of the data: its own shards, which may be none."""
 
     shards: Sequence[Shard]
-    # On one rank: the pilot's rows, which the shards hold as well. Default: see `pilot_shard`.
+    # On one rank: the pilot's rows, which the shards hold as well. See `model/pilot_rows.py`.
     pilot: Shard | None = None
     names: Sequence[str] | None = None  # of the predictors; needed on rank 0
     warnings: Sequence[str] = field(default_factory=tuple)  # from reading; rank 0's are reported
@@ -134,30 +138,6 @@ def part(total: int, parts: int, index: int) -> slice:
 def own_shards(n_shards: int, n_ranks: int, rank: int) -> range:
     """The shards that a rank holds. Rank 0 always holds shard 0."""
     return range(n_shards)[part(n_shards, n_ranks, rank)]
-
-
-def pilot_shard(sizes: Sequence[float], limit: int | None) -> int:
-    """The first shard, unless another would give the pilot at least twice as many rows."""
-    usable = [min(size, limit or size) for size in sizes]
-    return usable.index(max(usable)) if max(usable) >= 2 * usable[0] else 0
-
-
-def later_pilot(chosen: str, n_rows: int, first: str) -> str:
-    """The warning that `pilot_shard` has not taken the first."""
-    return (
-        f"the columns' correlations are learnt from {chosen} ({n_rows:,} rows), since the first "
-        f"shard, {first}, has much less to learn from; put a large shard first to choose another"
-    )
-
-
-def pilot_sample(n_rows: int, n_shards: int, seed: int, limit: int | None) -> Rows:
-    """The pilot's rows in a table that is split: one shard's worth, at most `limit`, at random."""
-    size = part(n_rows, n_shards, 0).stop
-    if limit is not None:
-        size = min(size, limit)
-    if size == n_rows:
-        return slice(0, n_rows)
-    return np.sort(np.random.default_rng(seed).choice(n_rows, size, replace=False))
 
 
 def split(table: Shard, n_shards: int, which: range) -> list[Shard]:

@@ -143,8 +143,7 @@ def unlike_shards(names: Sequence[str], sums: Floats, family: Family, price: flo
     )
     return [
         f"the shards differ: {what} {low} and {high}, so a column may be selected "
-        "only for telling them apart. If they are different sites or batches, add --site-effects "
-        "(site_effects=True in Python)"
+        "only for telling them apart. If they are different sites or batches, add --site-effects"
     ]
 
 

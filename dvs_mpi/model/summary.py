@@ -5,17 +5,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from dvs_mpi._util.quantiles import Quantiles
 from dvs_mpi.errors import InputError
+from dvs_mpi.families import admit_roles
 from dvs_mpi.families.base import Family, NullFit, ResponseSummary
 from dvs_mpi.families.values import as_numbers, refuse
 from dvs_mpi.matrix import KERNEL
 from dvs_mpi.model.coding import Layout
 from dvs_mpi.model.columns import Summaries, agree_on_columns, summarise_columns
-from dvs_mpi.model.shard import SITE, Shard
+from dvs_mpi.model.shard import CATEGORIES, Shard
 from dvs_mpi.model.sites import SiteSummary, event_times
+from dvs_mpi.model.status import coded_status
+from dvs_mpi.roles import ROLES, Holds, noun_of
 
 USUAL_WEIGHT = 10.0  # a mean weight further than this from 1 may not be a count of rows
 
@@ -28,12 +29,11 @@ class ShardSummary:
     n_rows: int
     n_columns: int
     kernel: str
-    weighted: bool
-    has_offset: bool
+    roles: frozenset[str]
+    types: Mapping[str, str]  # see `Shard`
     count: float
     response: ResponseSummary
     columns: Summaries
-    has_sites: bool = False
     event_times: Mapping[str, Quantiles] = field(default_factory=dict)  # by site
 
 
@@ -46,8 +46,8 @@ class DataSummary:
     n_shards: int
     shards: tuple[tuple[ShardSummary, ...], ...]  # by rank
     kernel: str  # of the pass; where ranks differ, all of them
-    weighted: bool
-    has_offset: bool
+    roles: frozenset[str]  # as the user gave them, with an exposure as the offset
+    units: Mapping[str, str]  # of the roles and covariates that are durations
     count: float
     null: NullFit
     warnings: tuple[str, ...]
@@ -57,8 +57,16 @@ class DataSummary:
     event_times: Mapping[str, Quantiles] = field(default_factory=dict)
 
     @property
+    def weighted(self) -> bool:
+        return "weights" in self.roles
+
+    @property
+    def has_offset(self) -> bool:
+        return "offset" in self.roles
+
+    @property
     def has_sites(self) -> bool:
-        return any(each.has_sites for held in self.shards for each in held)
+        return "site" in self.roles
 
     @property
     def n_sites(self) -> int:
@@ -81,30 +89,20 @@ class DataSummary:
         return self.layout.n_predictors
 
 
-def checked(shard: Shard, family: Family) -> Shard:
+def checked(shard: Shard, family: Family, event: Any = None) -> Shard:
     """The shard with vectors that the family accepts, or an error."""
-    vectors: dict[str, Any] = {}
-    for name in ("response", "weights", "offset"):
-        values = getattr(shard, name)
-        if values is not None and values.shape != (shard.n_rows,):
-            raise InputError(
-                f"{shard.source}: {shard.n_rows} rows, but the {name} has the shape {values.shape}"
-            )
-        if values is not None and name != "response":
-            vectors[name] = as_numbers(values, name, shard)
+    admit_roles(family, shard.roles)
+    vectors = {
+        role: as_numbers(values, noun_of(role), shard)
+        for role, values in shard.roles.items()
+        if ROLES[role].holds is Holds.NUMBERS
+    }
     if shard.weights is not None:
         refuse(vectors["weights"], vectors["weights"] < 0, "weight cannot be negative", shard)
-    if SITE in shard.covariates:
-        vectors["covariates"] = dict(shard.covariates)
-        vectors["site"] = labels = vectors["covariates"].pop(SITE)
-        for row in np.flatnonzero(labels == "")[:1]:
-            raise InputError(f"{shard.place(row)}: the site is missing")
-    if family.censored or shard.status is not None:
-        vectors["status"] = family.checked_status(
-            shard.status if shard.n_rows else np.empty(0), shard
-        )
-    response = family.checked(shard.response, vectors.get("offset"), shard)
-    return replace(shard, response=response, **vectors)
+    if family.censored:
+        vectors["status"] = coded_status(shard, event)
+    vectors["response"] = family.checked(shard.response, vectors.get("offset"), shard)
+    return shard.with_roles(vectors)
 
 
 def summarise(shard: Shard, family: Family, exact: bool = False) -> ShardSummary:
@@ -114,12 +112,11 @@ def summarise(shard: Shard, family: Family, exact: bool = False) -> ShardSummary
         n_rows=shard.n_rows,
         n_columns=shard.design.n_columns,
         kernel=KERNEL,
-        weighted=shard.weights is not None,
-        has_offset=shard.offset is not None,
+        roles=frozenset(shard.roles),
+        types=shard.types,
         count=shard.count,
         response=family.summarise(shard.whole_response, shard),
         columns=summarise_columns(shard),
-        has_sites=shard.site is not None,
         event_times={name: t if exact else t.thinned() for name, t in event_times(shard)},
     )
 
@@ -144,14 +141,15 @@ def combine(
     codings, notes = agree_on_columns([(s.source, s.columns) for s in filled], n_rows, n_knots)
     if not any(each.response.grouped for each in filled):
         notes += _weight_warnings(n_rows, count)
+    notes += _type_warnings(first, family)
     return DataSummary(
         n_rows=n_rows,
         layout=Layout(first.n_columns, codings),
         n_shards=len(parts),
         shards=tuple(map(tuple, by_rank)),
         kernel=", ".join(sorted({each.kernel for each in filled})),
-        weighted=first.weighted,
-        has_offset=first.has_offset,
+        roles=first.roles,
+        units=_units(first),
         count=count,
         null=null,
         warnings=(*notes, *null.warnings),
@@ -182,14 +180,34 @@ def _check_alike(parts: Sequence[ShardSummary]) -> None:
                 f"{other.source}: {other.n_columns} columns, "
                 f"but {first.source} has {first.n_columns}"
             )
-        for flag, name in (
-            ("weighted", "weights"),
-            ("has_offset", "an offset"),
-            ("has_sites", "sites"),
-        ):
-            if getattr(other, flag) != getattr(first, flag):
-                has, lacks = (first, other) if getattr(first, flag) else (other, first)
-                raise InputError(f"{has.source} has {name}, but {lacks.source} does not")
+        if first.roles != other.roles:
+            role = min(first.roles ^ other.roles)
+            has, lacks = (first, other) if role in first.roles else (other, first)
+            raise InputError(f"{has.source} has {ROLES[role].plural}, but {lacks.source} does not")
+        ours, theirs = _units(first), _units(other)
+        if ours != theirs:
+            name = min(name for name in {*ours, *theirs} if ours.get(name) != theirs.get(name))
+            raise InputError(
+                f"{other.source}: the {name} is in the unit {theirs.get(name)}, but in "
+                f"{first.source} the unit is {ours.get(name)}; convert both to numbers"
+            )
+
+
+def _units(part: ShardSummary) -> dict[str, str]:
+    return {name: kind for name, kind in part.types.items() if kind != CATEGORIES}
+
+
+def _type_warnings(part: ShardSummary, family: Family) -> list[str]:
+    notes = [
+        f"the {name} is a duration, and is read as a number in its own unit, {unit}"
+        for name, unit in _units(part).items()
+    ]
+    if part.types.get("response") == CATEGORIES and not family.labelled:
+        notes.append(
+            "the response is categorical, but this family takes its labels as amounts; for classes "
+            "use the binomial family, and if there are more than two, name one with --event"
+        )
+    return notes
 
 
 def _weight_warnings(n_rows: int, count: float) -> list[str]:

@@ -8,9 +8,11 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi._util.atomic import PathLike, write_atomically
 from dvs_mpi._util.names import listed
+from dvs_mpi._util.spelling import in_python
 from dvs_mpi._util.text import printable
 from dvs_mpi.errors import InputError
-from dvs_mpi.result import file, prediction, text
+from dvs_mpi.families import FAMILIES
+from dvs_mpi.result import file, text
 from dvs_mpi.result.effects import numeric_term, score_file
 from dvs_mpi.result.findings import Findings, PathPoint
 
@@ -19,10 +21,38 @@ __all__ = ["PathPoint", "Result"]
 
 @dataclass(frozen=True)
 class Result(Findings):
-    """The selected columns and the model on them. `docs/results.md` describes every field."""
+    """The selected columns and the model on them, from `screen` or from `Result.load`.
+
+    `docs/results.md` describes every field. Printing a result gives a summary with its warnings.
+
+    Attributes
+    ----------
+    support : array of int
+        The selected predictors' positions, in increasing order. `names` has their names.
+    coef : array of float
+        Their coefficients, in the data's units. A factor or a curve has NaN here, and its several
+        coefficients in `effects`.
+    intercept : float
+    std_errors : array of float or None
+        After `refine` or `hold_out`. Only those of `hold_out` allow for the selection.
+    screened : array of int
+        A wider set of candidates.
+    warnings : tuple of str
+        Whatever casts doubt on the answer.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dvs_mpi import screen
+    >>> X = np.random.default_rng(0).standard_normal((300, 20))
+    >>> result = screen(X[:, 1:], 3 * X[:, 5] + X[:, 0], refine=True)
+    >>> result.names, result.predict(X[:2, 1:]).shape
+    (['x4'], (2,))
+    """
 
     def __str__(self) -> str:
-        return "\n".join([text.summary(self), *(f"Warning: {printable(w)}" for w in self.warnings)])
+        warnings = (f"Warning: {printable(warning)}" for warning in self.warnings)
+        return in_python("\n".join([text.summary(self), *warnings]))
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))  # in a notebook
@@ -30,17 +60,53 @@ class Result(Findings):
     def predict(
         self, X: Any, *, offset: Any = None, site: Any = None, covariates: Any = None
     ) -> Floats:
-        """The response's mean for new rows; for a binomial model, the event's probability.
+        """Predict the response for new rows, as the `predict` command does for a file.
 
-        A Cox model gives the relative hazard, and a single-index model the median.
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame
+            A data frame is matched by name, and needs only the selected columns. It may hold the
+            covariates, and the columns that the fit named as its site and offset. An array must
+            have all of the fit's predictors, in their order.
+        offset : vector, float or str, optional
+            Needed if the fit had one: a value for each row, one for all, or a column's name.
+        site : vector, label or str, optional
+            Likewise. Without it, rows get the average of the sites' intercepts, and a warning.
+        covariates : data frame, dict of columns or array, optional
+            As for `screen`.
 
-        A DataFrame is matched by name, and may hold the covariates and the site column too.
-        Otherwise `X` has the fit's columns. `site` is one label, or one for each row.
+        Returns
+        -------
+        array of float
+            The response's mean. A binomial model gives the event's probability, a Cox model the
+            relative hazard, and a single-index model the median.
+
+        Raises
+        ------
+        InputError
+            For a column that is absent, a level that the fit did not see, or a missing value
+            where the fit filled in none.
         """
-        return prediction.predict(self, X, offset, site, covariates)
+        from dvs_mpi.result.prediction import predict_in_memory  # with all the readers
+
+        given = {"offset": offset, "site": site, "covariates": covariates}
+        return FAMILIES[self.family].predict(predict_in_memory(self, X, given), self.quantiles)
 
     def curve(self, column: int | str, x: Any) -> Floats:
-        """A smooth column's or covariate's part of the linear predictor, at the values `x`."""
+        """A smooth term's part of the linear predictor.
+
+        Parameters
+        ----------
+        column : int or str
+            A predictor or a covariate that `smooth` named.
+        x : array
+            Values of that column. Beyond the fit's range the curve goes on as a straight line.
+
+        Returns
+        -------
+        array of float
+            Of the shape of `x`. The curve is 0 at its middle knot.
+        """
         knots = [each for each in (*self.effects, *self.covariates) if each.knot is not None]
         own = [each for each in knots if column in (each.name, each.index)]
         if not own:
@@ -50,7 +116,11 @@ class Result(Findings):
         return numeric_term(own, values.ravel()).reshape(values.shape)
 
     def to_frame(self) -> Any:
-        """A pandas DataFrame with a row for each selected column, the most important first."""
+        """The summary's table as a pandas DataFrame.
+
+        It has a row for each selected column, the most important first, with the coefficient and
+        whatever else the run gave, such as its standard error.
+        """
         try:
             import pandas
         except ImportError as error:
@@ -58,11 +128,28 @@ class Result(Findings):
         return pandas.DataFrame(text.table(self))
 
     def save(self, path: PathLike) -> None:
-        """Write the result file, atomically."""
+        """Write the result file, which `load` and the `predict` and `plot` commands read.
+
+        Parameters
+        ----------
+        path : path
+            A JSON file. An earlier one is replaced only once the new one is complete.
+        """
         file.save(self, path)
 
     def save_score(self, path: PathLike) -> None:
-        """Write the selected variants and their coefficients for `plink2 --score`, atomically."""
+        """Write the selected variants and their coefficients for `plink2 --score`.
+
+        Parameters
+        ----------
+        path : path
+            A tab-separated file, which `plink2 --read-freq` takes too.
+
+        Raises
+        ------
+        InputError
+            Unless the model was fitted to PLINK's files, and has no factor or curve.
+        """
         if self.variants is None or self.scores is not None:
             raise InputError("only a model that was fitted to PLINK's genotypes has a score file")
         if self.effects:
@@ -74,5 +161,16 @@ class Result(Findings):
 
     @staticmethod
     def load(path: PathLike) -> "Result":
-        """Read a result file."""
+        """Read a result file that this or any earlier version wrote.
+
+        Parameters
+        ----------
+        path : path
+            From `save`, or from `--out` on the command line.
+
+        Raises
+        ------
+        InputError
+            If the file is damaged, or from a later version.
+        """
         return Result(**file.load(path))

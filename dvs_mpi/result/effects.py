@@ -1,19 +1,17 @@
 """What a result says beside its coefficients: levels, curves, groups, sites and variants."""
 
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from dvs_mpi._util import splines
 from dvs_mpi._util.arrays import Floats, Indices
-from dvs_mpi._util.labels import plain_form
+from dvs_mpi._util.labels import MISSING_LEVEL, matching_level
 from dvs_mpi._util.names import listed, quoted
 from dvs_mpi._util.variants import Variants
 from dvs_mpi.errors import InputError
-from dvs_mpi.model.kinds import MISSING_LEVEL, describe
+from dvs_mpi.model.kinds import describe
 
 SCORE_HEADER = ("#ID", "ALT", "BETA", "REF", "ALT_FREQS", "CHR", "BP")
 MULTIALLELIC_HEADER = ("#VARIANT", "ALLELE", "BETA", "ID", "REF", "ALT", "ALT_FREQS", "CHR", "BP")
@@ -113,24 +111,16 @@ def score_file(names: Sequence[str], selected: Sequence[SelectedVariant], coef: 
     return "".join("\t".join(map(str, row)) + "\n" for row in rows)
 
 
-def covariate_kinds(effects: Sequence[Effect]) -> dict[str, bool]:
-    """Each covariate, with whether it is categorical."""
-    return {effect.name: effect.level is not None for effect in effects}
+def levels_of(effects: Sequence[Effect]) -> list[str] | None:
+    """Of one term's effects. None unless it is a factor."""
+    return [effect.level for effect in effects if effect.level is not None] or None
 
 
-def covariate_terms(
-    effects: Sequence[Effect], values: Mapping[str, np.ndarray], place: Callable[[str, int], str]
-) -> Floats | float:
-    """Their part of the linear predictor; NaN where one is missing. `place` is for messages."""
-    total: Floats | float = 0.0
-    for name, categorical in covariate_kinds(effects).items():
-        own = [effect for effect in effects if effect.name == name]
-        if categorical:
-            labels, which = np.unique(values[name], return_inverse=True)
-            total = total + factor_term(own, labels.tolist(), which, partial(place, name))
-        else:
-            total = total + numeric_term(own, values[name])
-    return total
+def by_name(effects: Sequence[Effect]) -> dict[str, list[Effect]]:
+    found: dict[str, list[Effect]] = {}
+    for effect in effects:
+        found.setdefault(effect.name, []).append(effect)
+    return found
 
 
 def numeric_term(effects: Sequence[Effect], values: Floats) -> Floats:
@@ -155,19 +145,17 @@ def factor_term(
     coef = {effect.level or "": effect.coef for effect in effects}
     mean = np.average(list(coef.values()), weights=[effect.count or 1 for effect in effects])
     gap = coef.get(MISSING_LEVEL, float(mean))
-    known = {"": gap if fill else np.nan, MISSING_LEVEL: gap, **coef}
-    # One reader gives 7 or True where another gives 007 or TRUE.
-    forms = Counter(map(plain_form, coef))
-    numbers = {plain_form(level): value for level, value in coef.items()}
+    values = []
     for at, label in enumerate(labels):
-        form = plain_form(label)
-        if label not in known and isinstance(form, float) and forms[form] == 1:
-            known[label] = numbers[form]
-        if label not in known:
+        if label in ("", MISSING_LEVEL):
+            values.append(gap if fill or label else np.nan)
+        elif (level := matching_level(label, coef)) is not None:
+            values.append(coef[level])
+        else:
             first = effects[0]
             what = describe(first.name if first.index is None else first.index, first.name)
             raise InputError(
                 f"{place(int(np.argmax(which == at)))}: {what} has the level {quoted(label)}, "
                 f"which the fit did not see; it had {listed(coef)}"
             )
-    return np.array([known[label] for label in labels])[which]
+    return np.array(values)[which]

@@ -1,23 +1,31 @@
-"""Applying a result to new rows in memory."""
+"""Applying a result to new rows, from files or in memory."""
 
+import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
-from dvs_mpi._util.names import listed, quoted, suggestion
+from dvs_mpi._util.labels import matching_level
+from dvs_mpi._util.names import clean, first_repeat, listed, quoted
+from dvs_mpi._util.spelling import errors_in_python, in_python
 from dvs_mpi._util.text import is_number
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES
-from dvs_mpi.frames import check_order, column_names, read_covariates, read_sites
-from dvs_mpi.frames.predictors import Predictors
-from dvs_mpi.matrix import as_array
+from dvs_mpi.io.frames import open_table
+from dvs_mpi.io.in_memory import make_table
+from dvs_mpi.io.options import InputOptions
+from dvs_mpi.io.roles.assign import ModelTypes
+from dvs_mpi.io.roles.model_columns import ModelColumns
+from dvs_mpi.io.table import Table
+from dvs_mpi.matrix import DenseMatrix
 from dvs_mpi.matrix.base import spans
-from dvs_mpi.model.kinds import Key, Kind
-from dvs_mpi.result.effects import covariate_kinds, covariate_terms, factor_term, numeric_term
+from dvs_mpi.model.kinds import Kind
+from dvs_mpi.model.shard import Shard
+from dvs_mpi.result.effects import as_variants, by_name, factor_term, levels_of, numeric_term
 from dvs_mpi.result.findings import Findings
 
 
@@ -32,155 +40,190 @@ def check_fitted(result: Findings, source: str, with_offset: bool) -> None:
         )
 
 
-def site_terms(result: Findings, labels: np.ndarray | None, unknown: set[str]) -> Floats | float:
-    """Each row's intercept; NaN without a label. Labels that the fit lacks join `unknown`."""
-    if labels is None or not result.sites or FAMILIES[result.family].censored:
-        return result.intercept
-    known = {site.name: site.intercept for site in result.sites if not np.isnan(site.intercept)}
-    names, which = np.unique(labels, return_inverse=True)
-    unknown.update(set(names.tolist()) - {"", *known})
-    return np.array([known.get(name, result.intercept) if name else np.nan for name in names])[
-        which
-    ]
-
-
-def site_notes(result: Findings, given: bool, unknown: set[str], option: str) -> list[str]:
-    average = "the average of the fitted sites' intercepts, so their level may be off"
-    if result.sites and not given and not FAMILIES[result.family].censored:
-        return [f"no site was given for these rows, and they get {average}; name it with {option}"]
-    if unknown:
-        return [f"the fit had no site {listed(sorted(unknown))}; such rows get {average}"]
-    return []
-
-
-def predict(result: Findings, matrix: Any, offset: Any, site: Any, covariates: Any) -> Floats:
-    check_fitted(result, "predict", offset is not None)
-    names, notes = column_names(matrix), list[str]()
-    eta = _linear_part(result, matrix, names, notes)
-    if result.variants:
-        pairs = zip(result.names, result.variants, strict=True)
-        counted = listed(f"{name} {variant.effect_allele}" for name, variant in pairs)
-        notes.append(f"X: it has no alleles; its columns must count the fit's: {counted}")
-    if offset is not None:
-        notes += check_order(matrix, offset, "offset", "X")
-        eta += _offset(offset, len(eta))
-    elif result.settings.get("offset"):
-        raise InputError("the model was fitted with an offset; pass these rows' as `offset`")
-    if kinds := covariate_kinds(result.covariates):
-        given = matrix if covariates is None and names else covariates
-        values, found = (
-            ({}, []) if given is None else read_covariates(given, matrix, len(eta), "X", kinds)
-        )
-        if absent := [name for name in kinds if name not in values]:
-            raise InputError(f"the model has the covariates {listed(absent)}; pass `covariates`")
-        eta += covariate_terms(result.covariates, values, lambda name, row: f"X: row {row}")
-        notes += found
-    elif covariates is not None:
-        raise InputError("covariates: the model was fitted without any")
-    if site is not None and not result.sites:
-        raise InputError("site: the model was fitted without sites")
-    column = result.settings.get("site") or (result.settings.get("input") or {}).get("site")
-    site = column if site is None and column in (names or ()) else site
-    labels, unknown = None if site is None else read_sites(site, matrix, len(eta), "X"), set[str]()
-    eta += site_terms(result, labels, unknown)
-    for row in np.flatnonzero(np.isnan(eta))[:1]:
-        raise InputError(f"X: row {row}: a covariate or the site is missing")
-    for note in [*notes, *site_notes(result, site is not None, unknown, "`site`")]:
-        warnings.warn(note, UserWarning, stacklevel=3)
-    return FAMILIES[result.family].predict(eta, result.quantiles)
-
-
-def predictor_terms(
-    result: Findings,
-    values: Floats,
-    kinds: Mapping[Key, Kind],
-    place: Callable[[int], str],
-    fill: bool,
-) -> Floats:
-    """The support's part of the linear predictor, from its `values` and `kinds` in that order.
-
-    A missing value gives NaN, unless it is to be filled as in the fit.
-    """
-    if fill and result.fill_values is not None:
-        values = np.where(np.isnan(values), result.fill_values, values)
-    effects, factors = result.effects_by_index, set(result.factors)
-    plain = ~np.isin(result.support, list(effects))
-    eta = (values if plain.all() else values[:, plain]) @ result.coef[plain]
-    for at, index in enumerate(result.support.tolist()):
-        kind = kinds.get(at, Kind(""))
-        if index in factors:
-            eta += factor_term(effects[index], *kind.read(values[:, at]), place, fill)
-        elif kind.recoded:
-            raise _not_numbers(result.name_of(index), *kind.read(values[:, at]), place)
-        elif index in effects:
-            eta += numeric_term(effects[index], values[:, at])
-    return eta
-
-
-def _not_numbers(
-    name: str, labels: list[str], which: Indices, place: Callable[[int], str]
-) -> InputError:
-    row = int(np.argmax(np.array([bool(w) and not is_number(w) for w in labels])[which]))
-    return InputError(
-        f"{place(row)}: column {quoted(name)} holds the label {quoted(labels[which[row]])}, but "
-        "the fit took it as numbers"
+def model_columns(result: Findings) -> ModelColumns:
+    """What the result's model needs of new data, and how its own were read."""
+    places = {index: at for at, index in enumerate(result.support.tolist())}
+    levels = {places[index]: levels_of(own) for index, own in result.effects_by_index.items()}
+    types = ModelTypes(
+        factors={at: own for at, own in levels.items() if own is not None},
+        covariates={name: levels_of(own) for name, own in by_name(result.covariates).items()},
+        sites=[site.name for site in result.sites],
+        units=result.settings.get("units") or {},
+        has_means=result.fill_values is not None,
+    )
+    # Results of the Python call give the columns of these two roles beside their other settings.
+    fitted_with = {role: result.settings.get(role) for role in ("site", "status")}
+    return ModelColumns(
+        result.support,
+        result.n_columns,
+        None if result.column_names is None else result.names,
+        None if result.variants is None else as_variants(result.names, result.variants),
+        types,
+        fitted_with | (result.settings.get("input") or {}),
+        result.settings.get("offset"),
     )
 
 
-def _linear_part(
-    result: Findings, matrix: Any, names: Sequence[str] | None, notes: list[str]
-) -> Floats:
-    index = result.support
-    if names is not None and result.column_names is not None:
-        table = Predictors(_by_name(matrix, names, result.names), result.names, "X")
-        index = np.arange(len(index))
-    else:
-        table = Predictors(matrix, None, "X")
-        if table.n_columns != result.n_columns:
-            raise InputError(
-                f"X: it has {table.n_columns} columns, but the model was fitted to "
-                f"{result.n_columns}, and there are no names to match them by"
+def as_fitted(options: InputOptions, model: ModelColumns, policy_given: bool) -> InputOptions:
+    """With the fit's treatment of missing values, unless the user has chosen another."""
+    codes = options.missing_codes or tuple(model.fitted_with.get("missing_codes", ()))
+    policy = "mean" if model.types.has_means and not policy_given else options.missing
+    return replace(options, missing=policy, missing_codes=codes)
+
+
+class Predictor:
+    """Gives the linear predictor a block at a time, and keeps what the user should be told.
+
+    With `fill`, a missing predictor is filled as in the fit, if that filled any. Any other
+    missing value is refused by a strict table, and otherwise gives NaN.
+    """
+
+    def __init__(self, result: Findings, fill: bool) -> None:
+        self.result, self._fill = result, fill
+        self._has_intercepts = bool(result.sites) and not FAMILIES[result.family].censored
+        self._n_blank, self._unknown_sites, self._lacks_sites = 0, set[str](), False
+
+    def linear(self, table: Table, rows: Indices, block: Shard) -> Floats:
+        """`block` holds the table's `rows`, whose predictors are the model's columns."""
+        eta = np.empty(block.n_rows)
+        for span in spans(block.n_rows, block.design.n_columns):
+            eta[span] = self._predictor_terms(table, block.take_rows(span))
+        if block.offset is not None:
+            if (infinite := np.isinf(block.offset)).any():
+                raise InputError(f"{block.place(int(np.argmax(infinite)))}: the offset is infinite")
+            eta += block.offset
+        for name, effects in by_name(self.result.covariates).items():
+            if levels_of(effects) is None:
+                eta += numeric_term(effects, block.covariates[name])
+            else:
+                labels, which = block.labels(name, block.covariates[name])
+                place = table.values.covariates[name].take(rows).place
+                eta += factor_term(effects, labels, which, place)
+        eta += self._intercepts(table, block)
+        self._n_blank += int(np.isnan(eta).sum())
+        return eta
+
+    def notes(self) -> list[str]:
+        notes = []
+        if self._n_blank:
+            notes.append(f"{self._n_blank:,} rows have missing values, and no prediction")
+        average = "the average of the fitted sites' intercepts, so their level may be off"
+        if self._lacks_sites:
+            notes.append(
+                f"no site was given for these rows, and they get {average}; name it with --site"
             )
-        if names is not None:
-            notes.append("X: the fit had no column names, so columns are matched by position")
-    is_factor = np.isin(result.support, result.factors)
-    design, found = table.read(index[is_factor].tolist(), index[~is_factor].tolist())
-    kinds: dict[Key, Kind] = {at: found[j] for at, j in enumerate(index.tolist()) if j in found}
-    eta, fill = np.empty(design.n_rows), result.fill_values is not None
-    for span in spans(design.n_rows, len(index)):
-        values = design.columns(index, span)
-        for row, at in np.argwhere(np.isinf(values) if fill else ~np.isfinite(values))[:1]:
-            cause = "missing" if np.isnan(values[row, at]) else "infinite"
-            raise InputError(f"X: row {span.start + row}: {quoted(result.names[at])} is {cause}")
-        eta[span] = predictor_terms(result, values, kinds, partial(_place, span.start), fill)
+        if self._unknown_sites:
+            unknown = listed(sorted(self._unknown_sites))
+            notes.append(f"the fit had no site {unknown}; such rows get {average}")
+        return notes
+
+    def _predictor_terms(self, table: Table, block: Shard) -> Floats:
+        result = self.result
+        values = block.design.columns(np.arange(len(result.support)))
+        fill = result.fill_values is not None and (self._fill or table.source.always_filled)
+        allowed = np.isnan(values) & (fill or not table.strict)
+        table.refuse_non_finite(replace(block, design=DenseMatrix(np.where(allowed, 0, values))))
+        if fill and result.fill_values is not None:
+            values = np.where(np.isnan(values), result.fill_values, values)
+        effects = result.effects_by_index
+        plain = ~np.isin(result.support, list(effects))
+        eta = (values if plain.all() else values[:, plain]) @ result.coef[plain]
+        for at, index in enumerate(result.support.tolist()):
+            kind, levels = block.kinds.get(at, Kind("")), levels_of(effects.get(index, ()))
+            if levels is not None:
+                if at in block.kinds and table.source.kinds:
+                    _refuse_merged_levels(table, result.name_of(index), levels)
+                eta += factor_term(effects[index], *kind.read(values[:, at]), block.place, fill)
+            elif kind.recoded:
+                raise _not_numbers(result.name_of(index), kind, values[:, at], block)
+            elif index in effects:
+                eta += numeric_term(effects[index], values[:, at])
+        return eta
+
+    def _intercepts(self, table: Table, block: Shard) -> Floats | float:
+        """Each row's own site's; NaN where its label is missing."""
+        result, labels = self.result, block.site
+        if not self._has_intercepts:
+            return result.intercept
+        if labels is None and (result.settings.get("input") or {}).get("site_effects"):
+            labels = _site_of_file(result, table, block.n_rows)
+        if labels is None:
+            self._lacks_sites = True
+            return result.intercept
+        known = {site.name: site.intercept for site in result.sites if not np.isnan(site.intercept)}
+        names, which = np.unique(labels, return_inverse=True)
+        return np.array(list(map(partial(self._intercept, known), names.tolist())))[which]
+
+    def _intercept(self, known: dict[str, float], label: str) -> float:
+        if not label:
+            return np.nan
+        site = matching_level(label, known)
+        if site is None:
+            self._unknown_sites.add(label)
+            return self.result.intercept
+        return known[site]
+
+
+def _site_of_file(result: Findings, table: Table, n_rows: int) -> np.ndarray | None:
+    """Where the fit's files were its sites, a file of the same name is that site."""
+    if table.source.literal:
+        return None
+    path = os.path.abspath(table.source.path)
+    known = (site.name for site in result.sites if path.endswith(os.sep + site.name))
+    return np.full(n_rows, max(known, key=len, default=table.source.path))
+
+
+def _refuse_merged_levels(table: Table, name: str, levels: list[str]) -> None:
+    """`shard` has tidied its labels, and so cannot tell "a" from "a " if the model does."""
+    merged = first_repeat([clean(level) for level in levels])
+    stored = {label for kind in table.source.kinds.values() for label in kind.labels.values()}
+    if merged is not None and all(label == clean(label) for label in stored):
+        raise InputError(
+            f"{table.source.path}: the model has several levels {quoted(merged)} in column "
+            f"{quoted(name)} that differ in their padding, which `shard` has removed; predict "
+            "from the original file"
+        )
+
+
+def _not_numbers(name: str, kind: Kind, codes: Floats, block: Shard) -> InputError:
+    labels, which = kind.read(codes)
+    row = int(np.argmax(np.array([bool(w) and not is_number(w) for w in labels])[which]))
+    return InputError(
+        f"{block.place(row)}: column {quoted(name)} holds the label {quoted(labels[which[row]])}, "
+        "but the fit took it as numbers"
+    )
+
+
+def predict_in_memory(result: Findings, x: Any, given: dict[str, Any]) -> Floats:
+    """The linear predictor. `given` has the caller's argument for some roles and the covariates.
+
+    A role may be one value for all rows, or the name of a column.
+    """
+    with errors_in_python():
+        given = {use: values for use, values in given.items() if values is not None}
+        check_fitted(result, "predict", "offset" in given)
+        source = open_table(x, "X")
+        columns = {
+            u: v for u, v in given.items() if isinstance(v, str) and v in (source.names or ())
+        }
+        given = {
+            use: np.full(source.n_rows, values) if _is_one_value(values) else values
+            for use, values in given.items()
+            if use not in columns
+        }
+        model = replace(model_columns(result), passed=frozenset(given))
+        named: dict[str, Any] = columns
+        options = as_fitted(InputOptions(("",), **named), model, policy_given=False)
+        table = make_table(x, source, model.choose(source, options), given, options)
+        predictor, rows = Predictor(result, fill=True), slice(0, source.n_rows)
+        eta = predictor.linear(table, np.arange(source.n_rows), table.read(rows))
+        if (blank := np.isnan(eta)).any():
+            row = int(np.argmax(blank))
+            raise InputError(f"X: row {row}: a covariate, the offset or the site is missing")
+    for note in [*source.notes, *predictor.notes()]:
+        warnings.warn(in_python(note), UserWarning, stacklevel=3)
     return eta
 
 
-def _place(start: int, row: int) -> str:
-    return f"X: row {start + row}"
-
-
-def _by_name(frame: Any, names: Sequence[str], wanted: Sequence[str]) -> Any:
-    places: dict[str, list[int]] = {name: [] for name in wanted}
-    for at, name in enumerate(names):
-        places.get(name, []).append(at)
-    if absent := [name for name in wanted if not places[name]]:
-        raise InputError(
-            f"X: it lacks the model's {listed(absent)}; {suggestion(names, absent[0])}"
-        )
-    if repeated := [name for name in wanted if len(places[name]) > 1 or wanted.count(name) > 1]:
-        raise InputError(f"X: more than one column is named {quoted(repeated[0])}; pass an array")
-    if not wanted:
-        return np.empty((len(frame), 0))
-    if hasattr(frame, "iloc"):
-        return frame.iloc[:, [places[name][0] for name in wanted]]
-    return frame.select(list(wanted))
-
-
-def _offset(offset: Any, n_rows: int) -> Floats:
-    values = as_array(offset, "offset")
-    if values.shape not in ((), (n_rows,)) or values.dtype.kind not in "biuf":
-        raise InputError(f"offset: expected {n_rows} numbers, found the shape {values.shape}")
-    for row in np.flatnonzero(~np.isfinite(values))[:1]:
-        raise InputError(f"offset: row {row} is missing or infinite")
-    return values.astype(np.float64)
+def _is_one_value(values: Any) -> bool:
+    return np.isscalar(values) or getattr(values, "shape", None) == ()

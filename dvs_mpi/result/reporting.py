@@ -241,6 +241,7 @@ def _common(
             "shards": summary.n_shards,
             "weights": summary.weighted,
             "offset": summary.has_offset,
+            **({"units": dict(summary.units)} if summary.units else {}),
         },
         "timings": {**progress.timings, "total": progress.elapsed},
         "warnings": (*dataset.warnings, *summary.warnings, *notes),

@@ -21,7 +21,7 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.io.loading import load_dataset
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.matrix import to_dense
-from dvs_mpi.model.shard import pilot_sample
+from dvs_mpi.model.pilot_rows import pilot_sample
 from dvs_mpi.parallel.communicator import Communicator
 
 SHARDS, SEED, TRUE = 3, 5, [2, 11, 19]

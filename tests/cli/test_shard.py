@@ -13,7 +13,7 @@ from dvs_mpi import Result
 from dvs_mpi.cli.main import main
 from dvs_mpi.io.loading import load_dataset
 from dvs_mpi.io.options import InputOptions
-from dvs_mpi.model.shard import pilot_sample
+from dvs_mpi.model.pilot_rows import pilot_sample
 from dvs_mpi.parallel.communicator import Communicator
 
 X, Y, TRUE = make_data("binomial", rows=400, columns=6)

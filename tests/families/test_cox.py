@@ -101,7 +101,7 @@ def test_max_rounds_counts_the_risk_sets_too(allowed):
         x, time, "cox", status=status, shards=2, refine=True, max_rounds=allowed
     )
     assert result.rounds <= allowed and result.support.tolist() == support.tolist()
-    assert result.converged or any("--max-rounds" in warning for warning in result.warnings)
+    assert result.converged or any("max_rounds" in warning for warning in result.warnings)
 
 
 def test_the_partial_likelihood_s_derivatives_agree_with_finite_differences():
@@ -145,7 +145,7 @@ def test_the_level_of_a_site_is_its_own_and_one_without_events_says_nothing():
     assert result.predict(x) == pytest.approx(np.exp(x[:, support] @ result.coef))
     shards = [np.split(each[:600], 2) for each in (x, time, np.ones(900))]
     unlike = dvs_mpi.screen(*shards[:2], "cox", status=shards[2])
-    assert any("--site-effects" in warning for warning in unlike.warnings)
+    assert any("site_effects=True" in warning for warning in unlike.warnings)
 
 
 def test_a_column_far_from_zero_does_not_overflow_the_hazard():
@@ -169,10 +169,10 @@ def test_only_a_column_that_serves_as_well_is_an_alternative():
     [
         ({"status": None}, "needs a status"),
         ({"status": np.tile([1, 2], 350)}, "row 1: the status must be 1 for an event"),
-        ({"status": np.tile(["dead", "alive"], 350)}, "row 0: the status .* 'dead' is not a"),
+        ({"status": np.tile(["dead", "alive"], 350)}, "row 0: the status .* it is 'dead'"),
         ({"status": np.zeros(700)}, "there are no events"),
         ({"y": np.arange(700) - 1}, "row 0: the time cannot be negative"),
-        ({"family": "gamma"}, "a status goes with the cox family only"),
+        ({"family": "gamma"}, "status goes with the cox family only"),
         ({"intercept": False}, "no intercept to leave out"),
         ({"method": "kendall"}, "cannot allow for censoring"),
         ({"as_published": True}, "the cox family does not go with as_published"),

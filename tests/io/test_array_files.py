@@ -188,7 +188,7 @@ def test_parquet_types(load):
     frame.to_parquet("a.parquet")
     assert load("a.parquet", missing="mean").shards[0].factors == [4]
     frame.assign(site=pd.date_range("2020", periods=3)).to_parquet("b.parquet")
-    with pytest.raises(InputError, match=r"column 'site' holds .*timestamp.* --drop 'site'"):
+    with pytest.raises(InputError, match=r"column 'site' is of type timestamp.*--drop"):
         load("b.parquet")
     with pytest.raises(InputError, match=r"a\.parquet: row 1: column 'count' is missing"):
         load("a.parquet", drop=("site",))

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from dvs_mpi.errors import InputError
-from dvs_mpi.model.shard import part, pilot_sample
+from dvs_mpi.model.pilot_rows import pilot_sample
+from dvs_mpi.model.shard import part
 
 X = np.random.default_rng(1).integers(1, 99, (20, 3)).astype(float)
 Y = np.arange(20.0)
@@ -134,7 +135,7 @@ def test_rows_are_dropped_before_cutting_and_sampling(load, small_blocks, name, 
     assert_array_equal(pilot.response, y[sample])
     assert whole.shards[0].place(0) == f"{name}: {'line 4' if name == 'a.csv' else 'row 2'}"
     assert "dropped 4 of 20 rows" in whole.warnings
-    assert whole.root.rounds == 0
+    assert whole.root.missing.rounds == 0
 
 
 def test_a_shard_that_loses_every_row_is_not_the_pilot(load):
@@ -160,7 +161,7 @@ def test_means_are_global_and_leave_out_rows_without_a_response(load, small_bloc
     expected = np.where(np.isnan(kept), means, kept)
     assert_allclose(whole.root.fill_values, means)
     assert_allclose(whole.x, expected)
-    assert (whole.root.rounds, whole.root.bytes) == (1, 2 * 3 * 8 + 8)
+    assert (whole.root.missing.rounds, whole.root.missing.bytes) == (1, 2 * 3 * 8 + 8)
     pilot, rows = whole.root.dataset.pilot, expected
     assert_allclose(pilot.design.columns(np.array([2, 0])), rows[:, [2, 0]])
     out = np.zeros((1, 3))

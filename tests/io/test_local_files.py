@@ -128,7 +128,7 @@ def test_one_ranks_response_is_not_taken_for_each_ranks(load):
 def test_files_of_one_name_are_different_sites(load):
     for host, rows in HALVES.items():
         write_csv(f"{host}/t.csv", rows)
-    sites = load("t.csv", site_effects=True, **LOCAL).covariates["(site)"]
+    sites = load("t.csv", site_effects=True, **LOCAL).joined("site").tolist()
     assert sites == ["a:t.csv"] * 25 + ["b:t.csv"] * 35
 
 

@@ -26,7 +26,7 @@ def test_counts_names_and_the_mean_over_all_ranks(load, bed, small_blocks):
     assert_allclose(whole.x, np.nan_to_num(COUNTS, nan=1.25))
     assert whole.y.tolist() == [1, 2, 2, 1, 2]
     assert_allclose(whole.root.fill_values, [1.25, 0.4])
-    assert whole.root.rounds == 1
+    assert whole.root.missing.rounds == 1
     assert set(whole.root.files) == {"g.bed", "g.bim", "g.fam"}
 
 

@@ -62,7 +62,7 @@ def test_in_python_it_is_a_column_an_array_or_a_list(monkeypatch):
         ([rest[:1], rest[1:]], [time[:1], time[1:]], [[1], [0, 1]]),
     ]:
         with pytest.raises(LookupError) as seen:
-            api.screen(x, y, status=status)
+            api.screen(x, y, "cox", status=status)
         assert seen.value.args == ([1, 0, 1], ["a"])
 
 
@@ -100,7 +100,7 @@ def test_other_outcomes_are_censoring_and_are_named():
     for given, event, message in [
         (died + 1, 3, "not one of the status's values, '1', '2'"),
         (np.where(np.arange(200) == 7, None, status), "dead", "row 7: the status is missing"),
-        (np.arange(200), 1, "the status has 200 values"),
+        (np.arange(200), 1, "row 20: the status has over 20 values"),
         (None, 1, "needs a status"),
     ]:
         with pytest.raises(InputError, match=message):

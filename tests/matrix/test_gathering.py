@@ -46,6 +46,8 @@ def test_without_a_copy_the_rows_themselves_serve(monkeypatch, obstacle):
         monkeypatch.setattr(gathering, "DISK_SHARE", 1e-15)
     elif obstacle != "no gain":
         monkeypatch.setattr(tempfile, "tempdir", "/dev/shm" if obstacle == "tmpfs" else "absent")
+    assert gathering.gathered(rows).scattered == (obstacle == "no gain")  # in memory after all
+    monkeypatch.setattr(gathering, "LAST_RESORT_BYTES", 500)
     assert gathering.gathered(rows) is rows
 
 
@@ -57,9 +59,8 @@ def test_a_pilot_in_a_file_gives_the_same_answer(tmp_path):
         code = f"""
 import sys
 from dvs_mpi.cli.main import main
-from dvs_mpi.io import loading
 from dvs_mpi.matrix import gathering
-loading.PILOT_HELD_BYTES = gathering.MEMORY_BYTES = {limit}
+gathering.MEMORY_BYTES = {limit}
 sys.exit(main())
 """
         words = bed, "--family", "gaussian", "--pilot-rows", 100, "--out", tmp_path / "r.json"

@@ -120,7 +120,7 @@ def test_a_bug_on_one_rank_ends_the_job_with_one_message(job):
 
 @pytest.mark.parametrize(
     ("victim", "step"),
-    [(2, "cli.screen.settings_from"), (1, "io.loading._cut_file"), (2, "pipeline.prepare")],
+    [(2, "cli.screen.settings_from"), (1, "io.loading.cut_table"), (2, "pipeline.prepare")],
 )
 def test_a_bug_between_collectives_shows_its_own_message(job, victim, step):
     module, _, name = f"dvs_mpi.{step}".rpartition(".")

@@ -62,7 +62,7 @@ def test_the_ebic_never_rises_and_a_cap_returns_the_best_so_far(family):
         capped = refine(x, y, family, shards=40, max_rounds=cap)
         assert (capped.rounds, capped.converged) == (cap, False)
         assert capped.ebic == pytest.approx(full.ebic_history[cap - 2])
-        assert any("--max-rounds" in warning for warning in capped.warnings)
+        assert any("max_rounds" in warning for warning in capped.warnings)
     once = dvs_mpi.screen(x, y, family, shards=40).support.tolist()
     for cap in (1, 2):
         assert refine(x, y, family, shards=40, max_rounds=cap).support.tolist() == once

@@ -49,7 +49,7 @@ def test_an_explicit_largest_size_holds_and_is_named(options):
     result = dvs_mpi.screen(x, y, **options)
     assert len(set(result.support) & set(true)) == len(result.support) == 40
     assert [point.k for point in result.path] == list(range(41))
-    assert any("is at --max-k" in warning for warning in result.warnings)
+    assert any("is at max_k" in warning for warning in result.warnings)
 
 
 def test_the_published_setting_ends_at_thirty():
@@ -73,7 +73,7 @@ def test_one_round_on_a_small_pilot_finds_many_and_warns_of_the_rest(family):
     assert result.rounds == 1
     assert 30 < found < 120
     assert len(result.support) - found <= 0.1 * found
-    assert any("--refine" in warning for warning in result.warnings)
+    assert any("refine=True" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize("seed", range(3))

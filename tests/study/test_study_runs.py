@@ -175,7 +175,7 @@ def test_real_data_study_reports_columns_and_held_out_auc(labelled, tmp_path):
     ]
     names = [f"'=word{index}" for index in support]
     assert always == [(m, how, name) for m in "14" for how in ("refine", "dcor") for name in names]
-    source = real_data.load(InputOptions((str(path),), "label"), "binomial", 0.25, 0)
+    source = real_data.load(InputOptions((str(path),), response="label"), "binomial", 0.25, 0)
     aucs = []
     for record in checkpoints.load_records(tmp_path / "out", "refine")[3:]:
         training, held_out = source.split(record.replication.number)
@@ -192,7 +192,7 @@ def test_real_data_study_reports_columns_and_held_out_auc(labelled, tmp_path):
 
 def test_partitions_are_random_and_never_hold_a_held_out_row(labelled):
     path, x, _, _ = labelled
-    source = real_data.load(InputOptions((str(path),), "label"), "binomial", 0.2, 0)
+    source = real_data.load(InputOptions((str(path),), response="label"), "binomial", 0.2, 0)
     for number in range(2):
         shards = source.trial(Replication("data", 4, number)).dataset.shards
         seen = np.vstack([shard.design.columns(np.arange(12)) for shard in shards])

@@ -27,8 +27,7 @@ ID_ARRAYS = ("row_names", "rownames", "sample_names", "sample_ids", "ids", "barc
 class Access(Enum):
     """How a rank holds its rows of a matrix."""
 
-    MAPPED = auto()  # in place
-    ON_DEMAND = auto()  # decoded block by block at each pass
+    IN_PLACE = auto()  # memory-mapped, or decoded block by block at each pass
     COPIED = auto()  # in memory, since the file can only be read from its start
 
 
@@ -139,7 +138,6 @@ class MatrixSource(Source):
         super().__init__(path, design.n_rows, design.n_columns, names)
         self.design = design
         self.access = access
-        self.on_demand = access is Access.ON_DEMAND
         self.sparse, self.dtype = design.sparse, design.dtype
 
     def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Piece]:

@@ -42,7 +42,7 @@ def scan(path: str, options: InputOptions) -> TableOutline:
         cutter = read_header(text, layout)[1]
         poll = DecimalPoll(cutter, options.decimal)
         poll.watch(*first_rows)
-        summaries, words = SummaryRows(cutter), WordPoll(cutter)
+        summaries, words = SummaryRows(cutter), WordPoll(cutter, options.cell_rules().words)
 
         def watch(record: RowText) -> None:
             poll.watch(record)
@@ -104,7 +104,7 @@ class DelimitedSource(Source):
             yield Piece(DenseMatrix(values), texts, np.array([record.line for record in batch]))
 
     def spelled(self, cell: str) -> str:
-        return plain_number(cell, self.decimal) or clean(cell)
+        return plain_number(cell, self.decimal) or cell
 
     def _field(self, column: int, cells: list[str]) -> np.ndarray:
         if column in self.verbatim:
@@ -186,12 +186,12 @@ class DelimitedSource(Source):
                 return [float(AS_NAN.get(cell, cell)) for cell in cells]
         values = []
         for cell, column in zip(cells, columns, strict=True):
-            value = cell_value(cell, self.decimal)
+            value = np.nan if cell.strip() in self.rules.words else cell_value(cell, self.decimal)
             if value is None:
-                found = f"the text {quoted(cell.strip())}"
+                why = ""
                 if plain_number(cell, "." if self.decimal == "," else ",") is not None:
-                    found += f" (the file's decimal mark is '{self.decimal}'; see --decimal)"
-                raise self.text_predictor(f"{self.path}: line {line}", column, found)
+                    why = f" (the file's decimal mark is '{self.decimal}'; see --decimal)"
+                raise self.text_predictor(f"{self.path}: line {line}", column, cell.strip(), why)
             values.append(value)
         return values
 

@@ -94,12 +94,12 @@ class Hdf5File(Container):
             if kind in ("char", "cell"):
                 raise InputError(f"{self.path}: {quoted(name)} is a {kind} array, not numbers")
             if item.attrs.get("MATLAB_empty"):
-                return as_matrix(np.empty((0, 0))), Access.MAPPED
+                return as_matrix(np.empty((0, 0))), Access.IN_PLACE
             transposed = transpose != bool(kind)
             mapped = self._mapped(item)
             if mapped is None:
-                return StoredMatrix(self.path, item, by_column=transposed), Access.ON_DEMAND
-            return as_matrix(mapped.T if transposed else mapped, self.path), Access.MAPPED
+                return StoredMatrix(self.path, item, by_column=transposed), Access.IN_PLACE
+            return as_matrix(mapped.T if transposed else mapped, self.path), Access.IN_PLACE
         if "indptr" in item and self._layout(name) == ("csc" if transpose else "csr"):
             shape = self.shape_as_read(name, transpose)
             rows = StoredRows(self.path, item["data"], item["indices"], item["indptr"][()], shape)

@@ -73,7 +73,7 @@ class NpyFile(Container):
         return as_vector(self.content, self.path)
 
     def matrix(self, name: str, transpose: bool) -> tuple[Matrix, Access]:
-        return as_matrix(self.content.T if transpose else self.content, self.path), Access.MAPPED
+        return as_matrix(self.content.T if transpose else self.content, self.path), Access.IN_PLACE
 
 
 class ShardSource(MatrixSource):
@@ -91,7 +91,7 @@ class ShardSource(MatrixSource):
             check_size(path, *shape.tolist())
             design = SparseMatrix(sparse_matrix(data, indices, indptr, shape))
         names = manifest.read_names(folder, design.n_columns, path)
-        super().__init__(path, design, Access.MAPPED, names)
+        super().__init__(path, design, Access.IN_PLACE, names)
         self.variants = manifest.read_variants(folder, design.n_columns, path)
         stored = {name: f"{stem}.{name}.npy" for name in manifest.VECTORS}
         stored = {name: file for name, file in stored.items() if os.path.lexists(file)}
@@ -100,8 +100,13 @@ class ShardSource(MatrixSource):
         shared = [os.path.join(folder, name) for name in manifest.FOLDER_FILES]
         self.files = [*files, *stored.values(), *filter(os.path.exists, shared)]
         self.kinds = manifest.read_factors(stem, design.n_columns)
-        self.files += [stem + manifest.FACTORS] * bool(self.kinds)
+        if self.kinds:
+            self.files.append(stem + manifest.FACTORS)
         self.covariates = self._add_table(stem + manifest.COVARIATES, "covariates")
+        if (site := f"covariates/{manifest.SITE}") in self.covariates:
+            self.covariates = [name for name in self.covariates if name != site]
+            self.variables[manifest.SITE] = self.variables.pop(site)
+            self.defaults["site"] = manifest.SITE
         self.ids = {
             self.name_of(name): name for name in self._add_table(stem + manifest.IDS, "ids")
         }

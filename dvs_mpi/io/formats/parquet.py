@@ -11,15 +11,14 @@ from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError, require
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Piece, Source
+from dvs_mpi.io.typed_source import TypedSource
 from dvs_mpi.matrix import BLOCK_VALUES, DenseMatrix, Rows, as_indices
 
 LEAST_BATCH_ROWS = 256  # each batch costs a few calls a column, however few its rows
 BUFFER_BYTES = 2**16  # for each column; without one, PyArrow loads a row group's columns whole
 
 
-class ParquetSource(Source):
-    has_words = True
-
+class ParquetSource(TypedSource):
     def __init__(self, path: str) -> None:
         self.arrow = require("pyarrow", "parquet", "reading Parquet")
         self.parquet = require("pyarrow.parquet", "parquet", "reading Parquet")
@@ -65,10 +64,6 @@ class ParquetSource(Source):
 
     def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Piece]:
         columns = predictors.tolist()
-        for column in columns:
-            kind = self.schema.field(column).type
-            if column not in self.coders and not self._is_numeric(kind):
-                raise self.text_predictor(self.path, column, f"values of type {kind}")
         wanted = list(dict.fromkeys([*columns, *fields]))
         names = [self.stored_names[column] for column in wanted]
         with reading(self.path):
@@ -76,13 +71,8 @@ class ParquetSource(Source):
                 arrays = dict(zip(wanted, batch, strict=True))
                 values = np.empty((len(columns), len(index)))
                 for at, column in enumerate(columns):
-                    coder, array = self.coders.get(column), arrays[column]
-                    values[at] = (
-                        self._numbers(array)
-                        if coder is None
-                        else coder.codes(self._words(column, array))
-                    )
-                by_field = {field: self._field(field, arrays[field]) for field in fields}
+                    values[at] = self.as_predictor(column, arrays[column], index)
+                by_field = {field: self.as_field(field, arrays[field]) for field in fields}
                 yield Piece(DenseMatrix(values.T), by_field, index)
 
     def _batches(self, rows: Indices, names: list[str]) -> Iterator[tuple[Indices, list[Any]]]:
@@ -106,29 +96,6 @@ class ParquetSource(Source):
                     start = start + batch.num_rows
                     if not len(left):
                         break
-
-    def _is_numeric(self, kind: Any) -> bool:
-        types = self.arrow.types
-        tests = (types.is_floating, types.is_integer, types.is_boolean, types.is_decimal)
-        return types.is_null(kind) or any(test(kind) for test in tests)
-
-    def _numbers(self, array: Any) -> np.ndarray:
-        """Nulls become NaN."""
-        if array.null_count or not self.arrow.types.is_floating(array.type):
-            array = array.cast(self.arrow.float64(), safe=False)
-        return array.to_numpy(zero_copy_only=False)
-
-    def _field(self, column: int, array: Any) -> np.ndarray:
-        if self.arrow.types.is_integer(array.type) and not array.null_count:
-            return array.to_numpy()  # long IDs would not survive as floats
-        if self._is_numeric(array.type) and column not in self.verbatim:
-            return self._numbers(array)
-        return np.array(self._words(column, array), dtype=str)
-
-    def _words(self, column: int, array: Any) -> list[str]:
-        if self.arrow.types.is_nested(array.type):
-            raise InputError(f"{self.path}: {self.describe(column)} holds {array.type}, not values")
-        return array.cast(self.arrow.string()).fill_null("").to_pylist()
 
 
 def open_source(path: str, options: InputOptions, scan: None) -> Source:

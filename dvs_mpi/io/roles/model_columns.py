@@ -1,52 +1,56 @@
-"""Finding a fitted model's columns, and its offset, in new data."""
+"""The roles of a source's columns in a prediction: finding what a fitted model needs."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Indices, Mask
-from dvs_mpi._util.names import clean, feature_number, listed, matches, quoted, suggestion
+from dvs_mpi._util.names import (
+    FeatureNames,
+    clean,
+    feature_number,
+    listed,
+    matches,
+    quoted,
+    suggestion,
+)
 from dvs_mpi._util.variants import Variants
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.alleles import match_variants
 from dvs_mpi.io.formats.container import RESPONSE_NAMES, find_array
 from dvs_mpi.io.formats.libsvm import LibsvmSource
-from dvs_mpi.io.options import ROLES, InputOptions
-from dvs_mpi.io.roles.assign import (
-    Origin,
-    Roles,
-    find_columns,
-    find_covariates,
-    find_dropped,
-    remaining_columns,
-    resolve,
-)
+from dvs_mpi.io.options import InputOptions
+from dvs_mpi.io.roles.assign import COVARIATES, ID, ModelTypes, Roles, remaining_columns
+from dvs_mpi.io.roles.lookup import Origin, find_columns, find_covariates, find_dropped, find_origin
 from dvs_mpi.io.roles.side_files import locate
 from dvs_mpi.io.source import Source
+from dvs_mpi.roles import ROLES
 
 OFFSET_ROLES = ("offset", "exposure")
 
 
 @dataclass(frozen=True)
 class ModelColumns:
-    """What a model needs of the data."""
+    """What a model needs of the data, and what the user has said about finding it."""
 
     support: Indices
     n_columns: int  # in the data that it was fitted to
     names: list[str] | None  # of the support; None if the fit had none
-    fitted_with: dict[str, Any]  # that run's InputOptions; empty after the Python call
+    variants: Variants | None  # of the support
+    types: ModelTypes
+    fitted_with: dict[str, Any]  # that run's input options
     had_offset: bool | None  # None if the result does not say
     id_column: str | None = None
-    by_position: bool = False  # as the user asked
-    has_means: bool = False
-    variants: Variants | None = None  # of the support
-    covariates: dict[str, bool] = field(default_factory=dict)  # each with whether it is categorical
-    has_sites: bool = False
-    factors: tuple[int, ...] = ()  # places in the support
+    by_position: bool = False
+    passed: frozenset[str] = frozenset()  # roles, or `COVARIATES`, that a Python caller has passed
 
     def choose(self, source: Source, options: InputOptions) -> Roles:
-        """The model's columns as the predictors, in its order."""
+        """The model's columns as the predictors, in its order.
+
+        They are found as variants, as LIBSVM's features, by name or by position: by the first of
+        these that both the model and the source allow.
+        """
         dropped, unmatched = find_dropped(source, options.drop)
         same_layout, flipped = False, None
         covariates = self._covariates(source, options)
@@ -58,28 +62,19 @@ class ModelColumns:
             predictors = self._by_name(source, self.names)
         else:
             predictors, same_layout = self._by_position(source, options, dropped, covariates)
-            if (self.names is None) != (source.names is None):
+            # A Python caller's array is matched by position as a matter of course.
+            is_array = source.literal and source.names is None
+            if (self.names is None) != (source.names is None) and not is_array:
                 self._note_position(source)
-        origins = self._offset(source, options, same_layout)
-        origins |= self._site(source, options)
+        origins = self._offset(source, options, same_layout) | self._site(source, options)
         if self.id_column is not None:
-            origins["id"] = resolve(source, "id", self.id_column)
-            column = origins["id"]
+            column = origins[ID] = find_origin(source, ID, self.id_column)
             if isinstance(column, int) and list(origins.values()).count(column) == 1:
                 source.verbatim = [column]
-        if flipped is None and not self._same_data(options):
+        matched = flipped is not None
+        if not matched and not self._same_data(options):
             self._note_alleles(source, predictors)
-        return Roles(
-            predictors,
-            origins,
-            unmatched,
-            self.has_means,
-            covariates,
-            flipped,
-            self.covariates,
-            matched=flipped is not None,
-            model_factors=self.factors,
-        )
+        return Roles(predictors, origins, covariates, unmatched, flipped, matched, self.types)
 
     def _by_variant(
         self, source: Source, options: InputOptions, dropped: list[int]
@@ -111,28 +106,39 @@ class ModelColumns:
 
     def _covariates(self, source: Source, options: InputOptions) -> tuple[Origin, ...]:
         """Those given, or the data's own by name. A file of them belongs to the rows of the fit."""
-        if options.covariates and not self.covariates:
+        wanted, is_passed = self.types.covariates, COVARIATES in self.passed
+        if (options.covariates or is_passed) and not wanted:
             raise InputError("--covariates: the model was fitted without any")
+        if is_passed or not wanted:
+            return ()
         given = options.covariates
         if not given and self._same_data(options):
             given = tuple(self.fitted_with.get("covariates", ()))
-        found = [each for words in given for each in find_covariates(source, words, options)]
+        found: list[Origin] = [*source.covariates]
+        for words in given:
+            found += find_covariates(source, words, options.data)
         if not given:
             # An array gives several covariates, numbered after its name.
-            stems = {stem for name in self.covariates for stem in (name, name.rpartition("_")[0])}
+            stems = {stem for name in wanted for stem in (name, name.rpartition("_")[0])}
             found += [name for name in source.variables if source.name_of(name) in stems]
-            found += [at for name in self.covariates for at in _exactly(source, name)]
-        wanted = self.covariates or self.has_sites  # a shard folder has its sites among them
-        return tuple(dict.fromkeys([*source.covariates, *found])) if wanted else ()
+            found += [at for name in wanted for at in _exactly(source, name)]
+        return tuple(dict.fromkeys(found))
 
     def _site(self, source: Source, options: InputOptions) -> dict[str, Origin]:
-        """The one given, or the fit's if these rows have it."""
-        if options.site is not None and not self.has_sites:
+        """The one given, or the fit's if these rows have it, or a shard folder's own."""
+        is_passed = "site" in self.passed
+        if (options.site is not None or is_passed) and not self.types.sites:
             raise InputError("--site: the model was fitted without sites")
-        words = self.fitted_with.get("site")
-        here = words and (_exactly(source, words) or find_array(list(source.variables), words))
-        words = options.site or (words if here or self._same_data(options) else None)
-        return {"site": resolve(source, "site", words)} if words else {}
+        if is_passed or not self.types.sites:
+            return {}
+        words = options.site
+        earlier = self.fitted_with.get("site")
+        if words is None and earlier:
+            is_here = _exactly(source, earlier) or find_array(list(source.variables), earlier)
+            words = earlier if is_here or self._same_data(options) else None
+        if words is not None:
+            return {"site": find_origin(source, "site", words)}
+        return {"site": source.defaults["site"]} if "site" in source.defaults else {}
 
     def _note_position(self, source: Source) -> None:
         if not self.by_position:
@@ -149,15 +155,15 @@ class ModelColumns:
         found = [_exactly(source, name) for name in names]
         absent = [name for name, places in zip(names, found, strict=True) if not places]
         if absent:
-            raise InputError(
-                f"{source.path}: it lacks the model's {listed(absent)}; "
-                f"{suggestion(source.names or (), absent[0])} (--by-position ignores names)"
-            )
+            hint = f"{suggestion(source.names or (), absent[0])} (--by-position ignores names)"
+            if source.plink_codes:  # a similar name would count the other allele
+                hint = "in PLINK's exports, a name ends in the allele that its column counts"
+            raise InputError(f"{source.path}: it lacks the model's {listed(absent)}; {hint}")
         for name, places in zip(names, found, strict=True):
             if len(places) > 1 or names.count(name) > 1:
                 raise InputError(
-                    f"{source.path}: more than one column is named {quoted(name)}; if the columns "
-                    "are in the order of the fit, add --by-position"
+                    f"{source.path}: more than one column is named {quoted(name)}, so it cannot be "
+                    "found by name (--by-position takes the columns in the order of the fit)"
                 )
         return np.array([places[0] for places in found], dtype=np.intp)
 
@@ -168,7 +174,11 @@ class ModelColumns:
         dropped: list[int],
         covariates: tuple[Origin, ...],
     ) -> tuple[Indices, bool]:
-        """Also whether the file still has the columns that the fit named by their positions."""
+        """The source must have as many predictors as the fit had, once its other columns are
+        taken away. Which of those it still has is not known, so the likely sets are tried in turn.
+
+        Also says whether it took the last, which holds the columns that the fit gave by position.
+        """
         given = [at for words in options.roles.values() for at in find_columns(source, words)]
         given += [at for at in covariates if isinstance(at, int)]
         earlier = [self.fitted_with[role] for role in ROLES if self.fitted_with.get(role)]
@@ -182,7 +192,7 @@ class ModelColumns:
             if len(predictors) == self.n_columns:
                 return predictors[self.support], guess is guesses[-1]
         count = len(remaining_columns(source, [*dropped, *given, *named]))
-        advice = "; leave out the others with --drop" if count > self.n_columns else ""
+        advice = "; leave out the others (--drop)" if count > self.n_columns else ""
         raise InputError(
             f"{source.path}: it has {count} predictors, but the model was fitted to "
             f"{self.n_columns}, and there are no names to match them by{advice}"
@@ -211,9 +221,12 @@ class ModelColumns:
     def _offset(
         self, source: Source, options: InputOptions, same_layout: bool
     ) -> dict[str, Origin]:
+        """The one given, or the fit's if these rows have it, or a shard folder's own."""
+        if "offset" in self.passed:
+            return {}
         for role in OFFSET_ROLES:
             if role in options.roles:
-                return {role: resolve(source, role, options.roles[role])}
+                return {role: find_origin(source, role, options.roles[role])}
         earlier = {role: self.fitted_with.get(role) for role in OFFSET_ROLES}
         for role, words in earlier.items():
             if words is None:
@@ -222,17 +235,24 @@ class ModelColumns:
             named = _exactly(source, words) or (array or "").endswith(words)
             # A file of offsets belongs to the rows of the fit, and a position to its layout.
             if named or self._same_data(options) or (same_layout and not locate(words)):
-                return {role: resolve(source, role, words)}
+                return {role: find_origin(source, role, words)}
         if "offset" in source.defaults and self.had_offset is not False:
             return {"offset": source.defaults["offset"]}
         if self.had_offset or any(earlier.values()):
             raise InputError(
-                f"{source.path}: the model was fitted with an offset; name these rows' with "
-                "--offset or --exposure"
+                f"{source.path}: the model was fitted with an offset; give these rows' own "
+                "(or their --exposure) with --offset"
             )
         return {}
 
 
 def _exactly(source: Source, name: str) -> list[int]:
-    """In the same letter case, since `t` and `T` may well be two things."""
-    return [at for at in matches(source.names, name) if (source.names or ())[at] == clean(name)]
+    """In the same letter case, since `t` and `T` may well be two things.
+
+    A file's names have lost their padding, and a data frame's have not.
+    """
+    if isinstance(source.names, FeatureNames):
+        return matches(source.names, name)
+    names = source.names or ()
+    exact = [at for at, own in enumerate(names) if own == name]
+    return exact or [at for at, own in enumerate(names) if clean(own) == clean(name)]

@@ -69,7 +69,7 @@ def _length(shape: tuple[int, ...]) -> int:
 def open_side(file: SideFile, options: InputOptions, data: Source, n_rows: int) -> Source:
     """`n_rows`, of all data files, helps to settle whether a first row is a header."""
     own = InputOptions(
-        (file.path,), file.column, encoding=options.encoding, decimal=options.decimal
+        (file.path,), response=file.column, encoding=options.encoding, decimal=options.decimal
     )
     with reading(file.path):
         kind = "csv" if suffix_of(file.path) in (".fam", ".psam") else detect(file.path, own)

@@ -19,7 +19,8 @@ from dvs_mpi.io.shards.scratch import leftover_warnings
 from dvs_mpi.io.table import Table
 from dvs_mpi.matrix import as_matrix
 from dvs_mpi.model.columns import agree_on_columns
-from dvs_mpi.model.shard import own_shards, part, pilot_sample
+from dvs_mpi.model.pilot_rows import pilot_sample
+from dvs_mpi.model.shard import own_shards, part
 from dvs_mpi.parallel.communicator import Communicator
 
 FAILURE_FLAG = "failed"  # a file by which one rank tells the others to stop

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from dvs_mpi._util.labels import Coder
+from dvs_mpi._util.names import quoted
+from dvs_mpi.errors import InputError
 from dvs_mpi.matrix import DenseMatrix
 from dvs_mpi.model.columns import MOST_LEVELS, Summaries, agree_on_columns, summarise_columns
 from dvs_mpi.model.kinds import Key, Kind
@@ -36,6 +38,10 @@ class Factors:
             coder, kind = self._coders.setdefault(at, Coder(str)), block.kinds[at]
             labels, which = kind.read(values[:, at])
             values[:, at], kinds[at] = coder.codes(labels)[which], Kind(kind.name, coder.labels)
-            if len(coder.labels) > MOST_LEVELS:  # this raises, and spares writing all the rest
+            if len(coder.labels) > MOST_LEVELS:  # every shard would have to list them all
                 agree_on_columns(self.seen, self.n_rows)
+                raise InputError(
+                    f"{block.source}: column {quoted(kind.name)} holds IDs; leave it out with "
+                    "--drop, and the folder keeps it beside the predictors"
+                )
         return replace(block, design=DenseMatrix(values), kinds=kinds)

@@ -116,11 +116,14 @@ class ShardWriter:
             else:
                 self.values.append(to_dense(block))
         self.kinds = shard.kinds
-        beside = (shard.response, shard.weights, shard.offset, shard.status, input_rows)
-        for name, values in zip(manifest.VECTORS, beside, strict=True):
+        for name, role in manifest.VECTORS.items():
+            values = input_rows if role is None else shard.roles.get(role)
             if values is not None:
                 self.vectors.setdefault(name, []).append(values)
-        for suffix, table in ((manifest.COVARIATES, shard.covariates), (manifest.IDS, ids or {})):
+        covariates = dict(shard.covariates)
+        if shard.site is not None:
+            covariates[manifest.SITE] = shard.site
+        for suffix, table in ((manifest.COVARIATES, covariates), (manifest.IDS, ids or {})):
             for name, values in table.items():
                 self.tables.setdefault(suffix, {}).setdefault(name, []).append(values)
 

@@ -10,8 +10,8 @@ from dvs_mpi._util.reading import reading
 from dvs_mpi._util.variants import Variant, Variants, name_all_counted_alleles
 from dvs_mpi.errors import InputError
 from dvs_mpi.model.kinds import Key, Kind
+from dvs_mpi.roles import ROLES
 
-FORMAT_VERSION = 3
 MANIFEST = "shards.json"
 COLUMNS = "columns.json"
 VARIANTS = "variants.json"
@@ -22,18 +22,20 @@ FOLDER_FILES = (MANIFEST, COLUMNS, VARIANTS, MEANS)
 DENSE = ".X.npy"
 SPARSE = (".X.data.npy", ".X.indices.npy", ".X.indptr.npy", ".X.shape.npy")  # CSR
 # NAME.KEY.npy, and the role that it has unless the command line says otherwise.
-VECTORS = {
-    "y": "response",
-    "weights": "weights",
-    "offset": "offset",
-    "status": "status",
-    "input_row": None,
-}
+VECTORS: dict[str, str | None] = {
+    "y" if role == "response" else role: role
+    for role, spec in ROLES.items()
+    if spec.stored and role != "site"
+} | {"input_row": None}
+SITE = "(site)"  # the sites are stored among the covariates, under this name
 COVARIATES, IDS = ".covariates.npz", ".ids.npz"  # each has an array for each name
 FACTORS = ".factors.json"
 COMPANIONS = (*SPARSE[1:], *(f".{name}.npy" for name in VECTORS), COVARIATES, IDS, FACTORS)
 # A folder is written in the first version that has all its files, since older readers ignore them.
-FIRST_VERSIONS = {COVARIATES: 2, ".status.npy": 3, FACTORS: 3}
+FIRST_VERSIONS = {COVARIATES: 2, FACTORS: 3} | {
+    f".{name}.npy": ROLES[role].stored or 1 for name, role in VECTORS.items() if role
+}
+FORMAT_VERSION = max(FIRST_VERSIONS.values())
 
 
 def shard_stem(path: str) -> str | None:
@@ -128,7 +130,9 @@ def read_factors(stem: str, n_columns: int) -> dict[int, Kind]:
         for at, pairs in dict(_read(path) if os.path.lexists(path) else {}).items():
             if not 0 <= int(at) < n_columns:
                 raise InputError(f"{path}: it names column {at}, but the shard has {n_columns}")
-            kinds[int(at)] = Kind("", {float(code): str(label) for code, label in pairs})
+            kinds[int(at)] = Kind(
+                "", {float(code): str(label) for code, label in pairs}, from_text_file=True
+            )
     return kinds
 
 

@@ -12,8 +12,8 @@ PROBED_ROWS = 16  # a column with a number in each of so many needs no closer lo
 class WordPoll:
     """Watches every row, and keeps evenly spaced ones. A word that it misses is refused later."""
 
-    def __init__(self, cutter: Cutter) -> None:
-        self.cutter = cutter
+    def __init__(self, cutter: Cutter, missing_words: frozenset[str]) -> None:
+        self.cutter, self.missing_words = cutter, missing_words
         self._rows: list[str] = []
         self._seen, self._step, self._size = 0, 1, 0
 
@@ -33,7 +33,10 @@ class WordPoll:
         probed = self._split(texts[:: len(texts) // PROBED_ROWS + 1], width)
         doubtful = [at for at, cells in enumerate(zip(*probed, strict=True)) if not _plain(cells)]
         rows = self._split(texts, width) if doubtful else []
-        return frozenset(at for at in doubtful if _mostly_words([row[at] for row in rows]))
+        return frozenset(at for at in doubtful if _mostly_words(self._present(rows, at)))
+
+    def _present(self, rows: list[list[str]], column: int) -> list[str]:
+        return [row[column] for row in rows if row[column].strip() not in self.missing_words]
 
     def _split(self, texts: list[str], width: int) -> list[list[str]]:
         return [row[:width] for row in map(self.cutter.cells, texts) if len(row) >= width]

@@ -14,13 +14,14 @@ from dvs_mpi._util.arrays import Indices
 from dvs_mpi._util.names import first_repeat, listed, quoted
 from dvs_mpi._util.variants import Variants
 from dvs_mpi.errors import InputError
+from dvs_mpi.io.cell_rules import CellRules
 from dvs_mpi.io.formats import File
 from dvs_mpi.io.formats.plink.calls import index_of, open_calls
 from dvs_mpi.io.formats.plink.tables import Samples, read_samples, read_variants
 from dvs_mpi.io.formats.plink_exports import ID_COLUMNS
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Piece, Source
-from dvs_mpi.io.vectors import Vector, is_missing, numbers_if_possible, with_plink_codes
+from dvs_mpi.io.vectors import Vector, is_missing
 from dvs_mpi.matrix import Matrix, Rows, as_indices, side_by_side
 from dvs_mpi.matrix.decoded import DecodedGenotypes
 
@@ -134,9 +135,7 @@ class PlinkSource(Source):
     def _rows(self, part: Matrix, rows: Rows, few: bool) -> Matrix:
         if not isinstance(part, DecodedGenotypes):
             return part.take_rows(rows)
-        held = part.take_rows(rows) if few else part.held(rows)
-        self.on_demand = self.on_demand or few or part.has_dosages
-        return held
+        return part.take_rows(rows) if few else part.held(rows)
 
 
 def _order(first: Samples, samples: Samples, path: str) -> Indices | None:
@@ -183,7 +182,7 @@ def _agreed(name: str, copies: Copies) -> Vector:
         if name in samples.columns and not (at and samples is copies[at - 1][0]):
             vector = samples.vector(name, path)
             vector = vector if order is None else vector.take(order)
-            values = with_plink_codes(numbers_if_possible(vector.values))
+            values = CellRules().for_plink().numbers_or_words(vector.values, truth=False)
             if not (is_missing(values) | (values == 0)).all():  # what stands for no phenotypes
                 found.append((vector, values))
     if not found:

@@ -1,0 +1,54 @@
+"""Messages name an option as the caller spells it.
+
+They are written with the command line's flags, and the Python interface respells them on their
+way out. Advice that only the command line can follow belongs in brackets, which are then left out.
+"""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from dvs_mpi.errors import InputError
+
+# Where Python's name is not simply the flag's, with underscores.
+RESPELLED = {
+    "--factor": "factors",
+    "--lambda": "lasso_lambda",
+    "--refine": "refine=True",
+    "--as-published": "as_published=True",
+    "--site-effects": "site_effects=True",
+    "--no-intercept": "intercept=False",
+}
+COMMAND_LINE_ONLY = re.compile(r" \([^()]*--(drop|by-position|exposure|decimal)\b[^()]*\)")
+# Names in quotation marks and other programs' commands in backticks stay as they are.
+QUOTED_OR_FLAG = re.compile(
+    r"(?<!\w)'[^']*'|`[^`]*`"
+    r"|(?P<verb>\b(?:with|give|use|add) )?(?<![\w/.-])(?P<flag>--[a-z][a-z-]*)"
+    r"(?: (?P<value>(?<=--missing )(?:drop|mean)|-?[0-9][0-9.e+-]*(?<![.e])))?"
+)
+
+
+def in_python(message: str) -> str:
+    """For example, "add --missing drop" becomes 'add missing="drop"'."""
+    return QUOTED_OR_FLAG.sub(_respelled, COMMAND_LINE_ONLY.sub("", message))
+
+
+def _respelled(match: re.Match[str]) -> str:
+    verb, flag, value = match["verb"] or "", match["flag"], match["value"]
+    if flag is None:
+        return match[0]
+    name = RESPELLED.get(flag, flag[2:].replace("-", "_"))
+    if value is not None:
+        return f'{verb}{name}="{value}"' if value.isalpha() else f"{verb}{name}={value}"
+    ends_clause = not match.string.startswith(" ", match.end())
+    return f"{verb}{name}=" if verb and ends_clause and "=" not in name else verb + name
+
+
+@contextmanager
+def errors_in_python() -> Iterator[None]:
+    """Respells the message of an `InputError` that passes."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (in_python(str(error)),)
+        raise
