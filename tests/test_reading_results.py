@@ -115,7 +115,7 @@ def test_predict_refuses_what_it_would_get_wrong():
         f"lacks the model's '{name}'": (frame.rename(columns={name: name.upper()}), 0),
         "more than one column": (pd.concat([frame, frame[name]], axis=1), 0),
         f"row 0: column '{name}' is missing": (frame.assign(**{name: np.nan}), 0),
-        "expected 600 numbers": (frame, [1, 2]),
+        "600 rows, but the offset": (frame, [1, 2]),
     }
     for words, (rows, offset) in faults.items():
         with pytest.raises(InputError, match=words):
