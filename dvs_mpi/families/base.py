@@ -102,7 +102,8 @@ class Family(ABC):
 
     name: ClassVar[str]
     # The values that the dispersion may take. One that may fall below 1 is a parameter of the
-    # likelihood. There is no default, since a wrong range silently misprices every column.
+    # likelihood. There is no default, since a wrong range silently gives every column
+    # the wrong penalty.
     dispersion_range: ClassVar[tuple[float, float]]
     mean_range: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
     quadratic: ClassVar[bool] = False  # the loss is its own second-order expansion

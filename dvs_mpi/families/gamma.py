@@ -13,7 +13,7 @@ from dvs_mpi.families.values import LARGEST_VALUE, Origin, refuse
 RESOLUTION = 1e-8  # of a mean: smaller residuals are rounding
 SMALLEST_RATIO = 1e-12  # of a winsorized response to its mean
 # The likelihood takes its dispersion from the deviance, which for Gamma noise is at least
-# Pearson's. The price of a column absorbs an excess up to this factor.
+# Pearson's. A column's penalty absorbs an excess up to this factor.
 LONG_TAIL = 1.15
 
 

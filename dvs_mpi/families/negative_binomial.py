@@ -15,7 +15,7 @@ from dvs_mpi.families.base import Response, Totals
 from dvs_mpi.families.poisson import LARGEST_LOG_MEAN, Poisson
 
 HALF = 0.5  # added to counts before their root, so that a lone 1 among zeros is no outlier
-LONG_TAIL = 1.2  # times the variance that the shape implies; the price of a column absorbs less
+LONG_TAIL = 1.2  # times the variance that the shape implies; a column's penalty absorbs less
 
 
 class NegativeBinomial(Poisson):

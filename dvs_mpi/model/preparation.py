@@ -167,10 +167,10 @@ def prepare(
     return replace(data, held_out=replace(held_out, sites=sites))
 
 
-def compare_shards(data: Prepared, sums: Floats, price: float) -> list[str]:
+def compare_shards(data: Prepared, sums: Floats, penalty: float) -> list[str]:
     """`Prepared.unlike_shards`, from all ranks' `Prepared.shard_sums`."""
     names = [each.source for held in data.summary.shards for each in held]
-    return unlike_shards(names, sums, data.pilot.family, price)
+    return unlike_shards(names, sums, data.pilot.family, penalty)
 
 
 def _over(

@@ -16,7 +16,7 @@ from dvs_mpi.model.shard import Shard
 
 MOST_SITES = 2000  # each adds a row to the round's sums, and to every Hessian
 SHARD_SUMS = 6  # see `shard_sums`
-UNLIKE_Z = 4.0  # standard errors of a chi-square, beyond a column's price
+UNLIKE_Z = 4.0  # standard errors of a chi-square, beyond a column's penalty
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ def shard_sums(shard: Shard, family: Family, eta: float) -> Floats:
     return np.append(_sums(whole, family, eta), _in_order(whole))
 
 
-def unlike_shards(names: Sequence[str], sums: Floats, family: Family, price: float) -> list[str]:
+def unlike_shards(names: Sequence[str], sums: Floats, family: Family, penalty: float) -> list[str]:
     """A warning, if a column that told the shards apart would be selected for that alone."""
     shards = np.flatnonzero(sums[:, 4] > 0)
     counts, totals, residuals, squares, curvatures, in_order = sums[shards].T
@@ -133,7 +133,7 @@ def unlike_shards(names: Sequence[str], sums: Floats, family: Family, price: flo
     between = float(np.sum(residuals**2 / curvatures) - residuals.sum() ** 2 / curvatures.sum())
     noise = (squares.sum() - np.sum(residuals**2 / counts)) / curvatures.sum()
     degrees, noise = len(shards) - 1, max(noise, family.dispersion_range[0])
-    if between <= noise * (degrees + UNLIKE_Z * math.sqrt(2 * degrees) + price):
+    if between <= noise * (degrees + UNLIKE_Z * math.sqrt(2 * degrees) + penalty):
         return []
     what = "the events, against those expected, are" if family.censored else "the response averages"
     levels = totals / (curvatures if family.censored else counts)
