@@ -1,8 +1,9 @@
 """Finding the columns that identify rows, from their names and first values.
 
-There are two uses. `join.py` pairs the rows of two files by the fields that `id_fields` and
+There are two main uses. `join.py` pairs the rows of two files by the fields that `id_fields` and
 `spare_ids` offer, and tests them on all their values, so these two may offer too many.
 `likely_ids` finds IDs that were left among the predictors, for a warning, so it is more cautious.
+Beside these, `named_ids` names the `id_fields` for an output file.
 
 A row that cannot be read is passed over here. It is reported when the data themselves are read.
 """

@@ -68,10 +68,11 @@ def join_rows(
 ) -> Join:
     """Pair the rows of `data` with those of `side`, by the rules at the top of this file.
 
-    `taken` and `used` are the fields of `data` and of `side` that have a role, such as the
-    response. One side file serves all the data files, so `span` says which of its rows would
-    belong to this one by position. It is None if the numbers of rows rule that out. With `strict`,
-    a pairing by position that is likely to be wrong is an error, and otherwise a warning.
+    `taken` and `used` are the fields of `data` and of `side` that hold values, such as the
+    response. The predictors are among the `taken`. One side file serves all the data files, so
+    `span` says which of its rows would belong to this one by position. It is None if the numbers
+    of rows rule that out. With `strict` or without a `span`, a pairing by position that is likely
+    to be wrong is an error, and otherwise a warning.
     """
     if "IID" in data.ids and "IID" in side.ids:
         return _by_plink_ids(data, side, span)  # rule 1

@@ -167,7 +167,10 @@ class Pair:
 
     @cached_property
     def first_difference(self) -> int | None:
-        """The first row at which pairing by position would put different values together."""
+        """The first row at which pairing by position would put different values together.
+
+        It is None if there is no such row, and 0 if the numbers of rows rule out that pairing.
+        """
         if self.span is None:
             return 0
         ours, theirs = self.words

@@ -67,7 +67,7 @@ def _length(shape: tuple[int, ...]) -> int:
 
 
 def open_side(file: SideFile, options: InputOptions, data: Source, n_rows: int) -> Source:
-    """`n_rows`, of all data files, helps to settle whether a first row is a header."""
+    """`n_rows`, of the data that it serves, helps to settle whether a first row is a header."""
     own = InputOptions(
         (file.path,), response=file.column, encoding=options.encoding, decimal=options.decimal
     )
@@ -108,7 +108,10 @@ def _starts_with_header(side: Source, n_rows: int) -> bool:
 
 
 def value_fields(side: Source) -> list[Field]:
-    """All but its IDs."""
+    """All but the format's own IDs, ignored columns, and PLINK's parents.
+
+    IDs that only a join finds, `Join.theirs`, are still among them.
+    """
     fields: list[Field] = [*range(side.n_columns), *side.variables]
     taken = {*side.ignored, *side.ids.values()}
     pedigree = PEDIGREE if side.plink_codes else ()
@@ -116,6 +119,10 @@ def value_fields(side: Source) -> list[Field]:
 
 
 def find_field(side: Source, wanted: str) -> Field | None:
+    """By name, by position if there are no names, or as PLINK's PHENO1 or COVAR1.
+
+    Unlike `lookup.find_field`, it gives None for a name that several columns have.
+    """
     if side.variables:
         return find_array(list(side.variables), wanted)
     found = matches(side.names or [str(at) for at in range(side.n_columns)], wanted)

@@ -18,7 +18,9 @@ from dvs_mpi.solvers.numerics.newton import ROUNDING
 from dvs_mpi.solvers.refine.expansion import Expansion
 from dvs_mpi.solvers.task import Task
 
-SETTLED = 1e-3  # what a Newton step may still gain, in units of the noise, when models are compared
+# What a Newton step may still gain, in units of the noise, when models are compared. This concerns
+# one model's coefficients, and not the settling of the best model in `search`.
+SETTLED = 1e-3
 SMALL_MODEL = 48  # up to here, a model's own Hessian costs about as much as its loss
 # A fit may still gain this many times what Newton's method predicts: twice under separation,
 # and more where a few large values hold back the first steps.
@@ -86,6 +88,9 @@ class Candidate:
 
 class BatchedNewton:
     """Keeps the best model of each size, and its rivals for as long as they might win.
+
+    The *rivals* are the models that do not lead their size. The *contenders* are those, leaders or
+    rivals, that might yet overtake `best`. This class takes no rounds itself: `Fitting` does.
 
     `best` is the model that the `task` rates lowest. `inflation` is the overdispersion, which
     multiplies every penalty.

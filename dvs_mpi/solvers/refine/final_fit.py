@@ -25,7 +25,10 @@ FINAL_IF_SLOW = 1e-6  # what is left then lies along coefficients that have no o
 
 
 def fit(budget: Budget, start: Model, task: Task, leave_out: bool = False) -> ExactFit:
-    """Fit one model's columns. To `leave_out` is for the sandwich; see `Inspection`."""
+    """Fit one model's columns, with no search.
+
+    With `leave_out`, the sandwich takes each residual as it would be without its own row.
+    """
     terms = replace(task.terms, kept=start.columns[stored(start.columns)])
     task = replace(task, terms=terms, k=None)
     null, at_start = first_round(budget.ask, task, start, start.columns)
@@ -114,7 +117,10 @@ class FinalFit:
         return Solution(search, exact).shifted(-own - task.criterion.perfect - exact.misfit)
 
     def _has_converged(self, best: Candidate, last_gain: float) -> bool:
-        """The covariance needs the model's own Hessian, which every round of `run` sums."""
+        """The covariance needs the model's own Hessian, which every round of `run` sums.
+
+        A quadratic family is the exception, since its borrowed Hessian is exact.
+        """
         is_first_round = last_gain == math.inf
         if is_first_round and best.at.borrowed and not self._task.family.quadratic:
             return False
@@ -151,6 +157,8 @@ class FinalFit:
 
         The covariance is the dispersion times the inverse of H, or of its expected value. The
         sandwich is inverse(H) M inverse(H), where M sums the outer products of the rows' gradients.
+        Only an inspection for a family that `has_outliers` gives M. Neither covariance allows for
+        the columns' having been selected on these rows.
         """
         fits, task, best = self._fits, self._task, self._fits.best
         width = len(best.at.model.columns)

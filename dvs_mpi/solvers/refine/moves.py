@@ -25,7 +25,8 @@ from dvs_mpi.solvers.refine.expansion import Expansion, Trial
 
 # A parabola is exact for a Gaussian loss. For the others it can be far off, above all where a
 # column nearly separates the classes, so moves are tried well short of a predicted win.
-ADDITION_SHARE = 0.4  # of the penalty: the least predicted gain
+# All three limits are multiples of the penalty.
+ADDITION_SHARE = 0.4  # the least predicted gain
 REMOVAL_SHARE = 4.0  # the largest predicted cost
 EXCHANGE_SHARE = 0.5  # the largest predicted net cost
 # On text, half as many moves end in a worse optimum. Elsewhere few moves qualify.
@@ -147,7 +148,11 @@ class Moves:
         return self._inflation > MILD_INFLATION and inflation < INFLATION_CHANGE * self._inflation
 
     def trials(self, tried: set[frozenset[int]], fixed_k: int | None) -> Iterator[Trial]:
-        """For each new support, the parabola's minimum and, if that can be wild, a tame start."""
+        """For each new support, the parabola's minimum and, if that can be wild, a tame start.
+
+        The supports are the parabola's best subset of each size that might win, which may be many
+        moves from the base, and the close losers. See `_may_be_wild` and `_tame_start`.
+        """
         seen = set(tried)
         for places, coef in self._proposals(fixed_k):
             support = frozenset(self.columns[places].tolist())

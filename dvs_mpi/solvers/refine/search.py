@@ -2,7 +2,18 @@
 
 It is a local search for the best subset, on a working set of columns that score tests renew. The
 parabola only proposes models; only an exact, lower EBIC replaces the best one. `_Refinement.run`
-and `_Refinement._cycle` are the whole algorithm, and the methods after them are its steps.
+and `_Refinement._cycle` give the outline, and the methods after them are its steps.
+
+A search enters the cycle at step 4, since it is handed its first scores. An easy one never comes
+back to that step, and takes these rounds:
+
+    `_Refinement.__init__`  the Hessian of the first working set (step 4)
+    `_try_first_moves`      the models that its parabola proposes (step 5)
+    `_cycle`                all columns' scores, which show nothing new (steps 2 and 3)
+    `_finish`               one or more, for the best model's last steps and the rest of the path
+
+With a fixed k, the search first runs to its end as if k were free. It then cycles and finishes
+again, with `Task.rating` putting the nearness of a model's size to k before its EBIC.
 """
 
 import math
@@ -104,7 +115,8 @@ class _Refinement:
             return True
         # 4. Sum the Hessian of a new working set, in one round, and search its parabola.
         self._moves = self._propose_moves(prospects)
-        # 5. Fit the proposed models exactly, all in the same rounds. The lowest EBIC is the best.
+        # 5. Evaluate the proposed models on all rows, in one round. The lowest EBIC is the best.
+        #    Those that might yet overtake it go on with their Newton steps in later rounds.
         return self._try_moves(self._moves, scored)
 
     def solution(self, finished: bool) -> Refined:
@@ -151,7 +163,11 @@ class _Refinement:
         return Moves(answers[block], len(best.step), fits, without, was_fitted=fits.done(best))
 
     def _try_moves(self, moves: Moves, scored: Model) -> bool:
-        """Returns whether that settles the best model. All columns were last scored at `scored`."""
+        """Evaluate the proposed models, and return whether that settles the best model.
+
+        It does if no move wins and all columns were last scored at that same support, `scored`.
+        In a late search, it also does if the winner gains too little to earn another cycle.
+        """
         fits, task, base = self._fits, self._fits.task, moves.base
         trials = list(moves.trials(self._fitting.tried, self._early_k))
         if trials:
@@ -163,12 +179,12 @@ class _Refinement:
             return False
 
         late = self._is_late()
-        worth_a_cycle = task.rating(to_beat - self._gain_worth_a_cycle(size), size)
+        rating_to_go_on = task.rating(to_beat - self._gain_worth_a_cycle(size), size)
 
         def needs_no_cycle() -> bool:
             if fits.best.support == base.support:
                 return base.support == scored.support
-            return late and fits.rating(fits.best) > worth_a_cycle
+            return late and fits.rating(fits.best) > rating_to_go_on
 
         # Before the best model counts as settled, the others get the rounds to overtake it.
         waits = LATE_WAITS if late and fits.inflation == 1 else math.inf
@@ -178,7 +194,10 @@ class _Refinement:
         return needs_no_cycle() and not moves.are_outdated(fits.inflation)
 
     def _finish(self) -> bool:
-        """Fit the best model and the rest of the path. Returns False if that shows a better one."""
+        """Fit the best model and the rest of the path. Returns whether this stage is over.
+
+        If another model has become the best meanwhile, the cycles resume, unless it is late.
+        """
         fits, best, late = self._fits, self._fits.best, self._is_late()
         if self._moves is not None:
             self._pending = list(self._moves.rest_of_path(self._fitting.tried, best))
@@ -198,6 +217,7 @@ class _Refinement:
         return Request(() if self._moves is None else self._moves.path, [*entrants, *pending])
 
     def _is_late(self) -> bool:
+        """The rounds are counted afresh for each of `Task.stages`."""
         return self._fitting.rounds - self._stage_began > EARLY_ROUNDS
 
     def _gain_worth_a_cycle(self, size: int) -> float:

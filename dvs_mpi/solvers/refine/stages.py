@@ -51,8 +51,9 @@ def rescored(ask: Ask, model: Model, dispersion: float, task: Task) -> Scores:
 def _refine_winsorized(budget: Budget, heavy: HeavyTails, report: Report, recheck: bool) -> Refined:
     """Search on the winsorized response, and fit the chosen columns to the response itself.
 
-    If the search changes the columns, or if asked to `recheck`, the tails are judged once more at
-    the chosen model, and the search is repeated.
+    If the search ends on other columns than those scored, or if asked to `recheck`, the tails are
+    judged once more at the chosen model, rounds permitting. The search is then repeated once: with
+    new limits if they are still heavy, and otherwise on the response itself.
     """
     task, found = heavy.task, _winsorized_search(budget, heavy, report)
     has_moved = found.fit.model.support != heavy.scores.model.support
@@ -66,6 +67,7 @@ def _refine_winsorized(budget: Budget, heavy: HeavyTails, report: Report, rechec
 
 
 def _winsorized_search(budget: Budget, heavy: HeavyTails, report: Report) -> Refined:
+    """Leaves one round for the fit to the response itself."""
     part = budget.restated(heavy.outlying.winsorizing, spare=1)
     scores = heavy.scores.winsorized()
     return search(part, scores, scores.model, heavy.winsorized_task, report)
