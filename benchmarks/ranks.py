@@ -71,7 +71,7 @@ def biobank(scratch: Path) -> Iterator[Row]:
                     "rounds": run.result.rounds,
                     "MB sent": round(run.result.bytes / 1e6),
                     "found": recovery(run.result.support, true),
-                    "projection for 500,000, s": f"{projected:.1f}" * (run.ranks == 1),
+                    "projection for 500,000, s": f"{projected:.1f}" if run.ranks == 1 else "",
                 }
     finally:
         resource.setrlimit(resource.RLIMIT_DATA, usual)

@@ -40,7 +40,9 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
 
 def draw(result: Result) -> Any:
     count = len(result.support)
-    left = [_draw_criterion] * (len(result.path) > 1) + [_draw_ranks] * (count > MOST_BARS)
+    left = [_draw_criterion] if len(result.path) > 1 else []
+    if count > MOST_BARS:
+        left.append(_draw_ranks)
     height, panels = max(4.4, 2.0 + 0.23 * min(count, MOST_BARS)), _panels(result)
     across = 3 if left else 2
     down = -(-len(panels) // across)
@@ -52,7 +54,8 @@ def draw(result: Result) -> Any:
         scale = "linear predictor" if result.hazard_ratios is None else "log hazard ratio"
         for at, effects in enumerate(panels, 1):
             _draw_effects(bottom.add_subplot(down, min(across, len(panels)), at), effects, scale)
-    grid = top.add_gridspec(max(len(left), 1), 1 + bool(left), width_ratios=[4, 5][not left :])
+    widths = [4, 5] if left else [5]
+    grid = top.add_gridspec(max(len(left), 1), len(widths), width_ratios=widths)
     for at, panel in enumerate(left):
         panel(top.add_subplot(grid[at, 0]), result)
     _draw_columns(top.add_subplot(grid[:, -1]), result)
@@ -92,7 +95,7 @@ def _draw_effects(axes: Any, effects: list[Effect], scale: str) -> None:
     axes.axhline(0, color="0.7", linewidth=0.8, zorder=0)
     bars = "95% interval" if any(e.interval for e in effects) else "2 standard errors"
     axes.set_title(_short(effects[0].name, LONGEST_LABEL), parse_math=False)
-    axes.set_ylabel(scale + f"\n(bars: {bars})" * any(reach))
+    axes.set_ylabel(f"{scale}\n(bars: {bars})" if any(reach) else scale)
 
 
 def _draw_criterion(axes: Any, result: Result) -> None:
@@ -157,7 +160,7 @@ def _sizes(result: Result) -> tuple[np.ndarray, str]:
         return result.scores, "score"
     if result.importance is not None:
         whole = "variance" if FAMILIES[result.family].quadratic else "deviance"
-        term = "column" + " or its group" * bool(result.groups)
+        term = "column or its group" if result.groups else "column"
         return 100 * result.importance, f"% of the {whole} that only this {term} explains"
     if result.std_errors is not None:
         return np.abs(result.coef / result.std_errors), "|coefficient| / standard error"
@@ -184,7 +187,8 @@ def _estimate(result: Result, at: int) -> str:
     assert errors is not None
     if np.isnan(errors[at]):  # the rest of its group makes it redundant
         return coef
-    return f"{coef} ({figure(errors[at], '.2g')}{'*' * (errors is not result.std_errors)})"
+    star = "" if errors is result.std_errors else "*"
+    return f"{coef} ({figure(errors[at], '.2g')}{star})"
 
 
 def _legend(result: Result) -> str:
@@ -193,14 +197,15 @@ def _legend(result: Result) -> str:
     if result.intervals is not None:
         return f"{what} (95% interval), from held-out rows"
     if result.std_errors is not None:
-        starred = "; *sandwich" * bool(sandwich_differs(result).any())
-        return f"{what} (unadjusted standard error{' of its log' * hazards}{starred})"
+        starred = "; *sandwich" if sandwich_differs(result).any() else ""
+        of_log = " of its log" if hazards else ""
+        return f"{what} (unadjusted standard error{of_log}{starred})"
     return what
 
 
 def _label(result: Result, index: int) -> str:
     name = _short(result.name_of(index), LONGEST_LABEL)
-    return name + f" [{index}]" * (result.column_names is not None)
+    return name if result.column_names is None else f"{name} [{index}]"
 
 
 def _short(text: str, most: int) -> str:

@@ -102,7 +102,9 @@ def _measure(
             size = ["--rows", round(args.rows * share), "--columns", args.columns]
             words = ["--case", args.case, "--shards", shards, "--seed", args.seed, *size]
             launcher.run(group[-1], ["-m", "dvs_mpi", "simulate", *words, "--out", data])
-            screen = [data, "--family", CASES[args.case].family, *["--refine"] * args.refine]
+            screen = [data, "--family", CASES[args.case].family]
+            if args.refine:
+                screen.append("--refine")
             for count in group:
                 progress.say(f"{kind} scaling on {count} ranks")
                 runs.append(launcher.typical(count, screen, Path(scratch), args.repeats))

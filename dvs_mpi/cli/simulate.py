@@ -73,8 +73,12 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
             f"as {args.shards} shards in {printable(args.out)}\n"
             f"True columns, from 0: {', '.join(map(str, truth['support']))} (see {TRUTH_FILE})"
         )
-        options = [f"--groups {os.path.join(args.out, GROUPS_FILE)}"] * bool(extra.group_size)
-        if options := options + [f"--smooth {args.columns - 1}"] * extra.curve:
+        options = []
+        if extra.group_size:
+            options.append(f"--groups {os.path.join(args.out, GROUPS_FILE)}")
+        if extra.curve:
+            options.append(f"--smooth {args.columns - 1}")
+        if options:
             print(printable(f"Screen them with {' '.join(options)}"))
 
 

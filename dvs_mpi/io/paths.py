@@ -88,7 +88,8 @@ def _check_present(folder: str, expected: list[str], present: list[str], found: 
         lacking = frozenset(filter(None, map(_shard_of, absent))) - held
         found.parts.append(PartOfFolder(folder, held, lacking))
         absent = {name for name in absent if _shard_of(name) not in lacking}
-    for name in sorted(absent, key=natural_key):
+    if absent:
+        name = min(absent, key=natural_key)
         raise InputError(
             f"{os.path.join(folder, name)}: missing, though {manifest.MANIFEST} lists it"
         )
@@ -116,12 +117,11 @@ def _folder_files(
     folders = [name for name in names if entries[name].is_dir()]
     names = [name for name in names if name not in folders and name not in manifest.FOLDER_FILES]
     chosen = [name for name in names if _shard_of(name)]
-    if expected is not None:
-        for name in sorted(set(chosen) - set(expected)):
-            raise InputError(
-                f"{os.path.join(folder, name)}: {manifest.MANIFEST} does not list it; move it "
-                f"away, or delete {manifest.MANIFEST} to use every shard in the folder"
-            )
+    if expected is not None and (unlisted := set(chosen) - set(expected)):
+        raise InputError(
+            f"{os.path.join(folder, min(unlisted))}: {manifest.MANIFEST} does not list it; move it "
+            f"away, or delete {manifest.MANIFEST} to use every shard in the folder"
+        )
     if expected is not None and found.partial and not chosen:  # more nodes than shards
         return []
     chosen = chosen or _self_contained(folder, names, options)
@@ -132,7 +132,7 @@ def _folder_files(
     )
     deeper = [path for paths in inside for path in paths]
     if top and not chosen and not deeper:
-        below = f"; folders inside it, such as {listed(folders)}, are not searched" * bool(folders)
+        below = f"; folders inside it, such as {listed(folders)}, are not searched" if folders else ""
         raise InputError(f"{folder}: it holds no shards (NAME.X.npy) or other data files{below}")
     if expected is None:
         stems = {os.path.splitext(name)[0] for name in chosen if format_by_suffix(name) == "plink"}

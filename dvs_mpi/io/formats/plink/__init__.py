@@ -189,7 +189,8 @@ def _agreed(name: str, copies: Copies) -> Vector:
         raise InputError(f"{copies[0][1]}: it has no phenotypes; name a file with --response")
     (first, ours), *others = found
     for vector, theirs in others:
-        for at in np.flatnonzero(ours.astype(str) != theirs.astype(str))[:1]:
+        if (differs := ours.astype(str) != theirs.astype(str)).any():
+            at = int(np.argmax(differs))
             raise InputError(
                 f"{vector.place(at)}: the phenotype is {quoted(vector.values[at])}, but in "
                 f"{first.source} it is {quoted(first.values[at])}; name a file with --response"

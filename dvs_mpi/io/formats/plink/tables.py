@@ -85,8 +85,8 @@ def read_variants(path: str, encoding: str | None) -> VariantTable:
     table = TextTable.read(path, encoding, "CHROM")
     short = len(table.first_row) == len(BIM) - 1
     names = table.header or [name for name in BIM if name != "CM" or not short]
-    for name in sorted(set(BIM) - {"CM", *names}):
-        raise InputError(f"{path}: its header names no column {name}")
+    if absent := set(BIM) - {"CM", *names}:
+        raise InputError(f"{path}: its header names no column {min(absent)}")
     wanted = [names.index(name) for name in ("ID", "CHROM", "POS", "ALT", "REF")]
     columns = table.columns(len(names) if table.header is None else _usable(table, wanted))
     ids, chromosomes, numbers, alternates, references = (columns.cells[at] for at in wanted)
