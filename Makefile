@@ -60,6 +60,7 @@ quality: $(VENV)/has-bench
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/trust.py
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/families.py
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/real_tables.py
+	$(BIN)/python benchmarks/survset.py
 	$(BIN)/python benchmarks/cohort.py
 
 study: $(VENV)/has-$(MPI)

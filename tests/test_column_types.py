@@ -273,6 +273,9 @@ def test_competing_causes_are_censoring_but_a_slip_is_refused():
         ("name it with --factor", "name it with factors="),
         ("use --missing drop, or --hold-out 0.2.", 'use missing="drop", or hold_out=0.2.'),
         ("leave it out (--drop 'a'), or not", "leave it out, or not"),
+        ("column 'a (--drop)' is empty", "column 'a (--drop)' is empty"),
+        ("""'it's --k' or "it's --k", with --k 2""", """'it's --k' or "it's --k", with k=2"""),
+        ("leave it out (--drop 'dose (mg)'), or not", "leave it out, or not"),
         ("the fit's '--x' or `plink2 --score`", "the fit's '--x' or `plink2 --score`"),
     ],
 )
@@ -285,3 +288,49 @@ def test_the_examples_in_the_docstrings(name):
     (test, *_) = doctest.DocTestFinder().find(getattr(dvs_mpi, name))
     failed, attempted = doctest.DocTestRunner().run(test)
     assert attempted > 2 and not failed
+
+
+def test_a_sparse_matrix_that_is_also_a_dict_is_a_matrix():
+    expected = screen(X, Y, k=1, covariates=CODES)
+    found = screen(sparse.dok_array(X), Y, k=1, covariates=sparse.dok_array(CODES[:, None]))
+    assert_allclose(found.coef, expected.coef)
+
+
+def test_a_multiindex_gives_a_label_for_each_row():
+    pairs = pd.MultiIndex.from_arrays([CODES // 2, CODES % 2])
+    assert_allclose(screen(X, Y, k=1, site=pairs).coef, screen(X, Y, k=1, site=CODES).coef)
+
+
+def test_names_may_be_any_collection():
+    assert screen(X, Y, k=1, names=iter("abc")).names == ["b"]
+    assert screen(pd.DataFrame(X, columns=pd.array([pd.NA, 1, 5])), Y, k=1).names == ["1"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"names": 5}, "names must be a list"),
+        ({"weights": [10**400] * N}, "too large"),
+        ({"covariates": ["a"]}, "take them out of the predictors"),
+        ({"covariates": "a"}, "take them out of the predictors"),
+        ({"y": np.c_[np.exp(Y), CODES > 0]}, "two columns, but the gaussian family takes one"),
+    ],
+)
+def test_a_mistaken_argument_is_explained(arguments, message):
+    with pytest.raises(InputError, match=message):
+        screen(pd.DataFrame(X, columns=list("abc")), **{"y": Y, **arguments})
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        *map(pandas, (object, "string", "string[pyarrow]", "category")),
+        *map(polars, (pl.String, pl.Categorical)),
+        lambda cells: pa.chunked_array([cells[:7], cells[7:]]),
+    ],
+)
+def test_text_with_gaps_gives_each_level_its_mean(make):
+    column = make([("low", None, "high")[code] for code in CODES])
+    result = screen({"g": column}, Y, k=1, missing="mean", refine=True)
+    means = np.array([Y[code == CODES].mean() for code in range(3)])
+    assert_allclose(result.predict({"g": column}), means[CODES])

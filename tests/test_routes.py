@@ -208,3 +208,36 @@ def test_one_class_against_the_rest():
         assert result.classes == ("not e", "e") and "against the rest" in result.warnings[0]
     with pytest.raises(InputError, match=r"one value too many.*name it with event="):
         screen(table, "y", "binomial")
+
+
+def test_a_listed_shard_may_be_blank_and_its_roles_none():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((N, 4))
+    y = x[:, 2] + rng.standard_normal(N)
+    expected = screen(x, y, refine=True).coef
+    for missing in ("refuse", "drop", "mean"):
+        found = screen([np.empty((0, 0)), x], [[], y], refine=True, missing=missing)
+        assert_allclose(found.coef, expected)
+    found = screen([x[:90], x[90:]], [y[:90], y[90:]], refine=True, weights=[None, None])
+    assert_allclose(found.coef, expected)
+    with pytest.raises(InputError, match=r"X\[1\] has weights, but X\[0\] does not"):
+        screen([x[:90], x[90:]], [y[:90], y[90:]], weights=[None, np.ones(N - 90)])
+
+
+@pytest.mark.parametrize("hours", [24, 7])
+def test_durations_as_labels_match_in_any_unit(hours):
+    rng = np.random.default_rng(0)
+    codes = rng.integers(3, size=N)
+    table = pd.DataFrame({"a": rng.standard_normal(N), "s": pd.to_timedelta(hours * codes, "h")})
+    y = table.a + 2 * codes + rng.standard_normal(N)
+    for role in ({"site": "s"}, {"factors": ["s"]}):
+        result = screen(table, y, **role)
+        for other in (table.astype({"s": "timedelta64[ms]"}), table.astype({"s": str})):
+            assert_allclose(result.predict(other), result.predict(table))
+
+
+@pytest.mark.parametrize("option", ["--keep=absent", "--timeout=-1"])
+def test_the_command_line_names_its_own_flags(option, capsys):
+    table = random_table(np.random.default_rng(0), CLEAR[:1], gaps=False)
+    assert main(["screen", written(table, "csv"), "--family=gaussian", option]) != 0
+    assert f"error: {option.partition('=')[0]}" in capsys.readouterr().err

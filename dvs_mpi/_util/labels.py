@@ -18,6 +18,21 @@ MISSING_LEVEL = "(missing)"
 LONGEST_CODE = 2**53  # from here on, whole numbers share a float64
 WHOLE = re.compile(r"[+-]?[0-9]+(?=(\.0)?$)")
 ISO_TIME = re.compile(r"([0-9]{4}-[0-9]{2}-[0-9]{2})t?([0-9:.]*)(z|[+-][0-9:]+)?")
+# Durations without their spaces, as NumPy writes them, and as Python or pandas does.
+COUNTED_TIME = re.compile(r"(-?[0-9]+)([a-z]+)s")
+DAYS_AND_CLOCK = re.compile(
+    r"(?:(-?[0-9]+)days?,?\+?)?(?:([0-9]+):([0-9]{2}):([0-9]{2}(?:\.[0-9]+)?))?"
+)
+SECONDS_IN = {
+    "week": "604800",
+    "day": "86400",
+    "hour": "3600",
+    "minute": "60",
+    "second": "1",
+    "millisecond": "1e-3",
+    "microsecond": "1e-6",
+    "nanosecond": "1e-9",
+}
 # Numbers as people write them: 12%, $5, (0.7), <0.01, 1,5.
 AMOUNT = re.compile(r"[($€£¥~<\s+\-\u2212]*[0-9.,' ]*[0-9][\s%)$€£*]*")
 MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -133,15 +148,27 @@ def _is_computed(number: str) -> bool:
 
 
 def _value_form(label: str) -> Decimal | str | None:
-    """Equal for two spellings of one number, truth value or time. None for any other label."""
+    """Equal for two spellings of one number, truth value, time or duration, and else None."""
     plain = "".join(label.lower().split())
     if time := ISO_TIME.fullmatch(plain):
         zone = (time[3] or "").replace("z", "+0000").replace(":", "")
         return f"{time[1]} {re.sub('[:.]', '', time[2]).rstrip('0')} {zone}"
+    if (seconds := _seconds(plain)) is not None:
+        return f"{seconds.normalize()} seconds"
     plain = {"true": "1", "false": "0"}.get(plain, plain)
     if not is_number(plain) or not math.isfinite(float(plain)):
         return None
     return Decimal(plain if abs(float(plain)) >= LONGEST_CODE else number_label(float(plain)))
+
+
+def _seconds(plain: str) -> Decimal | None:
+    """The length of a duration, whose unit differs from one library to the next."""
+    if (counted := COUNTED_TIME.fullmatch(plain)) and counted[2] in SECONDS_IN:
+        return Decimal(counted[1]) * Decimal(SECONDS_IN[counted[2]])
+    if plain and (clock := DAYS_AND_CLOCK.fullmatch(plain)):
+        days, hours, minutes, seconds = map(Decimal, clock.groups("0"))
+        return ((24 * days + hours) * 60 + minutes) * 60 + seconds
+    return None
 
 
 def is_amount(word: str) -> bool:

@@ -19,10 +19,12 @@ RESPELLED = {
     "--site-effects": "site_effects=True",
     "--no-intercept": "intercept=False",
 }
-COMMAND_LINE_ONLY = re.compile(r" \([^()]*--(drop|by-position|exposure|decimal)\b[^()]*\)")
-# Names in quotation marks and other programs' commands in backticks stay as they are.
+# Names in quotation marks and other programs' commands in backticks stay as they are. A name may
+# have an apostrophe of its own.
+QUOTED = r"""(?<!\w)(?:'(?:[^']|'(?=\w))*'(?!\w)|"[^"]*")|`[^`]*`"""
+COMMAND_LINE_ONLY = rf" \([^()'\"]*--(?:drop|by-position|exposure)\b(?: (?:{QUOTED})|[^()]*)\)"
 QUOTED_OR_FLAG = re.compile(
-    r"(?<!\w)'[^']*'|`[^`]*`"
+    rf"(?P<quoted>{QUOTED})|{COMMAND_LINE_ONLY}"
     r"|(?P<verb>\b(?:with|give|use|add) )?(?<![\w/.-])(?P<flag>--[a-z][a-z-]*)"
     r"(?: (?P<value>(?<=--missing )(?:drop|mean)|-?[0-9][0-9.e+-]*(?<![.e])))?"
 )
@@ -30,13 +32,13 @@ QUOTED_OR_FLAG = re.compile(
 
 def in_python(message: str) -> str:
     """For example, "add --missing drop" becomes 'add missing="drop"'."""
-    return QUOTED_OR_FLAG.sub(_respelled, COMMAND_LINE_ONLY.sub("", message))
+    return QUOTED_OR_FLAG.sub(_respelled, message)
 
 
 def _respelled(match: re.Match[str]) -> str:
     verb, flag, value = match["verb"] or "", match["flag"], match["value"]
     if flag is None:
-        return match[0]
+        return match["quoted"] or ""
     name = RESPELLED.get(flag, flag[2:].replace("-", "_"))
     if value is not None:
         return f'{verb}{name}="{value}"' if value.isalpha() else f"{verb}{name}={value}"

@@ -22,7 +22,7 @@ from dvs_mpi.roles import ROLES, Holds, noun_of
 
 def named_columns(given: Any, what: str) -> list[tuple[str | None, Any]]:
     """The columns of a table, a matrix or a single vector, each with its name if it has one."""
-    if isinstance(given, Mapping):
+    if isinstance(given, Mapping) and is_table(given):
         return [(str(name), column) for name, column in given.items()]
     if is_table(given):
         frame = Frame(given, what)
@@ -56,6 +56,11 @@ def fetch_covariates(
     given: Any, table: Any, source: Source, model: ModelTypes | None, options: TableOptions
 ) -> list[Fetched]:
     """Columns without a name are c0, c1 and so on. pandas' are joined on their index."""
+    if isinstance(given, str) or _names_columns(given, source):
+        raise InputError(
+            f"{source.path}: the covariates must be a table, an array or a dict of columns; take "
+            "them out of the predictors, and pass their values"
+        )
     columns = named_columns(given, f"{source.path}: the covariates")
     names = [name or f"c{at}" for at, (name, _) in enumerate(columns)]
     if (repeat := first_repeat(names)) is not None:
@@ -78,6 +83,12 @@ def fetch_covariates(
             )
         fetched.append(Fetched(COVARIATES, name, _vector(column, as_labels, source, what)))
     return fetched
+
+
+def _names_columns(given: Any, source: Source) -> bool:
+    """Whether it is a list of the table's names, where a value for each row was expected."""
+    is_list = isinstance(given, list | tuple) and 0 < len(given) != source.n_rows
+    return is_list and all(isinstance(name, str) and name in (source.names or ()) for name in given)
 
 
 def _vector(column: Column, as_labels: bool, source: Source, what: str) -> Vector:

@@ -25,6 +25,8 @@ def likely_codes(shard: Shard, names: Names | None, predictors: bool) -> list[st
             for _, code in _outlying(values[:, None]):
                 found.setdefault(code, []).append(name)
     design = shard.design
+    if not shard.n_rows:
+        return []
     n_rows = min(shard.n_rows, max(SAMPLE_VALUES // design.n_columns, LEAST_ROWS))
     if predictors and not design.sparse and n_rows >= LEAST_ROWS:
         columns = np.arange(min(design.n_columns, SAMPLE_VALUES // LEAST_ROWS))

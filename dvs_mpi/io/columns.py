@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Mask
+from dvs_mpi._util.arrays import Indices, Mask
 from dvs_mpi._util.labels import label_of, labels_of
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.vectors import without
@@ -70,6 +70,33 @@ def read_column(column: Any, what: str) -> Column:
     return readers.get(library_of(column), _from_numpy)(column, what)
 
 
+def read_distinct(column: Any, what: str) -> tuple[Column, Indices | slice]:
+    """Cells in the order in which they first come, and each row's place among them.
+
+    Text and categories are read once for each label, which spares time and memory in a tall table.
+    Any other column comes whole.
+    """
+    library = library_of(column)
+    if library == "pandas":
+        from pandas.api.types import infer_dtype
+
+        if infer_dtype(column) in ("string", "categorical"):
+            places, distinct = column.factorize(use_na_sentinel=False)
+            return read_column(distinct, what), places
+    if library == "polars" and str(column.dtype).startswith(("String", "Categorical", "Enum")):
+        distinct = column.unique(maintain_order=True)
+        return read_column(distinct, what), _places(column.to_list(), distinct.to_list())
+    if library == "pyarrow" and str(column.type) in ("string", "large_string"):
+        distinct = column.unique()
+        return read_column(distinct, what), _places(column.to_pylist(), distinct.to_pylist())
+    return read_column(column, what), slice(None)
+
+
+def _places(cells: list[Any], distinct: list[Any]) -> Indices:
+    place_of = {cell: at for at, cell in enumerate(distinct)}
+    return np.fromiter(map(place_of.__getitem__, cells), np.intp, len(cells))
+
+
 def _refusal(what: str, type_name: object) -> InputError:
     return InputError(f"{what} must hold real numbers or labels, but is of type {type_name}")
 
@@ -122,13 +149,18 @@ def _from_objects(cells: list[Any], what: str) -> Column:
         return Column(as_type("timedelta64[us]"), missing, name)
     if not all_are(Real, Decimal, np.bool_):
         return Column(as_type(object), missing, name)
-    numbers = as_type(np.float64)
+    try:
+        numbers = as_type(np.float64)
+    except OverflowError:
+        raise InputError(f"{what} holds a number that is too large for a float") from None
     if kinds and all_are(Integral, Decimal) and np.any(np.abs(numbers) >= 10**EXACT_DIGITS):
         return Column(as_type(object), missing, name, long_numbers=True)
     return Column(numbers, missing, name)
 
 
 def _from_pandas(column: Any, what: str) -> Column:
+    if hasattr(column, "levels") and hasattr(column, "to_flat_index"):  # a MultiIndex
+        column = column.to_flat_index()
     array = getattr(column, "array", column)  # of a Series or an Index
     dtype = array.dtype
     if hasattr(dtype, "categories"):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ class Frame:
         self.is_array = isinstance(table, np.ndarray) and table.dtype.names is None
         self.keys = _keys(table)
         # Labels that are just the positions are no names.
-        by_position = self.keys == list(range(len(self.keys)))
+        by_position = _are_positions(self.keys)
         self.names = None if by_position else [str(key) for key in self.keys]
         self.n_rows = len(table)
         if isinstance(table, Mapping):
@@ -87,8 +88,14 @@ def is_table(thing: Any) -> bool:
     """Whether it holds columns under names."""
     if isinstance(thing, np.ndarray):
         return thing.dtype.names is not None and thing.ndim == 1
+    if hasattr(thing, "tocsr"):  # SciPy's dok format is a dict too
+        return False
     has_shape = bool(library_of(thing)) and len(getattr(thing, "shape", ())) == 2
     return has_shape or isinstance(thing, Mapping)
+
+
+def _are_positions(labels: list[Any]) -> bool:
+    return all(isinstance(label, Real) and label == at for at, label in enumerate(labels))
 
 
 def _keys(table: Any) -> list[Any]:
@@ -115,7 +122,7 @@ class FrameSource(TypedSource):
         worded = set()
         for at in predictors.tolist():
             if not self.frame.types[at]:
-                column = self.column_of(at, self.frame.column(at))
+                column, _ = self.distinct_of(at, self.frame.column(at))
                 if column.categorical:
                     self.categorical.add(at)
                 elif column.is_text and self._has_word(column.values()):
@@ -191,4 +198,4 @@ def open_table(table: Any, path: str) -> Source:
 def _foreign_names(names: Any, n_columns: int) -> list[str] | None:
     if names is None or callable(names) or len(names) != n_columns:
         return None
-    return None if list(names) == list(range(n_columns)) else [str(name) for name in names]
+    return None if _are_positions(list(names)) else [str(name) for name in names]

@@ -1,6 +1,6 @@
 """A Python caller's tables, with their roles, on their way to shards or to a prediction."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, chain
 from typing import Any, NamedTuple
@@ -55,6 +55,12 @@ def open_tables(
     if options.response is None:
         raise InputError(f"{path}: the response is missing")
     given = options.roles if covariates is None else options.roles | {COVARIATES: covariates}
+    if names is not None:
+        if not isinstance(names, Iterable):
+            raise InputError(
+                f"--names must be a list with a name for each predictor, not {names!r}"
+            )
+        names = list(names)
     if not is_list_of_tables(x):
         return [_table_to_fit(x, given, names, options, path)]
     for use, values in given.items():
@@ -67,6 +73,7 @@ def open_tables(
         own = {
             use: values if _is_name(use, values) else values[at] for use, values in given.items()
         }
+        own = {use: v for use, v in own.items() if v is not None or use == "response"}
         tables.append(_table_to_fit(each, own, names, options, f"{path}[{at}]"))
         if _names(tables[at]) != _names(tables[0]):
             raise InputError(f"{path}[{at}]: its columns differ from {path}[0]'s, or their order")

@@ -132,7 +132,9 @@ def _folder_files(
     )
     deeper = [path for paths in inside for path in paths]
     if top and not chosen and not deeper:
-        below = f"; folders inside it, such as {listed(folders)}, are not searched" if folders else ""
+        below = (
+            f"; folders inside it, such as {listed(folders)}, are not searched" if folders else ""
+        )
         raise InputError(f"{folder}: it holds no shards (NAME.X.npy) or other data files{below}")
     if expected is None:
         stems = {os.path.splitext(name)[0] for name in chosen if format_by_suffix(name) == "plink"}

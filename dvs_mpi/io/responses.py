@@ -42,6 +42,11 @@ def split_response(given: dict[str, Any], family: Family, n_rows: int, path: str
         )
     if at is None:
         return given
+    if not family.censored:
+        raise InputError(
+            f"{path}: the response has two columns, but the {family.name} family takes one; if "
+            "they are a time and its status, use the cox family"
+        )
     return given | {"response": columns[1 - at][1], "status": columns[at][1]}
 
 

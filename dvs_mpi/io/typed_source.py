@@ -5,7 +5,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Indices
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.cell_rules import first_word
-from dvs_mpi.io.columns import Column, read_column
+from dvs_mpi.io.columns import Column, read_column, read_distinct
 from dvs_mpi.io.source import Source
 from dvs_mpi.model.kinds import AS_FACTOR
 
@@ -17,9 +17,10 @@ class TypedSource(Source):
 
     def as_predictor(self, at: int, array: object, row_ids: range | Indices) -> np.ndarray:
         """Numbers with NaN for missing values, or a factor's codes."""
-        column = self.column_of(at, array)
         if at in self.coders:
-            return self.coders[at].codes(column.labels().tolist())
+            distinct, places = self.distinct_of(at, array)
+            return self.coders[at].codes(distinct.labels().tolist())[places]
+        column = self.column_of(at, array)
         if not (column.is_numeric or column.is_text):
             raise InputError(
                 f"{self.path}: {self.describe(at)} is of type {column.type_name}; make it real "
@@ -44,6 +45,9 @@ class TypedSource(Source):
             self.units[at] = column.unit
         values = column.values()
         return values.astype(np.float64) if values.dtype.kind == "b" else values
+
+    def distinct_of(self, at: int, array: object) -> tuple[Column, Indices | slice]:
+        return read_distinct(array, f"{self.path}: {self.describe(at)}")
 
     def column_of(self, at: int, array: object) -> Column:
         return read_column(array, f"{self.path}: {self.describe(at)}")

@@ -203,7 +203,7 @@ def _with_pilot(
     pilot, kept = Likelihood(_no_rows(summary), family), NO_COLUMNS
     if comm.rank == leader:
         if settings.keep:
-            kept = find_columns(settings.keep, dataset.names, summary.n_predictors)
+            kept = find_columns(settings.keep, dataset.names, summary.n_predictors, "--keep")
         with borrowed_cores(comm):
             pilot = _pilot(dataset.pilot or dataset.shards[at], dataset.names, n_sites, settings)
     terms = summary.layout.terms(settings.intercept, kept, dataset.names, dataset.groups)

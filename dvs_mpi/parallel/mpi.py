@@ -43,7 +43,7 @@ def check_timeout(seconds: Any) -> float | None:
     if seconds is not None and not (
         isinstance(seconds, Real) and 0 < float(seconds) <= LONGEST_TIMEOUT
     ):
-        raise InputError(f"timeout must be a positive number of seconds, not {seconds!r}")
+        raise InputError(f"--timeout must be a positive number of seconds, not {seconds!r}")
     return None if seconds is None else float(seconds)
 
 

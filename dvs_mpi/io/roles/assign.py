@@ -89,7 +89,7 @@ def with_predictors(
     predictors = remaining_columns(source, [*dropped, *origins.values(), *covariates])
     roles = Roles(predictors, origins, covariates, unmatched)
     _refuse_second_uses(source, roles)
-    if not len(predictors):
+    if source.n_rows and not len(predictors):  # a shard without rows may lack columns too
         raise InputError(f"{source.path}: no columns are left as predictors")
     source.notes += _doubts(source, roles)
     return roles
