@@ -134,7 +134,7 @@ def column_label(index: int, names: Sequence[str] | None) -> str:
 
 
 def find_columns(
-    wanted: Sequence[int | str], names: Sequence[str] | None, n_columns: int, option: str = "keep"
+    wanted: Sequence[int | str], names: Sequence[str] | None, n_columns: int, option: str
 ) -> Indices:
     """Sorted indices for columns given by name or by position. A name wins over a position."""
     found = each_found(list(each_listed(wanted, names)), names, n_columns, option)

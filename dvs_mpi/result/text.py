@@ -261,7 +261,9 @@ def _lines(shown: Table, last: dict[str, Any] | None = None) -> list[str]:
         if any(cells := [_cell(value, form) for value in values]):
             columns.append(_aligned([heading, *cells], form == "s"))
     lines = [("  " + "  ".join(row)).rstrip() for row in zip(*columns, strict=True)]
-    return lines + [f"  and {more} more, which the result file lists"] * (more > 0)
+    if more > 0:
+        lines.append(f"  and {more} more, which the result file lists")
+    return lines
 
 
 def _aligned(cells: Sequence[str], left: bool) -> list[str]:

@@ -32,7 +32,8 @@ def fit_pilot(rows: Likelihood, task: Task, strength: float | None) -> tuple[Mod
     if np.ptp(response) == 0:
         raise InputError(
             f"{rows.shard.source}: the response is constant in the pilot's {count:g} rows, so the "
-            "paper's pilot does not exist; shuffle the rows, or use refine in place of as_published"
+            "paper's pilot does not exist; shuffle the rows, or use --refine in place of "
+            "--as-published"
         )
     null = task.terms.constant(
         np.array([task.family.null_eta(*task.family.null_sums(rows.response))])

@@ -136,6 +136,6 @@ def check_kept(scores: Scores, task: Task, held_out: bool = False) -> None:
             )
         if column >= 0:
             raise InputError(
-                f"keep: column {task.terms.label(column)} is constant{within}, or a combination "
+                f"--keep: column {task.terms.label(column)} is constant{within}, or a combination "
                 f"of the other kept columns{where}; leave it out"
             )
