@@ -14,7 +14,7 @@ from dvs_mpi.model.queries import Ask, Both
 from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model, intercepts
 from dvs_mpi.settings import DEFAULT_MAX_ROUNDS, Settings
-from dvs_mpi.solvers import outliers
+from dvs_mpi.solvers.noise import outliers
 from dvs_mpi.solvers.nuisance import nuisance_for
 from dvs_mpi.solvers.numerics.linear import independent, solve
 from dvs_mpi.solvers.refine.budget import Budget

@@ -8,7 +8,7 @@ from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.errors import InputError
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.terms import Model
-from dvs_mpi.solvers.criterion import Criterion
+from dvs_mpi.solvers.noise.criterion import Criterion
 from dvs_mpi.solvers.numerics.diht import diht
 from dvs_mpi.solvers.numerics.lasso import Lasso
 from dvs_mpi.solvers.numerics.newton import WithQuadratic

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import Generic, TypeVar
 
+import numpy as np
+
 from dvs_mpi._util.arrays import Floats, Mask
 from dvs_mpi.model.outliers import Tails
 from dvs_mpi.model.terms import Model
@@ -44,6 +46,10 @@ class Search:
     # By chosen column: the share of the fixed terms' deviance that only its term explains.
     shares: dict[int, float] = field(default_factory=dict)
     alternatives: Alternatives = field(default_factory=dict)
+    # For each of all columns: the log-likelihood that its term would add to the chosen model, over
+    # the term's effective size. It is half the squared score of a column that stands alone, and 0
+    # for the model's own columns and those that they explain.
+    gains: Floats = field(default_factory=lambda: np.zeros(0))
     winsorized: Winsorized | None = None
     diagnostics: tuple[str, ...] = ()  # why one round may not have been enough
     warnings: tuple[str, ...] = ()

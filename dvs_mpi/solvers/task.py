@@ -14,7 +14,7 @@ from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model, Terms
 from dvs_mpi.settings import DEFAULT_MAX_K, MOST_COLUMNS, Settings
-from dvs_mpi.solvers.criterion import Criterion
+from dvs_mpi.solvers.noise.criterion import Criterion
 from dvs_mpi.solvers.numerics.linear import independent
 
 ANCHOR_VALUES = 2**23  # the anchors' Hessian rows take at most 64 MB of a round's buffer

@@ -8,8 +8,8 @@ from dvs_mpi.model.evaluation import Evaluation
 from dvs_mpi.model.likelihood import Likelihood, gram
 from dvs_mpi.model.queries import answer_locally
 from dvs_mpi.model.terms import Model, stored
+from dvs_mpi.solvers.noise.one_round import MISMATCH, Noise, Rating
 from dvs_mpi.solvers.numerics.linear import invert
-from dvs_mpi.solvers.one_round.noise import MISMATCH, Noise, Rating
 from dvs_mpi.solvers.one_round.pilot import informative
 from dvs_mpi.solvers.one_round.surrogate import WorkingSurrogate
 from dvs_mpi.solvers.task import Task

@@ -12,8 +12,8 @@ from dvs_mpi.model.outliers import Limits, Tails
 from dvs_mpi.model.queries import answer_locally, asking
 from dvs_mpi.model.score_pass import HessianPass, ScorePass
 from dvs_mpi.model.terms import Model, intercepts, stored
-from dvs_mpi.solvers import outliers
-from dvs_mpi.solvers.criterion import Criterion
+from dvs_mpi.solvers.noise import outliers
+from dvs_mpi.solvers.noise.criterion import Criterion
 from dvs_mpi.solvers.numerics.lasso import Lasso
 from dvs_mpi.solvers.numerics.linear import COLLINEAR, invert, removal_costs, solve
 from dvs_mpi.solvers.numerics.newton import WithQuadratic, minimise

@@ -10,15 +10,15 @@ from dvs_mpi.model.local import restate
 from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers import sizes
+from dvs_mpi.solvers.noise.one_round import Noise, Rating
+from dvs_mpi.solvers.noise.outliers import HeavyTails
 from dvs_mpi.solvers.numerics.diht import SurrogateFit, diht
 from dvs_mpi.solvers.numerics.linear import COLLINEAR
 from dvs_mpi.solvers.numerics.newton import minimise
 from dvs_mpi.solvers.numerics.subset import TIE, Subsets
 from dvs_mpi.solvers.one_round.diagnostics import is_overdispersed, near_separation, weaknesses
 from dvs_mpi.solvers.one_round.hessian import HessianEstimate
-from dvs_mpi.solvers.one_round.noise import Noise, Rating
 from dvs_mpi.solvers.one_round.surrogate import WorkingSurrogate
-from dvs_mpi.solvers.outliers import HeavyTails
 from dvs_mpi.solvers.scores import overlapping_terms, partial_out, term_gains
 from dvs_mpi.solvers.solution import Fit, PathFit, Report, Search, Solution
 from dvs_mpi.solvers.task import Task
@@ -75,7 +75,8 @@ class _Sweep:
         self._start = Model(np.arange(len(self._columns)), scores.model.on(self._columns).coef)
         self._earlier: dict[int, SurrogateFit] = {}
         room = task.reach + sizes.SPARE_COLUMNS
-        self._admit(sizes.entrants(self._squares(self._z), 0.0, room, room))
+        self._latest_squares = self._squares(self._z)
+        self._admit(sizes.entrants(self._latest_squares, 0.0, room, room))
 
     def run(self) -> Solution[Fit]:
         for stage in self._task.stages:
@@ -94,6 +95,7 @@ class _Sweep:
             criterion=rating.criteria[rating.best],
             penalty_scale=rating.scale,
             shares=dict(zip(chosen.columns.tolist(), shares.tolist(), strict=True)),
+            gains=self._gains_beside(best.model) / rating.noises[rating.best],
             diagnostics=(
                 *weaknesses(rows, surrogate, best.model, rating, self.noise),
                 *near_separation(rows, chosen, self._task),
@@ -108,6 +110,16 @@ class _Sweep:
             overdispersed=is_overdispersed(rows, chosen, self.noise, best.loss),
         )
         return Solution(search, fit)
+
+    def _gains_beside(self, model: Model) -> Floats:
+        """`Search.gains`, in units of the loss."""
+        task, gains = self._task, 0.5 * self._latest_squares * self._outside
+        quadratic, groups = self.surrogate.quadratic, self.surrogate.groups
+        subsets = quadratic.subsets(model.columns, groups, lambda _: 0.0, task.most_degrees)
+        own = np.maximum(subsets.addition_gains(), 0) / task.effective_sizes(groups)
+        gains[self._columns] = np.bincount(groups.first, own * groups.leads)[groups.first]
+        gains[task.terms.whole(self._columns[model.columns])] = 0
+        return gains[: task.terms.n_columns]
 
     def _settle_working_set(self, task: Task) -> None:
         """Grow the working set until no other column would matter to the model chosen on it."""
@@ -243,7 +255,7 @@ class _Sweep:
         scan = self._estimate.scan(
             surrogate.table, self._columns, coef, unanchored, self._curvature
         )
-        squares = self._squares(self._z + scan.change)
+        self._latest_squares = squares = self._squares(self._z + scan.change)
         variance = squares.sum() / outside.sum() if outside.sum() >= FEWEST_FOR_BULK else 0.0
         loss, pairwise = rating.losses[rating.best], surrogate.mean_variance(coef)
         self.noise = self.noise.measured(loss, unanchored, scan, pairwise, float(variance))

@@ -28,9 +28,9 @@ class Prospects:
 
     def __init__(self, scores: Scores, task: Task) -> None:
         self._task, self._anchors = task, scores.anchors
-        self._gains, self._shares = gains_and_shares(scores, task)
+        self.gains, self._shares = gains_and_shares(scores, task)
         members = task.terms.whole(scores.model.columns)
-        self._gains[members] = self._shares[members] = 0
+        self.gains[members] = self._shares[members] = 0
         self._overlapping = overlapping_terms(scores, task)
 
     def working_set(
@@ -43,12 +43,12 @@ class Prospects:
         terms = self._task.terms
         least = max(self._task.reach - terms.size(model), 0) + sizes.SPARE_COLUMNS + spare
         most = max(MOST_ENTRANTS, 2 * terms.degrees(model))
-        additions = sizes.entrants(self._gains, penalty, least, most)
+        additions = sizes.entrants(self.gains, penalty, least, most)
         relatives = largest(self._shares, EXCHANGE_CANDIDATES)
         new = union(self._anchors, additions, relatives, self._overlapping, also)
         return terms.whole(union(model.columns, np.sort(new)))
 
     def any_hopeful_outside(self, columns: Indices, penalty: float) -> bool:
-        hopeful = (self._gains > HOPEFUL_GAIN * penalty) | (self._shares > HOPEFUL_SHARE)
+        hopeful = (self.gains > HOPEFUL_GAIN * penalty) | (self._shares > HOPEFUL_SHARE)
         hopeful[self._overlapping] = True
         return bool(np.delete(hopeful, columns).any())

@@ -81,7 +81,8 @@ class _Refinement:
 
         start = start.on(task.terms.whole(start.columns))
         noise = scores.totals.score_noise if task.family.has_outliers else 1.0
-        working = Prospects(scores, task).working_set(start, noise * task.criterion.penalty)
+        self._prospects = Prospects(scores, task)  # of the latest scores
+        working = self._prospects.working_set(start, noise * task.criterion.penalty)
         null, block = first_round(budget.ask, task, start, working)
         self._fitting = Fitting(budget, task, report, null, block.narrowed(len(start.columns)))
         self._fits, self._final = self._fitting.fits, FinalFit(self._fitting)
@@ -121,8 +122,12 @@ class _Refinement:
 
     def solution(self, finished: bool) -> Refined:
         if self._moves is None:
-            return self._final.solution((), {}, finished)
-        return self._final.solution(self._moves.path, self._moves.removal_costs, finished)
+            found = self._final.solution((), {}, finished)
+        else:
+            found = self._final.solution(self._moves.path, self._moves.removal_costs, finished)
+        terms, gains = self._task.terms, self._prospects.gains / self._fits.noise
+        gains[terms.whole(found.fit.model.columns)] = 0
+        return replace(found, search=replace(found.search, gains=gains[: terms.n_columns]))
 
     def _try_first_moves(self) -> bool:
         """Step 5 for the first round's working set."""
@@ -139,7 +144,8 @@ class _Refinement:
         if len(query.anchors) < len(model.columns):
             query = replace(query, probe=alternatives.probe(self._fits.best.at, len(task.fixed)))
         _, self._scores = self._fitting.step_and_ask(self._request(), query)
-        return Prospects(self._scores, task)
+        self._prospects = Prospects(self._scores, task)
+        return self._prospects
 
     def _last_moves_suffice(self, scored: Model, prospects: Prospects) -> bool:
         """Whether the last parabola foresaw the best model, and nothing new could overturn it."""

@@ -8,8 +8,8 @@ from dvs_mpi.model.inspection import Inspection
 from dvs_mpi.model.queries import Ask
 from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.terms import Model
-from dvs_mpi.solvers import outliers
-from dvs_mpi.solvers.outliers import HeavyTails
+from dvs_mpi.solvers.noise import outliers
+from dvs_mpi.solvers.noise.outliers import HeavyTails
 from dvs_mpi.solvers.refine.budget import Budget
 from dvs_mpi.solvers.refine.final_fit import fit
 from dvs_mpi.solvers.refine.prospects import score_pass

@@ -1,0 +1,6 @@
+"""The noise: how much an irrelevant column's score varies, and so what a term must gain to enter.
+
+criterion   the penalty of a term, and the likelihood's own dispersion
+one_round   the further error of the default's surrogate
+outliers    heavy tails, under which columns are selected on a winsorized response
+"""
