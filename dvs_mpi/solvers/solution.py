@@ -89,7 +89,7 @@ class ExactFit(Fit):
     """A maximum-likelihood fit on all rows. Its arrays follow the order of the model's columns."""
 
     misfit: float  # the negative log-likelihood
-    inflation: float  # the overdispersion that the fit found, or 1
+    overdispersion: float  # that the fit found, or 1
     covariance: Floats
     undetermined: Mask  # columns that are constant in these rows, or combinations of earlier ones
     sandwich: Floats | None  # the covariance that assumes no model for the noise

@@ -24,6 +24,6 @@ promising others, on which a round sums the whole Hessian, the *block*. A score 
 diagonal, and the rows of a few *anchors*: see `prospects.score_pass`. The *path* is the best model
 found of each size that is reported. A `Trial` is a model that a round is to evaluate, and a
 `Candidate`, often called a `fit`, is one that has been evaluated but need not have converged.
-The *inflation* is the overdispersion, which multiplies every penalty. A *quadratic* family's loss
+The *overdispersion* multiplies every penalty. A *quadratic* family's loss
 is its own parabola, so one Newton step fits a model.
 """

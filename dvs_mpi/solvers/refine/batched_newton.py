@@ -92,7 +92,7 @@ class BatchedNewton:
     The *rivals* are the models that do not lead their size. The *contenders* are those, leaders or
     rivals, that might yet overtake `best`. This class takes no rounds itself: `Fitting` does.
 
-    `best` is the model that the `task` rates lowest. `inflation` is the overdispersion, which
+    `best` is the model that the `task` rates lowest. The `overdispersion`
     multiplies every penalty.
     """
 
@@ -101,13 +101,13 @@ class BatchedNewton:
         self.by_size: dict[int, Candidate] = {}
         self.rivals: list[Candidate] = []
         self._null_loss = null.totals.loss
-        self.inflation = task.family.dispersion_range[1]  # until the null model lowers it
+        self.overdispersion = task.family.dispersion_range[1]  # until the null model lowers it
         self._keep([Candidate.of(null)])
 
     @property
     def noise(self) -> float:
         """The unit in which the best model's loss is judged."""
-        return self.task.criterion.noise(self.best.loss, self.inflation)
+        return self.task.criterion.noise(self.best.loss, self.overdispersion)
 
     @property
     def penalty(self) -> float:
@@ -119,7 +119,7 @@ class BatchedNewton:
 
     def value(self, loss: float, effective_size: float) -> float:
         """The EBIC of a model with this loss."""
-        return self.task.criterion.value(max(loss, 0.0), effective_size, self.inflation)
+        return self.task.criterion.value(max(loss, 0.0), effective_size, self.overdispersion)
 
     def criterion(self, candidate: Candidate, optimism: float = 0.0) -> float:
         """Its EBIC, if it gained `optimism` times what its next step is predicted to gain."""
@@ -140,7 +140,7 @@ class BatchedNewton:
             for each in [*self.by_size.values(), *self.rivals]
             if each is not self.best
             and not self.done(each)
-            and (self.rating(each, optimism) < to_beat or self._may_lower_inflation(each))
+            and (self.rating(each, optimism) < to_beat or self._may_lower_overdispersion(each))
         ]
 
     def update(self, stepped: dict[Candidate, Expansion], entrants: Sequence[Expansion]) -> None:
@@ -168,12 +168,12 @@ class BatchedNewton:
                 else:
                     self.by_size[self.size(each)] = each
         self.by_size = dict(sorted(self.by_size.items()))
-        if self.inflation > 1:
-            self._lower_inflation()
+        if self.overdispersion > 1:
+            self._lower_overdispersion()
         self.choose(self.task)
-        if self.inflation > 1:
+        if self.overdispersion > 1:
             own = self.task.family.overdispersion(self.best.at.totals)
-            self.inflation = min(self.inflation, own)
+            self.overdispersion = min(self.overdispersion, own)
             self.choose(self.task)
 
     def choose(self, task: Task) -> None:
@@ -184,12 +184,12 @@ class BatchedNewton:
     def rating(self, candidate: Candidate, optimism: float = 0.0) -> tuple[int, float]:
         return self.task.rating(self.criterion(candidate, optimism), self.size(candidate))
 
-    def _may_lower_inflation(self, candidate: Candidate) -> bool:
+    def _may_lower_overdispersion(self, candidate: Candidate) -> bool:
         """What looks like overdispersion may be signal that an unfinished fit has yet to reach."""
         leads = self.by_size[self.size(candidate)] is candidate
-        return self.inflation > 1 and leads and candidate.gain > UNFINISHED * candidate.loss
+        return self.overdispersion > 1 and leads and candidate.gain > UNFINISHED * candidate.loss
 
-    def _lower_inflation(self) -> None:
+    def _lower_overdispersion(self) -> None:
         """Overdispersion is measured on models that surely hold no noise, and never rises.
 
         Such a model beats every smaller one even at a multiple of the penalty.
@@ -202,5 +202,5 @@ class BatchedNewton:
             penalty = SURE_MULTIPLE * self.task.criterion.penalty_at(each.loss, own)
             effective_size = self.task.effective_size(each.at.model)
             if all(each.loss + penalty * (effective_size - k) < loss for k, loss in smaller):
-                self.inflation = min(self.inflation, own)
+                self.overdispersion = min(self.overdispersion, own)
             smaller.append((effective_size, each.loss))

@@ -102,7 +102,7 @@ class FinalFit:
             path=tuple(map(self._point, shown)),
             criterion=history[-1],
             history=history,
-            penalty_scale=fits.inflation,
+            penalty_scale=fits.overdispersion,
             finished=finished,
             shares=self._shares(inverse, self._separation_costs | tried_costs),
             alternatives=alternatives(best.at, inverse, seen, task.terms, fits.noise)
@@ -164,7 +164,7 @@ class FinalFit:
         width = len(best.at.model.columns)
         separating = separating_columns(best.at, self._at_null)
         dispersion = task.criterion.reported_dispersion(
-            task.family, best.at.totals, width, fits.inflation
+            task.family, best.at.totals, width, fits.overdispersion
         )
         unscaled, sandwich = inverse, None
         if seen and seen.information is not None:
@@ -179,9 +179,9 @@ class FinalFit:
             pearson=best.at.totals.pearson,
             null_loss=self._fitting.null_loss,
             separating=separating,
-            overdispersed=fits.inflation > 1,
+            overdispersed=fits.overdispersion > 1,
             misfit=fits.value(best.loss, 0),
-            inflation=fits.inflation,
+            overdispersion=fits.overdispersion,
             covariance=dispersion * unscaled,
             undetermined=~np.isin(np.arange(width), independent(best.at.hessian)),
             sandwich=sandwich,

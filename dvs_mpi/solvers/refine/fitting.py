@@ -95,7 +95,7 @@ class Fitting:
         fits = self.fits
         if self._budget.free:
             return fits.done(fit, SHOWN)
-        height = (fits.criterion(fit) - fits.criterion(fits.best)) / fits.inflation
+        height = (fits.criterion(fit) - fits.criterion(fits.best)) / fits.overdispersion
         return fits.done(fit, max(SHOWN, SHOWN_SHARE * height))
 
     def _plan(self, request: Request) -> tuple[dict[Candidate, Trial], list[Trial]]:

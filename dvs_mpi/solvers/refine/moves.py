@@ -36,8 +36,8 @@ LIKELY_GAIN = 1.5  # what an unfinished fit usually has left, in its next step's
 MOST_COMBINED = 8  # more moves at once seldom all still win
 LEAP = 10  # columns added at once, after which a model's neighbours in size can wait
 NEAR = 3.0  # a parabola from within this of the optimum, in units of the noise, is sound
-MILD_INFLATION = 2.0  # of the penalty: the sizes next to the best then cover what it would hide
-INFLATION_CHANGE = 0.9  # a smaller fall in the overdispersion does not call for another cycle
+MILD_OVERDISPERSION = 2.0  # up to here, the sizes next to the best cover what it would hide
+OVERDISPERSION_CHANGE = 0.9  # a smaller fall does not call for another cycle
 TRUSTED_ERROR = 0.5  # of the penalty; the moves that are tried have about this margin
 
 
@@ -103,7 +103,7 @@ class Moves:
     ) -> None:
         task = fits.task
         self._block, self._width, self._task = block, width, task
-        self._penalty, self._inflation = fits.penalty, fits.inflation
+        self._penalty, self._overdispersion = fits.penalty, fits.overdispersion
         self._n_fixed = len(task.fixed)
         self._groups = task.terms.groups_of(block.model.columns)
 
@@ -118,7 +118,9 @@ class Moves:
         self._parabola = parabola = Quadratic(
             block.model.coef, block.totals.loss, block.gradient, hessian, self._n_fixed, null_loss
         )
-        further = partial(task.criterion.penalty_at, scale=fits.inflation * task.criterion.further)
+        further = partial(
+            task.criterion.penalty_at, scale=fits.overdispersion * task.criterion.further
+        )
         subsets = parabola.subsets(np.arange(width), self._groups, further, task.most_degrees)
         self._base_size = subsets.size
 
@@ -143,9 +145,12 @@ class Moves:
         error = abs(predicted - (best.loss - best.gain))
         return self._chose(best) and error < TRUSTED_ERROR * self._penalty
 
-    def are_outdated(self, inflation: float) -> bool:
+    def are_outdated(self, overdispersion: float) -> bool:
         """Whether the overdispersion has since fallen so far that larger models may now win."""
-        return self._inflation > MILD_INFLATION and inflation < INFLATION_CHANGE * self._inflation
+        return (
+            self._overdispersion > MILD_OVERDISPERSION
+            and overdispersion < OVERDISPERSION_CHANGE * self._overdispersion
+        )
 
     def trials(self, tried: set[frozenset[int]], fixed_k: int | None) -> Iterator[Trial]:
         """For each new support, the parabola's minimum and, if that can be wild, a tame start.
@@ -185,7 +190,7 @@ class Moves:
         """The places of each model to try, with the parabola's minimiser if that is at hand."""
         best = self._best_size
         largest_hope = max(best, self._base_size) + sizes.NEIGHBOURS
-        if self._inflation > MILD_INFLATION:  # a larger model may explain the overdispersion
+        if self._overdispersion > MILD_OVERDISPERSION:  # a larger model may explain it
             largest_hope = max(largest_hope, DEFAULT_MAX_K)
         wanted = {size for size in self.path if size <= largest_hope} | {fixed_k or 0}
         if best > max(SMALL_MODEL, self._n_fixed + self._base_size + LEAP):

@@ -152,7 +152,7 @@ class _Refinement:
         fits, moves = self._fits, self._moves
         if moves is None or scored.support != fits.best.support or not moves.foresaw(fits.best):
             return False
-        if fits.contenders() or moves.are_outdated(fits.inflation):
+        if fits.contenders() or moves.are_outdated(fits.overdispersion):
             return False
         return not prospects.any_hopeful_outside(moves.columns, fits.penalty)
 
@@ -193,11 +193,11 @@ class _Refinement:
             return late and fits.rating(fits.best) > rating_to_go_on
 
         # Before the best model counts as settled, the others get the rounds to overtake it.
-        waits = LATE_WAITS if late and fits.inflation == 1 else math.inf
+        waits = LATE_WAITS if late and fits.overdispersion == 1 else math.inf
         while waits and needs_no_cycle() and (self._pending or fits.contenders()):
             self._fitting.step(self._request())
             waits -= 1
-        return needs_no_cycle() and not moves.are_outdated(fits.inflation)
+        return needs_no_cycle() and not moves.are_outdated(fits.overdispersion)
 
     def _finish(self) -> bool:
         """Fit the best model and the rest of the path. Returns whether this stage is over.
@@ -230,4 +230,4 @@ class _Refinement:
         """How far a late cycle must lower the EBIC of a model of this size to earn another."""
         doublings = (self._fitting.rounds - self._stage_began - ONE_PENALTY_ROUND) / CYCLE_ROUNDS
         penalties = 2.0 ** min(doublings, np.log2(max(1.0, MOST_WORTH * size)))
-        return penalties * self._fits.task.criterion.penalty * self._fits.inflation
+        return penalties * self._fits.task.criterion.penalty * self._fits.overdispersion

@@ -76,7 +76,7 @@ def _winsorized_search(budget: Budget, heavy: HeavyTails, report: Report) -> Ref
 def _as_observed(found: Refined, observed: ExactFit, heavy: HeavyTails) -> Refined:
     """The winsorized search, with the fit to the response itself and that fit's EBIC."""
     task, account = heavy.task, heavy.account(found.fit.model)
-    scale = observed.inflation * account.penalty_ratio
+    scale = observed.overdispersion * account.penalty_ratio
     penalty = task.criterion.total_penalty(task.effective_size(found.fit.model), scale)
     searched = replace(
         found.search, criterion=observed.misfit + penalty, penalty_scale=scale, winsorized=account
