@@ -29,6 +29,7 @@ def screen(
     comm: Any = None,
     k: int | None = None,
     max_k: int | None = None,
+    fdr: float | None = None,
     refine: bool = False,
     as_published: bool = False,
     method: str = "dvs",
@@ -85,6 +86,9 @@ def screen(
         Select exactly this many terms. By default the extended BIC chooses.
     max_k : int, optional
         Choose among sizes up to this.
+    fdr : float, optional
+        Choose the size for this false-discovery rate, such as 0.1, in place of the extended BIC.
+        That finds many more weak effects, and about this share of the selected terms is false.
     refine : bool
         Take more rounds, to search all rows for the best subset and to fit it exactly.
     as_published : bool

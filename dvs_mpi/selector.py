@@ -72,6 +72,7 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         *,
         k: int | None = None,
         max_k: int | None = None,
+        fdr: float | None = None,
         refine: bool = False,
         shards: int | None = None,
         keep: Sequence[int | str] | None = None,
@@ -103,6 +104,7 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         self.family = family
         self.k = k
         self.max_k = max_k
+        self.fdr = fdr
         self.refine = refine
         self.shards = shards
         self.keep = keep

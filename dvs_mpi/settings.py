@@ -49,6 +49,7 @@ class Settings:
     smooth: tuple[int | str, ...] = ()
     knots: int | None = None
     grouped: bool = False  # the groups themselves are the data set's
+    fdr: float | None = None
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Settings":
@@ -82,11 +83,16 @@ class Settings:
             isinstance(self.hold_out, Real) and 0 < self.hold_out < 1
         ):
             raise InputError(f"--hold-out must be a share between 0 and 1, not {self.hold_out!r}")
+        if self.fdr is not None and not (isinstance(self.fdr, Real) and 0 < self.fdr < 1):
+            raise InputError(f"--fdr must be a rate between 0 and 1, such as 0.1, not {self.fdr!r}")
         self._check_combinations()
 
     def _check_combinations(self) -> None:
         if self.k is not None and self.max_k is not None:
             raise InputError("give --k (one size) or --max-k (a sweep), not both")
+        if self.fdr is not None:
+            others = {"--k": self.k is not None, "--gamma": self.gamma != DEFAULT_GAMMA}
+            _refuse(others, "--fdr, which chooses the size for a false-discovery rate")
         if self.refine and self.as_published:
             raise InputError("--refine and --as-published exclude each other")
         if self.max_rounds is not None and not self.refine:
@@ -104,6 +110,7 @@ class Settings:
             "--groups": self.grouped,
             "--keep": bool(self.keep),
             "--gamma": self.gamma != DEFAULT_GAMMA,
+            "--fdr": self.fdr is not None,
             "--hold-out": self.hold_out is not None,
         }
         method = f"--method {self.method}"

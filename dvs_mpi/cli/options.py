@@ -28,6 +28,12 @@ def add_selection_arguments(parser: argparse.ArgumentParser) -> None:
         f"{DEFAULT_MAX_K} for --as-published)",
     )
     add(
+        "--fdr",
+        type=float,
+        metavar="Q",
+        help="choose the size for this false-discovery rate, such as 0.1, in place of the EBIC",
+    )
+    add(
         "--hold-out",
         type=float,
         metavar="SHARE",

@@ -107,10 +107,12 @@ def _draw_criterion(axes: Any, result: Result) -> None:
     axes.plot(sizes, values, "o-", markersize=4)
     if rough.any():
         axes.plot(sizes[rough], values[rough], "oC0", markerfacecolor="w", label="fit not finished")
-    axes.axvline(chosen, color="C3", linestyle="--", label=f"chosen: k = {chosen}")
+    rate = result.settings.get("fdr")
+    why = f" for a false-discovery rate of {rate:g}" if rate else ""
+    axes.axvline(chosen, color="C3", linestyle="--", label=f"chosen{why}: k = {chosen}")
     axes.set_yscale("symlog", linthresh=10)
     axes.set(title="Choosing the number of columns", xlabel="k", ylim=(-1, None))
-    axes.set_ylabel("EBIC above its minimum")
+    axes.set_ylabel(f"{'Criterion' if rate else 'EBIC'} above its minimum")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.yaxis.set_major_formatter("{x:,.0f}")
     axes.legend()

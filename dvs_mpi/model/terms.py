@@ -77,6 +77,11 @@ class Terms:
             return self.n_columns - len(self.kept)
         return int(np.delete(self.groups.leads, self.kept).sum())
 
+    @property
+    def free_widths(self) -> Indices:
+        """The degrees of freedom of each term that competes."""
+        return np.delete(self.groups.widths, self.kept)[np.delete(self.groups.leads, self.kept)]
+
     @cached_property
     def groups(self) -> Groups:
         """Of all the design's columns."""

@@ -231,11 +231,11 @@ def _notes(result: Findings) -> list[str]:
         notes.append("Where a sandwich error is shown, the noise's variance differs between rows")
     if result.winsorized_coef is not None:
         notes.append("The residuals have heavy tails, so columns were chosen with those winsorized")
+    if rate := result.settings.get("fdr"):
+        notes.append(f"The size was chosen for a false-discovery rate of {rate:g}")
     if result.ebic is not None:
-        notes.append(
-            f"Log-likelihood {result.log_likelihood:.2f}, deviance {result.deviance:.6g}, "
-            f"EBIC {result.ebic:.2f}"
-        )
+        fit = f"Log-likelihood {result.log_likelihood:.2f}, deviance {result.deviance:.6g}"
+        notes.append(fit if rate else f"{fit}, EBIC {result.ebic:.2f}")
     family = FAMILIES[result.family]
     if family.ranked and result.scores is None:
         notes.append("Coefficients are changes in the response's rank, which runs from 0 to 1")

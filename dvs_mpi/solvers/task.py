@@ -15,6 +15,7 @@ from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model, Terms
 from dvs_mpi.settings import DEFAULT_MAX_K, MOST_COLUMNS, Settings
 from dvs_mpi.solvers.noise.criterion import Criterion
+from dvs_mpi.solvers.noise.false_discovery import Schedule
 from dvs_mpi.solvers.numerics.linear import independent
 
 ANCHOR_VALUES = 2**23  # the anchors' Hessian rows take at most 64 MB of a round's buffer
@@ -94,6 +95,9 @@ def make_task(summary: DataSummary, settings: Settings, terms: Terms) -> Task:
         reach, largest_k = max(min(DEFAULT_MAX_K, choice), k or 0), max(choice, k or 0)
     resolution = family.resolution(null)
     criterion = Criterion.extended(evidence, summary.n_predictors, settings.gamma)
+    if settings.fdr is not None:
+        schedule = Schedule.of(settings.fdr, terms.free_widths, evidence - n_fixed, room)
+        criterion = Criterion.scheduled(evidence, schedule)
     criterion = replace(criterion, count=summary.count)
     if not settings.as_published:
         criterion = replace(criterion, perfect=null.perfect_log_likelihood)

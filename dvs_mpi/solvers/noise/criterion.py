@@ -9,14 +9,18 @@ likelihood allows for.
 The code writes the second part as `scale * effective_size * penalty`. The `penalty` is that of a
 term with one column, and a model's effective size is the number of such terms that would have the
 model's total penalty. It is k where no term is a factor or a group.
+
+For a false-discovery rate, a `Schedule` gives the total penalty instead. `penalty` is then the
+first term's, and later terms add less than 1 to the effective size.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dvs_mpi.families import Family, Totals
+from dvs_mpi.solvers.noise.false_discovery import Schedule
 
 LEAST_FURTHER = 2.0  # chance gains half a unit for each degree of freedom, give or take 0.7
 
@@ -30,6 +34,7 @@ class Criterion:
     dispersions: tuple[float, float] = (1.0, 1.0)  # the likelihood takes the best in this range
     perfect: float = 0.0  # the log-likelihood of a loss of zero, at a dispersion of 1
     further: float = 1.0  # the share of the penalty that each further degree of freedom pays
+    schedule: Schedule | None = None  # for a false-discovery rate
 
     @staticmethod
     def extended(count: float, n_columns: int, gamma: float) -> "Criterion":
@@ -42,9 +47,30 @@ class Criterion:
         further = max(0.5 * math.log(max(count, 1.0)), LEAST_FURTHER)
         return Criterion(count, penalty, further=further / max(penalty, further))
 
-    def effective_size(self, size: int, degrees: Any) -> Any:
+    @staticmethod
+    def scheduled(count: float, schedule: Schedule) -> "Criterion":
+        penalty = float(schedule.total(1, 1))
+        further = float(schedule.furthers[1] / schedule.firsts[1])
+        return Criterion(count, penalty, further=further, schedule=schedule)
+
+    def effective_size(self, size: Any, degrees: Any) -> Any:
         """Of `size` terms with `degrees` degrees of freedom among them: numbers or arrays."""
-        return size + self.further * (degrees - size)
+        if self.schedule is None:
+            return size + self.further * (degrees - size)
+        return self.schedule.total(size, degrees) / self.schedule.total(1, 1)
+
+    def next_penalty(self, size: int) -> float:
+        """Of one more column, beside a model of this size."""
+        share = self.effective_size(size + 1, size + 1) - self.effective_size(size, size)
+        return self.penalty * float(share)
+
+    def for_skew(self, evidence: float, factor: float) -> "Criterion":
+        """Where a gain with the p-value exp(-evidence) may be `factor` times the normal one.
+
+        The EBIC's penalty has room to spare for some of that. A rate's has none.
+        """
+        least = factor * (evidence if self.schedule is None else self.penalty)
+        return replace(self, penalty=max(self.penalty, least))
 
     def dispersion(self, loss: float) -> float:
         """The one that fits a model with this loss best."""

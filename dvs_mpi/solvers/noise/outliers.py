@@ -69,7 +69,8 @@ def limits_for(tails: Tails, task: Task, sample: bool = False) -> Limits:
 
 def _penalty(tails: Tails, limits: Limits, task: Task) -> float:
     evidence = math.log(task.terms.n_columns) + CHANCE
-    return evidence * judged(tails, task).variance_factor(limits.low, limits.high, evidence)
+    factor = judged(tails, task).variance_factor(limits.low, limits.high, evidence)
+    return task.criterion.for_skew(evidence, factor).penalty
 
 
 def task_within(tails: Tails, limits: Limits, task: Task) -> Task:

@@ -260,7 +260,7 @@ class _Sweep:
         loss, pairwise = rating.losses[rating.best], surrogate.mean_variance(coef)
         self.noise = self.noise.measured(loss, unanchored, scan, pairwise, float(variance))
         self._rating = self.noise.rate_again(rating, rating.losses)
-        penalty = 2 * self._task.criterion.penalty * noise
+        penalty = 2 * self._task.criterion.next_penalty(rating.best) * noise
         if not np.any(squares > WORTH_A_SCAN * penalty):
             return NO_COLUMNS
         return sizes.entrants(

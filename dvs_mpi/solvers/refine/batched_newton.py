@@ -111,8 +111,8 @@ class BatchedNewton:
 
     @property
     def penalty(self) -> float:
-        """Of one more column, in units of the loss."""
-        return self.noise * self.task.criterion.penalty
+        """Of one more column beside the best model, in units of the loss."""
+        return self.noise * self.task.criterion.next_penalty(self.size(self.best))
 
     def size(self, candidate: Candidate) -> int:
         return self.task.terms.size(candidate.at.model)
