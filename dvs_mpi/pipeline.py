@@ -90,4 +90,4 @@ def _solve(
     if data.held_out is not None:
         with progress.phase("hold-out"):
             tested = held_out.estimate(rounds.ask_held_out, found.solution, data, settings)
-    return reporting.of_selection(found, tested, data, settings, rounds.traffic, progress)
+    return reporting.of_selection(found, tested, data, settings, rounds, progress)

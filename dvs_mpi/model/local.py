@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, Mask
 from dvs_mpi.families import Response
 from dvs_mpi.matrix import Matrix
 from dvs_mpi.model.likelihood import Likelihood, Table
@@ -55,6 +55,14 @@ class LocalRows:
         self._budget = cache_bytes
         self._pieces: list[_Piece] = []
         self._report: Callable[[float], None] | None = None
+        # The limits of the latest pass that winsorized, and which rows were beyond them.
+        self.beyond_limits: tuple[Hashable, Mask] | None = None
+
+    def only(self, wanted: Mask) -> "LocalRows":
+        """Some of the rows, from a mask over all of them."""
+        masks = np.split(wanted, np.cumsum([run.shard.n_rows for run in self.all_runs]))
+        pairs = zip(self.all_runs, masks[:-1], strict=True)
+        return LocalRows([run.take(np.flatnonzero(own)) for run, own in pairs if own.any()])
 
     @contextmanager
     def reporting(self, report: Callable[[float], None]) -> Iterator[None]:

@@ -13,6 +13,7 @@ from dvs_mpi._util.paging import Prefetch
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.model.checks import check_sums
 from dvs_mpi.model.local import CACHE_BYTES, LocalRows
+from dvs_mpi.model.outlying_rows import FoundRows, OutlyingRows
 from dvs_mpi.model.preparation import Prepared
 from dvs_mpi.model.queries import Query
 from dvs_mpi.parallel.communicator import Communicator
@@ -24,6 +25,11 @@ T = TypeVar("T")
 class _Request(NamedTuple):
     size: int  # of the buffer
     content: bytes  # pickled, so that a rank which cannot read it still joins the sum
+
+
+class _LookUp(NamedTuple):
+    wanted: OutlyingRows
+    held_out: bool
 
 
 class Rounds:
@@ -60,8 +66,11 @@ class Rounds:
             if comm.rank == leader:
                 with borrowed_cores(comm):
                     return comm.broadcast(work(), leader)
-            while isinstance(message := comm.broadcast(None, leader), _Request):
-                self._sum(message.size, partial(pickle.loads, message.content))
+            while isinstance(message := comm.broadcast(None, leader), _Request | _LookUp):
+                if isinstance(message, _Request):
+                    self._sum(message.size, partial(pickle.loads, message.content))
+                else:
+                    self._find(*message)
             return message
         finally:
             self._prefetch.stop()
@@ -69,7 +78,7 @@ class Rounds:
     def ask(self, query: Query[T], /, held_out: bool = False) -> T:
         """One round. For the pilot's rank, inside `lead`."""
         data, first = self._data, self._count == 0
-        size = query.size((data.held_out if held_out and data.held_out else data).pilot.width)
+        size = query.size(self._part(held_out).pilot.width)
         content = query, held_out, data.pilot.origin if first else None
         whole = size + data.shard_sums.size if first else size
         with self._progress.phase("communication"):
@@ -82,6 +91,26 @@ class Rounds:
 
     def ask_held_out(self, query: Query[T], /) -> T:
         return self.ask(query, held_out=True)
+
+    def look_up(self, wanted: OutlyingRows, /, held_out: bool = False) -> FoundRows:
+        """For the pilot's rank, inside `lead`, after the first round."""
+        self._comm.broadcast(_LookUp(wanted, held_out), self._data.leader)
+        return self._find(wanted, held_out)
+
+    def _find(self, wanted: OutlyingRows, held_out: bool) -> FoundRows:
+        with np.errstate(over="ignore", invalid="ignore"):
+            own = wanted.find(self._local(held_out))
+        return FoundRows.merged(self._comm.gather(own))
+
+    def _part(self, held_out: bool) -> Prepared:
+        return self._data.held_out if held_out and self._data.held_out else self._data
+
+    def _local(self, held_out: bool) -> LocalRows:
+        """Only one part at a time keeps its columns."""
+        if held_out not in self._rows:
+            cache_bytes = CACHE_BYTES if held_out else self._cache_bytes
+            self._rows = {held_out: LocalRows(self._part(held_out).shards, cache_bytes)}
+        return self._rows[held_out]
 
     def count_earlier(self, n_bytes: int) -> None:
         """A round that a run took before it was stopped. Never the first."""
@@ -109,12 +138,10 @@ class Rounds:
             self._data = self._data.about(origin)
             buffer, rest = np.split(buffer, [len(buffer) - self._data.shard_sums.size])
             rest[:] = self._data.shard_sums.ravel()
-        data = self._data.held_out if held_out and self._data.held_out else self._data
+        data = self._part(held_out)
         with self._progress.phase("pass"), np.errstate(over="ignore", invalid="ignore"):
-            if held_out not in self._rows:
-                cache_bytes = CACHE_BYTES if held_out else self._cache_bytes
-                self._rows = {held_out: LocalRows(data.shards, cache_bytes)}
-            with self._rows[held_out].reporting(report), workers.limited_to(self._threads):
-                query.add(self._rows[held_out], buffer)
+            rows = self._local(held_out)
+            with rows.reporting(report), workers.limited_to(self._threads):
+                query.add(rows, buffer)
             if self._count == 0:
                 check_sums(buffer, [each.shard for each in data.shards], self._data.dataset.names)

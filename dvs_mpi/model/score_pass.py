@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, union
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, Mask, union
 from dvs_mpi.families import Family, Response, Totals
 from dvs_mpi.model.intercepts import FittedIntercepts
 from dvs_mpi.model.likelihood import Likelihood, Table, gram
@@ -68,10 +68,13 @@ class ScorePass:
     def add(self, rows: LocalRows, buffer: Floats) -> None:
         fitted = FittedIntercepts(self.model, self.unseen_sites, self._shifts(buffer))
         with rows.restated(fitted) if len(self.unseen_sites) else nullcontext():
-            self._add(rows, buffer)
+            outlying = self._add(rows, buffer)
+        if self.limits is not None and outlying:
+            rows.beyond_limits = self.limits, np.concatenate(outlying)
 
-    def _add(self, rows: LocalRows, buffer: Floats) -> None:
-        model = self.model.on(union(self.anchors, self.model.columns))
+    def _add(self, rows: LocalRows, buffer: Floats) -> list[Mask]:
+        """Returns which rows are beyond the limits, in consecutive parts."""
+        model, outlying = self.model.on(union(self.anchors, self.model.columns)), []
         probe = None if self.probe is None else self.probe.on(model.columns).coef
         first, last = 2, 2 + len(self.anchors)
         for run, tables in rows.runs(model.columns):
@@ -83,6 +86,8 @@ class ScorePass:
                 if probe is not None:
                     part[last] = (table.x @ probe) * part[-1]
             self._add_run(run, factors, self._rows(buffer))
+            outlying.append(factors[0] != 0)
+        return outlying
 
     def read(self, buffer: Floats) -> Scores:
         rows, squares = np.split(self._rows(buffer), [self._n_rows - self.n_sites])
@@ -196,8 +201,8 @@ class HessianPass(ScorePass):
     def size(self, width: int) -> int:
         return self._head + (2 + self.n_sites) * width + triangle_size(width)
 
-    def _add(self, rows: LocalRows, buffer: Floats) -> None:
-        n_intercepts = max(self.n_sites, 1)
+    def _add(self, rows: LocalRows, buffer: Floats) -> list[Mask]:
+        n_intercepts, outlying = max(self.n_sites, 1), []
         columns = np.r_[: self.width - n_intercepts, -n_intercepts:0]
         model = self.model.on(columns)
         vectors, hessian = self._parts(buffer)
@@ -206,9 +211,11 @@ class HessianPass(ScorePass):
             beyond, within, curvature = self._terms(table, model.coef, buffer)
             vectors[:2] += np.array(np.broadcast_arrays(beyond, within)) @ table.x
             whole += gram(table.x, np.asarray(curvature))
+            outlying.append(np.asarray(beyond) != 0)
             if self.n_sites:
                 vectors[2:] += (table.x.T[: -n_intercepts - 1 : -1] * curvature) @ table.x**2
         hessian += triangle(whole)
+        return outlying
 
     def read(self, buffer: Floats) -> Scores:
         vectors, packed = self._parts(buffer)

@@ -34,6 +34,7 @@ class Effect:
     # Under a hold-out.
     p_value: float | None = None
     interval: tuple[float, float] | None = None
+    winsorized_coef: float | None = None  # under heavy tails
 
     @property
     def label(self) -> str:

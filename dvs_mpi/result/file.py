@@ -209,7 +209,7 @@ def _variant(entry: dict[str, Any]) -> SelectedVariant:
 
 
 def _effect(entry: dict[str, Any]) -> Effect:
-    numbers = dict.fromkeys(("std_error", "knot", "count", "p_value"), float)
+    numbers = dict.fromkeys(("std_error", "knot", "count", "p_value", "winsorized_coef"), float)
     readers: dict[str, Any] = {
         **numbers,
         "index": int,

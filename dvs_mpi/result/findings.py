@@ -99,6 +99,7 @@ class Findings:
     groups: tuple[Group, ...] = ()
     shape: float | None = None  # negative binomial: the variance is mean + mean^2 / shape
     quantiles: tuple[float, ...] = ()  # single index: the response's percentiles
+    winsorized_intercept: float | None = None  # goes with `winsorized_coef`
 
     @property
     def hazard_ratios(self) -> Floats | None:

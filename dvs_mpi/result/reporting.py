@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from dvs_mpi._util.progress import Progress
     from dvs_mpi.baselines import aggregate
     from dvs_mpi.model.preparation import Prepared
+    from dvs_mpi.model.rounds import Rounds
     from dvs_mpi.model.shard import Dataset
     from dvs_mpi.model.summary import DataSummary
     from dvs_mpi.settings import Settings
@@ -54,7 +55,7 @@ def of_selection(
     tested: HeldOut | None,
     data: Prepared,
     settings: Settings,
-    traffic: tuple[int, int],
+    rounds: Rounds,
     progress: Progress,
 ) -> Result:
     search, fit, task = found.solution.search, found.solution.fit, found.task
@@ -74,11 +75,14 @@ def of_selection(
         figures |= _held_out_figures(tested)
         others = _estimates(fit.model, None, data, support)["sites"]
         figures["sites"] = _completed(figures["sites"], others)
+    if search.winsorized is not None:
+        robust = _estimates(search.winsorized.model, None, data, support)
+        figures |= _with_winsorized(figures, robust)
     figures["groups"] = groups(support, data, tested)
     separating = np.array((tested.fit if tested else fit).separating, np.intp)
     listed = [figures.get("turned_away", ()), *figures.get("alternatives", ())]
     named = union(screened, *(np.array(each, np.intp) for each in listed))
-    notes = warnings.of_run(found, tested, data, settings)
+    notes = warnings.of_run(found, tested, data, settings, rounds.look_up)
     return Result(
         **_common(data.dataset, data.summary, settings, named, progress, notes),
         **figures,
@@ -95,8 +99,8 @@ def of_selection(
             )
             for each in fits
         ),
-        rounds=traffic[0],
-        bytes=traffic[1],
+        rounds=rounds.traffic[0],
+        bytes=rounds.traffic[1],
         dispersion=float(fit.dispersion),
         penalty_scale=float(search.penalty_scale),
         shape=(tested.fit if tested else fit).shape,
@@ -128,8 +132,6 @@ def _selection_figures(
     if fit.null_loss:
         figures["explained"] = float(np.clip(1 - fit.loss / fit.null_loss, 0, 1))
     if search.winsorized is not None:
-        robust = Estimates(search.winsorized.model, None, layout)
-        figures["winsorized_coef"], _ = robust.plain(support)
         away = layout.predictors(np.array(search.winsorized.turned_away, np.intp))
         figures["turned_away"] = tuple(away.tolist())
     if (exact := fit.exact) is None:
@@ -145,6 +147,15 @@ def _selection_figures(
         "ebic": search.criterion,
         "ebic_history": search.history,
     }
+
+
+def _with_winsorized(estimates: dict[str, Any], robust: dict[str, Any]) -> dict[str, Any]:
+    """The fields that show the `robust` estimates beside the others."""
+    fields = {"winsorized_coef": robust["coef"], "winsorized_intercept": robust["intercept"]}
+    for key in ("effects", "covariates"):
+        pairs = zip(estimates[key], robust[key], strict=True)
+        fields[key] = tuple(replace(own, winsorized_coef=other.coef) for own, other in pairs)
+    return fields
 
 
 def _held_out_figures(tested: HeldOut) -> dict[str, Any]:

@@ -188,6 +188,7 @@ def _selected(result: Findings) -> list[str]:
     if result.scores is None and has_intercept and not result.sites:
         last = {"name": "(intercept)", "coef": result.intercept}
         last |= {"std_error": result.intercept_std_error}
+        last |= {"winsorized_coef": result.winsorized_intercept}
     return _lines(shown, last) if len(order) or last else []
 
 
@@ -217,6 +218,7 @@ def _effects(effects: Sequence[Effect], hazards: bool) -> list[str]:
         "low": [each.interval and each.interval[0] for each in effects],
         "high": [each.interval and each.interval[1] for each in effects],
         "p_value": [each.p_value for each in effects],
+        "winsorized_coef": [each.winsorized_coef for each in effects],
     }
     return _lines(shown)
 

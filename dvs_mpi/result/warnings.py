@@ -12,6 +12,7 @@ from dvs_mpi.result.survival import survival_warnings
 from dvs_mpi.settings import MOST_COLUMNS
 
 if TYPE_CHECKING:
+    from dvs_mpi.model.outlying_rows import FoundRows, LookUp
     from dvs_mpi.model.preparation import Prepared
     from dvs_mpi.settings import Settings
     from dvs_mpi.solvers.held_out import HeldOut
@@ -25,7 +26,7 @@ GROSS = 10.0  # times the noise of the other rows; lognormal noise has about 2
 
 
 def of_run(
-    found: Selection, tested: HeldOut | None, data: Prepared, settings: Settings
+    found: Selection, tested: HeldOut | None, data: Prepared, settings: Settings, look_up: LookUp
 ) -> list[str]:
     search, fit, task = found.solution.search, found.solution.fit, found.task
     warnings = [
@@ -34,7 +35,7 @@ def of_run(
         *data.unlike_shards,
         *_size(fit, task, settings),
     ]
-    warnings += [*_outliers(search, task, data), *_sites(found, data), *_trials(fit, data)]
+    warnings += [*_outliers(search, task, data, look_up), *_sites(found, data), *_trials(fit, data)]
     warnings += _fit(fit, task, "")
     # More rounds would not help with unlike shards, but select what tells them apart.
     if search.diagnostics and not data.unlike_shards:
@@ -49,7 +50,7 @@ def of_run(
         warnings.append(
             "the chosen model's coefficients did not settle; --refine fits them exactly"
         )
-    return warnings + ([] if tested is None else list(_held_out(tested, data)))
+    return warnings + ([] if tested is None else list(_held_out(tested, data, look_up)))
 
 
 def _columns(columns: Sequence[int], label: Callable[[int], str]) -> str:
@@ -75,7 +76,7 @@ def _size(fit: Fit, task: Task, settings: Settings) -> Iterator[str]:
         )
 
 
-def _outliers(search: Search, task: Task, data: Prepared) -> Iterator[str]:
+def _outliers(search: Search, task: Task, data: Prepared, look_up: LookUp) -> Iterator[str]:
     if (winsorized := search.winsorized) is None:
         return
     if away := winsorized.turned_away:
@@ -84,7 +85,7 @@ def _outliers(search: Search, task: Task, data: Prepared) -> Iterator[str]:
         yield (
             f"turned away: {subject} with "
             "the response only through a few outlying rows. If those rows are right, and are what "
-            "you are looking for, use --keep"
+            f"you are looking for, use --keep{_rows(look_up(winsorized.swaying_rows))}"
         )
     if winsorized.inflation > GROSS:
         null = data.summary.null
@@ -96,7 +97,18 @@ def _outliers(search: Search, task: Task, data: Prepared) -> Iterator[str]:
         yield (
             f"a few outlying rows make up most of the noise (the response runs from {null.low:.6g} "
             f"to {null.high:.6g}). They did not sway the selection, but they do sway {harm}"
+            f"{_rows(look_up(winsorized.gross_rows))}"
         )
+
+
+def _rows(found: FoundRows) -> str:
+    """A further sentence, which gives the places as an error message would."""
+    if not found.count:
+        return ""
+    places = "; ".join(place for _, place in found.worst)
+    if found.count > len(found.worst):
+        return f". There are {found.count:,} such rows, and the worst are {places}"
+    return f". The {'rows are' if found.count > 1 else 'row is'} {places}"
 
 
 def _trials(fit: Fit, data: Prepared) -> Iterator[str]:
@@ -149,14 +161,14 @@ def _fit(fit: Fit, task: Task, which: str) -> Iterator[str]:
             yield warning
 
 
-def _held_out(tested: HeldOut, data: Prepared) -> Iterator[str]:
+def _held_out(tested: HeldOut, data: Prepared, look_up: LookUp) -> Iterator[str]:
     yield from _fit(tested.fit, tested.task, "held-out ")
-    if tested.inflation > GROSS and data.held_out is not None:
+    if tested.inflation > GROSS and tested.gross_rows and data.held_out is not None:
         null = data.held_out.summary.null
         yield (
             "a few outlying rows make up most of the held-out rows' noise (there the response runs "
             f"from {null.low:.6g} to {null.high:.6g}). They sway the coefficients, intervals and "
-            "p-values: correct or drop them"
+            f"p-values: correct or drop them{_rows(look_up(tested.gross_rows, held_out=True))}"
         )
     if unknown := tested.unknown.tolist():
         named = _columns(unknown, tested.task.terms.label)

@@ -9,6 +9,8 @@ from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, union
 from dvs_mpi.errors import InputError
 from dvs_mpi.model.evaluation import Evaluation
 from dvs_mpi.model.inspection import Concordance, Inspection, Reach
+from dvs_mpi.model.outliers import Winsorizing
+from dvs_mpi.model.outlying_rows import OutlyingRows
 from dvs_mpi.model.preparation import Prepared
 from dvs_mpi.model.queries import Ask, Both
 from dvs_mpi.model.summary import DataSummary
@@ -37,6 +39,7 @@ class HeldOut:
     auc: float | None
     inflation: float  # of the noise in these rows, by a few gross ones
     degrees: float  # of freedom, for the noise
+    gross_rows: OutlyingRows | None  # how to find those, if the tails are heavy
 
     def test(self, coef: Floats, errors: Floats) -> tuple[Floats, Floats]:
         """The p-value and the interval of each estimate."""
@@ -97,8 +100,11 @@ def estimate(ask: Ask, found: Solution[Fit], data: Prepared, settings: Settings)
         covariance, np.where(fitted.undetermined, np.nan, np.abs(covariance.diagonal()))
     )
     explained = 1 - predicted.totals.loss / fitted.null_loss if fitted.null_loss else np.nan
-    inflation = outliers.grossness(seen.tails, task)
-    return HeldOut(fitted, task, covariance, explained, auc, inflation, degrees)
+    inflation, gross = outliers.grossness(seen.tails, task), None
+    if seen.tails is not None and inflation > 1:
+        change = Winsorizing(robust, outliers.limits_for(seen.tails, task))
+        gross = replace(outliers.gross_rows(seen.tails, change), shape=fitted.shape or math.inf)
+    return HeldOut(fitted, task, covariance, explained, auc, inflation, degrees, gross)
 
 
 def _with_unseen_levels(ask: Ask, model: Model, task: Task) -> Model:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Mask
 from dvs_mpi.model.outliers import Tails
+from dvs_mpi.model.outlying_rows import OutlyingRows
 from dvs_mpi.model.terms import Model
 
 Report = Callable[[int, float], None]  # is told the best size so far, and its criterion
@@ -32,6 +33,15 @@ class Winsorized:
     inflation: float  # of the noise, by the rows that it changes
     penalty_ratio: float  # of a term's penalty on that response to the usual one
     turned_away: tuple[int, ...]  # columns that gain enough only with those rows, the most first
+    swaying_rows: OutlyingRows  # how to find the rows that those columns rest on
+    gross_rows: OutlyingRows  # ... and the rows that inflate the noise most
+
+    def at_shape(self, shape: float) -> "Winsorized":
+        """With the shape at which the residuals were taken, for a family that has one."""
+        swaying, gross = (
+            replace(rows, shape=shape) for rows in (self.swaying_rows, self.gross_rows)
+        )
+        return replace(self, swaying_rows=swaying, gross_rows=gross)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -171,3 +171,13 @@ def test_groups_and_warnings_count_on_whichever_rank_has_the_rows(comm):
     result = dvs_mpi.screen(*own, "gaussian", groups=[0, 0, 1, 1], comm=comm)
     assert result.names == ["a", "b"]
     assert len(result.warnings) == 1 and "by position" in result.warnings[0]
+
+
+def test_outlying_rows_on_any_rank_are_named_without_another_sum(comm):
+    x, y, _ = make_data("gaussian", 1000, 20)
+    y[[3, 990]] = 5000, 9000
+    counting = Counting(comm)
+    result = dvs_mpi.screen(mine(comm, x), mine(comm, y), comm=counting)
+    assert [name for name, _ in counting.calls].count("Iallreduce") == 1
+    (warning,) = (each for each in result.warnings if "most of the noise" in each)
+    assert ": row 190; " in warning and warning.endswith(": row 3")

@@ -11,7 +11,8 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, largest, union
 from dvs_mpi.model.inspection import Reach
-from dvs_mpi.model.outliers import Limits, Tails
+from dvs_mpi.model.outliers import Limits, Tails, Winsorizing
+from dvs_mpi.model.outlying_rows import OutlyingRows, Scored
 from dvs_mpi.model.queries import Ask
 from dvs_mpi.model.score_pass import Outlying, Scores
 from dvs_mpi.model.terms import Model, stored
@@ -47,6 +48,12 @@ def grossness(tails: Tails | None, task: Task) -> float:
         return 1.0
     squares = ((tails.values - tails.centre) / judged(tails, task).spread) ** 2
     return float(np.average(squares, weights=tails.weights))
+
+
+def gross_rows(tails: Tails, change: Winsorizing) -> OutlyingRows:
+    """Those that are nearer to the furthest row than to the limits, on a logarithmic scale."""
+    limit = (change.limits.high - change.limits.low) / 2
+    return OutlyingRows(change, max(math.sqrt(limit * tails.reach) - limit, 0.0))
 
 
 def limits_at(width: float, tails: Tails, task: Task) -> Limits:
@@ -112,12 +119,22 @@ class HeavyTails:
 
     def account(self, chosen: Model) -> Winsorized:
         """What winsorizing did, for a model that was `chosen` on the winsorized response."""
+        away = [j for j in self._turned_away(1.0).tolist() if j not in chosen.support]
+        change, columns = self.outlying.winsorizing, self.task.terms.whole(np.array(away, np.intp))
         return Winsorized(
             chosen,
             self._inflation(),
             self.winsorized_task.criterion.penalty / self.task.criterion.penalty,
-            tuple(j for j in self._turned_away(1.0).tolist() if j not in chosen.support),
+            tuple(away),
+            OutlyingRows(change, swayed=self._scored(columns)),
+            gross_rows(self.outlying.tails, change),
         )
+
+    def _scored(self, columns: Indices) -> Scored:
+        scores, total = self.scores.winsorized(), self.scores.totals.variance
+        means = scores.hessian_rows[~stored(scores.anchors)][:, columns].sum(axis=0) / total
+        variances = (scores.diagonal[columns] - total * means**2) * _noise(scores, self.task)
+        return Scored(columns, means, np.sqrt(np.where(variances > 0, variances, np.inf)))
 
     def _inflation(self) -> float:
         return _noise(self.scores, self.task) / _noise(self.scores.winsorized(), self.task)

@@ -25,7 +25,7 @@ from dvs_mpi.solvers.refine import stages
 from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
 from dvs_mpi.solvers.refine.final_fit import FINAL
 from dvs_mpi.solvers.refine.prospects import score_pass
-from dvs_mpi.solvers.solution import ExactFit, Fit, Refined, Report, Solution
+from dvs_mpi.solvers.solution import ExactFit, Fit, Refined, Report, Search, Solution
 from dvs_mpi.solvers.task import Task
 
 T = TypeVar("T")
@@ -66,7 +66,9 @@ class Shape(Nuisance):
 
     def after_sweep(self, ask: Ask, found: Solution[Fit], rows: Likelihood) -> Solution[Fit]:
         shape, mean = _best_shape(asking(rows), found.robust, GROSS)
-        return replace(found, fit=replace(found.fit, shape=shape if mean else None))
+        return Solution(
+            self._noted(found.search), replace(found.fit, shape=shape if mean else None)
+        )
 
     def refine(self, budget: Budget, scores: Scores, start: Model, report: Report) -> Refined:
         found = self._search(budget, scores, start, report)
@@ -112,7 +114,13 @@ class Shape(Nuisance):
     def _search(self, budget: Budget, scores: Scores, start: Model, report: Report) -> Refined:
         self._knows_perfect = False
         found = super().refine(self.hidden(budget), scores, start, report).shifted(self._shift)
-        return replace(found, fit=replace(found.fit, shape=self._shape))
+        return Solution(self._noted(found.search), replace(found.fit, shape=self._shape))
+
+    def _noted(self, search: Search) -> Search:
+        """With the shape at which it winsorized, if it did."""
+        return replace(
+            search, winsorized=search.winsorized and search.winsorized.at_shape(self._shape)
+        )
 
     @property
     def _shift(self) -> float:
