@@ -130,7 +130,7 @@ def test_more_kept_columns_than_the_pilot_can_fit(refine, family):
 @pytest.mark.parametrize("weight", [1 / 600, 1500])
 def test_weights_that_cannot_be_counts_of_rows_get_a_warning(weight):
     x, y, _ = make_data("gaussian")
-    assert "to average 1" in dvs_mpi.screen(x, y, weights=np.full(600, weight)).warnings[0]
+    assert "sampling_weights" in dvs_mpi.screen(x, y, weights=np.full(600, weight)).warnings[0]
 
 
 def test_kept_columns_and_a_pilot_without_weight():

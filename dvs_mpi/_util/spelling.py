@@ -26,7 +26,8 @@ COMMAND_LINE_ONLY = rf" \([^()'\"]*--(?:drop|by-position|exposure)\b(?: (?:{QUOT
 QUOTED_OR_FLAG = re.compile(
     rf"(?P<quoted>{QUOTED})|{COMMAND_LINE_ONLY}"
     r"|(?P<verb>\b(?:with|give|use|add) )?(?<![\w/.-])(?P<flag>--[a-z][a-z-]*)"
-    r"(?: (?P<value>(?<=--missing )(?:drop|mean)|-?[0-9][0-9.e+-]*(?<![.e])))?"
+    rf"(?: (?P<value>(?<=--missing )(?:drop|mean)|(?<=give --cluster )(?:{QUOTED}|[\w.]+)$|"
+    r"-?[0-9][0-9.e+-]*(?<![.e])))?"
 )
 
 
@@ -41,7 +42,8 @@ def _respelled(match: re.Match[str]) -> str:
         return match["quoted"] or ""
     name = RESPELLED.get(flag, flag[2:].replace("-", "_"))
     if value is not None:
-        return f'{verb}{name}="{value}"' if value.isalpha() else f"{verb}{name}={value}"
+        is_word = value[0].isalpha() or value[0] == "_"
+        return f'{verb}{name}="{value}"' if is_word else f"{verb}{name}={value}"
     ends_clause = not match.string.startswith(" ", match.end())
     return f"{verb}{name}=" if verb and ends_clause and "=" not in name else verb + name
 

@@ -26,6 +26,7 @@ from dvs_mpi.io.roles.assign import Roles, assign_roles
 from dvs_mpi.io.roles.identifiers import named_ids
 from dvs_mpi.io.roles.join import Join
 from dvs_mpi.io.roles.lookup import what_it_has
+from dvs_mpi.io.roles.repeats import repeated_ids
 from dvs_mpi.io.roles.side_files import SideFile, locate
 from dvs_mpi.io.roles.side_reader import SideReader
 from dvs_mpi.io.roles.values import fetch_own, typed_values
@@ -341,6 +342,7 @@ class Catalog:
         """The `only` file is compared with no other, so its columns need no digests."""
         source, roles = self._open(file)
         sides = [origin.path for _, origin in roles.uses if isinstance(origin, SideFile)]
+        repeats = repeated_ids(source, roles) if roles.model is None else []
         variants = None if roles.matched or only else source.variants
         return Entry(
             file,
@@ -360,7 +362,7 @@ class Catalog:
             source.always_filled,
             has_whole_values=bool(sides or roles.covariates or source.plink_codes),
             files=(*source.files, *sides),
-            notes=tuple(source.notes[:NOTES_KEPT]),
+            notes=(*source.notes[:NOTES_KEPT], *repeats),
         )
 
     def _read_reference(self) -> None:

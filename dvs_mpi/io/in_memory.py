@@ -18,6 +18,7 @@ from dvs_mpi.io.options import TableOptions
 from dvs_mpi.io.responses import split_response
 from dvs_mpi.io.roles.assign import COVARIATES, Roles, remaining_columns, with_predictors
 from dvs_mpi.io.roles.lookup import Origin
+from dvs_mpi.io.roles.repeats import repeated_ids, repeated_index
 from dvs_mpi.io.roles.values import fetch_own, typed_values
 from dvs_mpi.io.source import Source
 from dvs_mpi.io.table import Table
@@ -95,7 +96,10 @@ def _table_to_fit(
     if names is not None:
         _rename(source, remaining_columns(source, origins.values()), names)
     beside = {use: values for use, values in given.items() if use not in origins}
-    return make_table(x, source, with_predictors(source, origins), beside, options)
+    roles = with_predictors(source, origins)
+    if "cluster" not in given:
+        source.notes += repeated_ids(source, roles) or repeated_index(x)
+    return make_table(x, source, roles, beside, options)
 
 
 def _column_named(source: Source, role: str, name: str) -> int:

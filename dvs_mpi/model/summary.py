@@ -5,6 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats
 from dvs_mpi._util.quantiles import Quantiles
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import admit_roles
@@ -35,6 +38,7 @@ class ShardSummary:
     response: ResponseSummary
     columns: Summaries
     event_times: Mapping[str, Quantiles] = field(default_factory=dict)  # by site
+    uneven_fractions: bool = False  # the weights differ, and are not all whole numbers
 
 
 @dataclass(frozen=True)
@@ -118,6 +122,7 @@ def summarise(shard: Shard, family: Family, exact: bool = False) -> ShardSummary
         response=family.summarise(shard.whole_response, shard),
         columns=summarise_columns(shard),
         event_times={name: t if exact else t.thinned() for name, t in event_times(shard)},
+        uneven_fractions=shard.weights is not None and _uneven_fractions(shard.weights),
     )
 
 
@@ -140,7 +145,7 @@ def combine(
     null = family.fit_null([each.response for each in filled], event, first.source)
     codings, notes = agree_on_columns([(s.source, s.columns) for s in filled], n_rows, n_knots)
     if not any(each.response.grouped for each in filled):
-        notes += _weight_warnings(n_rows, count)
+        notes += _weight_warnings(n_rows, count, any(each.uneven_fractions for each in filled))
     notes += _type_warnings(first, family)
     return DataSummary(
         n_rows=n_rows,
@@ -210,10 +215,19 @@ def _type_warnings(part: ShardSummary, family: Family) -> list[str]:
     return notes
 
 
-def _weight_warnings(n_rows: int, count: float) -> list[str]:
-    if 1 / USUAL_WEIGHT <= count / n_rows <= USUAL_WEIGHT:
+def _uneven_fractions(weights: Floats) -> bool:
+    used = weights[weights > 0]
+    return bool(len(used) and np.ptp(used) and not np.allclose(used, np.round(used)))
+
+
+def _weight_warnings(n_rows: int, count: float, uneven_fractions: bool) -> list[str]:
+    if not 1 / USUAL_WEIGHT <= count / n_rows <= USUAL_WEIGHT:
+        doubt = f"add up to {count:g} over {n_rows} rows"
+    elif uneven_fractions:
+        doubt = "are not whole numbers"
+    else:
         return []
     return [
-        f"the weights add up to {count:g} over {n_rows} rows; a weight counts as that many "
-        "rows, so scale survey or other relative weights to average 1"
+        f"the weights {doubt}, but a weight counts as that many rows. Survey or propensity weights "
+        "then give false columns and p-values that are too small; for those, use --sampling-weights"
     ]

@@ -100,6 +100,7 @@ class Findings:
     shape: float | None = None  # negative binomial: the variance is mean + mean^2 / shape
     quantiles: tuple[float, ...] = ()  # single index: the response's percentiles
     winsorized_intercept: float | None = None  # goes with `winsorized_coef`
+    inflation: float | None = None  # the unselected columns' median squared score, over chance's
 
     @property
     def hazard_ratios(self) -> Floats | None:

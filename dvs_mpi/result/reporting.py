@@ -104,6 +104,7 @@ def of_selection(
         dispersion=float(fit.dispersion),
         penalty_scale=float(search.penalty_scale),
         shape=(tested.fit if tested else fit).shape,
+        inflation=found.inflation.median,
         pilot_lambda=found.pilot_lambda,
         converged=bool(found.solution.converged),
         separating=tuple(

@@ -238,6 +238,8 @@ def _notes(result: Findings) -> list[str]:
     if result.ebic is not None:
         fit = f"Log-likelihood {result.log_likelihood:.2f}, deviance {result.deviance:.6g}"
         notes.append(fit if rate else f"{fit}, EBIC {result.ebic:.2f}")
+    if result.inflation is not None:
+        notes.append(f"Inflation of the unselected columns' scores {result.inflation:.2f}")
     family = FAMILIES[result.family]
     if family.ranked and result.scores is None:
         notes.append("Coefficients are changes in the response's rank, which runs from 0 to 1")

@@ -36,12 +36,14 @@ def of_run(
         *_size(fit, task, settings),
     ]
     warnings += [*_outliers(search, task, data, look_up), *_sites(found, data), *_trials(fit, data)]
-    warnings += _fit(fit, task, "")
+    inflated = list(_inflation(found, data, settings))
+    warnings += [*_fit(fit, task, ""), *inflated]
     # More rounds would not help with unlike shards, but select what tells them apart.
     if search.diagnostics and not data.unlike_shards:
-        warnings.append(
-            f"one round may not be enough here: {search.diagnostics[0]}. Run with --refine"
-        )
+        advice = "Run with --refine"
+        if inflated:
+            advice += ", but first rule out dependent rows, on which it selects more false columns"
+        warnings.append(f"one round may not be enough here: {search.diagnostics[0]}. {advice}")
     if not found.solution.converged and settings.refine:
         warnings.append(
             "refinement reached --max-rounds; this is the best model so far, so raise it to finish"
@@ -109,6 +111,34 @@ def _rows(found: FoundRows) -> str:
     if found.count > len(found.worst):
         return f". There are {found.count:,} such rows, and the worst are {places}"
     return f". The {'rows are' if found.count > 1 else 'row is'} {places}"
+
+
+def _inflation(found: Selection, data: Prepared, settings: Settings) -> Iterator[str]:
+    inflation, roles = found.inflation, data.summary.roles
+    harm = "false columns" + ("" if data.held_out is None else " that held-out rows may confirm")
+    if inflation.excess is not None:
+        share, ratio = inflation.excess
+        which = "the" if share == 1 else f"the top {share:.0%} of the"
+        causes = ["hidden structure, such as batches or ancestry (add --covariates)"]
+        if "weights" in roles and "sampling_weights" not in roles:
+            causes.insert(0, "weights that do not count rows (use --sampling-weights)")
+        if "cluster" not in roles:
+            causes.insert(0, "rows that are not independent, such as a person's (give --cluster)")
+        missed = "" if settings.fdr else " It may also be many weak effects (use --fdr)"
+        if settings.k is not None:
+            missed = " It may also be effects that --k leaves out"
+        yield (
+            f"inflation: {which} unselected columns' squared scores are {ratio:.2f} times as large "
+            f"as chance would make them. The cause may be {', or '.join(causes)}, and the run "
+            f"then selects {harm}.{missed}"
+        ).removesuffix(".")
+    elif inflation.constant is not None and "cluster" not in roles:
+        n_columns, n_groups = inflation.constant
+        yield (
+            f"{n_columns} of the selected columns are constant within the same groups of rows, of "
+            f"which there are only about {n_groups}. Chance differences between so few groups "
+            f"bring in {harm}; if a group is a person, a school or the like, give --cluster"
+        )
 
 
 def _trials(fit: Fit, data: Prepared) -> Iterator[str]:

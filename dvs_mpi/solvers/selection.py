@@ -13,6 +13,7 @@ from dvs_mpi.model.queries import Ask, asking
 from dvs_mpi.model.score_pass import Gradient
 from dvs_mpi.settings import DEFAULT_MAX_ROUNDS, Settings
 from dvs_mpi.solvers import published
+from dvs_mpi.solvers.noise.inflation import Inflation, measure_inflation
 from dvs_mpi.solvers.nuisance import nuisance_for
 from dvs_mpi.solvers.one_round.pilot import fit_pilot
 from dvs_mpi.solvers.one_round.search import sweep
@@ -31,6 +32,7 @@ class Selection:
     task: Task
     pilot_lambda: float | None
     unlike_scales: list[UnlikeScale] = field(default_factory=list)
+    inflation: Inflation = field(default_factory=Inflation)
 
 
 def select(data: Prepared, settings: Settings, ask: Ask, progress: Progress) -> Selection:
@@ -74,7 +76,9 @@ def select(data: Prepared, settings: Settings, ask: Ask, progress: Progress) -> 
             search = replace(solution.search, finished=False, diagnostics=())
             solution = Solution(search, solution.fit)
     counts = np.array([site.count for site in data.summary.fitted_sites])
-    return Selection(solution, task, strength, unlike_scales(scores, solution.fit.model, counts))
+    unlike = unlike_scales(scores, solution.fit.model, counts)
+    inflation = measure_inflation(scored, scores.model, solution, task)
+    return Selection(solution, task, strength, unlike, inflation)
 
 
 def as_published(data: Prepared, settings: Settings, ask: Ask, progress: Progress) -> Selection:

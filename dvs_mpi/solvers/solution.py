@@ -60,6 +60,7 @@ class Search:
     # the term's effective size. It is half the squared score of a column that stands alone, and 0
     # for the model's own columns and those that they explain.
     gains: Floats = field(default_factory=lambda: np.zeros(0))
+    design_effect: float = 1.0  # the typical one, as far as clusters or sampling weights explain it
     winsorized: Winsorized | None = None
     diagnostics: tuple[str, ...] = ()  # why one round may not have been enough
     warnings: tuple[str, ...] = ()
