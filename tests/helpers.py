@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import standing
 
 from dvs_mpi import families
 from dvs_mpi.cli.main import main
@@ -36,6 +37,7 @@ MPI_ENV = {
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
 }
+STANDING_ENV = {**os.environ, **MPI_ENV}  # as it is before any test changes it
 # Open MPI's launcher adds a framed notice of its own to any exit status but 0.
 LAUNCHER_NOTICE = re.compile(r"^-{70,}\n.*?^-{70,}\n", re.MULTILINE | re.DOTALL)
 
@@ -72,6 +74,23 @@ def run_python(*args, ranks=None, timeout=90, env=None, cwd=None):
 
 def run_cli(*args, **options):
     return run_python("-m", "dvs_mpi", *args, **options)
+
+
+def exec_on_ranks(code, *args, ranks):
+    """Like `run_python("-c", ...)`, on real ranks that other tests share. Leave nothing patched."""
+    if ranks not in standing.JOBS:
+        standing.JOBS[ranks] = standing.StandingRanks(launcher(ranks), ranks, STANDING_ENV)
+    try:
+        return standing.JOBS[ranks].run(code, list(map(str, args)))
+    except BaseException:  # the ranks may be out of step now
+        standing.JOBS.pop(ranks).close()
+        raise
+
+
+def run_on_ranks(*args, ranks):
+    """Like `run_cli`, for tests that need real ranks, but not the job's own start and end."""
+    code = "from dvs_mpi.cli.main import main; raise SystemExit(main())"
+    return exec_on_ranks(code, *args, ranks=ranks)
 
 
 def run_in_process(*args):

@@ -4,6 +4,7 @@ import datetime
 import doctest
 import inspect
 from decimal import Decimal
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -143,6 +144,23 @@ def first_label(column):
     return read_column(column, "z").labels()[0]
 
 
+def plain_numbers(cells):
+    return np.array(cells, float)
+
+
+def plain_labels(cells):
+    return np.array(["" if cell is None else word(cell) for cell in cells])
+
+
+def plain_booleans(cells):
+    return each(bool, plain_numbers)(cells)
+
+
+@cache
+def plain_fit(plain, use, cells, **options):
+    return USES[use](plain(cells), **options)
+
+
 def compare(make, uses, plain):
     whole, gaps = (
         CODES.tolist(),
@@ -150,7 +168,8 @@ def compare(make, uses, plain):
     )
     for use in uses:
         for cells, options in ((whole, {}), (gaps, {"missing": "drop"})):
-            result, expected = (USES[use](z(cells), **options) for z in (make, plain))
+            result = USES[use](make(cells), **options)
+            expected = plain_fit(plain, use, tuple(cells), **options)
             assert result.n_rows == N - cells.count(None), use
             assert_allclose(result.coef, expected.coef, rtol=1e-6, err_msg=use)
         with pytest.raises(InputError, match=r"row 4.*missing"):
@@ -159,7 +178,7 @@ def compare(make, uses, plain):
 
 @pytest.mark.parametrize("kind", NUMBERS)
 def test_numbers(kind):
-    compare(NUMBERS[kind], USES, lambda cells: np.array(cells, float))
+    compare(NUMBERS[kind], USES, plain_numbers)
 
 
 @pytest.mark.parametrize("kind", LABELS)
@@ -167,9 +186,7 @@ def test_labels(kind):
     uses = ["predictor", "covariate", "site", "named site", "class"]
     if kind == "pandas long codes":  # as classes they are numbers, and too long for that
         uses.remove("class")
-    compare(
-        LABELS[kind], uses, lambda cells: np.array(["" if c is None else word(c) for c in cells])
-    )
+    compare(LABELS[kind], uses, plain_labels)
 
 
 @pytest.mark.parametrize(
@@ -184,7 +201,7 @@ def test_labels(kind):
 )
 def test_booleans(make):
     uses = ["predictor", "covariate", "site", "named site", "response", "status"]
-    compare(each(bool, make), uses, each(bool, lambda cells: np.array(cells, float)))
+    compare(each(bool, make), uses, plain_booleans)
 
 
 @pytest.mark.parametrize("kind", DATES)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FAMILIES, make_data, reference_fit, run_cli
+from helpers import FAMILIES, make_data, reference_fit, run_on_ranks
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -224,10 +224,10 @@ def test_ranks_agree_on_the_levels_of_the_rows_that_are_kept(files):
         "--out",
         "r.json",
     ]
-    run = run_cli("screen", *words, ranks=3)
+    run = run_on_ranks("screen", *words, ranks=3)
     assert run.returncode == 2 and run.stderr.count("error") == 1
     assert "c.csv: line 2: the covariate 'age' is missing" in run.stderr
-    assert run_cli("screen", *words, "--missing", "drop", ranks=3).returncode == 0
+    assert run_on_ranks("screen", *words, "--missing", "drop", ranks=3).returncode == 0
     check(Result.load("r.json"), x[1:], y[1:], table[1:])
 
 

@@ -1,5 +1,6 @@
 import gc
 import weakref
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -15,19 +16,24 @@ every_setting = pytest.mark.parametrize("setting", DVS_SETTINGS.values(), ids=DV
 every_family = pytest.mark.parametrize("family", FAMILIES)
 
 
+@cache
+def unchanged(family, **options):
+    x, y, support = make_data(family, 900, 80, seed=1, rho=0.5)
+    return x, y, support, dvs_mpi.screen(x, y, family, **options)
+
+
 @every_family
 @every_setting
 @pytest.mark.parametrize("change", ["permute", "shift", "far shift", "rescale", "sparse"])
 def test_the_columns_order_origin_units_and_storage_change_nothing(family, setting, change):
-    x, y, support = make_data(family, 900, 80, seed=1, rho=0.5)
+    options = {"shards": 6, "max_k": 6, **setting}
+    x, y, support, before = unchanged(family, **options)
     rng = np.random.default_rng(9)
     order = rng.permutation(80) if change == "permute" else np.arange(80)
     shift = {"shift": rng.normal(0, 4, 80), "far shift": 1e6 * rng.integers(-1, 2, 80)}
     shift = shift.get("far shift" if change == "sparse" else change, np.zeros(80))
     scale = 10 ** rng.uniform(-12, 12, 80) * rng.choice([-1, 1], 80) if change == "rescale" else 1
     changed = (x * scale + shift)[:, order]
-    options = {"shards": 6, "max_k": 6, **setting}
-    before = dvs_mpi.screen(x, y, family, **options)
     after = dvs_mpi.screen(
         sparse.csr_array(changed) if change == "sparse" else changed, y, family, **options
     )

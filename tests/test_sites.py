@@ -3,7 +3,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FAMILIES, make_data, reference_fit, run_cli, run_in_process
+from helpers import FAMILIES, make_data, reference_fit, run_in_process, run_on_ranks
 from scipy import sparse
 
 import dvs_mpi
@@ -184,7 +184,7 @@ def files(tmp_path, monkeypatch):
 )
 def test_the_command_shows_each_site_and_names_an_emptied_one(files, data, ranks):
     words = "--family", "poisson", "--missing", "drop", "--out", "r.json"
-    run = run_in_process if ranks == 1 else partial(run_cli, ranks=ranks)
+    run = run_in_process if ranks == 1 else partial(run_on_ranks, ranks=ranks)
     once = run("screen", *data, *words)
     assert once.returncode == 0, once.stderr
     assert Result.load("r.json").support.tolist() == TRUE

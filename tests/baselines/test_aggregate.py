@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import FAMILIES, make_data, run_python
+from helpers import FAMILIES, exec_on_ranks, make_data
 
 from dvs_mpi.baselines.aggregate import select_columns
 from dvs_mpi.errors import InputError
@@ -164,7 +164,7 @@ if comm.rank == 0:
 
 
 def test_any_number_of_ranks_gives_the_same_answer():
-    alone, several = (json.loads(run_python("-c", ON_RANKS, ranks=n).stdout) for n in (1, 4))
+    alone, several = (json.loads(exec_on_ranks(ON_RANKS, ranks=n).stdout) for n in (1, 4))
     [(supports, thresholds, message)] = alone
     assert all({1, 2, 4} <= set(support) for support in supports)
     assert message.startswith("case 3.1, shard 2: row 4, column 7: nan")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import make_data, run_cli, run_python
+from helpers import make_data, run_cli, run_on_ranks, run_python
 
 from dvs_mpi import Result
 from dvs_mpi.cli.main import main
@@ -56,7 +56,12 @@ def shards(tmp_path, monkeypatch):
 
 
 def screen(*words, ranks=3):
-    return run_cli("screen", *words, "--family", "gaussian", ranks=ranks, timeout=SECONDS)
+    return run_on_ranks("screen", *words, "--family", "gaussian", ranks=ranks)
+
+
+def launch(*words):
+    """In a job of its own, which the refusal has to end."""
+    return run_cli("screen", *words, "--family", "gaussian", ranks=3, timeout=SECONDS)
 
 
 def assert_refused(run, message):
@@ -90,17 +95,22 @@ def test_a_bad_shard(name, damage, message):
     assert not os.path.exists("r.json")
 
 
+def test_a_missing_shard_ends_the_job():
+    os.remove("d/shard-001.X.npy")
+    assert_refused(launch("d"), "d/shard-001.X.npy: missing")
+
+
 def test_a_bad_line_in_the_last_ranks_part():
     np.savetxt("a.csv", np.column_stack([X, Y]), delimiter=",")
     os.truncate("a.csv", os.path.getsize("a.csv") - 60)
-    assert_refused(screen("a.csv", "--response", "-1"), "a.csv: line 90: 7 fields")
+    assert_refused(launch("a.csv", "--response", "-1"), "a.csv: line 90: 7 fields")
 
 
 def test_a_flipped_bit_in_an_archive():
     content = bytearray(Path("all.npz").read_bytes())
     content[1000] ^= 1
     Path("all.npz").write_bytes(content)
-    assert_refused(screen("all.npz"), "all.npz: cannot read: truncated or corrupt (Bad CRC")
+    assert_refused(launch("all.npz"), "all.npz: cannot read: truncated or corrupt (Bad CRC")
 
 
 def test_a_huge_libsvm_index():

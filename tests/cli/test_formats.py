@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from bed_reader import to_bed
-from helpers import run_python
+from helpers import exec_on_ranks
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.io import savemat
@@ -81,7 +81,6 @@ WRITERS = {
 NEED_RESPONSE = {"a.npy", "fortran.npy", "sparse.npz"}
 NAMED = {"a.h5", "packed.h5", "a.csv", "words.csv", "a.tsv.gz", "a.parquet", "a.bed"}
 
-# Screens every file in one launch, since starting the ranks takes longer than the work.
 SCREEN_ALL = """
 import json, sys
 from dvs_mpi.cli.main import main
@@ -136,7 +135,7 @@ def test_every_format_selects_the_same_columns(ranks, tmp_path):
     if ranks == 1:
         assert [main(words) for words in commands] == [0] * len(commands)
     else:
-        run = run_python("-c", SCREEN_ALL, json.dumps(commands), ranks=ranks)
+        run = exec_on_ranks(SCREEN_ALL, json.dumps(commands), ranks=ranks)
         assert run.returncode == 0, run.stderr
     expected = dvs_mpi.screen(X, Y, family="binomial", shards=SHARDS, seed=SEED, max_k=6)
     assert expected.support.tolist() == TRUE

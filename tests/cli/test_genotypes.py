@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import needs_plink2, plink2, reference_fit, run_cli, write_bed
+from helpers import needs_plink2, plink2, reference_fit, run_on_ranks, write_bed
 from numpy.testing import assert_allclose
 
 from dvs_mpi import Result
@@ -179,7 +179,7 @@ def test_chromosomes_and_covariates_on_real_ranks():
     table = pd.DataFrame({"IID": [f"s{at}" for at in range(300)], "y": Y, "age": AGE})
     table[::-1].to_csv("p.txt", sep="\t", index=False)
     words = ["--response", "p.txt:y", "--covariates", "p.txt", "--family", "gaussian", "--refine"]
-    run = run_cli("screen", *files, *words, "--out", "r.json", ranks=3)
+    run = run_on_ranks("screen", *files, *words, "--out", "r.json", ranks=3)
     assert run.returncode == 0, run.stderr
     result, expected = (
         Result.load("r.json"),

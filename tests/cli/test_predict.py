@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import make_data, run_cli
+from helpers import make_data, run_on_ranks
 from numpy.testing import assert_allclose
 
 from dvs_mpi import Result
@@ -184,7 +184,7 @@ def test_refusals(model, predict):
 def test_under_mpirun_each_row_comes_once_and_in_order(model):
     FRAME[:70].to_csv("1.csv", index=False)
     FRAME[70:].iloc[:, ::-1].to_parquet("2.parquet")
-    run = run_cli("predict", "r.json", "1.csv", "2.parquet", ranks=3)
+    run = run_on_ranks("predict", "r.json", "1.csv", "2.parquet", ranks=3)
     table = pd.read_csv(StringIO(run.stdout))
     assert table["row"].tolist() == list(range(200))
     assert_allclose(table["linear_predictor"], eta(model))

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import make_data, run_cli
+from helpers import make_data, run_on_ranks
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
@@ -76,7 +76,7 @@ def test_several_files_of_different_types_in_order():
 
 def test_ranks_write_the_same_bytes():
     shard("a.csv", "--shards", "2")
-    run = run_cli("shard", "a.csv", "--shards", 2, "--out", "three", ranks=3)
+    run = run_on_ranks("shard", "a.csv", "--shards", 2, "--out", "three", ranks=3)
     assert run.stdout == "Wrote 400 rows and 6 columns to three as 2 dense shards.\n"
     assert contents("three") == contents("out")
 

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from helpers import run_cli, run_in_process
+from helpers import run_in_process, run_on_ranks
 
 from dvs_mpi.io.loading import load_dataset
 from dvs_mpi.io.options import InputOptions
@@ -35,7 +35,7 @@ def test_shards_load_and_follow_the_recorded_truth(tmp_path):
 
 def test_any_number_of_ranks_writes_the_same_bytes(tmp_path):
     for ranks in (2, 4):
-        done = run_cli(*SMALL, "--out", tmp_path / str(ranks), ranks=ranks)
+        done = run_on_ranks(*SMALL, "--out", tmp_path / str(ranks), ranks=ranks)
         assert done.stdout.count("True columns") == 1, done.stderr
     assert contents(tmp_path / "2") == contents(tmp_path / "4")
 
@@ -44,7 +44,7 @@ def test_nothing_is_overwritten_unasked(tmp_path):
     out = ("--out", tmp_path / "data")
     run_in_process(*SMALL, *out)
     before = contents(tmp_path / "data")
-    refused = run_cli(*SMALL, *out, "--seed", 1, ranks=2)
+    refused = run_on_ranks(*SMALL, *out, "--seed", 1, ranks=2)
     assert (refused.returncode, refused.stderr.count("--overwrite")) == (2, 1)
     assert contents(tmp_path / "data") == before
     assert run_in_process(*SMALL, *out, "--seed", 1, "--overwrite").returncode == 0

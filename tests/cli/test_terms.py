@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, reference_fit, run_cli, write_bed
+from helpers import ROOT, reference_fit, run_on_ranks, write_bed
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -94,12 +94,14 @@ def test_real_ranks_agree_though_each_lacks_levels(table):
     words = ["t.csv", "--factor", "ward", "--smooth", "a", "--groups", "g.txt"]
     alone = fit(*words)
     assert alone.terms == ["a", "grade", "c", "d", "ward"]
-    run = run_cli("screen", *words, "--family", "gaussian", "--refine", "--out", "m.json", ranks=4)
+    run = run_on_ranks(
+        "screen", *words, "--family", "gaussian", "--refine", "--out", "m.json", ranks=4
+    )
     assert run.returncode == 0, run.stderr
     result = Result.load("m.json")
     assert [each.label for each in result.effects] == [each.label for each in alone.effects]
     assert_allclose(result.predict(table), alone.predict(table), atol=1e-8)
-    run = run_cli("shard", *words[:3], "--keep-order", "--out", "s", ranks=3)
+    run = run_on_ranks("shard", *words[:3], "--keep-order", "--out", "s", ranks=3)
     assert run.returncode == 0, run.stderr
     assert_allclose(fit("s", *words[3:]).predict(table), alone.predict(table), atol=1e-8)
 

@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import make_outcome, run_cli, write_bed
+from helpers import make_outcome, run_on_ranks, write_bed
 from scipy import sparse
 
 import dvs_mpi
@@ -73,7 +73,7 @@ def test_genotypes_on_three_ranks_give_one_process_s_answer(family, tmp_path):
         if values is not None:
             np.save(tmp_path / name, values)
             words += [f"--{name}", tmp_path / f"{name}.npy"]
-    done = run_cli("screen", bed, *words, ranks=3)
+    done = run_on_ranks("screen", bed, *words, ranks=3)
     assert done.returncode == 0, done.stderr
     ours, alone = (
         dvs_mpi.Result.load(out),

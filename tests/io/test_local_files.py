@@ -4,12 +4,13 @@ import os
 import shutil
 import subprocess
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, run_cli, run_in_process, run_python, write_bed
+from helpers import ROOT, run_in_process, run_on_ranks, run_python, write_bed
 
 from dvs_mpi import InputError, Result
 from dvs_mpi.io.shards import manifest
@@ -250,8 +251,11 @@ def test_real_ranks_unite_their_levels_and_risk_sets():
     flags = "--family", "cox", "--status", "died", "--factor", "code", "--smooth", "age"
     flags += "--groups", "groups.csv", "--out", "r.json"
     results = []
-    for data, ranks in ((["t{rank}.csv"], 3), (["t0.csv", "t1.csv", "t2.csv"], None)):
-        done = run_cli("screen", *data, *flags, ranks=ranks)
+    for data, run in (
+        (["t{rank}.csv"], partial(run_on_ranks, ranks=3)),
+        (["t0.csv", "t1.csv", "t2.csv"], run_in_process),
+    ):
+        done = run("screen", *data, *flags)
         assert done.returncode == 0, done.stderr
         results.append(Result.load("r.json"))
     assert results[0].terms == ["p", "q", "age", "ward"]

@@ -5,7 +5,7 @@ import tempfile
 
 import numpy as np
 import pytest
-from helpers import run_python, write_bed
+from helpers import run_in_process, write_bed
 
 from dvs_mpi import Result
 from dvs_mpi.matrix import GenotypeMatrix, as_matrix, gathering, side_by_side
@@ -51,20 +51,14 @@ def test_without_a_copy_the_rows_themselves_serve(monkeypatch, obstacle):
     assert gathering.gathered(rows) is rows
 
 
-def test_a_pilot_in_a_file_gives_the_same_answer(tmp_path):
+def test_a_pilot_in_a_file_gives_the_same_answer(tmp_path, monkeypatch):
     counts = np.maximum(COUNTS, 0)
     y = counts[:, 3] - counts[:, 80] + RNG.standard_normal(400)
     bed, results = write_bed(tmp_path / "g", counts, y.round(3)), []
     for limit in (500, 2**27):
-        code = f"""
-import sys
-from dvs_mpi.cli.main import main
-from dvs_mpi.matrix import gathering
-gathering.MEMORY_BYTES = {limit}
-sys.exit(main())
-"""
+        monkeypatch.setattr(gathering, "MEMORY_BYTES", limit)
         words = bed, "--family", "gaussian", "--pilot-rows", 100, "--out", tmp_path / "r.json"
-        done = run_python("-c", code, "screen", *words)
+        done = run_in_process("screen", *words)
         assert done.returncode == 0, done.stderr
         results.append(Result.load(tmp_path / "r.json"))
     assert results[0].support.tolist() == results[1].support.tolist() == [3, 80]

@@ -1,9 +1,11 @@
 """The kernel changes how fast a run is, and not what it finds."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from bed_reader import to_bed
-from helpers import make_data, run_cli
+from helpers import make_data, run_cli, run_in_process
 from scipy import sparse
 
 import dvs_mpi
@@ -45,7 +47,8 @@ def test_the_twin_selects_the_same_columns(write, family, flags, tmp_path, monke
     np.save("y.npy", y)
     words = ["screen", write(x), "--response", "y.npy", "--family", family, "--shards", 3, *flags]
     for name in (best, "numpy"):
-        run = run_cli(*words, "--out", f"{name}.json", env={kernels.VARIABLE: name})
+        start = run_in_process if name == KERNEL else partial(run_cli, env={kernels.VARIABLE: name})
+        run = start(*words, "--out", f"{name}.json")
         assert run.returncode == 0, run.stderr
     compiled, twin = (dvs_mpi.Result.load(f"{name}.json") for name in (best, "numpy"))
     assert (compiled.kernel, twin.kernel) == (best, "numpy")

@@ -5,10 +5,21 @@ import os
 import re
 import signal
 import subprocess
+from functools import partial
 
 import numpy as np
 import pytest
-from helpers import MPI_ENV, ROOT, launcher, make_data, run_cli, run_in_process, run_python
+from helpers import (
+    MPI_ENV,
+    ROOT,
+    exec_on_ranks,
+    launcher,
+    make_data,
+    run_cli,
+    run_in_process,
+    run_on_ranks,
+    run_python,
+)
 
 from dvs_mpi import Result
 from dvs_mpi._util.workers import THREAD_VARIABLES, usable_cores
@@ -55,7 +66,8 @@ def job(tmp_path):
 def test_the_mpi_tests_pass(ranks):
     tests = ROOT / "tests" / "parallel" / "test_on_ranks.py"
     words = ["-m", "mpi4py", "-m", "pytest", "--with-mpi", "-xq", "-p", "no:cacheprovider", tests]
-    done = run_python(*words, ranks=ranks, timeout=170, cwd=ROOT, env={"OMP_NUM_THREADS": "1"})
+    env = {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "PYTEST_PLUGINS": "pytest_mpi,pytest_timeout"}
+    done = run_python(*words, ranks=ranks, timeout=170, cwd=ROOT, env=env)
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count(" passed") == ranks
 
@@ -141,20 +153,25 @@ def test_a_rank_with_no_memory_for_the_sum_ends_the_job(job):
 
 
 COUNTING = """
-import atexit
+import os
 from mpi4py import MPI
+from dvs_mpi.cli.main import main
 world, calls = MPI.COMM_WORLD, []
 class Counting:
     def __getattr__(self, name):
         calls.extend([name] * (not name.startswith("Get_")))
         return getattr(world, name)
 MPI.COMM_WORLD = Counting()
-atexit.register(lambda: os.write(2, f"calls {' '.join(calls)}\\n".encode()))
+try:
+    raise SystemExit(main())
+finally:
+    MPI.COMM_WORLD = world
+    os.write(2, f"calls {' '.join(calls)}\\n".encode())
 """
 
 
 @pytest.mark.parametrize("data", ["shards", "table.csv", "x.npy --response y.npy", "{rank}.npz"])
-def test_a_default_run_takes_six_collectives_in_all(tmp_path, data):
+def test_a_default_run_takes_six_collectives_in_all(tmp_path, monkeypatch, data):
     x, y, _ = make_data("gaussian", 600, 700)
     x[:, 5] += 2000
     if data == "shards":
@@ -169,7 +186,8 @@ def test_a_default_run_takes_six_collectives_in_all(tmp_path, data):
     for rank in range(3):
         np.savez(tmp_path / f"{rank}.npz", X=x[rank::3], y=y[rank::3])
     words = "screen", *data.split(), "--family", "gaussian", "--out", "r.json"
-    done = run_python(*sabotaged(COUNTING, *words), ranks=3, cwd=tmp_path)
+    monkeypatch.chdir(tmp_path)
+    done = exec_on_ranks(COUNTING, *words, ranks=3)
     assert done.returncode == 0, done.stderr
     calls = [line.split()[1:] for line in done.stderr.splitlines() if line.startswith("calls")]
     assert calls == [[*["Iallgather"] * 4, "Iallreduce", "Iallgather"]] * 3
@@ -225,7 +243,7 @@ def test_a_full_disk_keeps_the_earlier_result_and_still_prints_the_new_one(job):
 
 def test_an_unwritable_out_fails_before_the_data_is_read(tmp_path):
     out = tmp_path / "absent" / "r.json"
-    done = run_cli("screen", "absent.npy", "--family", "gaussian", "--out", out, ranks=2)
+    done = run_on_ranks("screen", "absent.npy", "--family", "gaussian", "--out", out, ranks=2)
     assert done.returncode == 2
     assert messages(done) == [f"dvs-mpi: error: {out}: cannot write: No such file or directory"]
 
@@ -242,7 +260,8 @@ def test_progress_is_plain_and_comes_from_rank_0_alone(tmp_path):
 
 def screened(tmp_path, ranks, *words):
     out = tmp_path / "r.json"
-    done = run_cli("screen", *words, "--family", "binomial", "--out", out, ranks=ranks)
+    run = run_in_process if ranks == 1 else partial(run_on_ranks, ranks=ranks)
+    done = run("screen", *words, "--family", "binomial", "--out", out)
     assert done.returncode == 0, done.stderr
     return Result.load(out), done
 

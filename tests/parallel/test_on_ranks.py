@@ -50,7 +50,9 @@ def test_the_same_shards_give_the_same_result_on_any_ranks(comm, family, setting
     x, y, support = make_data(family, 1000, 120, rho=0.5)
     x[:, ::3] += 1e6
     options = {"max_k": 8, **setting}
-    alone = dvs_mpi.screen(np.split(x, CUTS), np.split(y, CUTS), family, **options)
+    alone = mpi.MpiCommunicator(comm).from_root(
+        lambda: dvs_mpi.screen(np.split(x, CUTS), np.split(y, CUTS), family, **options)
+    )
     shared = dvs_mpi.screen(mine(comm, x), mine(comm, y), family, comm=comm, **options)
     assert set(support) <= set(shared.support)
     assert shared.support.tolist() == alone.support.tolist()

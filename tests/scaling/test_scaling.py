@@ -1,8 +1,9 @@
 import csv
 import math
+from functools import partial
 
 import pytest
-from helpers import run_cli
+from helpers import run_in_process, run_on_ranks
 
 from dvs_mpi._util.workers import usable_cores
 from dvs_mpi.scaling.model import CostModel
@@ -21,7 +22,7 @@ def test_the_cost_model_follows_its_stated_formula():
 
 def test_a_sweep_measures_marks_and_projects(tmp_path):
     size = ("--rows", 3000, "--columns", 50, "--repeats", 1)
-    done = run_cli("scaling", "--ranks", 1, 3, *size, "--out", tmp_path)
+    done = run_in_process("scaling", "--ranks", 1, 3, *size, "--out", tmp_path)
     assert done.returncode == 0, done.stderr
     rows = list(csv.DictReader((tmp_path / "scaling.csv").read_text().splitlines()))
     one, three, small, large = measured = [r for r in rows if "projected" not in r["kind"]]
@@ -52,5 +53,6 @@ def test_a_sweep_measures_marks_and_projects(tmp_path):
     ],
 )
 def test_a_sweep_that_cannot_work_is_refused(tmp_path, words, ranks, message):
-    done = run_cli("scaling", "--out", tmp_path, *words, ranks=ranks)
+    run = partial(run_on_ranks, ranks=ranks) if ranks else run_in_process
+    done = run("scaling", "--out", tmp_path, *words)
     assert done.returncode == 2 and message in done.stderr

@@ -1,5 +1,7 @@
 """How far the search goes, and that a fixed size is as good as the sweep's."""
 
+from copy import deepcopy
+from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -13,10 +15,17 @@ from dvs_mpi.study.cases import correlate_neighbours, draw_response
 EFFECT = {"gaussian": 0.2, "binomial": 0.7, "poisson": 0.15}
 
 
-def many_signals(family, n_true=60, shape=(5000, 900), seed=0, weaker=1.0):
+@lru_cache(1)
+def neighbours(shape, seed):
+    """The columns, and the generator that has drawn them."""
     rng = np.random.default_rng(seed)
     x = rng.standard_normal(shape)
     correlate_neighbours(x, 0.5)
+    return x, rng
+
+
+def many_signals(family, n_true=60, shape=(5000, 900), seed=0, weaker=1.0):
+    x, rng = deepcopy(neighbours(shape, seed))
     true = np.sort(rng.choice(shape[1], n_true, replace=False))
     eta = x[:, true] @ rng.choice([-1, 1], n_true) * EFFECT[family] / weaker
     return x, draw_response(family, eta, rng), true.tolist()

@@ -9,7 +9,7 @@ import time
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import launcher, make_data, run_cli
+from helpers import launcher, make_data, run_on_ranks
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 
@@ -85,7 +85,7 @@ def test_every_replication_cell_and_seed_has_its_own_data():
 
 
 def test_ranks_give_the_same_tables(expected, tmp_path):
-    done = run_cli("study", *SMALL, "--out", tmp_path, ranks=3)
+    done = run_on_ranks("study", *SMALL, "--out", tmp_path, ranks=3)
     assert done.returncode == 0, done.stderr
     assert tables(tmp_path) == expected
     assert done.stdout == expected["results.md"]
