@@ -17,6 +17,9 @@ FEW_EVENTS = 10  # a common rule of thumb asks for this many for each column
 TRIED_LEVELS = np.arange(-32.0, 33.0, 2.0)  # between these, the offsets' effect is nearly linear
 BLOCK_ROWS = 2048  # times those levels, within the L2 cache
 LARGEST_OFFSET = 600.0  # a probability stays above zero
+# The curvature of a row whose class was thought impossible. A third would be right to the third
+# order, but costs power where events are rare. This much keeps such a row's step in eta below 10.
+SECANT_SHARE = 0.1
 
 
 class Binomial(Family):
@@ -41,6 +44,10 @@ class Binomial(Family):
         rarer = tail / (1 + tail)  # the less likely class's probability, exact when it is tiny
         residual = (~np.signbit(eta) - response.values) - np.copysign(rarer, eta)
         return residual, rarer * (1 - rarer)
+
+    def secant(self, response: Response, residual: Floats, curvature: Floats) -> Floats:
+        skew = residual * (1 - 2 * (residual + response.values))
+        return np.maximum(curvature - SECANT_SHARE * skew, 0)
 
     def null_sums(self, response: Response) -> tuple[float, ...]:
         """The events, the rows, and the expected events and others at each of `TRIED_LEVELS`."""

@@ -73,13 +73,14 @@ class Baseline(Nuisance):
         risks = self._risks(ask, [(_scaled(fit.model, scale), False) for scale in FINAL_SCALES])
         scale, loss = parabola_minimum(FINAL_SCALES, np.array([each.loss for each in risks]))
         null_ratio = search.path[0].loss / (risks[0].loss or np.inf)
+        shift = loss - next(p.loss for p in search.path if p.model.support == fit.model.support)
         search = replace(
             search,
-            path=tuple(replace(each, loss=each.loss + loss - fit.loss) for each in search.path),
+            path=tuple(replace(each, loss=each.loss + shift) for each in search.path),
             shares={column: share * null_ratio for column, share in search.shares.items()},
         )
         return Solution(
-            search.shifted(loss - fit.loss - self._perfect),
+            search.shifted(shift - self._perfect),
             replace(fit, model=_scaled(fit.model, scale), loss=loss),
         )
 

@@ -1,9 +1,11 @@
 """The reasons, if any, to think that more rounds would change a one-round answer."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from dvs_mpi._util.arrays import Floats
 from dvs_mpi.model.evaluation import Evaluation
 from dvs_mpi.model.likelihood import Likelihood, gram
 from dvs_mpi.model.queries import answer_locally
@@ -29,6 +31,8 @@ CROWDED = (
     2.0,
     8,
 )  # within so many penalties, so many selected columns show that effects run on below
+RARE_KURTOSIS = 40.0  # that of a column with one row in 40 set; words have hundreds
+BEYOND_CHANCE = 1.5  # standard deviations of a count, which chance passes about once in ten
 
 
 def is_overdispersed(rows: Likelihood, chosen: Model, noise: Noise, loss: float) -> bool:
@@ -108,6 +112,24 @@ def near_separation(rows: Likelihood, chosen: Model, task: Task) -> Iterator[str
             f"column {task.terms.term_label(int(loose[0]))} predicts some rows almost perfectly, "
             "so the size of its coefficient is unsure"
         )
+
+
+def more_rare_columns(rows: Likelihood, chosen: Model, gains: Floats, task: Task) -> Iterator[str]:
+    """The weakness on text: a parabola understates a rare column that nearly decides its rows.
+
+    It shows where the model has such a column, and more of the others than chance would give have
+    `gains` of over half the penalty.
+    """
+    half = task.criterion.penalty / 2
+    expected, count = len(gains) * math.erfc(math.sqrt(half)), np.count_nonzero(gains > half)
+    beyond_chance = count > 1 + expected + BEYOND_CHANCE * math.sqrt(expected)
+    if task.family.quadratic or task.k is not None or not (beyond_chance and rows.count):
+        return
+    table = rows.table(chosen.columns[len(task.fixed) :])
+    shares = table.weights / rows.count
+    squares = (table.x - shares @ table.x) ** 2
+    if np.any(shares @ squares**2 >= RARE_KURTOSIS * (shares @ squares) ** 2):
+        yield f"it misjudges columns that rest on few rows, and {count:,} more columns came close"
 
 
 def _differ(rows: Likelihood, own_loss: float, noise: Noise) -> bool:

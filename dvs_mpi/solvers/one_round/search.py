@@ -16,7 +16,13 @@ from dvs_mpi.solvers.numerics.diht import SurrogateFit, diht
 from dvs_mpi.solvers.numerics.linear import COLLINEAR
 from dvs_mpi.solvers.numerics.newton import minimise
 from dvs_mpi.solvers.numerics.subset import TIE, Subsets
-from dvs_mpi.solvers.one_round.diagnostics import is_overdispersed, near_separation, weaknesses
+from dvs_mpi.solvers.one_round.confirming import confirmed_dispersion, confirmed_fit
+from dvs_mpi.solvers.one_round.diagnostics import (
+    is_overdispersed,
+    more_rare_columns,
+    near_separation,
+    weaknesses,
+)
 from dvs_mpi.solvers.one_round.hessian import HessianEstimate
 from dvs_mpi.solvers.one_round.surrogate import WorkingSurrogate
 from dvs_mpi.solvers.scores import overlapping_terms, partial_out, term_gains
@@ -43,9 +49,9 @@ def sweep(rows: Likelihood, scores: Scores, task: Task, report: Report) -> Solut
     # The columns are those of the winsorized response, and their fit is to the response itself.
     chosen, surrogate = found.fit.model, winsorized.surrogate_for(HessianEstimate(rows, scores))
     places = [surrogate.columns.tolist().index(j) for j in chosen.columns.tolist()]
-    model = surrogate.finish(Model(np.array(places, np.intp), chosen.coef))
-    loss = surrogate.on(model.columns).loss(model.coef)
+    model, loss = confirmed_fit(surrogate, Model(np.array(places, np.intp), chosen.coef), task)
     dispersion = replace(winsorized.noise, totals=scores.totals).dispersion(loss)
+    dispersion = confirmed_dispersion(surrogate, model, loss, dispersion, task)
     account = heavy.account(chosen)
     scale = found.search.penalty_scale * account.penalty_ratio
     return Solution(
@@ -84,9 +90,10 @@ class _Sweep:
             fits, rating = self._fit_path(stage)
         rows, totals = self._estimate.rows, self._estimate.scores.totals
         surrogate, best = self.surrogate, fits[rating.best]
-        costs, _ = surrogate.members(best.model)
-        shares = np.minimum(costs / (max(rating.losses[0], 0) or np.inf), 1.0)
-        chosen = surrogate.in_data(surrogate.finish(best.model))
+        model, loss = confirmed_fit(surrogate, best.model, self._task)
+        chosen = surrogate.in_data(model)
+        shares = _shares(surrogate.members(best.model)[0], rating.losses[0], best.loss, loss)
+        gains = self._gains_beside(best.model) / rating.noises[rating.best]
         search = Search(
             path=tuple(
                 PathFit(surrogate.in_data(fit.model), fit.loss, rating.criteria[k], fit.converged)
@@ -95,17 +102,20 @@ class _Sweep:
             criterion=rating.criteria[rating.best],
             penalty_scale=rating.scale,
             shares=dict(zip(chosen.columns.tolist(), shares.tolist(), strict=True)),
-            gains=self._gains_beside(best.model) / rating.noises[rating.best],
+            gains=gains,
             diagnostics=(
                 *weaknesses(rows, surrogate, best.model, rating, self.noise),
                 *near_separation(rows, chosen, self._task),
+                *more_rare_columns(rows, chosen, gains, self._task),
             ),
         )
         fit = Fit(
             model=chosen,
-            loss=best.loss,
+            loss=loss,
             converged=best.converged,
-            dispersion=self.noise.dispersion(best.loss),
+            dispersion=confirmed_dispersion(
+                surrogate, model, loss, self.noise.dispersion(loss), self._task
+            ),
             pearson=totals.pearson - 2 * (totals.loss - best.loss),
             overdispersed=is_overdispersed(rows, chosen, self.noise, best.loss),
         )
@@ -266,6 +276,14 @@ class _Sweep:
         return sizes.entrants(
             squares, penalty, 0, max(sizes.SPARE_COLUMNS, 2 * self._found[rating.best].degrees)
         )
+
+
+def _shares(costs: Floats, null_loss: float, promised: float, confirmed: float) -> Floats:
+    """`Search.shares`. No term explains more than the model, whose loss may be above its promise."""
+    gained = null_loss - confirmed
+    if gained <= 0:
+        return np.zeros(len(costs))
+    return np.minimum(costs * gained / max(null_loss - promised, gained), gained) / null_loss
 
 
 def _without_copies(rows: Likelihood, columns: Indices, scores: Floats) -> Indices:

@@ -38,17 +38,17 @@ class WorkingSurrogate:
         self.table = estimate.rows.table(columns)
         self.pilot = scores.model.on(columns).coef
         self._task = task
-        self._other_share = task.share_beyond(estimate.rows.count)
+        self.other_share = task.share_beyond(estimate.rows.count)
         own_gradient, self._own_hessian = self.table.derivatives(self.pilot)
         self._own_loss = self.table.loss(self.pilot)
-        self._loss, self._gradient = scores.totals.loss, scores.gradient[columns]
+        self.pilot_loss, self._gradient = scores.totals.loss, scores.gradient[columns]
         self.others = estimate.others(self.table.x, self._own_hessian, columns, signs, task.terms)
         self._whole = WithQuadratic(
             self.table,
             self.others.matrix,
             self._gradient - own_gradient,
             self.pilot,
-            self._loss - self._own_loss,
+            self.pilot_loss - self._own_loss,
         )
         self.unit, self.tolerance = 1.0, TOLERANCE
         if task.family.has_scale:
@@ -58,7 +58,7 @@ class WorkingSurrogate:
         self._at_pilot = hessian = self._own_hessian + self.others.matrix
         self._n_anchors = first = len(scores.anchors)
         self._anchored = whitener(hessian[:first, :first]) @ hessian[:first, first:]
-        self._set_model(self.pilot, self._loss, self._gradient, hessian)
+        self._set_model(self.pilot, self.pilot_loss, self._gradient, hessian)
 
     def expand(self, model: Model) -> None:
         """Take the quadratic model about these coefficients from now on."""
@@ -133,6 +133,10 @@ class WorkingSurrogate:
         groups = self._task.terms.groups_of(self.columns[model.columns])
         return removal_costs(model.coef, inverse, groups), variances * np.abs(inverse.diagonal())
 
+    def is_exact_at(self, coef: Floats) -> bool:
+        """Whether no estimated correlation enters the parabola there."""
+        return self.others.variances is None or not coef[self._n_anchors :].any()
+
     def in_data(self, model: Model) -> Model:
         """A model with its columns numbered as in the data."""
         return Model(self.columns[model.columns], model.coef)
@@ -145,7 +149,7 @@ class WorkingSurrogate:
         being stretched to have all rows' Hessian.
         """
         surrogate = self._whole
-        if self._other_share < 1 and not self._task.family.quadratic and len(model.columns):
+        if self.other_share < 1 and not self._task.family.quadratic and len(model.columns):
             surrogate = self._stand_in(union(model.columns, np.flatnonzero(self.pilot)))
         smooth = surrogate.on(model.columns)
         return Model(model.columns, minimise(smooth, model.coef, FINAL_TOLERANCE * self.unit)[0])
@@ -153,7 +157,7 @@ class WorkingSurrogate:
     def _stand_in(self, moved: Indices) -> WithQuadratic:
         block = np.ix_(moved, moved)
         whiten = whitener(self._at_pilot[block])
-        share = 1 / (1 - self._other_share)
+        share = 1 / (1 - self.other_share)
         ratios, axes = np.linalg.eigh(share * whiten @ self._own_hessian[block] @ whiten.T)
         lengths = np.maximum(ratios, 1 / LARGEST_STRETCH**2) ** -0.5
         stretch = np.zeros_like(self._at_pilot)
@@ -168,6 +172,6 @@ class WorkingSurrogate:
             self._at_pilot - share * hessian,
             self._gradient - share * gradient,
             self.pilot,
-            self._loss - share * self._own_loss,
+            self.pilot_loss - share * self._own_loss,
             share,
         )

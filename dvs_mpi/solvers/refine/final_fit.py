@@ -203,7 +203,9 @@ class FinalFit:
             free = slice(len(task.fixed), None)
             penalties = self._fits.penalty * task.effective_sizes(groups)
             costs[free] = np.maximum(costs[free], penalties[free])
-        shares = np.minimum(costs / (max(null.loss - null.gain, 0) or np.inf), 1.0)
+        null_loss = max(null.loss - null.gain, 0)
+        # No term explains more than the whole model, though Wald's statistic may say so.
+        shares = np.clip(costs, 0, max(null_loss - self._fits.best.loss, 0)) / (null_loss or np.inf)
         return dict(zip(columns, shares.tolist(), strict=True))
 
     def _point(self, fit: Candidate) -> PathFit:
