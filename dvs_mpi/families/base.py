@@ -94,6 +94,15 @@ class Totals:
         return self.squared_residuals / self.variance if self.variance > 0 else 1.0
 
 
+def likeliest_dispersion(mean_deviance: float, bias: float) -> float:
+    """The maximum-likelihood estimate, given a family's `deviance_bias`.
+
+    For the Gamma family this is McCullagh and Nelder's approximation, which is at most 7% too low.
+    """
+    excess = bias * max(mean_deviance, 0.0)
+    return mean_deviance * ((1 + excess) / (1 + 2 * excess))
+
+
 class Family(ABC):
     """A loss of a shard's whole linear predictor, and what it takes to judge that loss.
 
@@ -105,6 +114,8 @@ class Family(ABC):
     # likelihood. There is no default, since a wrong range silently gives every column
     # the wrong penalty.
     dispersion_range: ClassVar[tuple[float, float]]
+    # At a small dispersion d, the mean deviance is d + this * d^2.
+    deviance_bias: ClassVar[float] = 0.0
     mean_range: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
     quadratic: ClassVar[bool] = False  # the loss is its own second-order expansion
     labelled: ClassVar[bool] = False  # the response names classes, and `event` picks one

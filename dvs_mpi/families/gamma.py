@@ -6,20 +6,22 @@ from typing import Any
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats
-from dvs_mpi.families.base import Family, NullFit, Response, Totals
+from dvs_mpi.families.base import Family, NullFit, Response, Totals, likeliest_dispersion
 from dvs_mpi.families.poisson import LARGEST_LOG_MEAN, check_offset
 from dvs_mpi.families.values import LARGEST_VALUE, Origin, refuse
 
 RESOLUTION = 1e-8  # of a mean: smaller residuals are rounding
 SMALLEST_RATIO = 1e-12  # of a winsorized response to its mean
-# The likelihood takes its dispersion from the deviance, which for Gamma noise is at least
-# Pearson's. A column's penalty absorbs an excess up to this factor.
+# The likelihood takes its dispersion from the deviance, but scores vary by Pearson's. A column's
+# penalty absorbs an excess up to this factor.
 LONG_TAIL = 1.15
+CHANCE_Z = 2.0  # standard errors of Pearson's statistic, which a large dispersion makes noisy
 
 
 class Gamma(Family):
     name = "gamma"
     dispersion_range = (0.0, math.inf)
+    deviance_bias = 1 / 6
     mean_range = (0.0, math.inf)
     expected_errors = True
 
@@ -67,8 +69,12 @@ class Gamma(Family):
         return self.mean(eta) * np.maximum((1 + residuals / 3) ** 3, SMALLEST_RATIO)
 
     def overdispersion(self, totals: Totals) -> float:
-        ratio = totals.pearson / (2 * totals.loss) if totals.loss > 0 else 1.0
-        return ratio if ratio > LONG_TAIL else 1.0
+        if not totals.loss > 0:
+            return 1.0
+        count = totals.variance  # the rows' ratios to their means average 1 at a fit
+        own = likeliest_dispersion(2 * totals.loss / count, self.deviance_bias)
+        ratio, chance = totals.pearson / (count * own), math.sqrt((2 + 6 * own) / count)
+        return ratio if ratio > max(LONG_TAIL, 1 + CHANCE_Z * chance) else 1.0
 
     def checked(self, values: np.ndarray, offset: Floats | None, origin: Origin) -> np.ndarray:
         amounts = super().checked(values, offset, origin)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi.families import Totals
+from dvs_mpi.families.base import likeliest_dispersion
 from dvs_mpi.solvers.numerics.linear import COLLINEAR
 from dvs_mpi.solvers.one_round.hessian import Unmasking
 from dvs_mpi.solvers.task import Task
@@ -53,7 +54,8 @@ class Noise:
     def unexplained(self, loss: float) -> float:
         """What a model leaves of the noise at the pilot, if it explains it as least squares do."""
         if self.task.family.has_scale and self.totals.loss > 0:  # skewed noise falls in proportion
-            return max(self.totals.score_noise / self.totals.loss, 2 / self.task.count) * loss
+            own = likeliest_dispersion(2 * loss / self.task.count, self.task.family.deviance_bias)
+            return max(self.totals.score_noise / self.totals.loss * loss, own)
         return self.totals.score_noise + 2 * (loss - self.totals.loss) / self.task.count
 
     def total(self, loss: float, unanchored: float) -> float:

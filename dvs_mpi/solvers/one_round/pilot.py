@@ -267,7 +267,8 @@ def _local_criterion(count: float, task: Task) -> Criterion:
     """For the pilot's rows: strict about p, and with any dispersion that the family can have."""
     penalty = 0.5 * math.log(max(count, 1.0)) + math.log(task.terms.n_columns)
     dispersions = task.criterion.dispersions[0], task.family.dispersion_range[1]
-    return replace(Criterion.with_penalty(count, penalty), dispersions=dispersions)
+    criterion = Criterion.with_penalty(count, penalty)
+    return replace(criterion, dispersions=dispersions, deviance_bias=task.family.deviance_bias)
 
 
 def _ceiling(rows: Likelihood, model: Model, task: Task) -> float:
