@@ -1,6 +1,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import make_data, reference_family, reference_fit
@@ -178,3 +179,18 @@ def test_the_variance_factor_of_two_values_is_near_the_known_best_one(share):
     tails = Tails.of(np.array([0.0, 1.0]), np.array([1 - share, share]))
     best = (1 - 2 * share) / (2 * np.log((1 - share) / share)) if share < 0.5 else 0.25
     assert tails.variance_factor(-1, 2, 50) == pytest.approx(best / (share * (1 - share)), rel=0.02)
+
+
+@pytest.mark.parametrize("refine", [False, True])
+@pytest.mark.parametrize("noise", ["normal", "t3"])
+def test_a_factor_is_not_selected_for_a_level_that_fits_one_outlying_row(noise, refine):
+    """The pilot lacks so many effects that the row is within its limits."""
+    rng = np.random.default_rng(0)
+    x, levels = rng.standard_normal((1000, 30)), rng.choice(["a", "b"], (2, 1000))
+    levels[0, 700] = levels[1, 800] = "z"
+    errors = rng.standard_normal(1000) if noise == "normal" else rng.standard_t(3, 1000) / 2
+    y = x.sum(axis=1) + errors + 10 * (levels[0] == "z") + (levels[1] == "b")
+    table = pd.DataFrame(x).add_prefix("x").assign(spurious=levels[0], real=levels[1])
+    result = dvs_mpi.screen(table, y, shards=10, refine=refine)
+    assert result.support.tolist() == [*range(30), 31]
+    assert result.turned_away == (30,)

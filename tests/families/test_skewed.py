@@ -10,6 +10,7 @@ from scipy import stats
 
 import dvs_mpi
 from dvs_mpi.families import FAMILIES, Response
+from dvs_mpi.families.base import likeliest_dispersion
 
 COUNTS = "negative-binomial"
 
@@ -152,3 +153,20 @@ def test_a_single_index_prediction_takes_no_offset():
     result = dvs_mpi.screen(x, np.exp(x[:, 0]), "single-index")
     with pytest.raises(dvs_mpi.InputError, match="an offset does not go with"):
         result.predict(x, offset=np.ones(100))
+
+
+@pytest.mark.parametrize("shape", [0.05, 0.3, 1, 50])
+def test_the_gamma_dispersion_is_near_the_likeliest(shape):
+    y = np.random.default_rng(0).gamma(shape, size=2000)
+    ratio = y / y.mean()
+    found = likeliest_dispersion(2 * np.mean(ratio - 1 - np.log(ratio)), 1 / 6)
+    assert found == pytest.approx(1 / stats.gamma.fit(y, floc=0)[0], rel=0.07)
+
+
+def test_a_gamma_response_with_a_large_dispersion_keeps_its_power():
+    for seed in (5, 11):
+        rng = np.random.default_rng(seed)
+        x = rng.standard_normal((800, 20))
+        y = rng.gamma(0.1, np.exp(5 + 0.8 * x[:, 1] - 0.8 * x[:, 4]))
+        assert dvs_mpi.screen(x, y, "gamma", refine=True).support.tolist() == [1, 4]
+        assert not len(dvs_mpi.screen(x, rng.permutation(y), "gamma", refine=True).support)

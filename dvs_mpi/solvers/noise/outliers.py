@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats, Indices, largest, union
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, largest, union
 from dvs_mpi.model.inspection import Reach
 from dvs_mpi.model.outliers import Limits, Tails, Winsorizing
 from dvs_mpi.model.outlying_rows import OutlyingRows, Scored
 from dvs_mpi.model.queries import Ask
 from dvs_mpi.model.score_pass import Outlying, Scores
 from dvs_mpi.model.terms import Model, stored
+from dvs_mpi.solvers.numerics.linear import removal_costs
 from dvs_mpi.solvers.scores import addition_gains
 from dvs_mpi.solvers.solution import Winsorized
 from dvs_mpi.solvers.task import Task
@@ -28,6 +29,7 @@ MOST_OUTSIDE = 0.25
 # about one false column in twenty runs even if every column has the worst number of rows.
 CHANCE = 1.0
 SWAYED = 2.0  # the ratio by which outlying rows change a gain, or the noise, where they matter
+NARROW = 2.0  # times the penalty: a column with more rows gains little from each of them
 RESOLVED = 100.0  # times the loss's rounding: smaller residuals have no tails to speak of
 
 
@@ -117,9 +119,10 @@ class HeavyTails:
         """Whether outlying rows already show in what the scores would select."""
         return self._inflation() > SWAYED or len(self._turned_away(SWAYED)) > 0
 
-    def account(self, chosen: Model) -> Winsorized:
+    def account(self, chosen: Model, absorbing: Indices = NO_COLUMNS) -> Winsorized:
         """What winsorizing did, for a model that was `chosen` on the winsorized response."""
-        away = [j for j in self._turned_away(1.0).tolist() if j not in chosen.support]
+        suspects = union(self.task.terms.owners_of(absorbing), self._turned_away(1.0))
+        away = [j for j in suspects.tolist() if j not in chosen.support]
         change, columns = self.outlying.winsorizing, self.task.terms.whole(np.array(away, np.intp))
         return Winsorized(
             chosen,
@@ -132,7 +135,7 @@ class HeavyTails:
 
     def _scored(self, columns: Indices) -> Scored:
         scores, total = self.scores.winsorized(), self.scores.totals.variance
-        means = scores.hessian_rows[~stored(scores.anchors)][:, columns].sum(axis=0) / total
+        means = _column_sums(scores, columns) / total
         variances = (scores.diagonal[columns] - total * means**2) * _noise(scores, self.task)
         return Scored(columns, means, np.sqrt(np.where(variances > 0, variances, np.inf)))
 
@@ -156,6 +159,34 @@ def broad_part(ask: Ask, model: Model, task: Task, least_rows: float) -> Model:
     coef = model.coef.copy()
     coef[~stored(model.columns)] += means[narrow] @ model.coef[narrow]  # into the intercepts
     return Model(model.columns[~narrow], coef[~narrow])
+
+
+def absorbed(model: Model, inverse: Floats, noise: float, scores: Scores, task: Task) -> Model:
+    """The parts of a model's coefficients that only fit outlying rows.
+
+    A rare level or another rare indicator fits its rows exactly, so that their residuals do not
+    show. Winsorizing would cut its coefficient at the widest limits. These are the excesses over
+    those limits, in the terms that need them to pay their penalty. `inverse` is the Hessian's.
+    """
+    total, squares = scores.totals.variance, scores.diagonal[model.columns]
+    if task.k is not None or not (task.family.has_outliers and total > 0):
+        return Model(NO_COLUMNS, np.zeros(0))
+    curvature, penalty = total / task.count, task.criterion.next_penalty(task.terms.size(model))
+    is_indicator = np.isclose(_column_sums(scores, model.columns), squares, rtol=1e-9, atol=0)
+    is_rare = is_indicator & (squares < NARROW * task.criterion.penalty * curvature)
+    is_rare[: len(task.fixed)] = False
+    limit = np.where(is_rare, LIMITS[0] * math.sqrt(noise / curvature), np.inf)
+    # On a log link, a very negative coefficient fits zeros or small amounts, which are no outliers.
+    within = np.clip(model.coef, -limit if task.family.quadratic else -np.inf, limit)
+    groups = task.terms.groups_of(model.columns)
+    costs = removal_costs(within, inverse, groups) / task.effective_sizes(groups)
+    beyond = (within != model.coef) & (costs < penalty * noise)
+    return Model(model.columns[beyond], (model.coef - within)[beyond])
+
+
+def _column_sums(scores: Scores, columns: Indices) -> Floats:
+    """Weighted by the rows' curvatures. They are zero in a model without an intercept."""
+    return scores.hessian_rows[~stored(scores.anchors)][:, columns].sum(axis=0)
 
 
 def _noise(scores: Scores, task: Task) -> float:

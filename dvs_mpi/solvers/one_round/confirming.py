@@ -51,7 +51,7 @@ def confirmed_dispersion(
     pearson = family.totals(table.response, own, *table.by_row(coef))[-1]
     seen = pearson / own * loss / task.count
     held = float(np.clip(estimate, seen / DISPERSION_SLACK, seen * DISPERSION_SLACK))
-    return max(held, task.criterion.dispersions[0])
+    return max(held, task.criterion.dispersion(loss))
 
 
 def _tamed(surrogate: WorkingSurrogate, trusted: Model, doubtful: Model) -> Model:

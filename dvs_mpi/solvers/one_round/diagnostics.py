@@ -9,6 +9,7 @@ from dvs_mpi._util.arrays import Floats
 from dvs_mpi.model.evaluation import Evaluation
 from dvs_mpi.model.likelihood import Likelihood, gram
 from dvs_mpi.model.queries import answer_locally
+from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.solvers.noise.one_round import MISMATCH, Noise, Rating
 from dvs_mpi.solvers.numerics.linear import invert
@@ -31,8 +32,8 @@ CROWDED = (
     2.0,
     8,
 )  # within so many penalties, so many selected columns show that effects run on below
-RARE_KURTOSIS = 40.0  # that of a column with one row in 40 set; words have hundreds
-BEYOND_CHANCE = 1.5  # standard deviations of a count, which chance passes about once in ten
+NEAR_MISSES = 3.0  # times their number by chance; text has 4 to 12 times as many
+OUTLYING_CURVATURE = 1.05  # all rows', against that of the winsorized response
 
 
 def is_overdispersed(rows: Likelihood, chosen: Model, noise: Noise, loss: float) -> bool:
@@ -73,6 +74,8 @@ def weaknesses(
     if not task.family.has_scale:
         clearer = noise.unexplained(rating.losses[best]) + max(0.0, 1 - noise.totals.score_noise)
         dispersion = min(dispersion, clearer)
+    elif not task.family.quadratic:  # so would a Gamma loss, whose noise grows with what it lacks
+        dispersion = task.criterion.dispersion(rating.losses[best])
     step = slice(best, best + 2)
     gain = (
         -np.diff(rating.losses[step]).sum()
@@ -114,22 +117,21 @@ def near_separation(rows: Likelihood, chosen: Model, task: Task) -> Iterator[str
         )
 
 
-def more_rare_columns(rows: Likelihood, chosen: Model, gains: Floats, task: Task) -> Iterator[str]:
+def near_misses(gains: Floats, task: Task) -> Iterator[str]:
     """The weakness on text: a parabola understates a rare column that nearly decides its rows.
 
-    It shows where the model has such a column, and more of the others than chance would give have
-    `gains` of over half the penalty.
+    Many more columns than chance would give then have `gains` of over half the penalty.
     """
     half = task.criterion.penalty / 2
     expected, count = len(gains) * math.erfc(math.sqrt(half)), np.count_nonzero(gains > half)
-    beyond_chance = count > 1 + expected + BEYOND_CHANCE * math.sqrt(expected)
-    if task.family.quadratic or task.k is not None or not (beyond_chance and rows.count):
-        return
-    table = rows.table(chosen.columns[len(task.fixed) :])
-    shares = table.weights / rows.count
-    squares = (table.x - shares @ table.x) ** 2
-    if np.any(shares @ squares**2 >= RARE_KURTOSIS * (shares @ squares) ** 2):
-        yield f"it misjudges columns that rest on few rows, and {count:,} more columns came close"
+    if task.k is None and not task.family.quadratic and count > NEAR_MISSES * (expected + 1):
+        yield f"{count:,} more columns came close, and it may have understated them"
+
+
+def outlying_curvature(scores: Scores) -> Iterator[str]:
+    """A weakness of the fit to the response itself, where its curvature grows with the response."""
+    if scores.totals.variance > OUTLYING_CURVATURE * scores.winsorized().totals.variance:
+        yield "outlying rows make its coefficients and its share explained unsure"
 
 
 def _differ(rows: Likelihood, own_loss: float, noise: Noise) -> bool:

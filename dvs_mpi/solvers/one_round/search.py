@@ -11,16 +11,17 @@ from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers import sizes
 from dvs_mpi.solvers.noise.one_round import Noise, Rating
-from dvs_mpi.solvers.noise.outliers import HeavyTails
+from dvs_mpi.solvers.noise.outliers import HeavyTails, absorbed
 from dvs_mpi.solvers.numerics.diht import SurrogateFit, diht
-from dvs_mpi.solvers.numerics.linear import COLLINEAR
+from dvs_mpi.solvers.numerics.linear import COLLINEAR, invert
 from dvs_mpi.solvers.numerics.newton import minimise
 from dvs_mpi.solvers.numerics.subset import TIE, Subsets
 from dvs_mpi.solvers.one_round.confirming import confirmed_dispersion, confirmed_fit
 from dvs_mpi.solvers.one_round.diagnostics import (
     is_overdispersed,
-    more_rare_columns,
+    near_misses,
     near_separation,
+    outlying_curvature,
     weaknesses,
 )
 from dvs_mpi.solvers.one_round.hessian import HessianEstimate
@@ -42,22 +43,40 @@ def sweep(rows: Likelihood, scores: Scores, task: Task, report: Report) -> Solut
     """Choose a model from the pilot's `rows` and the round's `scores`."""
     heavy = HeavyTails.of(scores, task)
     if heavy is None:
-        return _Sweep(HessianEstimate(rows, scores), task, report).run()
-    estimate = HessianEstimate(restate(rows, heavy.outlying.winsorizing), scores.winsorized())
-    winsorized = _Sweep(estimate, heavy.winsorized_task, report)
+        plain = _Sweep(HessianEstimate(rows, scores), task, report)
+        found = plain.run()
+        if scores.outlying is None or not len(plain.absorbed(found.fit.model).columns):
+            return found
+        heavy = HeavyTails(scores, scores.outlying, task)
+    tamed = restate(rows, heavy.outlying.winsorizing), scores.winsorized()
+    winsorized = _Sweep(HessianEstimate(*tamed), heavy.winsorized_task, report)
     found = winsorized.run()
+    # A pilot that lacks strong columns sets limits so wide that outlying rows stay within them.
+    excess = winsorized.absorbed(found.fit.model)
+    if len(excess.columns):
+        winsorized = _Sweep(_with_offset(*tamed, excess), heavy.winsorized_task, report)
+        found = winsorized.run()
     # The columns are those of the winsorized response, and their fit is to the response itself.
     chosen, surrogate = found.fit.model, winsorized.surrogate_for(HessianEstimate(rows, scores))
     places = [surrogate.columns.tolist().index(j) for j in chosen.columns.tolist()]
     model, loss = confirmed_fit(surrogate, Model(np.array(places, np.intp), chosen.coef), task)
     dispersion = replace(winsorized.noise, totals=scores.totals).dispersion(loss)
     dispersion = confirmed_dispersion(surrogate, model, loss, dispersion, task)
-    account = heavy.account(chosen)
+    account = heavy.account(chosen, excess.columns)
     scale = found.search.penalty_scale * account.penalty_ratio
+    doubts = (*outlying_curvature(scores), *found.search.diagnostics)
     return Solution(
-        replace(found.search, penalty_scale=scale, winsorized=account),
+        replace(found.search, penalty_scale=scale, winsorized=account, diagnostics=doubts),
         replace(found.fit, model=surrogate.in_data(model), loss=loss, dispersion=dispersion),
     )
+
+
+def _with_offset(rows: Likelihood, scores: Scores, offset: Model) -> HessianEstimate:
+    """The same sums, read as those of rows whose linear predictor has this further offset."""
+    columns = union(scores.model.columns, offset.columns)
+    model = Model(columns, scores.model.on(columns).coef - offset.on(columns).coef)
+    response = replace(rows.response, offset=rows.table(offset.columns).eta(offset.coef))
+    return HessianEstimate(rows.with_response(response), replace(scores, model=model))
 
 
 class _Sweep:
@@ -106,7 +125,7 @@ class _Sweep:
             diagnostics=(
                 *weaknesses(rows, surrogate, best.model, rating, self.noise),
                 *near_separation(rows, chosen, self._task),
-                *more_rare_columns(rows, chosen, gains, self._task),
+                *near_misses(gains, self._task),
             ),
         )
         fit = Fit(
@@ -120,6 +139,13 @@ class _Sweep:
             overdispersed=is_overdispersed(rows, chosen, self.noise, best.loss),
         )
         return Solution(search, fit)
+
+    def absorbed(self, chosen: Model) -> Model:
+        """See `outliers.absorbed`."""
+        places = [self._columns.tolist().index(j) for j in chosen.columns.tolist()]
+        inverse = invert(self.surrogate.quadratic.hessian[np.ix_(places, places)])
+        noise = self._rating.noises[self._rating.best]
+        return absorbed(chosen, inverse, noise, self._estimate.scores, self._task)
 
     def _gains_beside(self, model: Model) -> Floats:
         """`Search.gains`, in units of the loss."""
@@ -279,7 +305,7 @@ class _Sweep:
 
 
 def _shares(costs: Floats, null_loss: float, promised: float, confirmed: float) -> Floats:
-    """`Search.shares`. No term explains more than the model, whose loss may be above its promise."""
+    """`Search.shares`. No term explains more than the model is confirmed to."""
     gained = null_loss - confirmed
     if gained <= 0:
         return np.zeros(len(costs))

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from dvs_mpi._util.arrays import NO_COLUMNS
+from dvs_mpi._util.arrays import NO_COLUMNS, Indices, without
 from dvs_mpi.model.inspection import Inspection
 from dvs_mpi.model.queries import Ask
 from dvs_mpi.model.score_pass import Scores
@@ -32,11 +32,12 @@ def refine(budget: Budget, scores: Scores, start: Model, task: Task, report: Rep
         # Beyond a parabola, the pilot's error alone can make heavy tails.
         return _refine_winsorized(budget, heavy, report, recheck=not task.family.quadratic)
     plain = search(budget, scores, start, task, report)
-    if not outliers.are_heavy(plain.fit.tails, task):
+    if not outliers.are_heavy(plain.fit.tails, task) and not len(_absorbing(plain, scores, task)):
         return plain
     if budget.left < RESCORING + FEWEST_TO_WINSORIZE:
         return plain.unfinished()
-    broad = outliers.broad_part(budget.ask, plain.fit.model, task, 2 * task.criterion.penalty)
+    least_rows = outliers.NARROW * task.criterion.penalty
+    broad = outliers.broad_part(budget.ask, plain.fit.model, task, least_rows)
     heavy = HeavyTails.of(rescored(budget.ask, broad, plain.fit.dispersion, task), task)
     return _refine_winsorized(budget, heavy, report, recheck=False) if heavy else plain
 
@@ -58,12 +59,23 @@ def _refine_winsorized(budget: Budget, heavy: HeavyTails, report: Report, rechec
     task, found = heavy.task, _winsorized_search(budget, heavy, report)
     has_moved = found.fit.model.support != heavy.scores.model.support
     if (has_moved or recheck) and budget.left >= RESCORING + FEWEST_TO_WINSORIZE:
-        scores = rescored(budget.ask, found.fit.model, found.fit.dispersion, task)
+        model, absorbing = found.fit.model, _absorbing(found, heavy.scores, heavy.winsorized_task)
+        model = model.on(without(model.columns, absorbing))
+        scores = rescored(budget.ask, model, found.fit.dispersion, task)
         still_heavy = HeavyTails.of(scores, task)
         if still_heavy is None:
             return search(budget, scores, scores.model, task, report)
         heavy, found = still_heavy, _winsorized_search(budget, still_heavy, report)
     return _as_observed(found, fit(budget, found.fit.model, task), heavy)
+
+
+def _absorbing(found: Refined, scores: Scores, task: Task) -> Indices:
+    """The members that hide outlying rows by fitting them."""
+    exact = found.fit
+    if not exact.dispersion > 0:
+        return NO_COLUMNS
+    inverse = exact.covariance / exact.dispersion
+    return outliers.absorbed(exact.model, inverse, exact.dispersion, scores, task).columns
 
 
 def _winsorized_search(budget: Budget, heavy: HeavyTails, report: Report) -> Refined:
