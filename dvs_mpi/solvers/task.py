@@ -102,7 +102,7 @@ def make_task(summary: DataSummary, settings: Settings, terms: Terms) -> Task:
     if not settings.as_published:
         criterion = replace(criterion, perfect=null.perfect_log_likelihood)
         if family.has_scale:
-            criterion = replace(criterion, dispersions=(resolution**2, math.inf))
+            criterion = criterion.with_scale(resolution)
     return Task(
         family=family,
         terms=terms,

@@ -19,7 +19,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from dvs_mpi.families import Family, Totals
+from dvs_mpi.families import Totals
 from dvs_mpi.families.base import likeliest_dispersion
 from dvs_mpi.solvers.noise.false_discovery import Schedule
 
@@ -37,6 +37,7 @@ class Criterion:
     further: float = 1.0  # the share of the penalty that each further degree of freedom pays
     schedule: Schedule | None = None  # for a false-discovery rate
     deviance_bias: float = 0.0  # the family's
+    fits_scale: bool = False  # the dispersion is a parameter of the likelihood, as a variance is
 
     @staticmethod
     def extended(count: float, n_columns: int, gamma: float) -> "Criterion":
@@ -54,6 +55,25 @@ class Criterion:
         penalty = float(schedule.total(1, 1))
         further = float(schedule.furthers[1] / schedule.firsts[1])
         return Criterion(count, penalty, further=further, schedule=schedule)
+
+    def with_scale(self, resolution: float) -> "Criterion":
+        """For a likelihood with a scale, where residuals below `resolution` are rounding."""
+        return replace(self, dispersions=(resolution**2, math.inf), fits_scale=True)
+
+    def resolving(self, resolution: float) -> "Criterion":
+        """With residuals as small as this told from rounding."""
+        if self.fits_scale and resolution**2 < self.dispersions[0]:
+            return self.with_scale(resolution)
+        return self
+
+    @property
+    def rounding(self) -> float:
+        """A loss that cannot be told from none, whatever the noise."""
+        return 0.5 * self.count * self.dispersions[0] if self.fits_scale else 0.0
+
+    def unit(self, noise: float) -> float:
+        """The loss that is one unit of log-likelihood, where scores have this noise."""
+        return noise if self.fits_scale else 1.0
 
     def effective_size(self, size: Any, degrees: Any) -> Any:
         """Of `size` terms with `degrees` degrees of freedom among them: numbers or arrays."""
@@ -115,10 +135,8 @@ class Criterion:
             for gained, size in zip(evidence, effective_sizes, strict=True)
         ]
 
-    def reported_dispersion(
-        self, family: Family, totals: Totals, n_coef: int, scale: float
-    ) -> float:
+    def reported_dispersion(self, totals: Totals, n_coef: int, scale: float) -> float:
         """For standard errors: Pearson's estimate, unless the family's own 1 holds."""
-        if family.has_scale or scale > 1:
+        if self.fits_scale or scale > 1:
             return totals.pearson / max(self.count - n_coef, 1)
         return 1.0

@@ -11,6 +11,7 @@ from dvs_mpi.solvers.one_round.hessian import Unmasking
 from dvs_mpi.solvers.task import Task
 
 MISMATCH = 3.0  # the pilot's column means are off by this many sampling variances, on average
+MISFIT = 3.0  # the pilot's mean loss on all rows, against that on its own
 # A column that may be a stand-in for a selected one must gain this many times its gradient's
 # posterior variance. Such columns are few, so this has no term in ln p.
 STAND_IN_PENALTY = 2.0
@@ -46,14 +47,34 @@ class Noise:
     def dispersion(self, loss: float) -> float:
         """The response's own noise, around a model with this summed loss."""
         totals, task = self.totals, self.task
-        left, least = self.unexplained(loss), task.criterion.dispersions[0]
-        if task.family.has_scale:
+        left, least = self._unexplained(loss), task.criterion.dispersions[0]
+        if task.criterion.fits_scale:
             return max(left, COLLINEAR * totals.score_noise, least)
         return max(least, min(left, totals.score_noise))
 
-    def unexplained(self, loss: float) -> float:
+    def excess(self, loss: float) -> float:
+        """How much of that dispersion the likelihood does not allow for, as a factor."""
+        dispersion = self.dispersion(loss)
+        return dispersion / self.task.criterion.unit(dispersion)
+
+    def refitted(self, loss: float) -> float:
+        """The dispersion if the loss were expanded about this model, which can only clear it."""
+        dispersion = self.dispersion(loss)
+        if self.task.family.quadratic:
+            return dispersion
+        if self.task.criterion.fits_scale:  # a Gamma score's noise grows with what the model lacks
+            return self.task.criterion.dispersion(loss)
+        return min(dispersion, self._unexplained(loss) + max(0.0, 1 - self.totals.score_noise))
+
+    def pilot_differs(self, count: float, own_loss: float) -> bool:
+        """Whether the pilot's `count` rows, which have this loss, are no sample of the others."""
+        misfit = self.totals.loss * count > MISFIT * own_loss * self.task.count
+        return self.mismatch > MISMATCH or misfit
+
+    def _unexplained(self, loss: float) -> float:
         """What a model leaves of the noise at the pilot, if it explains it as least squares do."""
-        if self.task.family.has_scale and self.totals.loss > 0:  # skewed noise falls in proportion
+        if self.task.criterion.fits_scale and self.totals.loss > 0:
+            # Skewed noise falls in proportion to the loss.
             own = likeliest_dispersion(2 * loss / self.task.count, self.task.family.deviance_bias)
             return max(self.totals.score_noise / self.totals.loss * loss, own)
         return self.totals.score_noise + 2 * (loss - self.totals.loss) / self.task.count
@@ -62,7 +83,7 @@ class Noise:
         """With the surrogate's error, which grows with the model's unanchored part."""
         unknown = self.other_share * unanchored if self.estimated else 0.0
         # A surrogate can overshoot below zero, which a residual sum of squares cannot.
-        loss = max(loss, 0.0) if self.task.family.has_scale else loss
+        loss = max(loss, 0.0) if self.task.criterion.fits_scale else loss
         return self.dispersion(loss + 0.5 * unknown) + unknown * self.error
 
     def rough(self, loss: float, effective_size: float) -> float:
@@ -72,9 +93,7 @@ class Noise:
             return (loss - self.totals.loss) / self._seen_dispersion(
                 loss
             ) + effective_size * penalty
-        if self.task.family.has_scale:
-            return self.task.criterion.value(loss, effective_size)
-        return self.task.criterion.value(loss, effective_size, self.dispersion(loss))
+        return self.task.criterion.value(loss, effective_size, self.excess(loss))
 
     def rough_penalty(self, loss: float) -> float:
         """What `rough` asks for a group's further degrees, in units of the loss."""
@@ -118,7 +137,7 @@ class Noise:
         gained = _evidence(listed, noises, unsure.tolist(), criterion.penalty)
         values = criterion.along(listed[0], gained, effective_sizes, 1.0)
         best = min(sizes, key=lambda size: task.rating(values[size], size))
-        scale = noises[best] / (self.dispersion(listed[best]) if task.family.has_scale else 1.0)
+        scale = noises[best] / criterion.unit(self.dispersion(listed[best]))
         values = criterion.along(listed[0], gained, effective_sizes, scale)
         return Rating(
             task, effective_sizes, losses, unanchored, unsure, noises, values, best, scale

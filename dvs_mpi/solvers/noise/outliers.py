@@ -85,15 +85,11 @@ def _penalty(tails: Tails, limits: Limits, task: Task) -> float:
 def task_within(tails: Tails, limits: Limits, task: Task) -> Task:
     """The task for the winsorized response, which is bounded but may still be skewed."""
     criterion, penalty = task.criterion, _penalty(tails, limits, task)
-    least, most = criterion.dispersions
-    if task.family.has_scale:  # a gross row also inflates what counts as rounding
-        least = min(least, max(1e-4 * (limits.high - limits.low), 1e-13 * tails.reach) ** 2)
-    criterion = replace(
-        criterion, penalty=max(criterion.penalty, penalty), dispersions=(least, most)
-    )
-    return replace(
-        task, criterion=criterion, least_loss=min(task.least_loss, 0.5 * task.count * least)
-    )
+    # A gross row also inflates what counts as rounding.
+    criterion = criterion.resolving(max(1e-4 * (limits.high - limits.low), 1e-13 * tails.reach))
+    criterion = replace(criterion, penalty=max(criterion.penalty, penalty))
+    least_loss = min(task.least_loss, 0.5 * task.count * criterion.dispersions[0])
+    return replace(task, criterion=criterion, least_loss=least_loss)
 
 
 @dataclass(frozen=True)

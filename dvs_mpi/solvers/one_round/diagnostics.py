@@ -6,22 +6,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats
-from dvs_mpi.model.evaluation import Evaluation
 from dvs_mpi.model.likelihood import Likelihood, gram
-from dvs_mpi.model.queries import answer_locally
 from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.terms import Model, stored
-from dvs_mpi.solvers.noise.one_round import MISMATCH, Noise, Rating
+from dvs_mpi.solvers.noise.one_round import Noise, Rating
 from dvs_mpi.solvers.numerics.linear import invert
 from dvs_mpi.solvers.one_round.pilot import informative
 from dvs_mpi.solvers.one_round.surrogate import WorkingSurrogate
 from dvs_mpi.solvers.task import Task
 
 # Together, these limits flag about nine in ten inexact answers, and one in ten exact ones.
-MISFIT = 3.0  # the pilot's mean loss on all rows, against that on its own
 INFLATION = 3.0  # the noise with the surrogate's error, against the response's own
 DISPERSION = 2.5
-OVERDISPERSED = 1.5
 BULK = 2.0  # the variance of the unselected columns' gradients, against the predicted one
 NEARLY_SEPARATED = 1e3  # a coefficient's variance, against that if all rows had equal curvature
 # Shares of the penalty. The first of each pair is in the noise as the criterion has it. The second
@@ -36,19 +32,6 @@ NEAR_MISSES = 3.0  # times their number by chance; text has 4 to 12 times as man
 OUTLYING_CURVATURE = 1.05  # all rows', against that of the winsorized response
 
 
-def is_overdispersed(rows: Likelihood, chosen: Model, noise: Noise, loss: float) -> bool:
-    """The pilot's error also shows as excess variance, so its rows must confirm it at the fit."""
-    if noise.task.family.has_scale or noise.dispersion(loss) < OVERDISPERSED:
-        return False
-    (own,) = answer_locally(Evaluation((chosen,), (False,)), rows)
-    confirmed = own.totals.pearson > OVERDISPERSED * rows.count
-    return (
-        confirmed
-        and noise.task.family.overdispersion(own.totals) > 1
-        and not _differ(rows, own.totals.loss, noise)
-    )
-
-
 def weaknesses(
     rows: Likelihood, surrogate: WorkingSurrogate, model: Model, rating: Rating, noise: Noise
 ) -> Iterator[str]:
@@ -61,21 +44,16 @@ def weaknesses(
     own = surrogate.table.loss(surrogate.pilot) + rows.count / task.count * task.least_loss
     if not informative(rows):
         yield f"{sample} say nothing about the response"
-    elif _differ(rows, own, noise):
+    elif noise.pilot_differs(rows.count, own):
         yield f"{sample} differ from the other rows"
     if total > INFLATION * dispersion or rating.losses[best] < -penalty * total:
         yield f"{sample} are too few for so many effects"
     if noise.bulk > BULK:
         yield "many columns that were left out still go with the response"
-    if not task.family.has_scale and dispersion > DISPERSION:
+    if noise.excess(rating.losses[best]) > DISPERSION:
         yield "the response varies much more than the selected columns account for"
 
-    # Expanded about the model itself, a binomial loss would show the next column more clearly too.
-    if not task.family.has_scale:
-        clearer = noise.unexplained(rating.losses[best]) + max(0.0, 1 - noise.totals.score_noise)
-        dispersion = min(dispersion, clearer)
-    elif not task.family.quadratic:  # so would a Gamma loss, whose noise grows with what it lacks
-        dispersion = task.criterion.dispersion(rating.losses[best])
+    dispersion = noise.refitted(rating.losses[best])
     step = slice(best, best + 2)
     gain = (
         -np.diff(rating.losses[step]).sum()
@@ -132,9 +110,3 @@ def outlying_curvature(scores: Scores) -> Iterator[str]:
     """A weakness of the fit to the response itself, where its curvature grows with the response."""
     if scores.totals.variance > OUTLYING_CURVATURE * scores.winsorized().totals.variance:
         yield "outlying rows make its coefficients and its share explained unsure"
-
-
-def _differ(rows: Likelihood, own_loss: float, noise: Noise) -> bool:
-    """Whether the pilot's rows are no sample of the others."""
-    misfit = noise.totals.loss * rows.count > MISFIT * own_loss * noise.task.count
-    return noise.mismatch > MISMATCH or misfit

@@ -258,7 +258,7 @@ def _refit(table: Table, start: Model, task: Task) -> tuple[Model, float]:
         prior = PRIOR_INFORMATION * gram(table.x, table.weights / table.weights.sum())
         centre = task.null_model.on(start.columns).coef
         guarded = WithQuadratic(table, prior, np.zeros_like(centre), centre)
-        noise = min(task.criterion.noise(table.loss(start.coef)), 1) if task.family.has_scale else 1
+        noise = min(task.criterion.noise(table.loss(start.coef)), 1)
         coef = minimise(guarded, start.coef, REFIT_TOLERANCE * noise)[0]
     return Model(start.columns, coef), table.loss(coef)
 
@@ -266,9 +266,12 @@ def _refit(table: Table, start: Model, task: Task) -> tuple[Model, float]:
 def _local_criterion(count: float, task: Task) -> Criterion:
     """For the pilot's rows: strict about p, and with any dispersion that the family can have."""
     penalty = 0.5 * math.log(max(count, 1.0)) + math.log(task.terms.n_columns)
-    dispersions = task.criterion.dispersions[0], task.family.dispersion_range[1]
-    criterion = Criterion.with_penalty(count, penalty)
-    return replace(criterion, dispersions=dispersions, deviance_bias=task.family.deviance_bias)
+    return replace(
+        Criterion.with_penalty(count, penalty),
+        dispersions=(task.criterion.dispersions[0], task.family.dispersion_range[1]),
+        deviance_bias=task.criterion.deviance_bias,
+        fits_scale=task.criterion.fits_scale,
+    )
 
 
 def _ceiling(rows: Likelihood, model: Model, task: Task) -> float:

@@ -10,6 +10,7 @@ from dvs_mpi.model.local import restate
 from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers import sizes
+from dvs_mpi.solvers.noise import overdispersion
 from dvs_mpi.solvers.noise.one_round import Noise, Rating
 from dvs_mpi.solvers.noise.outliers import HeavyTails, absorbed
 from dvs_mpi.solvers.numerics.diht import SurrogateFit, diht
@@ -18,7 +19,6 @@ from dvs_mpi.solvers.numerics.newton import minimise
 from dvs_mpi.solvers.numerics.subset import TIE, Subsets
 from dvs_mpi.solvers.one_round.confirming import confirmed_dispersion, confirmed_fit
 from dvs_mpi.solvers.one_round.diagnostics import (
-    is_overdispersed,
     near_misses,
     near_separation,
     outlying_curvature,
@@ -136,7 +136,7 @@ class _Sweep:
                 surrogate, model, loss, self.noise.dispersion(loss), self._task
             ),
             pearson=totals.pearson - 2 * (totals.loss - best.loss),
-            overdispersed=is_overdispersed(rows, chosen, self.noise, best.loss),
+            overdispersed=overdispersion.in_one_round(rows, chosen, self.noise, best.loss),
         )
         return Solution(search, fit)
 

@@ -50,10 +50,8 @@ class WorkingSurrogate:
             self.pilot,
             self.pilot_loss - self._own_loss,
         )
-        self.unit, self.tolerance = 1.0, TOLERANCE
-        if task.family.has_scale:
-            self.unit = scores.totals.score_noise
-            self.tolerance = TOLERANCE * self.unit + task.least_loss
+        self.unit = task.criterion.unit(scores.totals.score_noise)
+        self.tolerance = TOLERANCE * self.unit + task.criterion.rounding
 
         self._at_pilot = hessian = self._own_hessian + self.others.matrix
         self._n_anchors = first = len(scores.anchors)

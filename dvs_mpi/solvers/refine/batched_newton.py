@@ -13,6 +13,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi.model.terms import Model
+from dvs_mpi.solvers.noise import overdispersion
 from dvs_mpi.solvers.numerics.linear import solve
 from dvs_mpi.solvers.numerics.newton import ROUNDING
 from dvs_mpi.solvers.refine.expansion import Expansion
@@ -31,9 +32,7 @@ STEP_CUT = 0.25  # rounds are dear, so a failed step is cut hard
 SLOW_FALL = 0.02
 STEADY = 0.4
 STRETCH = 3.0
-UNFINISHED = 0.02  # of a fit's loss: what its next step would still gain
 WILD_MARGIN = 1e-9  # of the null model's loss, for rounding
-SURE_MULTIPLE = 2.0  # a model that wins at this many times its own penalty is not noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +168,8 @@ class BatchedNewton:
                     self.by_size[self.size(each)] = each
         self.by_size = dict(sorted(self.by_size.items()))
         if self.overdispersion > 1:
-            self._lower_overdispersion()
+            path = [(each.at.model, each.at.totals) for each in self.by_size.values()]
+            self.overdispersion = overdispersion.lowered(self.overdispersion, path, self.task)
         self.choose(self.task)
         if self.overdispersion > 1:
             own = self.task.family.overdispersion(self.best.at.totals)
@@ -185,22 +185,6 @@ class BatchedNewton:
         return self.task.rating(self.criterion(candidate, optimism), self.size(candidate))
 
     def _may_lower_overdispersion(self, candidate: Candidate) -> bool:
-        """What looks like overdispersion may be signal that an unfinished fit has yet to reach."""
-        leads = self.by_size[self.size(candidate)] is candidate
-        return self.overdispersion > 1 and leads and candidate.gain > UNFINISHED * candidate.loss
-
-    def _lower_overdispersion(self) -> None:
-        """Overdispersion is measured on models that surely hold no noise, and never rises.
-
-        Such a model beats every smaller one even at a multiple of the penalty.
-        """
-        smaller: list[tuple[float, float]] = []  # effective sizes, with losses
-        for size, each in self.by_size.items():
-            if size > self.task.largest_choice:
-                break
-            own = self.task.family.overdispersion(each.at.totals)
-            penalty = SURE_MULTIPLE * self.task.criterion.penalty_at(each.loss, own)
-            effective_size = self.task.effective_size(each.at.model)
-            if all(each.loss + penalty * (effective_size - k) < loss for k, loss in smaller):
-                self.overdispersion = min(self.overdispersion, own)
-            smaller.append((effective_size, each.loss))
+        if self.by_size[self.size(candidate)] is not candidate:
+            return False
+        return overdispersion.may_fall(self.overdispersion, candidate.loss, candidate.gain)

@@ -163,9 +163,7 @@ class FinalFit:
         fits, task, best = self._fits, self._task, self._fits.best
         width = len(best.at.model.columns)
         separating = separating_columns(best.at, self._at_null)
-        dispersion = task.criterion.reported_dispersion(
-            task.family, best.at.totals, width, fits.overdispersion
-        )
+        dispersion = task.criterion.reported_dispersion(best.at.totals, width, fits.overdispersion)
         unscaled, sandwich = inverse, None
         if seen and seen.information is not None:
             unscaled = invert(seen.information)

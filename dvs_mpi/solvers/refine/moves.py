@@ -17,6 +17,7 @@ from dvs_mpi.model.groups import Groups
 from dvs_mpi.model.terms import Model
 from dvs_mpi.settings import DEFAULT_MAX_K
 from dvs_mpi.solvers import sizes
+from dvs_mpi.solvers.noise.overdispersion import has_fallen, may_hide_columns
 from dvs_mpi.solvers.numerics.linear import invert, removal_costs, solve
 from dvs_mpi.solvers.numerics.quadratic import Quadratic
 from dvs_mpi.solvers.numerics.subset import Subsets
@@ -36,8 +37,6 @@ LIKELY_GAIN = 1.5  # what an unfinished fit usually has left, in its next step's
 MOST_COMBINED = 8  # more moves at once seldom all still win
 LEAP = 10  # columns added at once, after which a model's neighbours in size can wait
 NEAR = 3.0  # a parabola from within this of the optimum, in units of the noise, is sound
-MILD_OVERDISPERSION = 2.0  # up to here, the sizes next to the best cover what it would hide
-OVERDISPERSION_CHANGE = 0.9  # a smaller fall does not call for another cycle
 TRUSTED_ERROR = 0.5  # of the penalty; the moves that are tried have about this margin
 
 
@@ -146,11 +145,8 @@ class Moves:
         return self._chose(best) and error < TRUSTED_ERROR * self._penalty
 
     def are_outdated(self, overdispersion: float) -> bool:
-        """Whether the overdispersion has since fallen so far that larger models may now win."""
-        return (
-            self._overdispersion > MILD_OVERDISPERSION
-            and overdispersion < OVERDISPERSION_CHANGE * self._overdispersion
-        )
+        """Whether larger models may win at this overdispersion than at the search's."""
+        return has_fallen(self._overdispersion, overdispersion)
 
     def trials(self, tried: set[frozenset[int]], fixed_k: int | None) -> Iterator[Trial]:
         """For each new support, the parabola's minimum and, if that can be wild, a tame start.
@@ -190,7 +186,7 @@ class Moves:
         """The places of each model to try, with the parabola's minimiser if that is at hand."""
         best = self._best_size
         largest_hope = max(best, self._base_size) + sizes.NEIGHBOURS
-        if self._overdispersion > MILD_OVERDISPERSION:  # a larger model may explain it
+        if may_hide_columns(self._overdispersion):
             largest_hope = max(largest_hope, DEFAULT_MAX_K)
         wanted = {size for size in self.path if size <= largest_hope} | {fixed_k or 0}
         if best > max(SMALL_MODEL, self._n_fixed + self._base_size + LEAP):
