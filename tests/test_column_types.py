@@ -4,7 +4,7 @@ import datetime
 import doctest
 import inspect
 from decimal import Decimal
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -125,16 +125,18 @@ def table_with(column):
     )
 
 
+# The pilot's Lasso would take a third of each run, and these few columns need none.
+fit = partial(screen, lasso_lambda=1e6)
 USES = {
-    "predictor": lambda z, **more: screen(table_with(z), Y, keep=["z"], refine=True, **more),
-    "covariate": lambda z, **more: screen(X, Y, covariates={"z": z}, refine=True, **more),
-    "site": lambda z, **more: screen(X, Y, site=z, refine=True, **more),
-    "named site": lambda z, **more: screen(table_with(z), Y, site="z", refine=True, **more),
-    "class": lambda z, **more: screen(X, z, "binomial", k=1, event=first_label(z), **more),
-    "response": lambda z, **more: screen(X, z, k=1, refine=True, **more),
-    "weights": lambda z, **more: screen(X, Y, weights=z, refine=True, **more),
-    "offset": lambda z, **more: screen(X, Y, offset=z, refine=True, **more),
-    "status": lambda z, **more: screen(X, np.exp(-Y), "cox", status=z, k=1, **more),
+    "predictor": lambda z, **more: fit(table_with(z), Y, keep=["z"], refine=True, **more),
+    "covariate": lambda z, **more: fit(X, Y, covariates={"z": z}, refine=True, **more),
+    "site": lambda z, **more: fit(X, Y, site=z, refine=True, **more),
+    "named site": lambda z, **more: fit(table_with(z), Y, site="z", refine=True, **more),
+    "class": lambda z, **more: fit(X, z, "binomial", k=1, event=first_label(z), **more),
+    "response": lambda z, **more: fit(X, z, k=1, refine=True, **more),
+    "weights": lambda z, **more: fit(X, Y, weights=z, refine=True, **more),
+    "offset": lambda z, **more: fit(X, Y, offset=z, refine=True, **more),
+    "status": lambda z, **more: fit(X, np.exp(-Y), "cox", status=z, k=1, **more),
 }
 
 

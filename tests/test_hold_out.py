@@ -3,7 +3,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import FAMILIES, make_data, reference_fit, run_cli
+from helpers import FAMILIES, make_data, reference_fit, run_on_ranks
 from sklearn.metrics import d2_tweedie_score, r2_score, roc_auc_score
 
 import dvs_mpi
@@ -152,7 +152,7 @@ def test_ranks_do_not_change_the_split(tmp_path):
         "--out",
         tmp_path / "r.json",
     )
-    done = run_cli("screen", tmp_path / "d.npz", *words, ranks=3)
+    done = run_on_ranks("screen", tmp_path / "d.npz", *words, ranks=3)
     ours, alone = Result.load(tmp_path / "r.json"), dvs_mpi.screen(x, y, "binomial", hold_out=0.3)
     np.testing.assert_allclose(ours.intervals, alone.intervals, rtol=1e-6)
     assert "p-value" in done.stdout and f"AUC {ours.held_out_auc:.3f} on 270" in done.stdout

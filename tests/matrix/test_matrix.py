@@ -79,15 +79,18 @@ def test_only_matrices_of_the_same_height_stand_side_by_side():
         side_by_side(as_matrix(X), as_matrix(X[1:]))
 
 
-@pytest.mark.parametrize("form", ["uint8", "float32", "sparse"])
-@pytest.mark.parametrize("setting", [{}, {"refine": True}, {"as_published": True}])
-def test_screening_makes_no_whole_copy_of_a_shard(form, setting):
+@pytest.fixture(scope="module", params=["uint8", "float32", "sparse"])
+def wide_shard(request):
     rng = np.random.default_rng(0)
     x = (rng.integers(0, 50, (1500, 8000), dtype=np.uint8) == 0).astype(np.uint8)
     y = 5.0 * x[:, 3] + rng.normal(size=1500)
-    x = sparse.csr_array(x) if form == "sparse" else x.astype(form)
+    return sparse.csr_array(x) if request.param == "sparse" else x.astype(request.param), y
+
+
+@pytest.mark.parametrize("setting", [{}, {"refine": True}, {"as_published": True}])
+def test_screening_makes_no_whole_copy_of_a_shard(wide_shard, setting):
     tracemalloc.start()
-    result = dvs_mpi.screen(x, y, max_k=3, **setting)
+    result = dvs_mpi.screen(*wide_shard, max_k=3, **setting)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert result.support.tolist() == [3]
