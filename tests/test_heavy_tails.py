@@ -194,3 +194,13 @@ def test_a_factor_is_not_selected_for_a_level_that_fits_one_outlying_row(noise, 
     result = dvs_mpi.screen(table, y, shards=10, refine=refine)
     assert result.support.tolist() == [*range(30), 31]
     assert result.turned_away == (30,)
+
+
+@pytest.mark.parametrize("refine", [False, True])
+def test_a_very_skewed_response_keeps_the_effects_that_its_ranks_show(refine):
+    rng = np.random.default_rng(3)
+    x, errors = rng.standard_normal((2000, 600)), NOISES["costs"](rng, 2000)
+    y = x[:, :4].sum(axis=1) * 0.075 + errors / errors.std()
+    assert all(stats.spearmanr(x[:, j], y).pvalue < 1e-20 for j in range(4))
+    result = dvs_mpi.screen(x, y, shards=4, refine=refine)
+    assert result.support.tolist() == [0, 1, 2, 3] and result.penalty_scale < 1.3

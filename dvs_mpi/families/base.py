@@ -17,6 +17,7 @@ from dvs_mpi.families.values import Origin, as_numbers
 SMALLEST_VARIANCE = 1e-100  # keeps Pearson's statistic finite where a fitted mean underflows
 # Residuals below this share of the response's range, or of its size, are rounding.
 PERFECT_FIT = (1e-9, 1e-14)
+LARGE_DEVIANCE = 1.25  # a smaller mean deviance is at most a sixth above the Gamma dispersion
 
 
 @dataclass(frozen=True)
@@ -94,13 +95,11 @@ class Totals:
         return self.squared_residuals / self.variance if self.variance > 0 else 1.0
 
 
-def likeliest_dispersion(mean_deviance: float, bias: float) -> float:
-    """The maximum-likelihood estimate, given a family's `deviance_bias`.
-
-    For the Gamma family this is McCullagh and Nelder's approximation, which is at most 7% too low.
-    """
-    excess = bias * max(mean_deviance, 0.0)
-    return mean_deviance * ((1 + excess) / (1 + 2 * excess))
+def likeliest_dispersion(mean_deviance: float, slope: float) -> float:
+    """About the maximum-likelihood estimate, given a family's `dispersion_slope`."""
+    if slope == 1 or mean_deviance <= LARGE_DEVIANCE:
+        return mean_deviance
+    return LARGE_DEVIANCE + slope * (mean_deviance - LARGE_DEVIANCE)
 
 
 class Family(ABC):
@@ -114,8 +113,8 @@ class Family(ABC):
     # likelihood. There is no default, since a wrong range silently gives every column
     # the wrong penalty.
     dispersion_range: ClassVar[tuple[float, float]]
-    # At a small dispersion d, the mean deviance is d + this * d^2.
-    deviance_bias: ClassVar[float] = 0.0
+    # Beyond `LARGE_DEVIANCE`, how fast the likeliest dispersion grows with the mean deviance.
+    dispersion_slope: ClassVar[float] = 1.0
     mean_range: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
     quadratic: ClassVar[bool] = False  # the loss is its own second-order expansion
     labelled: ClassVar[bool] = False  # the response names classes, and `event` picks one

@@ -15,13 +15,12 @@ SMALLEST_RATIO = 1e-12  # of a winsorized response to its mean
 # The likelihood takes its dispersion from the deviance, but scores vary by Pearson's. A column's
 # penalty absorbs an excess up to this factor.
 LONG_TAIL = 1.15
-CHANCE_Z = 2.0  # standard errors of Pearson's statistic, which a large dispersion makes noisy
 
 
 class Gamma(Family):
     name = "gamma"
     dispersion_range = (0.0, math.inf)
-    deviance_bias = 1 / 6
+    dispersion_slope = 0.58  # right within 5% for dispersions from 2 to 20
     mean_range = (0.0, math.inf)
     expected_errors = True
 
@@ -72,9 +71,9 @@ class Gamma(Family):
         if not totals.loss > 0:
             return 1.0
         count = totals.variance  # the rows' ratios to their means average 1 at a fit
-        own = likeliest_dispersion(2 * totals.loss / count, self.deviance_bias)
-        ratio, chance = totals.pearson / (count * own), math.sqrt((2 + 6 * own) / count)
-        return ratio if ratio > max(LONG_TAIL, 1 + CHANCE_Z * chance) else 1.0
+        own = likeliest_dispersion(2 * totals.loss / count, self.dispersion_slope)
+        ratio = totals.pearson / (count * own)
+        return ratio if ratio > LONG_TAIL else 1.0
 
     def checked(self, values: np.ndarray, offset: Floats | None, origin: Origin) -> np.ndarray:
         amounts = super().checked(values, offset, origin)

@@ -81,6 +81,9 @@ class Tails:
         kurtosis = self._mean(((self.values - self.centre) / self.spread) ** 4)
         return kurtosis > 3 + EXCESS_KURTOSIS + 4 * math.sqrt(24 / count)
 
+    def share_beyond(self, limits: "Limits") -> float:
+        return self._mean((self.values < limits.low) | (self.values > limits.high))
+
     def variance_factor(self, low: float, high: float, evidence: float) -> float:
         """How much larger than its variance implies a sum of a few clipped residuals can be.
 

@@ -98,7 +98,7 @@ def make_task(summary: DataSummary, settings: Settings, terms: Terms) -> Task:
     if settings.fdr is not None:
         schedule = Schedule.of(settings.fdr, terms.free_widths, evidence - n_fixed, room)
         criterion = Criterion.scheduled(evidence, schedule)
-    criterion = replace(criterion, count=summary.count, deviance_bias=family.deviance_bias)
+    criterion = replace(criterion, count=summary.count, dispersion_slope=family.dispersion_slope)
     if not settings.as_published:
         criterion = replace(criterion, perfect=null.perfect_log_likelihood)
         if family.has_scale:

@@ -155,12 +155,14 @@ def test_a_single_index_prediction_takes_no_offset():
         result.predict(x, offset=np.ones(100))
 
 
-@pytest.mark.parametrize("shape", [0.05, 0.3, 1, 50])
+@pytest.mark.parametrize("shape", [0.05, 0.2, 0.5, 50])
 def test_the_gamma_dispersion_is_near_the_likeliest(shape):
     y = np.random.default_rng(0).gamma(shape, size=2000)
     ratio = y / y.mean()
-    found = likeliest_dispersion(2 * np.mean(ratio - 1 - np.log(ratio)), 1 / 6)
-    assert found == pytest.approx(1 / stats.gamma.fit(y, floc=0)[0], rel=0.07)
+    found = likeliest_dispersion(
+        2 * np.mean(ratio - 1 - np.log(ratio)), FAMILIES["gamma"].dispersion_slope
+    )
+    assert found == pytest.approx(1 / stats.gamma.fit(y, floc=0)[0], rel=0.05)
 
 
 def test_a_gamma_response_with_a_large_dispersion_keeps_its_power():

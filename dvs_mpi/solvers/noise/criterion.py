@@ -20,7 +20,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dvs_mpi.families import Totals
-from dvs_mpi.families.base import likeliest_dispersion
+from dvs_mpi.families.base import LARGE_DEVIANCE, likeliest_dispersion
 from dvs_mpi.solvers.noise.false_discovery import Schedule
 
 LEAST_FURTHER = 2.0  # chance gains half a unit for each degree of freedom, give or take 0.7
@@ -36,7 +36,7 @@ class Criterion:
     perfect: float = 0.0  # the log-likelihood of a loss of zero, at a dispersion of 1
     further: float = 1.0  # the share of the penalty that each further degree of freedom pays
     schedule: Schedule | None = None  # for a false-discovery rate
-    deviance_bias: float = 0.0  # the family's
+    dispersion_slope: float = 1.0  # the family's
     fits_scale: bool = False  # the dispersion is a parameter of the likelihood, as a variance is
 
     @staticmethod
@@ -96,16 +96,16 @@ class Criterion:
 
     def dispersion(self, loss: float) -> float:
         """The one that fits a model with this loss best."""
-        best = likeliest_dispersion(2 * loss / self.count, self.deviance_bias)
+        best = likeliest_dispersion(2 * loss / self.count, self.dispersion_slope)
         return min(max(best, self.dispersions[0]), self.dispersions[1])
 
     def misfit(self, loss: float) -> float:
         """The negative log-likelihood. A loss below the least dispersion's counts as that."""
-        if self.dispersions[0] < 1:  # its slope in the loss is 1 over the dispersion
-            deviance = max(2 * loss / self.count, self.dispersions[0])
-            logs = math.log(deviance) + math.log1p(self.deviance_bias * deviance)
-            return 0.5 * self.count * (1 + logs) - self.perfect
         dispersion = self.dispersion(loss)
+        if self.dispersions[0] < 1:  # the slope in the loss is 1 over the dispersion
+            beyond = math.log(max(dispersion / LARGE_DEVIANCE, 1.0))
+            logs = math.log(dispersion) + (1 / self.dispersion_slope - 1) * beyond
+            return 0.5 * self.count * (1 + logs) - self.perfect
         return loss / dispersion + 0.5 * self.count * math.log(dispersion) - self.perfect
 
     def total_penalty(self, effective_size: float, scale: float) -> float:

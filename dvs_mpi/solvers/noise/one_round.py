@@ -75,7 +75,9 @@ class Noise:
         """What a model leaves of the noise at the pilot, if it explains it as least squares do."""
         if self.task.criterion.fits_scale and self.totals.loss > 0:
             # Skewed noise falls in proportion to the loss.
-            own = likeliest_dispersion(2 * loss / self.task.count, self.task.family.deviance_bias)
+            own = likeliest_dispersion(
+                2 * loss / self.task.count, self.task.family.dispersion_slope
+            )
             return max(self.totals.score_noise / self.totals.loss * loss, own)
         return self.totals.score_noise + 2 * (loss - self.totals.loss) / self.task.count
 

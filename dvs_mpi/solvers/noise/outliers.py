@@ -22,6 +22,10 @@ from dvs_mpi.solvers.solution import Winsorized
 from dvs_mpi.solvers.task import Task
 
 LIMITS = (4.0, 3.5, 3.0, 2.5)  # spreads; at the last, three rows do not yet pay for a column
+# A response like medical costs is still skewed at those limits. Narrower ones bring it nearer to
+# its ranks, as long as they change only a small share of the rows.
+NARROW_LIMITS = (2.0, 1.5, 1.0, 0.7, 0.5)
+MOST_CHANGED = 0.1
 # With more of the information beyond the limits, it is the model that is off and not a few rows,
 # and a winsorized response would only confirm that model.
 MOST_OUTSIDE = 0.25
@@ -64,13 +68,17 @@ def limits_at(width: float, tails: Tails, task: Task) -> Limits:
     return Limits(tails.centre - width * spread, tails.centre + width * spread)
 
 
-def limits_for(tails: Tails, task: Task, sample: bool = False) -> Limits:
+def limits_for(tails: Tails, task: Task, sample: bool = False, narrow: bool = False) -> Limits:
     """The widest that cost nothing: where outlying rows are very few, meeting them is evidence.
 
-    The `sample` of a pilot may have missed some, so its limits are narrower.
+    The `sample` of a pilot may have missed some, so its limits are narrower. With `narrow`, the
+    `NARROW_LIMITS` are tried too.
     """
-    for width in LIMITS[1:] if sample else LIMITS:
-        limits = limits_at(width, tails, task)
+    choices = [limits_at(width, tails, task) for width in (LIMITS[1:] if sample else LIMITS)]
+    if narrow:
+        further = (limits_at(width, tails, task) for width in NARROW_LIMITS)
+        choices += [each for each in further if tails.share_beyond(each) <= MOST_CHANGED]
+    for limits in choices:
         if not are_heavy(tails, task) or _penalty(tails, limits, task) <= task.criterion.penalty:
             break
     return limits

@@ -97,7 +97,7 @@ def fit_pilot(
             )
             count = min(MOST_EXTRA_ANCHORS, int((enough_rows / rows.count) ** 2) - 1)
             extra_anchors = union(extra_anchors, largest(gains, count))
-    query = ScorePass(model, model.columns, limits=_limits(rows, model, task))
+    query = ScorePass(model, model.columns, limits=_limits(rows, model, task, only_round))
     if rows.n_sites > 1:
         model = _with_all_sites(rows, model, task)
         query = replace(query, n_sites=rows.n_sites)
@@ -145,12 +145,14 @@ def _robust_fit(rows: Likelihood, model: Model, task: Task) -> tuple[Model, Like
     return model, winsorized, tails
 
 
-def _limits(rows: Likelihood, model: Model, task: Task) -> Limits | None:
+def _limits(rows: Likelihood, model: Model, task: Task, only_round: bool) -> Limits | None:
     if not task.family.has_outliers or not rows.count:
         return None
     table = rows.table(model.columns)
     residuals = task.family.residuals(table.response, table.eta(model.coef))
-    return outliers.limits_for(Tails.of(residuals, table.weights), task, sample=True)
+    return outliers.limits_for(
+        Tails.of(residuals, table.weights), task, sample=True, narrow=only_round
+    )
 
 
 def _with_all_sites(rows: Likelihood, model: Model, task: Task) -> Model:
@@ -269,7 +271,7 @@ def _local_criterion(count: float, task: Task) -> Criterion:
     return replace(
         Criterion.with_penalty(count, penalty),
         dispersions=(task.criterion.dispersions[0], task.family.dispersion_range[1]),
-        deviance_bias=task.criterion.deviance_bias,
+        dispersion_slope=task.criterion.dispersion_slope,
         fits_scale=task.criterion.fits_scale,
     )
 

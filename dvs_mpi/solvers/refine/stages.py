@@ -19,10 +19,35 @@ from dvs_mpi.solvers.task import Task
 
 RESCORING = 3  # rounds: for the members' reach, the residuals' tails, and the scores
 FEWEST_TO_WINSORIZE = 3  # rounds: a search's first two, and one for the response as it is
+COSTLY_SKEW = 1.1  # times the usual penalty; less is not worth another search
 
 
 def refine(budget: Budget, scores: Scores, start: Model, task: Task, report: Report) -> Refined:
     """Improve on `start`. `scores` are of the pilot.
+
+    Narrow limits pull the response toward the model that they are set about. So they come last,
+    and only where the skew that is left has raised the penalty.
+    """
+    found = _within_wide_limits(budget, scores, start, task, report)
+    wide = found.search.winsorized
+    if wide is None or wide.penalty_ratio < COSTLY_SKEW:
+        return found
+    if budget.left < RESCORING + FEWEST_TO_WINSORIZE:
+        return found
+    dispersion = found.fit.dispersion / wide.inflation
+    heavy = HeavyTails.of(rescored(budget.ask, wide.model, dispersion, task, narrow=True), task)
+    if heavy is None:
+        return found
+    again = _winsorized_search(budget, heavy, report)
+    if not again.search.finished:
+        return found
+    return _as_observed(again, fit(budget, again.fit.model, task), heavy)
+
+
+def _within_wide_limits(
+    budget: Budget, scores: Scores, start: Model, task: Task, report: Report
+) -> Refined:
+    """A search on the response itself or, if its tails are heavy, on a winsorized one.
 
     A model that lacks some columns leaves heavy tails too. So those at the pilot count only if
     they already sway the scores, and those at the end always do.
@@ -42,10 +67,10 @@ def refine(budget: Budget, scores: Scores, start: Model, task: Task, report: Rep
     return _refine_winsorized(budget, heavy, report, recheck=False) if heavy else plain
 
 
-def rescored(ask: Ask, model: Model, dispersion: float, task: Task) -> Scores:
+def rescored(ask: Ask, model: Model, dispersion: float, task: Task, narrow: bool = False) -> Scores:
     """All columns' scores at the model, with limits for winsorizing from its own residuals."""
     tails = ask(Inspection(model, NO_COLUMNS, math.sqrt(dispersion) or 1.0)).tails
-    limits = None if tails is None else outliers.limits_for(tails, task)
+    limits = None if tails is None else outliers.limits_for(tails, task, narrow=narrow)
     return ask(replace(score_pass(model, task), limits=limits))
 
 
