@@ -41,6 +41,11 @@ class Scores:
     probed: Floats | None = None  # the Hessian times the probe
     site_squares: Floats | None = None  # each site's part of the diagonal
 
+    def with_anchors(self, columns: Indices) -> "Scores":
+        """As if the pass had had only those anchors that are among these columns."""
+        used = np.isin(self.anchors, columns)
+        return replace(self, anchors=self.anchors[used], hessian_rows=self.hessian_rows[used])
+
     def winsorized(self) -> "Scores":
         assert self.outlying is not None
         totals, gradient = self.outlying.totals, self.outlying.gradient

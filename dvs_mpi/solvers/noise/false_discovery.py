@@ -22,6 +22,9 @@ from dvs_mpi._util.arrays import Floats, Indices
 
 MOST_USED = 0.99  # of the rows' degrees of freedom: this keeps the correction finite
 BARTLETT_SHIFT = 1.0  # with this many rows fewer, one column's test is the t test to three digits
+# A true term that only just passes has fitted noise too. Hard thresholding at z = 3 uses this many
+# further degrees of freedom for each effect that it finds, where the effects are at z = 3 to 3.5.
+SEARCH_DEGREES = 1.5
 GRID = 40  # p-values at which the further degrees' penalty is solved for; it changes slowly
 BISECTIONS = 30
 MOST_FURTHER = 5.0  # bounds a further degree's penalty, which grows as ln ln(1 / p-value)
@@ -62,7 +65,8 @@ class Schedule:
         holders = (degrees - size) / self.most_further
         plain = firsts + self.most_further * _summed(self.furthers, holders)
         # A share `rate` of the terms is false, and each has fitted twice its penalty in noise.
-        used = np.clip((degrees + 2 * self.rate * firsts) / self.rows, 1e-300, MOST_USED)
+        searched = SEARCH_DEGREES * np.maximum(size - 1, 0) + 2 * self.rate * firsts
+        used = np.clip((degrees + searched) / self.rows, 1e-300, MOST_USED)
         return plain * -np.log1p(-used) / used  # the mean of 1 / (1 - u), from u = 0 to `used`
 
 

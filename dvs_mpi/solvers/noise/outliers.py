@@ -199,9 +199,6 @@ def _noise(scores: Scores, task: Task) -> float:
 
 def _gains(scores: Scores, task: Task) -> Floats:
     """Given the model alone, and in units of the noise."""
-    used = np.flatnonzero(np.isin(scores.anchors, scores.model.columns))
-    gains = addition_gains(
-        replace(scores, anchors=scores.anchors[used], hessian_rows=scores.hessian_rows[used]), task
-    )
+    gains = addition_gains(scores.with_anchors(scores.model.columns), task)
     gains[task.terms.whole(scores.model.columns)] = 0
     return gains / _noise(scores, task)

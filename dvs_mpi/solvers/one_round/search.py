@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, union
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, union, without
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.local import restate
 from dvs_mpi.model.score_pass import Scores
@@ -13,6 +13,7 @@ from dvs_mpi.solvers import sizes
 from dvs_mpi.solvers.noise import overdispersion
 from dvs_mpi.solvers.noise.one_round import Noise, Rating
 from dvs_mpi.solvers.noise.outliers import HeavyTails, absorbed
+from dvs_mpi.solvers.noise.skew import overrated
 from dvs_mpi.solvers.numerics.diht import SurrogateFit, diht
 from dvs_mpi.solvers.numerics.linear import COLLINEAR, invert
 from dvs_mpi.solvers.numerics.newton import minimise
@@ -57,7 +58,8 @@ def sweep(rows: Likelihood, scores: Scores, task: Task, report: Report) -> Solut
         winsorized = _Sweep(_with_offset(*tamed, excess), heavy.winsorized_task, report)
         found = winsorized.run()
     # The columns are those of the winsorized response, and their fit is to the response itself.
-    chosen, surrogate = found.fit.model, winsorized.surrogate_for(HessianEstimate(rows, scores))
+    estimate = HessianEstimate(rows, scores.with_anchors(winsorized.anchors))
+    chosen, surrogate = found.fit.model, winsorized.surrogate_for(estimate)
     places = [surrogate.columns.tolist().index(j) for j in chosen.columns.tolist()]
     model, loss = confirmed_fit(surrogate, Model(np.array(places, np.intp), chosen.coef), task)
     dispersion = replace(winsorized.noise, totals=scores.totals).dispersion(loss)
@@ -86,11 +88,15 @@ class _Sweep:
     _rating: Rating
 
     def __init__(self, estimate: HessianEstimate, task: Task, report: Report) -> None:
+        rows, scores = estimate.rows, estimate.scores
+        if len(barred := overrated(rows, scores, task)):
+            scores = scores.with_anchors(without(scores.anchors, barred))
+            estimate = HessianEstimate(rows, scores)
         self._estimate, self._task, self._report = estimate, task, report
-        scores = estimate.scores
-        share = task.share_beyond(estimate.rows.count)
+        self.anchors, share = scores.anchors, task.share_beyond(rows.count)
         self.noise = Noise(scores.totals, task, share, estimated=scores.hessian is None)
         gradient, self._curvature = partial_out(scores)
+        self._curvature[barred] = np.inf  # like a column that the anchors explain
         self._z = gradient / np.sqrt(self._curvature)
         self._signs = np.sign(self._z) * (self._z**2 > NOTABLE_Z**2 * scores.totals.score_noise)
         known = union(scores.anchors, scores.model.columns, overlapping_terms(scores, task))
