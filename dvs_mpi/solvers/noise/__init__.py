@@ -6,4 +6,5 @@ inflation   whether the unselected columns' scores are larger than chance allows
 overdispersion  the factor on every penalty, where a family's own variance is too small
 one_round   the further error of the default's surrogate
 outliers    heavy tails, under which columns are selected on a winsorized response
+skew        rare columns whose scores promise more than they can gain, under a false-discovery rate
 """

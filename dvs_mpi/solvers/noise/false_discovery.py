@@ -3,8 +3,10 @@
 Among p terms, the k-th to enter needs a p-value below q k / (p + 1 - k (1 - q)): Benjamini and
 Gavrilov, "A simple forward selection procedure based on false discovery rate control" (2009).
 Its penalty is the gain in log-likelihood that has this p-value, which is half a chi-square
-quantile. A model's penalty is the sum over its terms. Two things are added to that rule:
+quantile. A model's penalty is the sum over its terms. Three things are added to that rule:
 
+- The rule aims a little below q. Among correlated columns, a faint relative sometimes takes the
+  place of a weak true column. That adds about the same share of false terms at any q.
 - A factor or a group pays for its further degrees of freedom, so that it too passes by chance as
   seldom as the p-value says.
 - Gains are chi-square only while the rows far outnumber the model's degrees of freedom. So the
@@ -20,6 +22,9 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
 
+# The aim lies so far below q, or this share of q if that is less. Relatives too faint to be
+# alternatives were 1 to 2% of the selection, on simulated genotypes with effects at z = 4.
+MARGIN, MOST_MARGIN = 0.0125, 0.25
 MOST_USED = 0.99  # of the rows' degrees of freedom: this keeps the correction finite
 BARTLETT_SHIFT = 1.0  # with this many rows fewer, one column's test is the t test to three digits
 # A true term that only just passes has fitted noise too. Hard thresholding at z = 3 uses this many
@@ -34,7 +39,7 @@ MOST_FURTHER = 5.0  # bounds a further degree's penalty, which grows as ln ln(1 
 class Schedule:
     """Penalties in log-likelihood. Entry k of an array is the sum over the first k terms."""
 
-    rate: float
+    rate: float  # the aim
     rows: float  # their degrees of freedom, beside the fixed terms
     firsts: Floats  # for each term's first degree of freedom
     furthers: Floats  # for one further degree of each
@@ -45,6 +50,7 @@ class Schedule:
         """For competing terms with these degrees of freedom, and models of up to `largest`."""
         from scipy.special import ndtri
 
+        rate -= min(MARGIN, MOST_MARGIN * rate)
         n_terms = max(len(widths), 1)
         k = np.arange(1, min(n_terms, max(largest, 1)) + 1)
         # Where most terms are true, the rule alone would take any p-value at all.
