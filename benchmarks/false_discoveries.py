@@ -46,6 +46,7 @@ def screened(data: Data, labels: dict, rates=(0.1,), score=None):
                 data.x, data.y, data.family, shards=4, fdr=rate, refine=refine, **data.options
             )
             figures = (score or data.score)(result.support)
+            figures["warned"] = any("share of false terms" in each for each in result.warnings)
             yield labels | {"rate": rate or "EBIC", "method": method}, figures
 
 
@@ -84,6 +85,16 @@ def terms(rng):
     )
     for case in cases:
         yield from screened(make(case, rng), {"columns": case.columns})
+
+
+def hard(rng):
+    """30 strong effects in 2,000 rows and 600 columns, which one round's surrogate fits badly."""
+    cases = (
+        Case("common factors", "gaussian", 30, z=10, **SMALL),
+        Case("sparse", "rare counts", 30, z=3, **SMALL),
+    )
+    for case in cases:
+        yield from screened(make(case, rng), {"columns": case.columns, "response": case.response})
 
 
 def noise(rng):
@@ -160,6 +171,6 @@ def knockoff_support(data: Data, rate: float, rng: np.random.Generator) -> np.nd
 
 
 if __name__ == "__main__":
-    counts = {rates: 20, peers: 10, families: 12, terms: 12, noise: 40, real: 20}
+    counts = {rates: 20, peers: 6, families: 12, terms: 12, hard: 8, noise: 40, real: 20}
     parts = {part.__name__: (part, count) for part, count in counts.items()}
     run_parts(parts, __doc__, Path("out/false-discoveries"), with_errors=["false share"])

@@ -96,7 +96,8 @@ def make_task(summary: DataSummary, settings: Settings, terms: Terms) -> Task:
     resolution = family.resolution(null)
     criterion = Criterion.extended(evidence, summary.n_predictors, settings.gamma)
     if settings.fdr is not None:
-        schedule = Schedule.of(settings.fdr, terms.free_widths, evidence - n_fixed, room)
+        fitted = len(terms.kept) if family.censored else n_fixed  # strata have no intercepts to fit
+        schedule = Schedule.of(settings.fdr, terms.free_widths, evidence, fitted, room)
         criterion = Criterion.scheduled(evidence, schedule)
     criterion = replace(criterion, count=summary.count, dispersion_slope=family.dispersion_slope)
     if not settings.as_published:

@@ -40,13 +40,14 @@ class Schedule:
     """Penalties in log-likelihood. Entry k of an array is the sum over the first k terms."""
 
     rate: float  # the aim
+    count: float  # of the rows, or of the events
     rows: float  # their degrees of freedom, beside the fixed terms
     firsts: Floats  # for each term's first degree of freedom
     furthers: Floats  # for one further degree of each
     most_further: int  # degrees that any term has beyond its first, or 1
 
     @staticmethod
-    def of(rate: float, widths: Indices, rows: float, largest: int) -> "Schedule":
+    def of(rate: float, widths: Indices, count: float, n_fixed: int, largest: int) -> "Schedule":
         """For competing terms with these degrees of freedom, and models of up to `largest`."""
         from scipy.special import ndtri
 
@@ -58,7 +59,8 @@ class Schedule:
         firsts, furthers = 0.5 * ndtri(levels / 2) ** 2, _further(levels, widths[widths > 1])
         return Schedule(
             rate,
-            max(rows - BARTLETT_SHIFT, 1.0),
+            count,
+            max(count - n_fixed - BARTLETT_SHIFT, 1.0),
             np.append(0.0, np.cumsum(firsts)),
             np.append(0.0, np.cumsum(furthers)),
             max(int(widths.max(initial=1)) - 1, 1),
@@ -73,7 +75,8 @@ class Schedule:
         # A share `rate` of the terms is false, and each has fitted twice its penalty in noise.
         searched = SEARCH_DEGREES * np.maximum(size - 1, 0) + 2 * self.rate * firsts
         used = np.clip((degrees + searched) / self.rows, 1e-300, MOST_USED)
-        return plain * -np.log1p(-used) / used  # the mean of 1 / (1 - u), from u = 0 to `used`
+        mean_ratio = -np.log1p(-used) / used  # of 1 / (1 - u), from u = 0 to `used`
+        return plain * mean_ratio * max(self.count / self.rows, 1.0)
 
 
 def _summed(sums: Floats, count: Any) -> Any:

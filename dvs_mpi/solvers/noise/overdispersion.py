@@ -20,6 +20,7 @@ SURE_MULTIPLE = 2.0  # a model that wins at this many times its own penalty is n
 UNFINISHED = 0.02  # of a fit's loss: what its next step would still gain
 MILD = 2.0  # up to here, the sizes next to the best cover what the factor would hide
 CHANGE = 0.9  # a smaller fall does not call for another cycle
+NEGLIGIBLE = 1.02  # at z = 3.5, this much more variance lets a seventh more noise columns pass
 WORTH_A_WARNING = 1.5  # in one round, whose pilot's error adds to the factor
 
 
@@ -54,6 +55,20 @@ def may_hide_columns(factor: float) -> bool:
 def has_fallen(before: float, now: float) -> bool:
     """Whether it has fallen so far that larger models may now win."""
     return may_hide_columns(before) and now < CHANGE * before
+
+
+def matters_if_mild(task: Task) -> bool:
+    """A family reports only a clear overdispersion, since the EBIC's penalty absorbs a mild one.
+
+    A false-discovery rate has no such room. A quadratic loss measures its scores' noise itself.
+    """
+    return task.criterion.schedule is not None and not task.family.quadratic
+
+
+def unallowed(totals: Totals, factor: float, task: Task) -> float:
+    """By how much scores vary more than a search with this `factor` took them to, or 1."""
+    ratio = totals.score_noise / task.criterion.noise(totals.loss, factor)
+    return ratio if ratio > NEGLIGIBLE else 1.0
 
 
 def in_one_round(rows: Likelihood, chosen: Model, noise: Noise, loss: float) -> bool:

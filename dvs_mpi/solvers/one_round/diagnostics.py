@@ -1,7 +1,7 @@
 """The reasons, if any, to think that more rounds would change a one-round answer."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from dvs_mpi.solvers.task import Task
 
 # Together, these limits flag about nine in ten inexact answers, and one in ten exact ones.
 INFLATION = 3.0  # the noise with the surrogate's error, against the response's own
+RATE_INFLATION = 1.5  # the same for a false-discovery rate, which has no room to spare
 DISPERSION = 2.5
 BULK = 2.0  # the variance of the unselected columns' gradients, against the predicted one
 NEARLY_SEPARATED = 1e3  # a coefficient's variance, against that if all rows had equal curvature
@@ -46,6 +47,8 @@ def weaknesses(
         yield f"{sample} say nothing about the response"
     elif noise.pilot_differs(rows.count, own):
         yield f"{sample} differ from the other rows"
+    if task.criterion.schedule and total > RATE_INFLATION * dispersion:
+        yield f"{sample} leave so much error that the share of false terms may be above --fdr"
     if total > INFLATION * dispersion or rating.losses[best] < -penalty * total:
         yield f"{sample} are too few for so many effects"
     if noise.bulk > BULK:
@@ -104,6 +107,12 @@ def near_misses(gains: Floats, task: Task) -> Iterator[str]:
     expected, count = len(gains) * math.erfc(math.sqrt(half)), np.count_nonzero(gains > half)
     if task.k is None and not task.family.quadratic and count > NEAR_MISSES * (expected + 1):
         yield f"{count:,} more columns came close, and it may have understated them"
+
+
+def unsure_rate(turned_away: Sequence[int], task: Task) -> Iterator[str]:
+    """Strong rare columns that winsorizing kept out lend their rows' residuals to other columns."""
+    if task.criterion.schedule and turned_away and not task.family.quadratic:
+        yield "beside so many outlying rows, the share of false terms may be above --fdr"
 
 
 def outlying_curvature(scores: Scores) -> Iterator[str]:

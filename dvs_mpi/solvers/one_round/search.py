@@ -23,6 +23,7 @@ from dvs_mpi.solvers.one_round.diagnostics import (
     near_misses,
     near_separation,
     outlying_curvature,
+    unsure_rate,
     weaknesses,
 )
 from dvs_mpi.solvers.one_round.hessian import HessianEstimate
@@ -66,7 +67,11 @@ def sweep(rows: Likelihood, scores: Scores, task: Task, report: Report) -> Solut
     dispersion = confirmed_dispersion(surrogate, model, loss, dispersion, task)
     account = heavy.account(chosen, excess.columns)
     scale = found.search.penalty_scale * account.penalty_ratio
-    doubts = (*outlying_curvature(scores), *found.search.diagnostics)
+    doubts = (
+        *unsure_rate(account.turned_away, task),
+        *outlying_curvature(scores),
+        *found.search.diagnostics,
+    )
     return Solution(
         replace(found.search, penalty_scale=scale, winsorized=account, diagnostics=doubts),
         replace(found.fit, model=surrogate.in_data(model), loss=loss, dispersion=dispersion),

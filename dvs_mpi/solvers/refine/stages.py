@@ -8,7 +8,7 @@ from dvs_mpi.model.inspection import Inspection
 from dvs_mpi.model.queries import Ask
 from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.terms import Model
-from dvs_mpi.solvers.noise import outliers
+from dvs_mpi.solvers.noise import outliers, overdispersion
 from dvs_mpi.solvers.noise.outliers import HeavyTails
 from dvs_mpi.solvers.refine.budget import Budget
 from dvs_mpi.solvers.refine.final_fit import fit
@@ -30,7 +30,9 @@ def refine(budget: Budget, scores: Scores, start: Model, task: Task, report: Rep
     """
     found = _within_wide_limits(budget, scores, start, task, report)
     wide = found.search.winsorized
-    if wide is None or wide.penalty_ratio < COSTLY_SKEW:
+    if wide is None:
+        return _at_the_scores_noise(budget, found, task, report)
+    if wide.penalty_ratio < COSTLY_SKEW:
         return found
     if budget.left < RESCORING + FEWEST_TO_WINSORIZE:
         return found
@@ -42,6 +44,20 @@ def refine(budget: Budget, scores: Scores, start: Model, task: Task, report: Rep
     if not again.search.finished:
         return found
     return _as_observed(again, fit(budget, again.fit.model, task), heavy)
+
+
+def _at_the_scores_noise(budget: Budget, found: Refined, task: Task, report: Report) -> Refined:
+    """Search again at a higher penalty, if a mild overdispersion would break the chosen rate."""
+    if not overdispersion.matters_if_mild(task) or budget.left < RESCORING + FEWEST_TO_WINSORIZE:
+        return found
+    scores = budget.ask(score_pass(found.fit.model, task))
+    factor = overdispersion.unallowed(scores.totals, found.fit.overdispersion, task)
+    if factor == 1:
+        return found
+    criterion = replace(task.criterion, penalty=factor * task.criterion.penalty)
+    again = search(budget, scores, scores.model, replace(task, criterion=criterion), report)
+    scale = factor * again.search.penalty_scale
+    return Solution(replace(again.search, penalty_scale=scale), again.fit)
 
 
 def _within_wide_limits(
