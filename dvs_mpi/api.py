@@ -42,6 +42,8 @@ def screen(
     covariates: Any = None,
     site: Any = None,
     site_effects: bool = False,
+    cluster: Any = None,
+    sampling_weights: Any = None,
     hold_out: float | None = None,
     factors: Sequence[int | str] | None = None,
     groups: Any = None,
@@ -113,6 +115,11 @@ def screen(
         Each row's site. A site has an intercept of its own, or for Cox a baseline hazard.
     site_effects : bool
         Make each listed shard a site, numbered from 0.
+    cluster : vector or str, optional
+        A label for each row. Rows with one label, such as a person's visits, are not independent.
+        The selection, the standard errors and the hold-out then allow for that.
+    sampling_weights : vector or str, optional
+        Survey or propensity weights, whose scale does not matter.
     hold_out : float, optional
         This share of the rows takes no part in the selection. It then gives the coefficients,
         with valid `intervals` and `p_values`.

@@ -38,7 +38,9 @@ def _role(*arguments: Any, **options: Any) -> Any:
 class PerRow(Generic[T]):
     """Something for each role but the response: in a shard its values, in options their origin."""
 
-    weights: T | None = _role(Holds.NUMBERS, "weights", "a weight for each row", stored=1)
+    weights: T | None = _role(
+        Holds.NUMBERS, "weights", "each row counts as this many rows", stored=1
+    )
     offset: T | None = _role(
         Holds.NUMBERS, "offsets", "added to each row's linear predictor", stored=1, predicts=True
     )
@@ -58,6 +60,18 @@ class PerRow(Generic[T]):
     )
     status: T | None = _role(
         Holds.OUTCOMES, "statuses", "cox: 1 where the time is an event's, 0 if censored", stored=3
+    )
+    cluster: T | None = _role(
+        Holds.LABELS,
+        "clusters",
+        "rows with one label, such as a person's or a family's, are not independent",
+        stored=4,
+    )
+    sampling_weights: T | None = _role(
+        Holds.NUMBERS,
+        "sampling weights",
+        "survey or propensity weights, whose scale does not matter",
+        stored=4,
     )
 
     @property

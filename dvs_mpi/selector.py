@@ -149,6 +149,8 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         covariates: Any = None,
         site: Any = None,
         weights: Any = None,
+        cluster: Any = None,
+        sampling_weights: Any = None,
     ) -> "DVSSelector":
         """Select the columns.
 
@@ -160,7 +162,7 @@ class DVSSelector(SelectorMixin, BaseEstimator):
             scikit-survival's records, a data frame, an array or a tuple.
         sample_weight : vector or str, optional
             scikit-learn's name for `weights`.
-        offset, trials, status, covariates, site, weights
+        offset, trials, status, covariates, site, weights, cluster, sampling_weights
             See `dvs_mpi.screen`. A column of `X` that one of these names is never kept.
 
         Returns

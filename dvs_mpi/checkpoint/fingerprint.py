@@ -35,7 +35,9 @@ class Fingerprint:
             # Its last bits depend on the machine.
             origin = None if run.origin is None else _rounded(run.origin)
             y, blend = run.response, np.zeros(shard.n_rows)
+            vectors: tuple[np.ndarray | None, ...]
             vectors = np.ones(shard.n_rows), run.sites, y.values, y.weights, y.offset, y.times
+            vectors += y.clusters, y.sampling
             for at, values in enumerate(vectors):
                 if values is not None:
                     rest[1:, at] += weights @ values, np.square(values, dtype=np.float64).sum()

@@ -127,7 +127,7 @@ def _check_data(journal: Journal, data: Prepared, query: Fingerprint, sums: Floa
         journal.append(StoredRound(b"", np.zeros(0), sums.ravel()))
         return
     if (column := query.differing(sums, query.read(stored.sums))) is not None:
-        what = "the response, status, weights, offset or sites differ"
+        what = "the response, status, weights, offset, sites or clusters differ"
         if column < query.n_columns:
             what = f"column {data.terms.label(column)} differs"
         raise InputError(f"{journal.path}: the checkpoint is for other data: {what}; {ADVICE}")

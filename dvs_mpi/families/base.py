@@ -29,6 +29,8 @@ class Response:
     offset: Floats
     times: Floats | None = None  # of a censored response, whose values are then the status
     cells: Indices | None = None  # ... and each row's place among the risk sets
+    clusters: Indices | None = None  # each row's, by number
+    sampling: Floats | None = None  # the sampling weights, which are a factor of the `weights`
     shape: float = math.inf  # for a family that has one
 
     def take(self, rows: slice | Indices) -> "Response":
@@ -45,7 +47,15 @@ class Response:
 
     @property
     def _vectors(self) -> tuple[Any, ...]:
-        return self.values, self.weights, self.offset, self.times, self.cells
+        return (
+            self.values,
+            self.weights,
+            self.offset,
+            self.times,
+            self.cells,
+            self.clusters,
+            self.sampling,
+        )
 
 
 @dataclass(frozen=True)

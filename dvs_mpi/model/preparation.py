@@ -13,7 +13,7 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES, Family
 from dvs_mpi.families.labels import Label
 from dvs_mpi.matrix import DenseMatrix
-from dvs_mpi.model import pilot_rows, row_weights
+from dvs_mpi.model import dependence, pilot_rows, row_weights
 from dvs_mpi.model.checks import check_moments
 from dvs_mpi.model.likelihood import Likelihood, choose_origin
 from dvs_mpi.model.shard import Dataset, Shard
@@ -143,8 +143,10 @@ def prepare(
     comm: Communicator,
     progress: Progress,
 ) -> Prepared:
-    """`dataset` and `summary` come from `agree`. Sites and held-out rows take collectives."""
+    """`dataset` and `summary` come from `agree`. Most of its options take a collective."""
     whole = dataset, summary
+    if summary.roles & dependence.ROLES:
+        whole = row_weights.with_dependence(whole, settings, comm)
     sites = row_weights.agree_on_sites(whole, settings, comm) if summary.has_sites else []
     parts = row_weights.split_off(whole, settings, comm) if settings.hold_out else [whole]
     if sites:
@@ -156,7 +158,8 @@ def prepare(
             row_weights.with_sites(*each, settings, comm) for each in zip(parts, own, strict=True)
         ]
     data = replace(_with_pilot(*parts[0], settings, comm, progress), sites=sites)
-    if summary.n_shards > 1 and not (sites or summary.sampled or settings.as_published):
+    may_differ = sites or summary.sampled or data.summary.dependence
+    if summary.n_shards > 1 and not (may_differ or settings.as_published):
         sums = np.zeros((summary.n_shards, SHARD_SUMS))
         for at, shard in enumerate(dataset.shards, sum(map(len, summary.shards[: comm.rank]))):
             sums[at] = shard_sums(shard, data.pilot.family, summary.null.eta)

@@ -82,6 +82,18 @@ class Risks:
     # What refitting the baseline takes from the Hessian at a fixed one. The sites' intercepts keep
     # their own part, so that they stay determined, and only centre eta.
     absorbed: Floats | None
+    # With `absorbed`: the columns' means in each cell's risk set, (cells, k); 0 without events.
+    means: Floats | None = None
+    sites: Sequence[slice] = ()  # each one's cells
+
+    def risk_means(self) -> Floats:
+        """The `means`, and for each cell their average up to it, weighted by the hazard."""
+        assert self.means is not None
+        hazards, averaged = np.exp(self.baseline)[:, None], np.zeros_like(self.means)
+        for site in self.sites:
+            sums = np.cumsum(np.diff(hazards[site], axis=0, prepend=0) * self.means[site], axis=0)
+            np.divide(sums, hazards[site], out=averaged[site], where=hazards[site] > 0)
+        return np.array([self.means, averaged])
 
 
 @dataclass(frozen=True)
@@ -129,24 +141,27 @@ class RiskSums:
                 sums[:, site] = np.cumsum(sums[:, site][:, ::-1], axis=1)[:, ::-1]
             np.divide(events[site], risks[:, site], out=hazards[:, site], where=seen[site])
             hazards[:, site] = np.cumsum(hazards[:, site], axis=1)
-        counts, risks, moments = events[seen], risks[:, seen], moments[:, seen]
+        counts, risks = events[seen], risks[:, seen]
         losses = np.log(risks / counts) @ counts - at_events
         baselines = np.log(hazards, out=np.full_like(hazards, NEVER_AT_RISK), where=hazards > 0)
         which = np.unique(np.searchsorted(self.bounds, np.flatnonzero(seen), "right"), True, True)
 
-        def absorbed(at: int) -> Floats:
-            means = moments[self._starts[at] : self._starts[at + 1]] / risks[at]
+        perfect = -float(counts @ np.log(counts))
+
+        def of_model(at: int) -> Risks:
+            loss, own = (
+                max(float(losses[at]), 0.0),
+                moments[self._starts[at] : self._starts[at + 1]],
+            )
+            if not self.hessians[at]:
+                return Risks(loss, perfect, baselines[at], None)
+            means = own[:, seen] / risks[at]
+            own[:, seen], own[:, ~seen] = means, 0
             totals = np.add.reduceat(counts, which[1])
             means -= (np.add.reduceat(means * counts, which[1], axis=1) / totals)[:, which[2]]
-            return gram(means.T, counts)
+            return Risks(loss, perfect, baselines[at], gram(means.T, counts), own.T, sites)
 
-        perfect = -float(counts @ np.log(counts))
-        return [
-            Risks(
-                max(float(losses[at]), 0.0), perfect, baselines[at], absorbed(at) if own else None
-            )
-            for at, own in enumerate(self.hessians)
-        ]
+        return [of_model(at) for at in range(len(self.models))]
 
     @cached_property
     def _starts(self) -> list[int]:

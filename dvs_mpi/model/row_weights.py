@@ -1,14 +1,15 @@
-"""Giving rows no weight: those that are held out, and those of sites that say nothing."""
+"""Changing rows' weights: for sampling weights, a hold-out, and sites that say nothing."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Indices, Mask
+from dvs_mpi._util.arrays import NO_COLUMNS, Indices, Mask
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES
 from dvs_mpi.matrix import as_indices
+from dvs_mpi.model.dependence import Agreement, Report
 from dvs_mpi.model.shard import Dataset, Shard
 from dvs_mpi.model.sites import SiteSummary, combine_sites, summarise_sites, with_site_numbers
 from dvs_mpi.model.summary import DataSummary, combine, summarise
@@ -19,18 +20,33 @@ Data = tuple[Dataset, DataSummary]  # coded; every function here is collective
 BLOCK_ROWS = 16  # each run of so many rows gives its share, so that sorted rows divide evenly too
 
 
+def with_dependence(data: Data, settings: Settings, comm: Communicator) -> Data:
+    """With the clusters numbered, and the sampling weights among the weights."""
+    dataset, summary = data
+    reports = comm.gather([Report.of(shard) for shard in dataset.shards])
+    source = next(each.source for held in summary.shards for each in held)
+    agreed = Agreement.of([each for held in reports for each in held], summary.roles, source)
+    dataset, summary = (
+        _each(dataset, agreed.applied),
+        replace(summary, dependence=agreed.dependence),
+    )
+    if not agreed.dependence.has_sampling_weights:
+        return dataset, summary
+    return _measured(dataset, summary, settings, comm)
+
+
 def split_off(data: Data, settings: Settings, comm: Communicator) -> tuple[Data, Data]:
     """The rows to select on, and the held-out ones. The cut does not depend on the shards."""
     dataset, summary = data
     assert settings.hold_out is not None
-    starts = dataset.starts
-    if starts is None:
-        earlier = sum(each.n_rows for held in summary.shards[: comm.rank] for each in held)
-        starts = np.cumsum([earlier, *(shard.n_rows for shard in dataset.shards)])[:-1].tolist()
-    positions = [at + np.arange(s.n_rows) for at, s in zip(starts, dataset.shards, strict=True)]
-    positions += [] if dataset.sample is None else [as_indices(dataset.sample)]
     shards = [*dataset.shards, *filter(None, [dataset.pilot])]
-    held = [_held_out(rows, settings.hold_out, settings.seed) for rows in positions]
+    if summary.dependence and summary.dependence.n_clusters:
+        chosen = _held_out_clusters(summary.dependence.n_buckets, settings.hold_out, settings.seed)
+        held = [chosen[shard.cluster if shard.n_rows else NO_COLUMNS] for shard in shards]
+    else:
+        held = [
+            _held_out(rows, settings.hold_out, settings.seed) for rows in _positions(data, comm)
+        ]
 
     def part(wanted: bool, name: str) -> Data:
         weighted = [
@@ -83,6 +99,26 @@ def _measured(
     new = combine(comm.gather(own), family, None)
     null = replace(new.null, classes=summary.null.classes, quantiles=summary.null.quantiles)
     return dataset, replace(summary, shards=new.shards, count=new.count, null=null)
+
+
+def _positions(data: Data, comm: Communicator) -> list[Indices]:
+    """Among all rows: those of each shard, and then the pilot's."""
+    (dataset, summary), starts = data, data[0].starts
+    if starts is None:
+        earlier = sum(each.n_rows for held in summary.shards[: comm.rank] for each in held)
+        starts = np.cumsum([earlier, *(shard.n_rows for shard in dataset.shards)])[:-1].tolist()
+    positions = [at + np.arange(s.n_rows) for at, s in zip(starts, dataset.shards, strict=True)]
+    return positions if dataset.sample is None else [*positions, as_indices(dataset.sample)]
+
+
+def _held_out_clusters(count: int, share: float, seed: int) -> Mask:
+    n_held = round(share * count)
+    if min(n_held, count - n_held) < 2:
+        raise InputError(
+            f"--hold-out {share:g} keeps clusters whole, and so would test on {n_held} of the "
+            f"{count} clusters; both parts need at least 2"
+        )
+    return np.random.default_rng([seed, 2]).permutation(count) < n_held
 
 
 def _held_out(positions: Indices, share: float, seed: int) -> Mask:

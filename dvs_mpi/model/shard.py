@@ -21,8 +21,8 @@ CATEGORIES = "categories"  # among a shard's `types`
 class Shard(PerRow[np.ndarray]):
     """Some rows of the data, with a vector for each of their roles.
 
-    The response, the status and the site hold what the data had until all ranks have agreed on
-    their coding. The status is then 1 for an event, and the sites are numbered from 0.
+    The roles hold what the data had until all ranks have agreed on their coding. The status is then
+    1 for an event, sites and clusters are numbered from 0, and sampling weights are scaled.
     """
 
     design: Matrix
@@ -51,9 +51,12 @@ class Shard(PerRow[np.ndarray]):
         """With weights of 1 and an offset of 0 where the shard has none."""
         weights = np.ones(self.n_rows) if self.weights is None else self.weights
         offset = np.zeros(self.n_rows) if self.offset is None else self.offset
-        if self.status is not None:
-            return Response(self.status, weights, offset, times=self.response)
-        return Response(self.response, weights, offset)
+        values, times = (
+            (self.response, None) if self.status is None else (self.status, self.response)
+        )
+        return Response(
+            values, weights, offset, times, clusters=self.cluster, sampling=self.sampling_weights
+        )
 
     @property
     def factors(self) -> list[int]:

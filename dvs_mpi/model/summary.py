@@ -16,6 +16,7 @@ from dvs_mpi.families.values import as_numbers, refuse
 from dvs_mpi.matrix import KERNEL
 from dvs_mpi.model.coding import Layout
 from dvs_mpi.model.columns import Summaries, agree_on_columns, summarise_columns
+from dvs_mpi.model.dependence import Dependence
 from dvs_mpi.model.shard import CATEGORIES, Shard
 from dvs_mpi.model.sites import SiteSummary, event_times
 from dvs_mpi.model.status import coded_status
@@ -59,6 +60,11 @@ class DataSummary:
     sampled: bool = False  # it has drawn the pilot's rows from all shards
     sites: tuple[SiteSummary, ...] = ()
     event_times: Mapping[str, Quantiles] = field(default_factory=dict)
+    dependence: Dependence | None = None  # with clusters or sampling weights
+
+    @property
+    def has_trials(self) -> bool:
+        return any(each.response.grouped for held in self.shards for each in held)
 
     @property
     def weighted(self) -> bool:
@@ -101,8 +107,9 @@ def checked(shard: Shard, family: Family, event: Any = None) -> Shard:
         for role, values in shard.roles.items()
         if ROLES[role].holds is Holds.NUMBERS
     }
-    if shard.weights is not None:
-        refuse(vectors["weights"], vectors["weights"] < 0, "weight cannot be negative", shard)
+    for role, noun in (("weights", "weight"), ("sampling_weights", "sampling weight")):
+        if role in vectors:
+            refuse(vectors[role], vectors[role] < 0, f"{noun} cannot be negative", shard)
     if family.censored:
         vectors["status"] = coded_status(shard, event)
     vectors["response"] = family.checked(shard.response, vectors.get("offset"), shard)

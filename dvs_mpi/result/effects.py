@@ -56,6 +56,16 @@ class Group:
 
 
 @dataclass(frozen=True)
+class RunnerUp:
+    """A term that was left out. A group goes by its first column."""
+
+    index: int
+    name: str
+    gain: float  # in log-likelihood, beside the selected terms and after its design effect
+    needed: float  # to be selected
+
+
+@dataclass(frozen=True)
 class Site:
     """Its intercept is infinite if its response never varies, and NaN if it has no rows left."""
 

@@ -42,7 +42,9 @@ class Estimates:
         }
         if self.tested is None:
             return fields
-        p_values, intervals = self.tested.test(coef, errors)
+        degrees, (present, places) = np.full(len(support), np.nan), self._find(support)
+        degrees[present] = self.tested.degrees[places]
+        p_values, intervals = self.tested.test(coef, errors, degrees)
         for j, at in coded.items():
             p_values[at] = self.tested.joint_test(self.layout.places[j])
         return fields | {"p_values": p_values, "intervals": intervals}
@@ -78,16 +80,17 @@ class Estimates:
             knot = coding.knots[at] if coding.knots else None
             count = coding.counts[at] if coding.levels and index is not None else None
             effects.append(
-                self._with_test(Effect(coding.name, level, coef, error, knot, index, count))
+                self._with_test(Effect(coding.name, level, coef, error, knot, index, count), used)
             )
         return sorted(effects, key=lambda effect: natural_key(effect.level or ""))
 
-    def _with_test(self, effect: Effect) -> Effect:
+    def _with_test(self, effect: Effect, places: Indices) -> Effect:
         if self.tested is None or effect.std_error is None:
             return effect
         if np.isnan(effect.std_error):
             return replace(effect, std_error=None)
-        p_values, ends = self.tested.test(np.array([effect.coef]), np.array([effect.std_error]))
+        figures = effect.coef, effect.std_error, self.tested.degrees[places].min()
+        p_values, ends = self.tested.test(*np.array(figures)[:, None])
         return replace(effect, p_value=float(p_values[0]), interval=tuple(ends[0].tolist()))
 
 

@@ -17,7 +17,7 @@ from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi._util.atomic import PathLike, write_atomically
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES
-from dvs_mpi.result.effects import Effect, Group, SelectedVariant, Site
+from dvs_mpi.result.effects import Effect, Group, RunnerUp, SelectedVariant, Site
 from dvs_mpi.result.findings import Columns, Findings, FloatOrNaN, Intervals, PathPoint
 
 FORMAT_VERSION = 3
@@ -227,6 +227,11 @@ def _group(entry: dict[str, Any]) -> Group:
     return Group(str(entry["label"]), tuple(map(int, entry["columns"])), p_value)
 
 
+def _runner_up(entry: dict[str, Any]) -> RunnerUp:
+    figures = _number(entry["gain"]), _number(entry["needed"])
+    return RunnerUp(int(entry["index"]), str(entry["name"]), *figures)
+
+
 def _check_effects(found: dict[str, Any]) -> None:
     support, knots = set(found["support"].tolist()), dict[Any, float]()
     members = [index for group in found.get("groups", ()) for index in group.columns]
@@ -288,5 +293,6 @@ _READERS: dict[Any, Callable[[Any], Any]] = {
     PathPoint: _path_point,
     Effect: _effect,
     Group: _group,
+    RunnerUp: _runner_up,
     Site: _site,
 }

@@ -13,7 +13,7 @@ import numpy as np
 from dvs_mpi import __version__
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.families import FAMILIES
-from dvs_mpi.result.effects import Effect, Group, SelectedVariant, Site
+from dvs_mpi.result.effects import Effect, Group, RunnerUp, SelectedVariant, Site
 
 # Types that say more than the plain ones about what a file may hold.
 Columns = Annotated[tuple[int, ...], "each is the index of one of the data's columns"]
@@ -101,6 +101,10 @@ class Findings:
     quantiles: tuple[float, ...] = ()  # single index: the response's percentiles
     winsorized_intercept: float | None = None  # goes with `winsorized_coef`
     inflation: float | None = None  # the unselected columns' median squared score, over chance's
+    # A column's measured variance over the model's, in which sampling weights average 1.
+    design_effects: Floats | None = per_column("design_effect")
+    runners_up: tuple[RunnerUp, ...] = ()
+    n_clusters: int | None = None
 
     @property
     def hazard_ratios(self) -> Floats | None:

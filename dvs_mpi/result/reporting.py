@@ -11,7 +11,7 @@ from dvs_mpi._util.arrays import Floats, Indices, union
 from dvs_mpi.families.cox import LARGEST_LOG_RISK
 from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.result import PathPoint, Result, warnings
-from dvs_mpi.result.effects import Site
+from dvs_mpi.result.effects import RunnerUp, Site
 from dvs_mpi.result.estimates import Estimates, groups
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from dvs_mpi.solvers.held_out import HeldOut
     from dvs_mpi.solvers.selection import Selection
     from dvs_mpi.solvers.solution import Fit, Search
+    from dvs_mpi.solvers.task import Task
 
 PERCENTILES = np.linspace(0, 1, 101).clip(0.005, 0.995)  # the ends would be outliers
 
@@ -65,14 +66,17 @@ def of_selection(
     screened = np.sort(union(support, _predictors(fits[-1].model.columns, data)))
     figures = _selection_figures(search, fit, support, data)
     if not settings.as_published:
-        figures["importance"] = _importance(search, support, data)
+        figures["importance"] = _by_term(search.shares, support, data)
+    if search.design_effects:
+        figures["design_effects"] = _by_term(search.design_effects, support, data)
+    figures["runners_up"] = _runners_up(search, fit, task, data)
     if tested is None:
         covariance = None if fit.exact is None else fit.exact.covariance
         figures |= _estimates(fit.model, covariance, data, support)
     else:
         assert data.held_out is not None
         figures |= _estimates(tested.fit.model, tested.covariance, data.held_out, support, tested)
-        figures |= _held_out_figures(tested)
+        figures |= _held_out_figures(tested, data.summary)
         others = _estimates(fit.model, None, data, support)["sites"]
         figures["sites"] = _completed(figures["sites"], others)
     if search.winsorized is not None:
@@ -80,7 +84,8 @@ def of_selection(
         figures |= _with_winsorized(figures, robust)
     figures["groups"] = groups(support, data, tested)
     separating = np.array((tested.fit if tested else fit).separating, np.intp)
-    listed = [figures.get("turned_away", ()), *figures.get("alternatives", ())]
+    listed = [[each.index for each in figures["runners_up"]]]
+    listed += [figures.get("turned_away", ()), *figures.get("alternatives", ())]
     named = union(screened, *(np.array(each, np.intp) for each in listed))
     notes = warnings.of_run(found, tested, data, settings, rounds.look_up)
     return Result(
@@ -101,6 +106,7 @@ def of_selection(
         ),
         rounds=rounds.traffic[0],
         bytes=rounds.traffic[1],
+        n_clusters=(data.summary.dependence and data.summary.dependence.n_clusters) or None,
         dispersion=float(fit.dispersion),
         penalty_scale=float(search.penalty_scale),
         shape=(tested.fit if tested else fit).shape,
@@ -118,11 +124,18 @@ def _predictors(columns: Indices, data: Prepared) -> Indices:
     return np.sort(data.summary.layout.predictors(data.terms.whole(columns[stored(columns)])))
 
 
-def _importance(search: Search, support: Indices, data: Prepared) -> Floats:
-    """A term's columns all have its share, but the model may lack the one that stands for it."""
-    owners = data.terms.owners_of(np.array(list(search.shares), np.intp))
-    shares = Model(owners, np.array(list(search.shares.values())))
-    return shares.on(data.terms.owners_of(support)).coef
+def _by_term(values: dict[int, float], support: Indices, data: Prepared) -> Floats:
+    """A term's columns all have its value, but the model may lack the one that stands for it."""
+    owners = data.terms.owners_of(np.array(list(values), np.intp))
+    return Model(owners, np.array(list(values.values()))).on(data.terms.owners_of(support)).coef
+
+
+def _runners_up(search: Search, fit: Fit, task: Task, data: Prepared) -> tuple[RunnerUp, ...]:
+    found, names = [], data.dataset.names
+    for column, gain, needed in search.runners_up or search.next_on_path(fit.model, task):
+        index = int(_predictors(np.array([column]), data)[0])
+        found.append(RunnerUp(index, f"x{index}" if names is None else names[index], gain, needed))
+    return tuple(found)
 
 
 def _selection_figures(
@@ -159,10 +172,11 @@ def _with_winsorized(estimates: dict[str, Any], robust: dict[str, Any]) -> dict[
     return fields
 
 
-def _held_out_figures(tested: HeldOut) -> dict[str, Any]:
+def _held_out_figures(tested: HeldOut, summary: DataSummary) -> dict[str, Any]:
+    weighting = summary.dependence.weighting_effect if summary.dependence else 1.0
     return {
         "sandwich_errors": None,
-        "held_out_rows": tested.task.count,
+        "held_out_rows": tested.task.count * weighting,
         "held_out_explained": float(tested.explained),
         "held_out_auc": tested.auc,
     }
@@ -253,6 +267,7 @@ def _common(
             "shards": summary.n_shards,
             "weights": summary.weighted,
             "offset": summary.has_offset,
+            **({"sampling_weights": True} if "sampling_weights" in summary.roles else {}),
             **({"units": dict(summary.units)} if summary.units else {}),
         },
         "timings": {**progress.timings, "total": progress.elapsed},

@@ -1,7 +1,7 @@
 """A result as a table, and as text for the terminal."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -29,6 +29,7 @@ FORMATS: dict[str, tuple[str, str]] = {
     "hazard_ratio": ("hazard ratio", ".4g"),
     "std_error": ("std error", ".3g"),
     "sandwich_error": ("sandwich", ".3g"),
+    "design_effect": ("design effect", ".3g"),
     "low": ("2.5%", ".4g"),
     "high": ("97.5%", ".4g"),
     "p_value": ("p-value", ".2g"),
@@ -40,6 +41,8 @@ FORMATS: dict[str, tuple[str, str]] = {
     "other_allele": ("other", "s"),
     "frequency": ("frequency", ".3g"),
     "alternatives": ("alternatives (correlation)", "s"),
+    "gain": ("gain", ".1f"),
+    "needed": ("needed", ".1f"),
     "site": ("site", "s"),
     "n_rows": ("rows", ",d"),
     "dropped": ("dropped", ",d"),
@@ -75,6 +78,7 @@ def table(result: Findings) -> Table:
         "hazard_ratio": result.hazard_ratios,
         "std_error": result.std_errors,
         "sandwich_error": result.sandwich_errors,
+        "design_effect": result.design_effects if _allowed_for(result) else None,
         "low": low,
         "high": high,
         "p_value": result.p_values,
@@ -93,6 +97,13 @@ def table(result: Findings) -> Table:
         ]
     order = ranking(result)
     return {key: [each[at] for at in order] for key, each in columns.items() if each is not None}
+
+
+def _allowed_for(result: Findings) -> str:
+    """The clusters and sampling weights of the run, in words."""
+    clusters = f"{result.n_clusters:,} clusters" if result.n_clusters else ""
+    weights = "the sampling weights" if result.settings.get("sampling_weights") else ""
+    return " and ".join(filter(None, [clusters, weights]))
 
 
 def sandwich_differs(result: Findings) -> np.ndarray:
@@ -154,7 +165,7 @@ def summary(result: Findings) -> str:
         sites = [asdict(site) | {"site": site.name, "events": site.mean} for site in result.sites]
         keys = "site", "n_rows", "dropped", *(["events"] if censored else ["mean", "intercept"])
         lines += ["Sites", *_lines({key: [site[key] for site in sites] for key in keys}), ""]
-    lines += [*quality(result), *_notes(result)]
+    lines += [*_runners_up(result), *quality(result), *_notes(result)]
     lines.append(f"{_count(result.rounds, 'round')}, {result.bytes:,} bytes sent by each rank")
     if "total" in result.timings:
         phases = (f"{name} {took:.2f}" for name, took in result.timings.items() if name != "total")
@@ -192,6 +203,26 @@ def _selected(result: Findings) -> list[str]:
     return _lines(shown, last) if len(order) or last else []
 
 
+def _runners_up(result: Findings) -> list[str]:
+    lines = []
+    if result.runners_up:
+        rows = [asdict(each) for each in result.runners_up]
+        shown = {key: [row[key] for row in rows] for key in rows[0]}
+        lines += ["Runners-up, with their gains in log-likelihood", *_lines(shown), ""]
+    if result.k == 0 and result.settings.get("k") is None and result.scores is None:
+        lines += [f"No column gained enough. {_what_to_try(result.settings)}", ""]
+    return lines
+
+
+def _what_to_try(settings: Mapping[str, Any]) -> str:
+    rate = "--fdr 0.1 accepts weaker columns, of which about a tenth are false"
+    tries = ["a larger --fdr accepts weaker columns" if settings.get("fdr") else rate]
+    if not settings.get("refine") and settings.get("shards", 1) > 1:
+        tries.append("--refine uses the rows in full")
+    tries.append("--k 10 takes the best ten, whatever they gain")
+    return "What to try:\n" + "\n".join(f"  {each}" for each in tries)
+
+
 def _keep_where(shown: Table, key: str, wanted: Callable[[int], Any]) -> None:
     """Blank the other cells of a column, and drop it if all are."""
     if key in shown:
@@ -225,6 +256,9 @@ def _effects(effects: Sequence[Effect], hazards: bool) -> list[str]:
 
 def _notes(result: Findings) -> list[str]:
     notes = []
+    if allowed := _allowed_for(result):
+        what = "allows" if result.std_errors is None else "and the standard errors allow"
+        notes.append(f"The selection {what} for {allowed}")
     if result.p_values is not None:
         notes.append("Coefficients, intervals and p-values come from the held-out rows alone")
     elif result.std_errors is not None:

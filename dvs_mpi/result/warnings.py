@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from dvs_mpi.solvers.task import Task
 
 MOST_NAMED = 8
+FEWEST_HELD_OUT = 10  # clusters
 MUCH_MORE = 0.5  # of the variance; the penalty of a column absorbs less
 GROSS = 10.0  # times the noise of the other rows; lognormal noise has about 2
 
@@ -143,8 +144,7 @@ def _inflation(found: Selection, data: Prepared, settings: Settings) -> Iterator
 
 def _trials(fit: Fit, data: Prepared) -> Iterator[str]:
     """The binomial family has no dispersion, though successes out of trials can show one."""
-    grouped = any(each.response.grouped for held in data.summary.shards for each in held)
-    if not grouped or fit.pearson is None:
+    if not data.summary.has_trials or data.summary.dependence or fit.pearson is None:
         return
     rows = data.summary.n_rows * (data.summary.count / _whole_count(data))
     degrees = max(rows - len(fit.model.columns), 1)
@@ -206,6 +206,17 @@ def _held_out(tested: HeldOut, data: Prepared, look_up: LookUp) -> Iterator[str]
             f"the held-out rows cannot estimate columns {named}, which "
             "hardly vary there. Their coefficients come from the other rows; raise --hold-out to "
             "test them"
+        )
+    if untestable := tested.untestable.tolist():
+        named = _columns(untestable, tested.task.terms.label)
+        yield (
+            f"among the held-out rows, columns {named} rest on one cluster, so they have no "
+            "interval or p-value; raise --hold-out to test them"
+        )
+    if 0 < tested.n_clusters < FEWEST_HELD_OUT:
+        yield (
+            f"only {tested.n_clusters} clusters are held out, too few for intervals that can be "
+            "trusted; raise --hold-out"
         )
     if not tested.fit.converged:
         yield "the fit on the held-out rows did not settle, so its intervals are not valid"

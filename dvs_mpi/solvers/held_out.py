@@ -14,9 +14,10 @@ from dvs_mpi.model.outlying_rows import OutlyingRows
 from dvs_mpi.model.preparation import Prepared
 from dvs_mpi.model.queries import Ask, Both
 from dvs_mpi.model.summary import DataSummary
-from dvs_mpi.model.terms import Model, intercepts
+from dvs_mpi.model.terms import Model, intercepts, stored
 from dvs_mpi.settings import DEFAULT_MAX_ROUNDS, Settings
 from dvs_mpi.solvers.noise import outliers
+from dvs_mpi.solvers.noise.covariance import Sandwich, for_tests
 from dvs_mpi.solvers.nuisance import nuisance_for
 from dvs_mpi.solvers.numerics.linear import independent, solve
 from dvs_mpi.solvers.refine.budget import Budget
@@ -38,16 +39,17 @@ class HeldOut:
     explained: float  # of these rows' deviance, by the coefficients from the other rows
     auc: float | None
     inflation: float  # of the noise in these rows, by a few gross ones
-    degrees: float  # of freedom, for the noise
+    degrees: Floats  # of freedom, for each coefficient's test
     gross_rows: OutlyingRows | None  # how to find those, if the tails are heavy
+    n_clusters: int = 0
 
-    def test(self, coef: Floats, errors: Floats) -> tuple[Floats, Floats]:
+    def test(self, coef: Floats, errors: Floats, degrees: Floats) -> tuple[Floats, Floats]:
         """The p-value and the interval of each estimate."""
         from scipy.special import stdtr, stdtrit
 
         with np.errstate(divide="ignore", invalid="ignore"):
-            p_values = 2 * stdtr(self.degrees, -np.abs(coef / errors))
-        reach = stdtrit(self.degrees, (1 + LEVEL) / 2) * errors
+            p_values = 2 * stdtr(degrees, -np.abs(coef / errors))
+        reach = stdtrit(degrees, (1 + LEVEL) / 2) * errors
         return p_values, coef[:, None] + np.outer(reach, [-1, 1])
 
     def joint_test(self, columns: Indices) -> float:
@@ -59,12 +61,21 @@ class HeldOut:
         if not len(own):
             return math.nan
         statistic = model.coef[own] @ solve(self.covariance[np.ix_(own, own)], model.coef[own])
-        return float(fdtrc(len(own), self.degrees, abs(statistic) / len(own)))
+        degrees = float(self.degrees[own].mean())
+        if self.n_clusters:  # the whole covariance is then estimated, as in Hotelling's test
+            statistic, degrees = statistic * (1 - (len(own) - 1) / degrees), degrees - len(own) + 1
+        return float(fdtrc(len(own), degrees, abs(statistic) / len(own)))
 
     @property
     def unknown(self) -> Indices:
         """The columns that these rows cannot estimate."""
-        return self.fit.model.columns[np.isnan(self.covariance.diagonal())]
+        return self.fit.model.columns[self.fit.undetermined]
+
+    @property
+    def untestable(self) -> Indices:
+        """Those whose estimate rests on one cluster, so that its error cannot be measured."""
+        columns = self.fit.model.columns
+        return columns[np.isnan(self.degrees) & ~self.fit.undetermined & stored(columns)]
 
 
 def estimate(ask: Ask, found: Solution[Fit], data: Prepared, settings: Settings) -> HeldOut:
@@ -88,23 +99,39 @@ def estimate(ask: Ask, found: Solution[Fit], data: Prepared, settings: Settings)
     unit = (math.sqrt(found.fit.dispersion) or 1.0) if task.family.has_outliers else None
     ((predicted,), (_, rows)), seen = budget.ask(Both(first, Inspection(robust, NO_COLUMNS, unit)))
     auc = budget.ask(Concordance(selected, task.null_eta.mean())) if task.family.labelled else None
-    fitted = replace(fitted, model=_anchored(fitted, selected))
-    # The sandwich allows for noise of unequal variance. But where a column rests on few rows, it is
-    # too small whenever they miss the noise's long tail, so it is pulled toward the model's.
-    covariance = fitted.covariance.copy()
-    if fitted.sandwich is not None:
-        own, pulled = (np.sqrt(each / (rows + MODEL_ROWS)) for each in (rows, MODEL_ROWS))
-        covariance *= np.outer(pulled, pulled)
-        covariance += np.outer(own, own) * fitted.sandwich
-    np.fill_diagonal(
-        covariance, np.where(fitted.undetermined, np.nan, np.abs(covariance.diagonal()))
+    sandwich = _covariance(budget.ask, fitted, rows, data.held_out.summary)
+    covariance, unknown = (
+        sandwich.covariance.copy(),
+        fitted.undetermined | np.isnan(sandwich.degrees),
     )
+    np.fill_diagonal(covariance, np.where(unknown, np.nan, np.abs(covariance.diagonal())))
+    fitted = replace(fitted, model=_anchored(fitted, selected))
     explained = 1 - predicted.totals.loss / fitted.null_loss if fitted.null_loss else np.nan
     inflation, gross = outliers.grossness(seen.tails, task), None
     if seen.tails is not None and inflation > 1:
         change = Winsorizing(robust, outliers.limits_for(seen.tails, task))
         gross = replace(outliers.gross_rows(seen.tails, change), shape=fitted.shape or math.inf)
-    return HeldOut(fitted, task, covariance, explained, auc, inflation, degrees, gross)
+    own_degrees = np.minimum(sandwich.degrees, degrees)
+    return HeldOut(
+        fitted, task, covariance, explained, auc, inflation, own_degrees, gross, sandwich.n_clusters
+    )
+
+
+def _covariance(ask: Ask, fit: ExactFit, rows: Floats, summary: DataSummary) -> Sandwich:
+    """`rows` has, for each column, how many rows in effect make up its variance."""
+    found, sandwich = Sandwich(fit.covariance, np.full(len(rows), np.inf)), fit.sandwich
+    if summary.dependence is not None:
+        robust = for_tests(ask, fit.model, summary.dependence, summary.has_trials)
+        if robust.n_clusters:
+            return robust
+        sandwich = robust.covariance
+    if sandwich is None:
+        return found
+    # The sandwich allows for noise of unequal variance. But where a column rests on few rows, it is
+    # too small whenever they miss the noise's long tail, so it is pulled toward the model's.
+    own, pulled = (np.sqrt(each / (rows + MODEL_ROWS)) for each in (rows, MODEL_ROWS))
+    blend = np.outer(pulled, pulled) * fit.covariance + np.outer(own, own) * sandwich
+    return replace(found, covariance=blend)
 
 
 def _with_unseen_levels(ask: Ask, model: Model, task: Task) -> Model:

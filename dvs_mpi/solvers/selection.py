@@ -11,15 +11,17 @@ from dvs_mpi.model.local import CACHE_BYTES
 from dvs_mpi.model.preparation import Prepared
 from dvs_mpi.model.queries import Ask, asking
 from dvs_mpi.model.score_pass import Gradient
+from dvs_mpi.model.terms import Model
 from dvs_mpi.settings import DEFAULT_MAX_ROUNDS, Settings
 from dvs_mpi.solvers import published
 from dvs_mpi.solvers.noise.inflation import Inflation, measure_inflation
+from dvs_mpi.solvers.noise.review import Review, cautious
 from dvs_mpi.solvers.nuisance import nuisance_for
 from dvs_mpi.solvers.one_round.pilot import fit_pilot
 from dvs_mpi.solvers.one_round.search import sweep
 from dvs_mpi.solvers.refine.budget import Budget
 from dvs_mpi.solvers.site_scales import UnlikeScale, unlike_scales
-from dvs_mpi.solvers.solution import Fit, Solution
+from dvs_mpi.solvers.solution import Fit, Refined, Solution
 from dvs_mpi.solvers.task import Task, check_kept, make_task
 
 # Refinement evaluates its first moves in the third round. With fewer, the sweep's answer is better.
@@ -54,27 +56,41 @@ def select(data: Prepared, settings: Settings, ask: Ask, progress: Progress) -> 
     scores, scored, null_loss = nuisance.score(ask, query, rows, with_null=sweeps)
     check_kept(scores, task, held_out=data.held_out is not None)
 
-    solution: Solution[Fit]
-    if not few_rounds:
-        with progress.phase("refine"):
-            solution = nuisance.refine(Budget(ask, allowed - spent), scores, scores.model, report)
-    else:
+    review, told = Review(task, data.summary), data.summary.dependence is not None
+    searched = cautious(task, scores) if told else task
+
+    def refine(budget: Budget, start: Model) -> Refined:
+        return review.refined(
+            nuisance.refine(budget, scores, start, searched, report), nuisance, budget
+        )
+
+    solution: Solution[Fit] | None = None
+    refines = allowed >= spent + nuisance.rounds_per_query
+    if sweeps:
         with progress.phase("sweep"):
-            if sweeps:
-                solution = sweep(scored, scores, task, report)
-                solution = replace(solution, fit=replace(solution.fit, null_loss=null_loss))
-                solution = nuisance.after_sweep(ask, solution, rows)
-            else:  # the pilot has all rows, so that refining takes no communication
-                local = Budget(asking(rows, CACHE_BYTES), DEFAULT_MAX_ROUNDS, free=True)
-                refined = nuisance.refine(local, scores, scores.model, report)
-                solution = Solution(refined.search, refined.fit.without_inference())
-        if allowed >= spent + nuisance.rounds_per_query:
-            with progress.phase("refine"):
-                budget = Budget(ask, allowed - spent)
-                solution = nuisance.refine(budget, scores, solution.fit.model, report)
-        elif settings.refine:
-            search = replace(solution.search, finished=False, diagnostics=())
-            solution = Solution(search, solution.fit)
+            solution = sweep(scored, scores, searched, report)
+            solution = replace(solution, fit=replace(solution.fit, null_loss=null_loss))
+            if not told:
+                solution = review.on_sample(solution, scored)
+            solution = nuisance.after_sweep(ask, solution, rows)
+            if told and not refines:
+                solution = review.in_one_round(solution, nuisance.held_fixed(ask))
+    elif few_rounds:  # the pilot has all rows, so that refining takes no communication
+        with progress.phase("sweep"):
+            local = refine(
+                Budget(asking(rows, CACHE_BYTES), DEFAULT_MAX_ROUNDS, free=True), scores.model
+            )
+            solution = Solution(local.search, local.fit.without_inference())
+    if solution is None or refines:
+        with progress.phase("refine"):
+            start = scores.model if solution is None else solution.fit.model
+            solution = refine(Budget(ask, allowed - spent), start)
+            if data.held_out is None:
+                solution = review.with_errors(
+                    solution, nuisance.hidden(Budget(ask, DEFAULT_MAX_ROUNDS)).ask
+                )
+    elif settings.refine:
+        solution = Solution(replace(solution.search, finished=False, diagnostics=()), solution.fit)
     counts = np.array([site.count for site in data.summary.fitted_sites])
     unlike = unlike_scales(scores, solution.fit.model, counts)
     inflation = measure_inflation(scored, scores.model, solution, task)

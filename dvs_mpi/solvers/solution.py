@@ -2,17 +2,38 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
+from itertools import pairwise
 from typing import Generic, TypeVar
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats, Mask
-from dvs_mpi.model.outliers import Tails
+from dvs_mpi._util.arrays import Floats, Indices, Mask
+from dvs_mpi.model.outliers import Tails, Winsorizing
 from dvs_mpi.model.outlying_rows import OutlyingRows
 from dvs_mpi.model.terms import Model
+from dvs_mpi.solvers.task import Task
 
 Report = Callable[[int, float], None]  # is told the best size so far, and its criterion
 Alternatives = dict[int, tuple[tuple[int, float], ...]]  # by member: columns, with correlations
+RunnerUp = tuple[int, float, float]  # a term's first column, its gain, and its penalty
+
+RUNNERS_UP = 5
+
+
+@dataclass(frozen=True)
+class Parabola:
+    """The loss's gradient and Hessian on a working set, at the coefficients of `model`."""
+
+    model: Model
+    gradient: Floats
+    hessian: Floats
+
+    def on(self, columns: Indices) -> "Parabola":
+        """On some of its columns, which include all that have a coefficient."""
+        order = np.argsort(self.model.columns)
+        places = order[np.searchsorted(self.model.columns, columns, sorter=order)]
+        model = Model(columns, self.model.coef[places])
+        return Parabola(model, self.gradient[places], self.hessian[np.ix_(places, places)])
 
 
 @dataclass(frozen=True)
@@ -32,6 +53,8 @@ class Winsorized:
     model: Model  # the fit to that response
     inflation: float  # of the noise, by the rows that it changes
     penalty_ratio: float  # of a term's penalty on that response to the usual one
+    change: Winsorizing  # which gives that response
+    task_for: Callable[[Task], Task]  # gives a task's counterpart on that response
     turned_away: tuple[int, ...]  # columns that gain enough only with those rows, the most first
     swaying_rows: OutlyingRows  # how to find the rows that those columns rest on
     gross_rows: OutlyingRows  # ... and the rows that inflate the noise most
@@ -60,10 +83,28 @@ class Search:
     # the term's effective size. It is half the squared score of a column that stands alone, and 0
     # for the model's own columns and those that they explain.
     gains: Floats = field(default_factory=lambda: np.zeros(0))
-    design_effect: float = 1.0  # the typical one, as far as clusters or sampling weights explain it
+    noise: float = 1.0  # what turns a fall in the loss into those gains
+    parabola: Parabola | None = None  # a sweep's, about the chosen model
+    # From the review. The gains of the runners-up are log-likelihoods, after their design effects.
+    design_effects: dict[int, float] = field(default_factory=dict)  # by column
+    design_effect: float = 1.0  # a usual column's, from the clusters and sampling weights
+    runners_up: tuple[RunnerUp, ...] = ()
     winsorized: Winsorized | None = None
     diagnostics: tuple[str, ...] = ()  # why one round may not have been enough
     warnings: tuple[str, ...] = ()
+
+    def next_on_path(self, chosen: Model, task: Task) -> list[RunnerUp]:
+        """The runners-up of a search that had no review: the terms that larger models add."""
+        found, seen = list[RunnerUp](), set(task.terms.whole(chosen.columns).tolist())
+        for smaller, larger in pairwise(self.path):
+            new = [j for j in larger.model.columns.tolist() if j not in seen]
+            if new and task.terms.size(smaller.model) >= task.terms.size(chosen):
+                sizes = task.effective_size(larger.model) - task.effective_size(smaller.model)
+                needed = task.criterion.total_penalty(sizes, 1.0)
+                gain = needed - (larger.criterion - smaller.criterion) / self.penalty_scale
+                found.append((new[0], gain, needed))
+                seen.update(new)
+        return found[:RUNNERS_UP]
 
     def shifted(self, by: float) -> "Search":
         """With a constant added to the negative log-likelihood, and so to every criterion."""

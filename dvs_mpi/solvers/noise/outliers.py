@@ -6,6 +6,7 @@ inflates the noise that every column is measured against. Winsorizing prevents b
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -132,6 +133,8 @@ class HeavyTails:
             chosen,
             self._inflation(),
             self.winsorized_task.criterion.penalty / self.task.criterion.penalty,
+            change,
+            partial(task_within, self.outlying.tails, change.limits),
             tuple(away),
             OutlyingRows(change, swayed=self._scored(columns)),
             gross_rows(self.outlying.tails, change),

@@ -39,8 +39,15 @@ class Nuisance:
     def after_sweep(self, ask: Ask, found: Solution[Fit], rows: Likelihood) -> Solution[Fit]:
         return found
 
-    def refine(self, budget: Budget, scores: Scores, start: Model, report: Report) -> Refined:
-        return stages.refine(budget, scores, start, self.task, report)
+    def held_fixed(self, ask: Ask) -> Ask:
+        """Single rounds about the model of `after_sweep`, with the parameter at its estimate."""
+        return ask
+
+    def refine(
+        self, budget: Budget, scores: Scores, start: Model, task: Task, report: Report
+    ) -> Refined:
+        """The search's `task` may have another penalty than this one's."""
+        return stages.refine(budget, scores, start, task, report)
 
     def fit(self, budget: Budget, start: Model, leave_out: bool = False) -> ExactFit:
         """One model's columns, and the nuisance parameter with them."""

@@ -15,9 +15,11 @@ from dvs_mpi.model.evaluation import Evaluated, Evaluation
 from dvs_mpi.model.inspection import Inspected, Inspection, Reach
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.local import restate
+from dvs_mpi.model.meat import ClusterMeat, RowMeat
 from dvs_mpi.model.queries import Ask, Both, Query, Restated, asking
 from dvs_mpi.model.risk_sets import Cells, Risks, RiskSums, WithBaseline
 from dvs_mpi.model.score_pass import ScorePass, Scores
+from dvs_mpi.model.score_sums import Scatter, ScoreSums
 from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.nuisance.base import Nuisance, Pilot, refitted
@@ -51,6 +53,7 @@ class Baseline(Nuisance):
         self._times = [summary.event_times[name] for name in names]
         self._cells = self._at_most(*ONE_ROUND_CELLS)
         self._perfect = 0.0
+        self._after_sweep = np.zeros(0), 0.0  # the chosen model's baseline, and its loss
 
     def pilot(self, rows: Likelihood, fit: Callable[[Likelihood], Pilot]) -> Pilot:
         (null,) = self._risks(asking(rows), [(self.task.null_model, False)])
@@ -72,6 +75,8 @@ class Baseline(Nuisance):
         search, fit = found.search, found.fit
         risks = self._risks(ask, [(_scaled(fit.model, scale), False) for scale in FINAL_SCALES])
         scale, loss = parabola_minimum(FINAL_SCALES, np.array([each.loss for each in risks]))
+        blend = [np.interp(scale, FINAL_SCALES, own) for own in np.eye(len(risks))]
+        self._after_sweep = np.array(blend) @ np.array([each.baseline for each in risks]), loss
         null_ratio = search.path[0].loss / (risks[0].loss or np.inf)
         shift = loss - next(p.loss for p in search.path if p.model.support == fit.model.support)
         search = replace(
@@ -84,9 +89,23 @@ class Baseline(Nuisance):
             replace(fit, model=_scaled(fit.model, scale), loss=loss),
         )
 
-    def refine(self, budget: Budget, scores: Scores, start: Model, report: Report) -> Refined:
+    def held_fixed(self, ask: Ask) -> Ask:
+        def fixed(query: Query[T], /) -> T:
+            baseline, loss = self._after_sweep
+            answer = ask(Restated(self._cells, Restated(WithBaseline(baseline), query)))
+            if isinstance(answer, Scatter):
+                return replace(answer, totals=replace(answer.totals, loss=loss))
+            return answer
+
+        return fixed
+
+    def refine(
+        self, budget: Budget, scores: Scores, start: Model, task: Task, report: Report
+    ) -> Refined:
         self._cells = coarse = self._at_most(*SEARCH_CELLS)
-        found = super().refine(self.hidden(budget), scores, start, report).shifted(-self._perfect)
+        found = (
+            super().refine(self.hidden(budget), scores, start, task, report).shifted(-self._perfect)
+        )
         if self._finest(found.fit.model).bounds == coarse.bounds:
             return found
         try:
@@ -138,8 +157,10 @@ def _models(query: Query[Any]) -> Iterator[tuple[Model, bool]]:
         yield from zip(query.models, query.hessians, strict=True)
     elif isinstance(query, Inspection) and len(query.others):
         yield from _models(_widened(query))
-    elif isinstance(query, ScorePass):
+    elif isinstance(query, ScorePass | ScoreSums):
         yield query.model, False
+    elif isinstance(query, RowMeat | ClusterMeat):
+        yield query.model, True
 
 
 def _given(query: Query[Any], risks: Iterator[Risks]) -> tuple[Query[Any], Callable[[Any], Any]]:
@@ -156,8 +177,11 @@ def _given(query: Query[Any], risks: Iterator[Risks]) -> tuple[Query[Any], Calla
     if isinstance(query, Inspection) and len(query.others):
         inspection, (wide, read) = query, _given(_widened(query), risks)
         return wide, lambda answers: _inspected(inspection, Expansion.of(*read(answers)))
-    if isinstance(query, ScorePass):
+    if isinstance(query, ScorePass | ScoreSums):
         query = Restated(WithBaseline(next(risks).baseline), query)
+    elif isinstance(query, RowMeat | ClusterMeat):
+        at = next(risks)
+        query = Restated(WithBaseline(at.baseline), replace(query, risk_means=at.risk_means()))
     elif not isinstance(query, Reach | Inspection):  # these two do not depend on the baseline
         raise TypeError(f"no baseline hazard is known for {type(query).__name__}")
     return query, lambda answer: answer

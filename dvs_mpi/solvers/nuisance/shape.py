@@ -70,8 +70,13 @@ class Shape(Nuisance):
             self._noted(found.search), replace(found.fit, shape=shape if mean else None)
         )
 
-    def refine(self, budget: Budget, scores: Scores, start: Model, report: Report) -> Refined:
-        found = self._search(budget, scores, start, report)
+    def held_fixed(self, ask: Ask) -> Ask:
+        return restating(ask, WithShape(self._shape))
+
+    def refine(
+        self, budget: Budget, scores: Scores, start: Model, task: Task, report: Report
+    ) -> Refined:
+        found = self._search(budget, scores, start, task, report)
         try:
             for _ in range(MOST_SEARCHES - 1):
                 start = found.robust
@@ -82,7 +87,7 @@ class Shape(Nuisance):
                     scores = ask(score_pass(start, self.task))
                 else:
                     scores = stages.rescored(ask, start, 1.0, self.task)
-                found = self._search(budget, scores, start, report)
+                found = self._search(budget, scores, start, task, report)
             return refitted(found, self.fit(budget, found.fit.model))
         except OutOfRounds:
             return found.unfinished()
@@ -111,9 +116,13 @@ class Shape(Nuisance):
 
         return budget.through(ask)
 
-    def _search(self, budget: Budget, scores: Scores, start: Model, report: Report) -> Refined:
+    def _search(
+        self, budget: Budget, scores: Scores, start: Model, task: Task, report: Report
+    ) -> Refined:
         self._knows_perfect = False
-        found = super().refine(self.hidden(budget), scores, start, report).shifted(self._shift)
+        found = (
+            super().refine(self.hidden(budget), scores, start, task, report).shifted(self._shift)
+        )
         return Solution(self._noted(found.search), replace(found.fit, shape=self._shape))
 
     def _noted(self, search: Search) -> Search:

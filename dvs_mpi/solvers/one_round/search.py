@@ -133,6 +133,8 @@ class _Sweep:
             penalty_scale=rating.scale,
             shares=dict(zip(chosen.columns.tolist(), shares.tolist(), strict=True)),
             gains=gains,
+            noise=rating.noises[rating.best],
+            parabola=surrogate.parabola_about(best.model.columns, chosen),
             diagnostics=(
                 *weaknesses(rows, surrogate, best.model, rating, self.noise),
                 *near_separation(rows, chosen, self._task),

@@ -15,6 +15,7 @@ from dvs_mpi.solvers.numerics.newton import WithQuadratic, minimise
 from dvs_mpi.solvers.numerics.quadratic import Quadratic
 from dvs_mpi.solvers.numerics.subset import Subset
 from dvs_mpi.solvers.one_round.hessian import HessianEstimate
+from dvs_mpi.solvers.solution import Parabola
 from dvs_mpi.solvers.task import Task
 
 TOLERANCE = 1e-4  # of the summed loss, in units of the noise: far below any column's penalty
@@ -134,6 +135,13 @@ class WorkingSurrogate:
     def is_exact_at(self, coef: Floats) -> bool:
         """Whether no estimated correlation enters the parabola there."""
         return self.others.variances is None or not coef[self._n_anchors :].any()
+
+    def parabola_about(self, places: Indices, chosen: Model) -> Parabola:
+        """The quadratic model, moved so that its minimum on these `places` is the `chosen` one."""
+        quadratic = self.quadratic
+        gradient = quadratic.hessian[:, places] @ quadratic.minimiser(places) - quadratic.target
+        gradient[places] = 0
+        return Parabola(chosen.on(self.columns), gradient, quadratic.hessian)
 
     def in_data(self, model: Model) -> Model:
         """A model with its columns numbered as in the data."""

@@ -1,9 +1,13 @@
 """Columns that would serve about as well as a selected one."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats, Indices, largest
-from dvs_mpi.model.inspection import Inspected
+from dvs_mpi._util.arrays import Floats, Indices, largest, without
+from dvs_mpi.model.evaluation import Evaluation
+from dvs_mpi.model.inspection import Inspected, Inspection
+from dvs_mpi.model.queries import Ask
 from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.terms import Model, Terms
 from dvs_mpi.solvers.numerics.linear import (
@@ -15,7 +19,9 @@ from dvs_mpi.solvers.numerics.linear import (
     whitener,
 )
 from dvs_mpi.solvers.refine.expansion import Expansion
+from dvs_mpi.solvers.refine.prospects import score_pass
 from dvs_mpi.solvers.solution import Alternatives
+from dvs_mpi.solvers.task import Task
 
 # In log-likelihood. One proxy beats the true column by more in under 1 of 400 cases, whatever
 # their correlation; the best of many does so in a few of 100.
@@ -23,6 +29,22 @@ AS_WELL = 4.0
 LEAST_CORRELATION = 0.5  # any column serves about as well as one that was barely selected
 SLACK = 0.07  # of the weakest member's z: the error in what a candidate would have in its place
 MOST_CANDIDATES = 1000  # beside two for each member
+
+
+def of_model(ask: Ask, model: Model, task: Task, noises: Floats) -> Alternatives:
+    """For a fitted model that no search has scored, whose columns each have their own noise."""
+    if not task.terms.size(model):
+        return {}
+    fit, query = Expansion.of(*ask(Evaluation((model,), (True,)))), score_pass(model, task)
+    if len(query.anchors) < len(model.columns):
+        query = replace(query, probe=probe(fit, len(task.fixed)))
+    noise = float(noises[len(task.fixed) :].max())
+    penalty = task.criterion.next_penalty(task.terms.size(model)) * float(noises.min())
+    others = without(candidates(ask(query), fit, task.terms, penalty, noise), model.columns)
+    if not len(others):
+        return {}
+    seen = ask(Inspection(model, np.sort(others)))
+    return alternatives(fit, invert(fit.hessian), seen, task.terms, noises)
 
 
 def probe(fit: Expansion, n_fixed: int) -> Model:
@@ -72,7 +94,7 @@ def candidates(
 
 
 def alternatives(
-    fit: Expansion, inverse: Floats, seen: Inspected, terms: Terms, noise: float
+    fit: Expansion, inverse: Floats, seen: Inspected, terms: Terms, noise: Floats | float
 ) -> Alternatives:
     """For each member, the inspected columns that lose little in its place. Groups get none.
 
@@ -89,6 +111,7 @@ def alternatives(
     ours, theirs = whiten @ hessian[fixed], whiten @ seen.cross[:, fixed].T
     variances = np.outer(left_over(seen.diagonal, theirs), left_over(hessian.diagonal(), ours))
     correlations = (seen.cross - theirs.T @ ours) / np.sqrt(variances)
+    noises = np.broadcast_to(noise, len(hessian))
     for at in range(fixed.stop, len(hessian)):
         if not alone[at]:
             continue
@@ -98,7 +121,7 @@ def alternatives(
         curvature[curvature <= COLLINEAR * seen.diagonal[near]] = np.inf
         regained = (slope * coef / variance - seen.gradient[near]) ** 2 / curvature
         costs = 0.5 * (coef**2 / variance - regained)
-        serves = (costs <= AS_WELL * noise + COLLINEAR * regained) & (curvature < np.inf)
+        serves = (costs <= AS_WELL * noises[at] + COLLINEAR * regained) & (curvature < np.inf)
         each = zip(seen.others[near[serves]].tolist(), correlations[near[serves], at], strict=True)
         listed = [(column, float(np.clip(correlation, -1, 1))) for column, correlation in each]
         listed.sort(key=lambda pair: (-round(abs(pair[1]), 9), pair[0]))

@@ -1,0 +1,217 @@
+"""A stepwise search on a parabola, in which each term's gain is divided by its design effect.
+
+A term's design effect changes with the model, so there is no one criterion to minimise. The search
+ends at a model whose members all gain more than their penalty, and beside which no other term does.
+A *place* is a position in the working set, and a term goes by the place of its first column.
+"""
+
+from collections.abc import Iterator, Mapping
+from copy import deepcopy
+from dataclasses import dataclass
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats, Indices, Mask, largest
+from dvs_mpi.model.terms import Model, stored
+from dvs_mpi.solvers.noise.design_effects import (
+    DOUBT_IF_NOT,
+    DOUBT_IF_TOLD,
+    MANY,
+    DesignEffects,
+    Gauge,
+    evidence,
+)
+from dvs_mpi.solvers.numerics.linear import whitener
+from dvs_mpi.solvers.numerics.tableau import Tableau
+from dvs_mpi.solvers.solution import Parabola
+from dvs_mpi.solvers.task import Task
+
+# Effects between clusters are each other's noise until all are fitted. So the search goes on for
+# this many terms after the last that passed, and then takes back those that still do not.
+LOOK_AHEAD = 8
+MOST_PASSES = 4  # forward and back; the second seldom changes anything
+LONGEST_DESCENT = 100  # sizes of the path below the chosen one
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """For each place, the figures of its term."""
+
+    gains: Floats  # the fall in the loss from adding it, or the rise from removing it
+    effects: DesignEffects
+    evidence: Floats  # the gain as a log-likelihood, after the design effect
+    needed: Floats  # its penalty
+
+
+@dataclass(frozen=True)
+class Step:
+    """A model on the path through the chosen one, and how it differs from that."""
+
+    model: Model
+    rise: float  # of the loss
+    loss_of_evidence: float  # net of the penalties
+
+
+class Stepwise:
+    """It starts from the terms that have columns among the first `width` of the parabola's.
+
+    If the user has `told` of clusters or sampling weights, any term may enter or leave. Otherwise
+    the start was chosen rightly but for the design effects, and terms only leave.
+
+    A parabola understates what a member is worth that nearly separates the rows. `costs` has, by
+    column, what removing its term is known to cost.
+    """
+
+    def __init__(
+        self,
+        parabola: Parabola,
+        width: int,
+        gauge: Gauge,
+        noise: float,
+        task: Task,
+        told: bool,
+        costs: Mapping[int, float],
+    ) -> None:
+        self.parabola, self._gauge, self._task = parabola, gauge, task
+        self.noise, self._told = noise, told
+        self.columns = parabola.model.columns
+        self._groups = task.terms.groups_of(self.columns)
+        self._is_free = np.arange(len(self.columns)) >= len(task.fixed)
+        target = parabola.hessian @ parabola.model.coef - parabola.gradient
+        self._tableau = Tableau(parabola.hessian, target, gauge.forms, np.arange(width))
+        self._boosts = np.ones(len(self.columns))
+        self.now = self._assess()
+        known = np.array([costs.get(j, 0.0) for j in self.columns.tolist()])
+        if not told:
+            known = np.maximum(known, (1 + 1e-9) * noise * self.now.needed)
+        boosted = self._is_in & (known > self.now.gains) & (self.now.gains > 0)
+        if boosted.any():
+            self._boosts[boosted] = known[boosted] / self.now.gains[boosted]
+            self.now = self._assess()
+
+    @property
+    def members(self) -> Indices:
+        return np.flatnonzero(self._groups.leads & self._is_free & self._is_in)
+
+    @property
+    def model(self) -> Model:
+        used = self._tableau.members | ~self._is_free
+        return Model(self.columns[used], self._tableau.coef[used])
+
+    @property
+    def rise(self) -> float:
+        """Of the loss, from the parabola's centre to this model."""
+        parabola, step = self.parabola, self._tableau.coef - self.parabola.model.coef
+        return float(step @ (parabola.gradient + 0.5 * parabola.hessian @ step))
+
+    def candidates(self, count: int) -> Indices:
+        """The terms outside the model that come nearest to their penalty, the best first."""
+        outside = self._groups.leads & self._is_free & ~self._is_in
+        return largest(outside * self.now.evidence / self.now.needed, count)
+
+    def run(self) -> None:
+        if self._task.k is not None and not self._told:
+            return
+        self._backward()
+        seen = set[frozenset[int]]()
+        while self._told and self.model.support not in seen and len(seen) < MOST_PASSES:
+            seen.add(self.model.support)
+            self._forward()
+            self._backward()
+        while self._task.k is not None and len(self.members) > self._task.k:
+            self._remove(self._weakest())
+        while len(self.members) < (self._task.k or 0) and self._add_best(self._task.largest_k):
+            pass
+
+    def path(self) -> list[Step]:
+        """By increasing size. The smallest model has only the fixed terms."""
+        smaller, larger = list(deepcopy(self)._descent()), list(deepcopy(self)._ascent())
+        steps = [*smaller[::-1], Step(self.model, self.rise, 0.0), *larger]
+        return [Step(each.model, each.rise - self.rise, each.loss_of_evidence) for each in steps]
+
+    def _descent(self) -> Iterator[Step]:
+        lost, lowest = 0.0, len(self.members) - LONGEST_DESCENT
+        while len(members := self.members):
+            leaving = [self._weakest()] if len(members) > lowest else members.tolist()
+            lost += float(np.sum((self.now.evidence - self.now.needed)[leaving]))
+            self._remove(*leaving)
+            yield Step(self.model, self.rise, lost)
+
+    def _ascent(self) -> Iterator[Step]:
+        lost, last = 0.0, max(self._task.reach, len(self.members) + LOOK_AHEAD)
+        while True:
+            before = self.now
+            if not (added := self._add_best(min(last, self._task.largest_k))):
+                return
+            lost += max(float((before.needed - before.evidence)[added[0]]), 0.0)
+            yield Step(self.model, self.rise, lost)
+
+    def _forward(self) -> None:
+        failures = 0
+        while failures < LOOK_AHEAD and (added := self._add_best(self._task.largest_choice)):
+            passes = self.now.evidence[added[0]] > self.now.needed[added[0]]
+            failures = 0 if passes else failures + 1
+
+    def _backward(self) -> None:
+        while len(self.members):
+            weakest = self._weakest()
+            if self.now.evidence[weakest] >= self.now.needed[weakest]:
+                return
+            self._remove(weakest)
+
+    def _weakest(self) -> int:
+        members = self.members[::-1]  # of two that are equal, the later one leaves
+        return int(members[np.argmin((self.now.evidence - self.now.needed)[members])])
+
+    def _add_best(self, largest_size: int) -> list[int]:
+        """Returns the place of the term that entered, if one could."""
+        best = self.candidates(1).tolist() if len(self.members) < largest_size else []
+        if not best:
+            return []
+        own = self._groups.first == best[0]
+        if np.sum((self._tableau.members | own) & self._is_free) > self._task.most_degrees:
+            return []
+        self._complete(own)
+        return best
+
+    def _remove(self, *terms: int) -> None:
+        for place in np.flatnonzero(np.isin(self._groups.first, terms) & self._tableau.members):
+            self._tableau.exchange(int(place))
+        self._complete(self._is_in)
+
+    def _complete(self, wanted: Mask) -> None:
+        """Let those of these columns enter that the members do not make redundant."""
+        tableau = self._tableau
+        for place in np.flatnonzero(wanted & ~tableau.members).tolist():
+            if tableau.variances[place] < np.inf:
+                tableau.exchange(place)
+        self.now = self._assess()
+
+    @property
+    def _is_in(self) -> Mask:
+        first = self._groups.first
+        return np.bincount(first, self._tableau.members)[first] > 0
+
+    def _assess(self) -> Assessment:
+        tableau, groups, criterion = self._tableau, self._groups, self._task.criterion
+        variances, is_in = tableau.variances, self._is_in
+        usable = np.isfinite(variances) & (tableau.members == is_in) & stored(self.columns)
+        gains, widths = 0.5 * tableau.estimates**2 / variances * usable, np.ones(len(usable))
+        for term in (each for index in groups.blocks for each in index):
+            own = term[usable[term]]
+            diagonal = tableau.variances[own] if is_in[term[0]] else np.ones(len(own))
+            parts = whitener(tableau.covariance(own), diagonal) @ tableau.estimates[own]
+            gains[term], widths[term] = 0.5 * parts @ parts, max(len(parts), 1)
+        gains *= np.where(is_in, self._boosts, 1.0)
+
+        doubt = DOUBT_IF_TOLD if self._told else DOUBT_IF_NOT
+        effects = DesignEffects.of(self._gauge.measure(tableau), groups, usable, is_in, doubt)
+        rows_left = max(self._task.count - tableau.members.sum(), 1.0) if self._told else MANY
+        degrees = np.minimum(effects.degrees, rows_left)
+
+        size, total = len(self.members), np.sum(tableau.members & self._is_free)
+        sign = np.where(is_in & self._is_free, -1, 1)
+        changed = criterion.effective_size(size + sign, total + sign * widths)
+        needed = criterion.penalty * np.abs(changed - criterion.effective_size(size, total))
+        scaled = gains / (self.noise * effects.used)
+        return Assessment(gains, effects, evidence(scaled, widths, degrees), needed)

@@ -1,0 +1,126 @@
+"""Writing what the review found into the search's solution."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dvs_mpi.model.dependence import Dependence
+from dvs_mpi.model.score_sums import ByCluster, Scatter
+from dvs_mpi.model.terms import Model
+from dvs_mpi.solvers.noise.stepwise import Stepwise
+from dvs_mpi.solvers.numerics.linear import solve
+from dvs_mpi.solvers.solution import RUNNERS_UP, AnyFit, Fit, PathFit, Solution
+from dvs_mpi.solvers.task import Task
+
+FEWEST_CLUSTERS = 20  # with fewer, cluster-robust errors are well known to be too small
+FEWEST_EFFECTIVE = 10.0  # clusters, where their sizes differ
+UNEVEN_WEIGHTS = 20.0  # Kish's design effect; surveys seldom have more than 5
+
+
+def annotated(
+    found: Solution[AnyFit], search: Stepwise, dependence: Dependence | None
+) -> Solution[AnyFit]:
+    """With the design effects and the runners-up."""
+    now, columns = search.now, search.columns
+    reported = now.effects.measured * (dependence.weighting_effect if dependence else 1.0)
+    others = now.effects.measured[search.candidates(len(columns))]
+    searched = replace(
+        found.search,
+        design_effects=dict(zip(columns.tolist(), reported.tolist(), strict=True)),
+        design_effect=max(float(np.median(others)), 1.0) if dependence and len(others) else 1.0,
+        runners_up=tuple(
+            (int(columns[at]), float(now.evidence[at]), float(now.needed[at]))
+            for at in search.candidates(RUNNERS_UP)
+        ),
+    )
+    return replace(found, search=searched)
+
+
+def moved(found: Solution[Fit], search: Stepwise, task: Task, loss: float) -> Solution[Fit]:
+    """A sweep's solution at the search's model. `loss` is that at the centre of its parabola."""
+    fit, model, winsorized = found.fit, search.model, found.search.winsorized
+    if winsorized is not None:
+        # The coefficients keep their distance from the winsorized ones, as far as they can.
+        hessian, kept = search.parabola.hessian, np.isin(search.columns, model.columns)
+        gap = fit.model.on(search.columns).coef - winsorized.model.on(search.columns).coef
+        winsorized, loss = replace(winsorized, model=model), fit.loss
+        model = Model(
+            model.columns, model.coef + solve(hessian[kept][:, kept], hessian[kept] @ gap)
+        )
+    loss = max(loss + search.rise, 0.0)
+    ratio = loss / fit.loss if fit.loss > 0 else 1.0
+    fit = replace(
+        fit,
+        model=model,
+        loss=loss,
+        dispersion=fit.dispersion * (ratio if task.family.has_scale else 1.0),
+        pearson=None if fit.pearson is None else fit.pearson * ratio,
+    )
+    return with_path(Solution(replace(found.search, winsorized=winsorized), fit), search, task)
+
+
+def with_path(found: Solution[AnyFit], search: Stepwise, task: Task) -> Solution[AnyFit]:
+    """With the path, the criterion and the shares of the search's model, which is its fit's."""
+    before, fit, winsorized = found.search, found.fit, found.search.winsorized
+    scale = before.penalty_scale / (winsorized.penalty_ratio if winsorized else 1.0)
+    misfit = task.criterion.misfit(fit.loss)
+    if (exact := fit.exact) is not None:
+        scale, misfit = exact.overdispersion, exact.misfit
+    penalty_ratio = 1.0
+    if winsorized is not None:
+        penalty_ratio = winsorized.task_for(task).criterion.penalty / task.criterion.penalty
+        winsorized = replace(winsorized, penalty_ratio=penalty_ratio)
+    value = misfit + task.criterion.total_penalty(
+        task.effective_size(fit.model), scale * penalty_ratio
+    )
+
+    # The parabola is stretched to meet the loss of the fixed terms, which the search has fitted.
+    steps, null_loss, size = search.path(), before.path[0].loss, len(fit.model.columns)
+    loss = fit.loss if winsorized is None else max(null_loss - steps[0].rise, 0.0)
+    stretch = max(null_loss - loss, 0.0) / steps[0].rise if steps[0].rise > 0 else 1.0
+    path = tuple(
+        PathFit(
+            each.model,
+            max(loss + each.rise * (stretch if len(each.model.columns) < size else 1.0), 0.0),
+            value + scale * each.loss_of_evidence,
+            converged=True,
+        )
+        for each in steps
+    )
+    shares = np.minimum(search.now.gains / (max(null_loss, 0.0) or np.inf), 1.0)
+    shares = Model(search.columns, shares).on(fit.model.columns).coef
+    searched = replace(
+        before,
+        path=path,
+        criterion=value,
+        history=(value,) if before.history else (),
+        penalty_scale=scale * penalty_ratio,
+        shares=dict(zip(fit.model.columns.tolist(), shares.tolist(), strict=True)),
+        winsorized=winsorized,
+    )
+    return replace(found, search=searched)
+
+
+def too_few_units(scatter: Scatter, dependence: Dependence) -> tuple[str, ...]:
+    """Warnings that the clusters, or the rows that have much weight, are too few."""
+    warnings = []
+    if dependence.weighting_effect > UNEVEN_WEIGHTS:
+        effective = dependence.count / dependence.weighting_effect
+        warnings.append(
+            f"the sampling weights are so uneven that {dependence.count:,.0f} rows count as "
+            f"{effective:,.0f}; check the largest weights, or trim them"
+        )
+    if isinstance(scatter.units, ByCluster):
+        sizes, harm = scatter.units.sizes, "true columns may be missed, and errors may be too small"
+        effective = sizes.sum() ** 2 / (sizes @ sizes)
+        if len(sizes) < FEWEST_CLUSTERS:
+            warnings.append(
+                f"there are only {len(sizes)} clusters to select on, too few to measure how they "
+                f"differ: {harm}. For effects within the clusters, give their labels to --site too"
+            )
+        elif effective < FEWEST_EFFECTIVE:
+            warnings.append(
+                f"a few clusters hold most of the rows, so that all count as only {effective:.1f}, "
+                f"too few to measure how they differ: {harm}"
+            )
+    return tuple(warnings)
