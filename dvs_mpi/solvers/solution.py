@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats, Indices, Mask
+from dvs_mpi._util.arrays import Floats, Indices, Mask, union
 from dvs_mpi.model.outliers import Tails, Winsorizing
 from dvs_mpi.model.outlying_rows import OutlyingRows
 from dvs_mpi.model.terms import Model
@@ -34,6 +34,13 @@ class Parabola:
         places = order[np.searchsorted(self.model.columns, columns, sorter=order)]
         model = Model(columns, self.model.coef[places])
         return Parabola(model, self.gradient[places], self.hessian[np.ix_(places, places)])
+
+    def about(self, model: Model) -> "Parabola":
+        """The same parabola, from a model on some of its columns. Those then come first."""
+        columns = self.model.columns
+        centre = model.on(columns)
+        gradient = self.gradient + self.hessian @ (centre.coef - self.model.coef)
+        return Parabola(centre, gradient, self.hessian).on(union(model.columns, columns))
 
 
 @dataclass(frozen=True)

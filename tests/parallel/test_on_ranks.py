@@ -183,3 +183,16 @@ def test_outlying_rows_on_any_rank_are_named_without_another_sum(comm):
     assert [name for name, _ in counting.calls].count("Iallreduce") == 1
     (warning,) = (each for each in result.warnings if "most of the noise" in each)
     assert ": row 190; " in warning and warning.endswith(": row 3")
+
+
+@pytest.mark.parametrize("options", [{}, {"refine": True}, {"hold_out": 0.3}], ids=str)
+def test_clusters_may_be_scattered_over_the_ranks(comm, options):
+    x, y, support = make_data("poisson", 1000, 30)
+    vectors = {"cluster": np.arange(1000) % 90, "sampling_weights": 1.0 + np.arange(1000) % 3}
+    whole = {name: np.split(each, CUTS) for name, each in vectors.items()}
+    own = {name: mine(comm, each) for name, each in vectors.items()}
+    alone = dvs_mpi.screen(np.split(x, CUTS), np.split(y, CUTS), "poisson", **whole, **options)
+    shared = dvs_mpi.screen(mine(comm, x), mine(comm, y), "poisson", comm=comm, **own, **options)
+    assert shared.support.tolist() == alone.support.tolist() == support.tolist()
+    assert shared.n_clusters == 90
+    np.testing.assert_allclose(shared.design_effects, alone.design_effects, rtol=1e-6)

@@ -78,14 +78,20 @@ class Review:
         gains = np.zeros(task.terms.n_columns)
         gains[known] = found.search.gains[known]
         parabola = whole.on(self._working_set(found.robust, gains, task))
-        scatter = self._scatter(_on_response(asking(rows), found), parabola.model)
-        assert isinstance(scatter.units, ByRow)
-        gauge = RowGauge(scatter, scatter.units, _noise(scatter, task), sample=True)
-        width, costs = len(found.robust.columns), _costs(found, task)
-        search = Stepwise(parabola, width, gauge, found.search.noise, task, False, costs)
-        search.run()
-        if search.model.support != found.fit.model.support:
+        ask, at_first = _on_response(asking(rows), found), 0.0
+        # False members have fitted away some of the noise, so it is measured again without them.
+        for _ in range(MOST_CYCLES):
+            scatter = self._scatter(ask, parabola.model)
+            assert isinstance(scatter.units, ByRow)
+            own = _noise(scatter, task)
+            gauge, at_first = RowGauge(scatter, scatter.units, own, sample=True), at_first or own
+            width, noise = len(found.robust.columns), found.search.noise * own / at_first
+            search = Stepwise(parabola, width, gauge, noise, task, False, _costs(found, task))
+            search.run()
+            if search.model.support == found.fit.model.support:
+                break
             found = moved(found, search, self.task, found.fit.loss)
+            parabola = parabola.about(search.model)
         return annotated(found, search, None)
 
     def in_one_round(self, found: Solution[Fit], ask: Ask) -> Solution[Fit]:
