@@ -97,6 +97,16 @@ def hard(rng):
         yield from screened(make(case, rng), {"columns": case.columns, "response": case.response})
 
 
+def clusters(rng):
+    """2,000 rows and 600 columns, of which every other one is constant within a cluster.
+
+    Half of the noise is the clusters'. Effects between the clusters have a z of about 3 to 4.
+    """
+    for size, n_true, z in ((4, 30, 8), (20, 20, 16), (20, 0, 0), (50, 10, 25)):
+        case = Case(n_true=n_true, z=z, cluster_size=size, **SMALL)
+        yield from screened(make(case, rng), {"clusters": case.n_rows // size, "true": n_true})
+
+
 def noise(rng):
     """No effects, in 2,000 rows and 600 columns. The false share is that of runs with a column."""
     cases = [Case(response=family, n_true=0, **SMALL) for family in INFORMATION]
@@ -171,6 +181,15 @@ def knockoff_support(data: Data, rate: float, rng: np.random.Generator) -> np.nd
 
 
 if __name__ == "__main__":
-    counts = {rates: 20, peers: 6, families: 12, terms: 12, hard: 8, noise: 40, real: 20}
+    counts = {
+        rates: 15,
+        clusters: 12,
+        hard: 8,
+        terms: 8,
+        families: 8,
+        real: 12,
+        noise: 25,
+        peers: 4,
+    }
     parts = {part.__name__: (part, count) for part, count in counts.items()}
     run_parts(parts, __doc__, Path("out/false-discoveries"), with_errors=["false share"])

@@ -89,6 +89,23 @@ def test_one_round_says_where_its_own_error_threatens_the_rate():
     assert "may be above" in " ".join(dvs_mpi.screen(x, y, shards=4, fdr=0.1).warnings)
 
 
+def test_false_terms_between_few_clusters_do_not_let_each_other_in():
+    cluster, shares = np.arange(600) // 10, []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        x = rng.standard_normal((600, 200))
+        x[:, 20:] = x[cluster, 20:]
+        y = (
+            0.4 * x[:, :20].sum(axis=1)
+            + rng.standard_normal(60)[cluster]
+            + rng.standard_normal(600)
+        )
+        support = dvs_mpi.screen(x, y, shards=2, fdr=0.2, cluster=cluster).support
+        assert set(range(20)) <= set(support)
+        shares.append(np.mean(support >= 20))
+    assert np.mean(shares) <= 0.2
+
+
 def test_a_mild_overdispersion_raises_the_penalty_of_a_rate_alone():
     rng = np.random.default_rng(0)
     x = rng.standard_normal((600, 10))

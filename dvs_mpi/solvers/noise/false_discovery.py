@@ -78,6 +78,15 @@ class Schedule:
         mean_ratio = -np.log1p(-used) / used  # of 1 / (1 - u), from u = 0 to `used`
         return plain * mean_ratio * max(self.count / self.rows, 1.0)
 
+    def crowding(self, members: Floats, degrees: float) -> Floats:
+        """The factor on a penalty where this many `members` were fitted to a few clusters' means.
+
+        Those have `degrees` degrees of freedom left. `total` allows only for the noise that the
+        search has fitted in the rows, but the same noise is a far larger share of the means'.
+        """
+        searched = SEARCH_DEGREES + 2 * self.rate * self.firsts[1]
+        return 1 + searched * members * max(1 / max(degrees, 1.0) - 1 / self.rows, 0.0)
+
 
 def _summed(sums: Floats, count: Any) -> Any:
     """The sum of the first `count`, which may be a fraction. The last one repeats without end."""

@@ -205,7 +205,8 @@ class Stepwise:
         gains *= np.where(is_in, self._boosts, 1.0)
 
         doubt = DOUBT_IF_TOLD if self._told else DOUBT_IF_NOT
-        effects = DesignEffects.of(self._gauge.measure(tableau), groups, usable, is_in, doubt)
+        seen = self._gauge.measure(tableau)
+        effects = DesignEffects.of(seen, groups, usable, is_in, doubt)
         rows_left = max(self._task.count - tableau.members.sum(), 1.0) if self._told else MANY
         degrees = np.minimum(effects.degrees, rows_left)
 
@@ -213,5 +214,10 @@ class Stepwise:
         sign = np.where(is_in & self._is_free, -1, 1)
         changed = criterion.effective_size(size + sign, total + sign * widths)
         needed = criterion.penalty * np.abs(changed - criterion.effective_size(size, total))
+        if criterion.schedule is not None:
+            between = groups.averaged(seen.between * usable)
+            counted = between * (is_in & self._is_free)
+            others = counted @ groups.leads - counted
+            needed *= criterion.schedule.crowding(between * others, seen.cluster_degrees)
         scaled = gains / (self.noise * effects.used)
         return Assessment(gains, effects, evidence(scaled, widths, degrees), needed)
