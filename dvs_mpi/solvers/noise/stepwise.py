@@ -6,7 +6,7 @@ A *place* is a position in the working set, and a term goes by the place of its 
 """
 
 from collections.abc import Iterator, Mapping
-from copy import deepcopy
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,7 @@ from dvs_mpi.solvers.noise.design_effects import (
     MANY,
     DesignEffects,
     Gauge,
+    Measurement,
     evidence,
 )
 from dvs_mpi.solvers.numerics.linear import whitener
@@ -80,6 +81,7 @@ class Stepwise:
         target = parabola.hessian @ parabola.model.coef - parabola.gradient
         self._tableau = Tableau(parabola.hessian, target, gauge.forms, np.arange(width))
         self._boosts = np.ones(len(self.columns))
+        self._frozen: Measurement | None = None
         self.now = self._assess()
         known = np.array([costs.get(j, 0.0) for j in self.columns.tolist()])
         if not told:
@@ -125,9 +127,16 @@ class Stepwise:
 
     def path(self) -> list[Step]:
         """By increasing size. The smallest model has only the fixed terms."""
-        smaller, larger = list(deepcopy(self)._descent()), list(deepcopy(self)._ascent())
+        smaller, larger = list(self._branch()._descent()), list(self._branch()._ascent())
         steps = [*smaller[::-1], Step(self.model, self.rise, 0.0), *larger]
         return [Step(each.model, each.rise - self.rise, each.loss_of_evidence) for each in steps]
+
+    def _branch(self) -> "Stepwise":
+        """A copy that keeps the present measurement, since measuring takes most of the time."""
+        branch = copy(self)
+        branch._frozen = self._gauge.measure(self._tableau)
+        branch._tableau = self._tableau.without_forms()
+        return branch
 
     def _descent(self) -> Iterator[Step]:
         lost, lowest = 0.0, len(self.members) - LONGEST_DESCENT
@@ -205,7 +214,7 @@ class Stepwise:
         gains *= np.where(is_in, self._boosts, 1.0)
 
         doubt = DOUBT_IF_TOLD if self._told else DOUBT_IF_NOT
-        seen = self._gauge.measure(tableau)
+        seen = self._frozen or self._gauge.measure(tableau)
         effects = DesignEffects.of(seen, groups, usable, is_in, doubt)
         rows_left = max(self._task.count - tableau.members.sum(), 1.0) if self._told else MANY
         degrees = np.minimum(effects.degrees, rows_left)

@@ -1,5 +1,7 @@
 """A parabola's minimum on a changing set of columns, by Jordan's exchange steps."""
 
+from copy import copy
+
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, Mask
@@ -57,6 +59,13 @@ class Tableau:
     def covariance(self, places: Indices) -> Floats:
         """Of the estimates of some columns that are all members, or all outside."""
         return self._table[np.ix_(places, places)]
+
+    def without_forms(self) -> "Tableau":
+        """A copy."""
+        other = copy(self)
+        other._table = self._table[: len(self.members) + 1].copy()
+        other.members = self.members.copy()
+        return other
 
     def exchange(self, place: int) -> None:
         """Let a column enter, or a member leave."""
