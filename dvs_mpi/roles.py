@@ -95,5 +95,5 @@ def flag_of(name: str) -> str:
 
 
 def noun_of(role: str) -> str:
-    """The role, as it reads in a sentence."""
-    return role.replace("_", " ")
+    """One row's value of the role, as it reads in a sentence."""
+    return role.replace("_", " ").replace("weights", "weight")

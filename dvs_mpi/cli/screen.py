@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
     add_input_arguments(parser)
     add = parser.add_argument_group(
-        "clusters", "With {rank} in DATA, each rank reads the path with its own number."
+        "several nodes", "With {rank} in DATA, each rank reads the path with its own number."
     ).add_argument
     add("--node-local", action="store_true", help="each node has its own part of the rows at DATA")
     add("--checkpoint", metavar="FILE", help="for --refine: save each round, and resume from it")

@@ -107,7 +107,7 @@ def summarise_missing(tables: Tables, comm: Communicator, progress: Progress) ->
         raise InputError(f"{tables.path}: every row has a missing value{advice}")
     notes = []
     if len(dropped):
-        what = "a missing response, weight, offset or covariate" if filling else "missing values"
+        what = "a missing value outside the predictors" if filling else "missing values"
         notes.append(f"dropped {len(dropped):,} of {tables.n_rows:,} rows for {what}")
     if not filling:
         return MissingSummary(dropped, notes=tuple(notes), bytes=dropped.nbytes, by_site=by_site)

@@ -107,9 +107,9 @@ def checked(shard: Shard, family: Family, event: Any = None) -> Shard:
         for role, values in shard.roles.items()
         if ROLES[role].holds is Holds.NUMBERS
     }
-    for role, noun in (("weights", "weight"), ("sampling_weights", "sampling weight")):
+    for role in ("weights", "sampling_weights"):
         if role in vectors:
-            refuse(vectors[role], vectors[role] < 0, f"{noun} cannot be negative", shard)
+            refuse(vectors[role], vectors[role] < 0, f"{noun_of(role)} cannot be negative", shard)
     if family.censored:
         vectors["status"] = coded_status(shard, event)
     vectors["response"] = family.checked(shard.response, vectors.get("offset"), shard)

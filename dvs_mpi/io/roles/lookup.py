@@ -106,7 +106,8 @@ def _not_found(source: Source, role: str, words: str) -> InputError:
     stored = "offset" if role == "exposure" else role
     if manifest.shard_stem(source.path) is not None and stored in source.defaults:
         return InputError(
-            f"{problem}; a shard folder already holds its {stored}, so leave out {flag_of(role)}"
+            f"{problem}; a shard folder already holds its {stored.replace('_', ' ')}, so leave out "
+            + flag_of(role)
         )
     return InputError(f"{problem}; {what_it_has(source, words)}")
 

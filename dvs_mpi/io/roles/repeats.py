@@ -30,6 +30,7 @@ PERSON_NAME = re.compile(
 # A dropped column counts under these names too, or under any if its labels are such as P0173.
 # AnnData's own tables have many names like the first for other things, such as the cells' types.
 DROPPED_NAME = re.compile(r".+[ _.](?i:id)|.*[a-z](ID|Id)")
+CELL_TYPES = re.compile("obs/cluster", re.IGNORECASE)  # what AnnData's users mean by that word
 SERIAL = re.compile(r"[\w.-]*[0-9]{2}[\w.-]*")
 FEWEST_SERIALS = 20  # fewer are as likely doses or plates
 FEWEST_LABELS = 3  # two mark groups, and not people
@@ -83,7 +84,9 @@ def _candidates(source: Source, roles: Roles) -> Iterator[tuple[Field, np.ndarra
     arrays: list[Field] = [
         name
         for name in source.variables
-        if name not in used and PERSON_NAME.fullmatch(source.name_of(name))
+        if name not in used
+        and PERSON_NAME.fullmatch(source.name_of(name))
+        and not CELL_TYPES.match(name)
     ]
     for field, vector in readable(source, arrays).items():
         yield field, vector.values[rows], True

@@ -7,6 +7,8 @@ source's own columns is instead read with each block of rows, by `Table`, which 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from dvs_mpi._util.names import listed, matches, quoted, suggestion
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.cell_rules import CellRules
@@ -14,7 +16,7 @@ from dvs_mpi.io.options import TableOptions
 from dvs_mpi.io.roles.assign import COVARIATES, ID, ModelTypes, Roles
 from dvs_mpi.io.roles.side_files import SideFile
 from dvs_mpi.io.source import Source
-from dvs_mpi.io.vectors import Vector, without
+from dvs_mpi.io.vectors import Vector, as_words, without
 from dvs_mpi.model.terms import each_listed
 from dvs_mpi.roles import ROLES, Holds
 
@@ -83,6 +85,8 @@ def typed_values(
             values.roles[each.use] = typed_role(each.use, each.vector, rules, model)
         if each.use == "response" and each.plink:
             _apply_zero_rule(values, options)
+        if each.use == "cluster" and each.name.removeprefix("#") == "FID":
+            _apply_family_rule(values, source)
     absent = [name for name in model.covariates if name not in values.covariates] if model else []
     if absent:
         offered = [each for each in fetched if each.use == COVARIATES]
@@ -153,3 +157,18 @@ def _apply_zero_rule(values: Values, options: TableOptions) -> None:
         advice = "" if options.family else "; --family gaussian or poisson keeps the zeros"
         values.rule = ZERO_RULE + advice
         values.notes.append(f"{response.source}: {values.rule}")
+
+
+def _apply_family_rule(values: Values, source: Source) -> None:
+    """PLINK's FID is 0 for a person without a family, who is then a cluster alone."""
+    families = values.roles["cluster"]
+    labels = families.values
+    if "IID" in source.ids and np.any(labels == "0"):
+        people = as_words(source.vectors([source.ids["IID"]], verbatim=True)[0].values)
+        labels = np.where(labels == "0", np.char.add("0 ", people), labels)
+        values.roles["cluster"] = replace(families, values=labels)
+    if 1 < len(labels) == len(np.unique(labels)):
+        values.notes.append(
+            f"{families.source}: no two people share an FID, so --cluster finds no relatives there; "
+            "name a file of families instead, as in --cluster FILE:COLUMN"
+        )
