@@ -18,10 +18,10 @@ from dvs_mpi.study.cases import draw_outcome
 
 N_ROWS, N_COLUMNS, N_TRUE = 3000, 1000, 5
 SETTINGS = {"one round": {"shards": 5}, "refined": {"shards": 5, "refine": True}}
-WARNING = "give cluster"  # as Python spells it
+WARNINGS = ("inflation: ", "give cluster")  # as Python spells it
 
 # Every case below takes a generator. It gives x, y, further options, and the columns that are
-# not false.
+# not false. Where the rows are dependent, the options say how.
 
 
 def with_effects(rng, x, noise=0.0, family="gaussian", n_true=N_TRUE, size=0.25, among=None):
@@ -49,18 +49,21 @@ def clustered(rng, n_clusters, constant=1.0, between=1.0, family="gaussian", **o
     x, y, given, true = with_effects(
         rng, x, spread * rng.standard_normal(n_clusters)[cluster], family
     )
-    return x, y, given | options, true
+    return x, y, given | options | {"cluster": cluster}, true
 
 
 def time_series(rng):
     series = lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], rng.normal(size=(N_COLUMNS + 1, N_ROWS)))
-    return with_effects(rng, series[1:].T.copy(), series[0])
+    x, y, given, true = with_effects(rng, series[1:].T.copy(), series[0])
+    return x, y, given | {"cluster": np.arange(N_ROWS) // 100}, true
 
 
 def confounded(rng):
+    """No option but the confounders themselves would mend this, so a warning is always due."""
     hidden = rng.standard_normal((N_ROWS, 3))
     x = rng.standard_normal((N_ROWS, N_COLUMNS)) + 0.2 * hidden @ rng.normal(size=(3, N_COLUMNS))
-    return with_effects(rng, x, 0.6 * hidden.sum(axis=1))
+    x, y, given, true = with_effects(rng, x, 0.6 * hidden.sum(axis=1))
+    return x, y, given | {"cluster": np.arange(N_ROWS) // 5}, true
 
 
 # By R package and name: the response, whose logarithm is taken, and the cluster.
@@ -83,7 +86,7 @@ def panel(rng, name, **options):
     y, cluster = frame.pop(response).to_numpy(float), pd.factorize(frame.pop(label))[0]
     decoys = rng.standard_normal((cluster.max() + 1, N_COLUMNS))[cluster]
     x = pd.concat([frame, pd.DataFrame(decoys).add_prefix("decoy")], axis=1)
-    return x, np.log(y) if y.min() > 0 else y, options, np.arange(frame.shape[1])
+    return x, np.log(y) if y.min() > 0 else y, options | {"cluster": cluster}, np.arange(frame.shape[1])
 
 
 DEPENDENT = {
@@ -134,6 +137,41 @@ def with_terms(rng, name):
     return x, y, {"family": family, **given}, true
 
 
+def real_columns(rng, name, family="gaussian"):
+    """Real columns, with their own correlations and tails, under a simulated response."""
+    x = real_table(name).select_dtypes("number").to_numpy(float)[:N_ROWS]
+    x = x[:, x.std(axis=0) > 0]
+    return with_effects(rng, x, family=family, size=0.25 * np.sqrt(N_ROWS / len(x)))
+
+
+def cross_section(rng, name, response, family):
+    """A real table of independent rows, with permuted copies of its columns as decoys."""
+    frame = real_table(name).copy()
+    y, real = frame.pop(response).to_numpy(float), frame.select_dtypes("number").to_numpy(float)
+    decoys = rng.permuted(real[:, np.arange(N_COLUMNS) % real.shape[1]], axis=0)
+    return np.hstack([real, decoys]), y, {"family": family}, np.arange(real.shape[1])
+
+
+REAL = {
+    **{
+        name[1]: partial(real_columns, name=name, family=family)
+        for name, family in (
+            (("dslabs", "tissue_gene_expression"), "gaussian"),
+            (("modeldata", "pd_speech"), "gaussian"),
+            (("modeldata", "hepatic_injury_qsar"), "gaussian"),
+            (("modeldata", "meats"), "gaussian"),
+            (("ISLR", "Caravan"), "binomial"),
+        )
+    },
+    **{
+        name[1]: partial(cross_section, name=name, response=response, family=family)
+        for name, response, family in (
+            (("AER", "NMES1988"), "visits", "poisson"),
+            (("Ecdat", "MedExp"), "med", "gaussian"),
+            (("modeldata", "ames"), "Sale_Price", "gaussian"),
+        )
+    },
+}
 CLEAN = {
     "independent": partial(plain, kind="independent"),
     "AR(0.8)": plain,
@@ -163,28 +201,44 @@ CLEAN = {
 }
 
 
-def runs(cases, rng):
+def runs(cases, rng, told=False):
     """For each case and setting: the labels, the result, its false columns and whether it warns."""
     for case, make in cases.items():
         x, y, given, true = make(rng)
+        if not told:
+            given.pop("cluster", None)
         for setting, options in SETTINGS.items():
             result = dvs_mpi.screen(x, y, **given, **options)
-            warns = any(WARNING in warning for warning in result.warnings)
+            warns = any(words in warning for warning in result.warnings for words in WARNINGS)
             yield case, setting, result, len(np.setdiff1d(result.support, true)), warns
 
 
 def dependent(rng):
-    """Rows that are not independent. `warns` is the share of the runs with a false column."""
+    """Dependent rows, without `cluster`. `warns` is the share of the runs with a false column."""
     for case, setting, result, false, warns in runs(DEPENDENT, rng):
         figures = {"false": false, "inflation": result.inflation, "warns": warns if false else None}
         for name in (case, "all"):
             yield {"case": name}, labelled(figures, setting)
 
 
+def told(rng):
+    """Dependent rows, with `cluster`. `warns` is the share of all runs."""
+    yield from warning_rates(runs(DEPENDENT, rng, told=True))
+
+
 def clean(rng):
     """Independent rows. `warns` is the share of all runs."""
-    for case, setting, result, _, warns in runs(CLEAN, rng):
-        for name in (case, "all"):
+    yield from warning_rates(runs(CLEAN, rng))
+
+
+def real(rng):
+    """Real columns or real tables, with independent rows. `warns` is the share of all runs."""
+    yield from warning_rates(runs(REAL, rng))
+
+
+def warning_rates(outcomes):
+    for case, setting, result, _, warns in outcomes:
+        for name in (case, "all") if "confounders" not in case else (case,):
             yield {"case": name}, labelled({"inflation": result.inflation, "warns": warns}, setting)
 
 
@@ -193,4 +247,4 @@ def labelled(figures, setting):
 
 
 if __name__ == "__main__":
-    run_parts({"dependent": (dependent, 20), "clean": (clean, 20)}, __doc__)
+    run_parts({part.__name__: (part, 10) for part in (dependent, told, clean, real)}, __doc__)
