@@ -60,6 +60,7 @@ quality: $(VENV)/has-bench
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/trust.py
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/reported_fit.py
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/false_discoveries.py
+	$(MPIRUN) -n 2 $(BIN)/python benchmarks/inflation.py
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/families.py
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/real_tables.py
 	$(BIN)/python benchmarks/survset.py

@@ -86,7 +86,12 @@ def panel(rng, name, **options):
     y, cluster = frame.pop(response).to_numpy(float), pd.factorize(frame.pop(label))[0]
     decoys = rng.standard_normal((cluster.max() + 1, N_COLUMNS))[cluster]
     x = pd.concat([frame, pd.DataFrame(decoys).add_prefix("decoy")], axis=1)
-    return x, np.log(y) if y.min() > 0 else y, options | {"cluster": cluster}, np.arange(frame.shape[1])
+    return (
+        x,
+        np.log(y) if y.min() > 0 else y,
+        options | {"cluster": cluster},
+        np.arange(frame.shape[1]),
+    )
 
 
 DEPENDENT = {

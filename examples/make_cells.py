@@ -1,7 +1,7 @@
 """Write three small .h5ad files into the working folder, and a table of their donors.
 
-Five genes, listed in causal.txt, and the batch set the odds that a cell responds. The batch also
-shifts many other genes.
+Five genes, listed in causal.txt, the batch and the donor set the odds that a cell responds. The
+batch and the donor also shift the other genes. The last file has donors of its own.
 """
 
 from pathlib import Path
@@ -11,16 +11,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-N_CELLS, N_GENES, N_DONORS = 9000, 1500, 12
+N_CELLS, N_GENES, N_DONORS = 9000, 1500, 120
 
 rng = np.random.default_rng(1)
-donor = rng.integers(0, N_DONORS, N_CELLS)
+donor = np.concatenate([rng.integers(0, 80, 6000), rng.integers(80, N_DONORS, N_CELLS - 6000)])
 batch, age = donor % 3, rng.integers(25, 75, N_DONORS)
 means = rng.lognormal(-1.5, 1, N_GENES) * rng.lognormal(0, 0.5, (3, N_GENES))
 causal = np.sort(rng.choice(np.flatnonzero(means.min(axis=0) > 0.5), 5, replace=False))
-counts = rng.poisson(means[batch])
+counts = rng.poisson(means[batch] * rng.lognormal(0, 0.4, (N_DONORS, N_GENES))[donor])
 x = np.log1p(counts, dtype=np.float32)
 signal = (x[:, causal] - x[:, causal].mean(axis=0)) @ rng.choice([-0.8, 0.8], 5)
+signal += rng.normal(0, 1, N_DONORS)[donor]
 responds = rng.logistic(signal + 1.2 * (batch - 1) + 0.02 * (age[donor] - 50)) > 0
 
 obs = pd.DataFrame(

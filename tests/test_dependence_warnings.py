@@ -46,6 +46,23 @@ def test_the_warning_names_the_causes_that_are_left():
     assert "fdr" not in about(dvs_mpi.screen(x, y, fdr=0.01), "inflation")[0]
 
 
+@pytest.mark.parametrize("refine", [False, True])
+@pytest.mark.parametrize("constant", [60, 300])
+def test_clusters_take_away_the_inflation_that_they_explain(constant, refine):
+    x, y, person = panel(200, 6, constant=constant)
+    result = dvs_mpi.screen(x, y, cluster=person, shards=2, refine=refine)
+    assert 0.6 < result.inflation < 1.4 and not result.warnings
+
+
+def test_a_run_with_clusters_is_still_told_of_a_confounder():
+    x, y, person = panel(200, 6, 600, constant=0, spread=0)
+    rng = np.random.default_rng(1)
+    hidden = rng.normal(size=(len(y), 8))
+    x += 0.1 * hidden @ rng.normal(size=(8, 600))
+    (warning,) = about(dvs_mpi.screen(x, y + hidden.sum(axis=1), cluster=person), "inflation")
+    assert "covariates" in warning and "cluster" not in warning
+
+
 def test_a_minority_of_columns_shows_in_the_largest_scores():
     x, y, _ = panel(250, 8, 1000, constant=80)
     result = dvs_mpi.screen(x, y)

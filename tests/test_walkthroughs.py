@@ -15,7 +15,7 @@ from dvs_mpi import Result
 from dvs_mpi.cli.main import main
 
 
-def follow(page, folder, monkeypatch):
+def follow(page, folder, monkeypatch, exact="result.json"):
     """Runs the page's commands, and goes where they worked. Gives the result and the truth."""
     text = (ROOT / "docs" / page).read_text()
     (folder / "examples").symlink_to(ROOT / "examples")
@@ -30,7 +30,7 @@ def follow(page, folder, monkeypatch):
     )
     assert run.returncode == 0, run.stderr
     monkeypatch.chdir(next((folder / "out").iterdir()))
-    result, causal = Result.load("result.json"), Path("causal.txt").read_text().split()
+    result, causal = Result.load(exact), Path("causal.txt").read_text().split()
     assert sorted(result.names) == sorted(causal)
     assert result.warnings == ()
     return result, causal
@@ -49,7 +49,7 @@ def test_genetics(tmp_path, monkeypatch):
         people = people.merge(pd.read_csv(name, sep=r"\s+").filter(regex="^(?!#?FID)"), on="IID")
     columns = pd.get_dummies(people, columns=["sex"], prefix_sep="=")
     adjustment = sum(effect.coef * columns[effect.label] for effect in result.covariates)
-    assert len(people) == 500
+    assert (len(people), result.n_clusters) == (500, 750)
     assert_allclose(people["mean"], result.intercept + adjustment + people["SCORE1_SUM"], atol=1e-4)
     assert people["mean"].corr(people["bmi"]) > 0.7
     files = map(str, Path().glob("chr*.bed"))
@@ -59,12 +59,16 @@ def test_genetics(tmp_path, monkeypatch):
 def test_single_cells(tmp_path, monkeypatch):
     import anndata
 
-    _, causal = follow("single-cell.md", tmp_path, monkeypatch)
+    _, causal = follow("single-cell.md", tmp_path, monkeypatch, exact="within.json")
+    result = Result.load("result.json")
+    assert sorted([*result.names, result.runners_up[0].name]) == sorted(causal)
+    assert (result.n_clusters, result.warnings) == (80, ())
     predicted, cells = pd.read_csv("predicted.csv"), anndata.read_h5ad("new.h5ad").obs
     assert predicted["id"].tolist() == cells.index.tolist()
     assert (predicted["class"].to_numpy() == cells["state"].to_numpy()).mean() > 0.65
     words = ["run1.h5ad", "run2.h5ad", "--family", "binomial", "--response", "state"]
-    assert unadjusted(*words) > set(causal)
+    assert unadjusted(*words, "--covariates", "batch") > set(causal)
+    assert "give --cluster donor" in Result.load("bare.json").warnings[0]
 
 
 def test_survival(tmp_path, monkeypatch):

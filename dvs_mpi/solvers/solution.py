@@ -94,7 +94,8 @@ class Search:
     parabola: Parabola | None = None  # a sweep's, about the chosen model
     # From the review. The gains of the runners-up are log-likelihoods, after their design effects.
     design_effects: dict[int, float] = field(default_factory=dict)  # by column
-    design_effect: float = 1.0  # a usual column's, from the clusters and sampling weights
+    # By how much clusters and sampling weights raise a usual column's `gains`; None if unknown.
+    design_effect: float | None = 1.0
     runners_up: tuple[RunnerUp, ...] = ()
     winsorized: Winsorized | None = None
     diagnostics: tuple[str, ...] = ()  # why one round may not have been enough

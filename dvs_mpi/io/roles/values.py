@@ -169,6 +169,6 @@ def _apply_family_rule(values: Values, source: Source) -> None:
         values.roles["cluster"] = replace(families, values=labels)
     if 1 < len(labels) == len(np.unique(labels)):
         values.notes.append(
-            f"{families.source}: no two people share an FID, so --cluster finds no relatives there; "
-            "name a file of families instead, as in --cluster FILE:COLUMN"
+            f"{families.source}: no two people share an FID, so --cluster finds no relatives "
+            "there; name a file of families instead, as in --cluster FILE:COLUMN"
         )

@@ -28,6 +28,9 @@ SHARES = np.array([1.0, 0.1, 0.02])
 NORMAL_MEANS = np.array([1.0, 4.393, 7.200])  # of those shares of its largest values
 # Lower ratios to these bring in few false columns, and the approximations of one round reach them.
 CLEARLY_HIGH = np.array([1.25, 1.3, 1.4])
+# With clusters, the largest scores are those of large design effects, which the run has allowed
+# for. So only the median counts, whose divisor comes from few columns and can be off by half.
+HIGH_WITH_CLUSTERS = 2.0
 FEWEST_IN_SHARE = 10  # a missed effect and its neighbours could fill a smaller one
 FEWEST_TERMS = 30  # the median of fewer is often off by a factor of two
 MOST_TERMS = 2**16  # that are looked at; the median is then right within 1%
@@ -67,7 +70,9 @@ def measure_inflation(
     wanted = max(SAMPLED_ROWS, ROWS_PER_COEFFICIENT * len(model.columns))
     sample = rows.take(np.sort(rng.choice(n_rows, min(wanted, n_rows), replace=False)))
     constant = _constant_within_few(sample, model, task)
-    columns, squares = _squared_scores(search, task)
+    if search.design_effect is None:
+        return Inflation(constant=constant)
+    columns, squares = _squared_scores(search.gains / search.design_effect, task)
     if len(columns) < FEWEST_TERMS:
         return Inflation(constant=constant)
 
@@ -78,10 +83,12 @@ def measure_inflation(
     if not search.history:  # one round's estimate of its own error is rough where that is large
         limits *= math.sqrt(max(search.penalty_scale, 1))
     ratio = float(median) / NORMAL_MEDIAN
+    has_clusters = rows.shard.cluster is not None
     is_normal = 1 / LIKE_NORMAL < ratio / means[0] < LIKE_NORMAL
     # Refinement scores a large model's other columns against their whole variance.
     unadjusted = bool(search.history) and task.terms.degrees(model) > MOST_ANCHORS
-    if is_normal and not unadjusted and np.all(means < limits * NORMAL_MEANS):
+    is_low = ratio < HIGH_WITH_CLUSTERS if has_clusters else np.all(means < limits * NORMAL_MEANS)
+    if is_normal and is_low and not unadjusted:
         return Inflation(ratio, None, constant)
 
     if rows.shard.design.sparse:  # a few hundred rows would miss most of the columns
@@ -103,19 +110,22 @@ def measure_inflation(
     at = int(np.argmax(high))
     excess = (float(SHARES[at]), float(means[at] / expected[at])) if high.any() else None
     usual = float(null_medians.mean())
+    if has_clusters:
+        is_high = usual > 0 and median > max(HIGH_WITH_CLUSTERS * usual, null_medians.max())
+        excess = (1.0, float(median) / usual) if is_high else None
     return Inflation(float(median) / usual if usual > 0 else None, excess, constant)
 
 
-def _squared_scores(search: Search, task: Task) -> tuple[Indices, Floats]:
+def _squared_scores(gains: Floats, task: Task) -> tuple[Indices, Floats]:
     """The first columns of the unselected terms, and their squared scores.
 
     A wider term's chi-squared is put on the scale of one degree of freedom, by the cube root of
     Wilson and Hilferty.
     """
-    terms, scored = task.terms, search.gains > 0
+    terms, scored = task.terms, gains > 0
     columns = np.flatnonzero(scored if terms.owners is None else scored & terms.groups.leads)
     columns = columns[:: len(columns) // MOST_TERMS + 1]
-    squares = 2 * search.gains[columns] / search.design_effect
+    squares = 2 * gains[columns]
     if terms.owners is not None:
         widths = terms.groups.widths[columns]
         roots = np.cbrt(squares * task.criterion.effective_size(1, widths) / widths)

@@ -29,7 +29,13 @@ from dvs_mpi.solvers import sizes
 from dvs_mpi.solvers.noise.covariance import for_errors
 from dvs_mpi.solvers.noise.design_effects import RowGauge, gauge_for
 from dvs_mpi.solvers.noise.stepwise import Stepwise
-from dvs_mpi.solvers.noise.verdict import annotated, moved, too_few_units, with_path
+from dvs_mpi.solvers.noise.verdict import (
+    ORDINARY_COLUMNS,
+    annotated,
+    moved,
+    too_few_units,
+    with_path,
+)
 from dvs_mpi.solvers.nuisance import Nuisance
 from dvs_mpi.solvers.refine import alternatives, final_fit
 from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
@@ -40,7 +46,6 @@ from dvs_mpi.solvers.task import Task
 
 FEWEST_CANDIDATES = 20  # enough for the runners-up, and for the median design effect
 MOST_CANDIDATES = 500  # a round sums the square of their number, for every row
-ORDINARY_COLUMNS = 20  # taken at even steps, to show the design effect of a usual column
 BUCKET_VALUES = 2**18  # clusters times columns: each step of the search goes through them all
 FEWEST_BUCKETS = 256  # a variance from so many is right within a tenth
 MOST_CYCLES = 8  # two or three are usual
@@ -92,7 +97,7 @@ class Review:
                 break
             found = moved(found, search, self.task, found.fit.loss)
             parabola = parabola.about(search.model)
-        return annotated(found, search, None)
+        return annotated(found, search, task, None)
 
     def in_one_round(self, found: Solution[Fit], ask: Ask) -> Solution[Fit]:
         """Of a sweep's model, with clusters or sampling weights."""
@@ -171,7 +176,7 @@ class Review:
     def _concluded(
         self, found: Solution[AnyFit], search: Stepwise, scatter: Scatter
     ) -> Solution[AnyFit]:
-        found = annotated(found, search, self._dependence)
+        found = annotated(found, search, self.task, self._dependence)
         notes = too_few_units(scatter, self._dependence) if self._dependence else ()
         return replace(
             found, search=replace(found.search, warnings=(*found.search.warnings, *notes))

@@ -4,36 +4,59 @@ from dataclasses import replace
 
 import numpy as np
 
+from dvs_mpi._util.arrays import Floats
 from dvs_mpi.model.dependence import Dependence
 from dvs_mpi.model.score_sums import ByCluster, Scatter
-from dvs_mpi.model.terms import Model
+from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.solvers.noise.stepwise import Stepwise
 from dvs_mpi.solvers.numerics.linear import solve
 from dvs_mpi.solvers.solution import RUNNERS_UP, AnyFit, Fit, PathFit, Solution
 from dvs_mpi.solvers.task import Task
 
+ORDINARY_COLUMNS = 20  # in a working set, at even steps, to show a usual column's design effect
+STALE_SPREAD = 4.0  # between the quartiles of two gains' ratio; unrelated gains have 34
 FEWEST_CLUSTERS = 20  # with fewer, cluster-robust errors are well known to be too small
 FEWEST_EFFECTIVE = 10.0  # clusters, where their sizes differ
 UNEVEN_WEIGHTS = 20.0  # Kish's design effect; surveys seldom have more than 5
 
 
 def annotated(
-    found: Solution[AnyFit], search: Stepwise, dependence: Dependence | None
+    found: Solution[AnyFit], search: Stepwise, task: Task, dependence: Dependence | None
 ) -> Solution[AnyFit]:
     """With the design effects and the runners-up."""
     now, columns = search.now, search.columns
     reported = now.effects.measured * (dependence.weighting_effect if dependence else 1.0)
-    others = now.effects.measured[search.candidates(len(columns))]
     searched = replace(
         found.search,
         design_effects=dict(zip(columns.tolist(), reported.tolist(), strict=True)),
-        design_effect=max(float(np.median(others)), 1.0) if dependence and len(others) else 1.0,
+        design_effect=_usual_effect(search, found.search.gains, task) if dependence else 1.0,
         runners_up=tuple(
             (int(columns[at]), float(now.evidence[at]), float(now.needed[at]))
             for at in search.candidates(RUNNERS_UP)
         ),
     )
     return replace(found, search=searched)
+
+
+def _usual_effect(search: Stepwise, gains: Floats, task: Task) -> float | None:
+    """`Search.design_effect`, for these `gains`. None if they are those of quite another model.
+
+    Columns with large design effects crowd the top of the working set, so only its weakest count.
+    The median score of a mixture of columns goes with the geometric mean of their variances.
+    """
+    places = search.candidates(len(search.columns))
+    places = places[stored(search.columns[places])]
+    places = places[gains[search.columns[places]] > 0]
+    if not len(places):
+        return None
+    before = gains[search.columns[places]]
+    after = search.now.gains / task.effective_sizes(task.terms.groups_of(search.columns))
+    ratios = before * search.noise / after[places]
+    low, unit, high = np.quantile(ratios, [0.25, 0.5, 0.75])
+    if high > STALE_SPREAD * low:
+        return None
+    effects = search.now.effects.measured[places[np.argsort(before)[:ORDINARY_COLUMNS]]]
+    return float(unit * np.exp(np.log(effects).mean()))
 
 
 def moved(found: Solution[Fit], search: Stepwise, task: Task, loss: float) -> Solution[Fit]:
