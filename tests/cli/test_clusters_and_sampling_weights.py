@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import ROOT, run_cli, run_in_process, write_bed
+from helpers import ROOT, run_in_process, run_on_ranks, write_bed
 from numpy.testing import assert_allclose
 
 from dvs_mpi import DVSSelector, InputError, Result, screen
@@ -127,7 +127,7 @@ def test_every_way_in(way, expected):
 
 
 def test_clusters_that_span_three_ranks(expected):
-    done = run_cli("screen", *columns().split(), *FIT, ranks=3)
+    done = run_on_ranks("screen", *columns().split(), *FIT, ranks=3)
     assert done.returncode == 0, done.stderr
     assert_same(Result.load("r.json"), expected)
 
