@@ -158,19 +158,20 @@ def test_a_factor_that_lies_between_clusters_must_really_matter(refine):
     assert result.support.tolist() == [0, 1, 2, 20]
 
 
-def test_the_hold_out_keeps_clusters_whole_and_has_bell_and_mccaffreys_errors():
-    """With columns that are constant in equal clusters, those are the HC2 errors of the means."""
-    x, y, given, person = panel(people=12, columns=1 + 2)
-    offsets = 2.0 ** np.arange(12)  # as a kept column's mean, these spell out who is held out
+def test_the_hold_out_keeps_clusters_whole_and_corrects_for_their_leverage():
+    """With columns that are constant in equal clusters, CR2 and CR3 are the means' HC2 and HC3."""
+    x, y, given, person = panel(people=12, columns=3)
+    offsets = 2.0 ** np.arange(12)  # their mean, the intercept, spells out who is held out
     options = {"cluster": person, "hold_out": 0.5, "keep": [0]}
     marked = dvs_mpi.screen(x[:, :1], offsets[person], cluster=person, hold_out=0.5, k=0)
     held = [at for at in range(12) if round(6 * marked.intercept) >> at & 1]
     assert len(held) == 6
     result = dvs_mpi.screen(x[:, :1], y, **given, **options)
     means = y.reshape(12, -1).mean(axis=1)
-    expected = sm.OLS(means[held], sm.add_constant(x[::6, :1][held])).fit(cov_type="HC2")
+    expected = sm.OLS(means[held], sm.add_constant(x[::6, :1][held])).fit()
+    errors = np.sqrt((expected.HC2_se**2 + expected.HC3_se**2) / 2)
     np.testing.assert_allclose(result.coef, expected.params[1:], rtol=1e-7)
-    np.testing.assert_allclose(result.std_errors, expected.bse[1:], rtol=1e-6)
+    np.testing.assert_allclose(result.std_errors, errors[1:], rtol=1e-6)
     assert any("only 6 clusters are held out" in warning for warning in result.warnings)
 
 

@@ -6,7 +6,8 @@ With few clusters that is too small, and there are two corrections for it:
 - CR1 multiplies it by G / (G - 1) * (N - 1) / (N - k), as Stata and statsmodels do.
 - CR2 undoes each cluster's own leverage, and has a t test with Satterthwaite's degrees of freedom:
   Bell and McCaffrey, "Bias reduction in standard errors for linear regression with multi-stage
-  samples" (2002).
+  samples" (2002). It assumes that rows are independent in finding that leverage, and so is still a
+  little too small. CR3, the jackknife, is a little too large, so tests use the mean of the two.
 """
 
 from dataclasses import dataclass
@@ -57,7 +58,7 @@ def for_errors(
 
 
 def for_tests(ask: Ask, model: Model, dependence: Dependence, whole_rows: bool) -> Sandwich:
-    """CR2 for clusters. For rows it is HC3: each residual is as if its row were left out."""
+    """CR2 and CR3 for clusters. For rows it is HC3, the jackknife."""
     (fit,) = ask(Evaluation((model,), (True,)))
     hessian, width = Expansion.of(fit).hessian, len(model.columns)
     inverse = invert(hessian)
@@ -76,18 +77,17 @@ def for_tests(ask: Ask, model: Model, dependence: Dependence, whole_rows: bool) 
 def _bias_reduced(whiten: Floats, scores: Floats, hessians: Floats) -> Sandwich:
     """In coordinates where the Hessian is I, cluster g has the part L of it, and scores u.
 
-    Its corrected scores are (I - L)^(-1/2) u. A coefficient c'b then has an estimated variance that
-    is a quadratic form in the noise. With q = (I - L)^(-1/2) c for each cluster, that form has the
-    Gram matrix diag(q'Lq) - P P', where P has the rows Lq. Satterthwaite's degrees of freedom are
-    its squared trace over its sum of squares.
+    Its corrected scores are (I - L)^(-1/2) u in CR2, and (I - L)^(-1) u in CR3. CR2's variance of a
+    coefficient c'b is a quadratic form in the noise. With q = (I - L)^(-1/2) c for each cluster,
+    that form has the Gram matrix diag(q'Lq) - P P', where P has the rows Lq. Satterthwaite's
+    degrees of freedom are its squared trace over its sum of squares.
     """
     leverages, axes = np.linalg.eigh(whiten @ hessians @ whiten.T)
     leverages, is_seen = leverages.clip(0, FULL_LEVERAGE), leverages < FULL_LEVERAGE
     stretches = is_seen / np.sqrt(1 - leverages)
     contrasts = axes.swapaxes(1, 2) @ whiten  # each coefficient's c, on each cluster's axes
-    parts = np.einsum(
-        "gak,ga->gk", contrasts, stretches * np.einsum("gak,gk->ga", contrasts, scores)
-    )
+    along = np.einsum("gak,gk->ga", contrasts, scores)
+    parts = np.vstack([np.einsum("gak,ga->gk", contrasts, along * stretches**n) for n in (1, 2)])
 
     pulls = axes @ (contrasts * (leverages * stretches)[:, :, None])  # Lq: (clusters, axes, k)
     own = np.einsum("gak,ga->gk", contrasts**2, leverages * stretches**2)
@@ -96,7 +96,7 @@ def _bias_reduced(whiten: Floats, scores: Floats, hessians: Floats) -> Sandwich:
     trace = (own - lengths).sum(axis=0)
     can_test = (trace > (1 - MOST_UNSEEN) * (whiten**2).sum(axis=0)) & (squares > 0)
     degrees = np.divide(trace**2, squares, out=np.full(len(trace), np.nan), where=can_test)
-    return Sandwich(parts.T @ parts, degrees, len(scores))
+    return Sandwich(parts.T @ parts / 2, degrees, len(scores))
 
 
 def _buckets(model: Model, dependence: Dependence) -> int:
