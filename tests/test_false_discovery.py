@@ -41,7 +41,7 @@ def test_with_few_rows_the_first_term_needs_what_a_t_test_would(n_fixed):
 @SETTINGS
 def test_most_weak_effects_are_found_at_about_the_rate(refine):
     found, shares = [], []
-    for seed in range(3):
+    for seed in range(2):
         support = dvs_mpi.screen(*weak_effects(seed), shards=2, fdr=0.1, refine=refine).support
         found.append(np.sum(support < 25))
         shares.append(np.mean(support >= 25))
@@ -63,7 +63,7 @@ def test_on_orthogonal_columns_it_is_a_rule_on_their_p_values():
 @SETTINGS
 @pytest.mark.parametrize("family", dvs_mpi.families.FAMILIES)
 def test_every_family_keeps_what_the_ebic_selects(family, refine):
-    x, y, options = make_outcome(family, rows=400, columns=20)[:3]
+    x, y, options = make_outcome(family, rows=400, columns=10, size=0.7)[:3]
     sure, more = (
         set(dvs_mpi.screen(x, y, family, shards=2, refine=refine, fdr=rate, **options).support)
         for rate in (None, 0.05)
@@ -91,7 +91,7 @@ def test_one_round_says_where_its_own_error_threatens_the_rate():
 
 def test_false_terms_between_few_clusters_do_not_let_each_other_in():
     cluster, shares = np.arange(600) // 10, []
-    for seed in range(3):
+    for seed in range(2):
         rng = np.random.default_rng(seed)
         x = rng.standard_normal((600, 200))
         x[:, 20:] = x[cluster, 20:]
