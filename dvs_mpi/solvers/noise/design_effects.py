@@ -28,6 +28,9 @@ DOUBT_IF_TOLD = 1.0
 DOUBT_IF_NOT = 4.0
 LEAST_DOUBT_BELOW = 2.0  # a value that is too low lets false columns in
 PRIOR_DEGREES = 2.0  # in a reported design effect, the expected one counts as so many units
+# If the user has named no clusters or sampling weights, a column needs so many degrees of freedom
+# to show a design effect. One that rests on fewer rows is left to winsorizing.
+FEWEST_DEGREES_IF_NOT = 8.0
 MANY = 1e12  # degrees of freedom, which are as good as infinitely many
 ROUNDING = 1e-11  # of a Gram matrix with a unit diagonal
 
@@ -140,7 +143,7 @@ class DesignEffects:
 
     @staticmethod
     def of(
-        seen: Measurement, groups: Groups, usable: Mask, members: Mask, doubt: float
+        seen: Measurement, groups: Groups, usable: Mask, members: Mask, told: bool
     ) -> "DesignEffects":
         """A term's columns are pooled, but for those that are not `usable`."""
 
@@ -153,7 +156,8 @@ class DesignEffects:
         expected = np.maximum(summed(seen.expected) / widths, 1 / MANY)
         errors = np.sqrt(2 / degrees)  # relative ones
 
-        typical, telling = 1.0, groups.leads & usable & (degrees >= PRIOR_DEGREES)
+        doubt, fewest = (DOUBT_IF_TOLD, 0.0) if told else (DOUBT_IF_NOT, FEWEST_DEGREES_IF_NOT)
+        typical, telling = 1.0, groups.leads & usable & (degrees >= max(PRIOR_DEGREES, fewest))
         if telling.any():
             # The columns share their residuals, so their median is not much surer than one.
             excess = max(float(np.median((own / expected)[telling])) - 1, 0)
@@ -161,6 +165,7 @@ class DesignEffects:
         base = typical * expected
         doubts = np.where(own > base, doubt, max(doubt, LEAST_DOUBT_BELOW))
         used = np.maximum(base + _beyond(own - base, doubts * errors * base), expected)
+        used = np.where(degrees < fewest, base, used)
 
         # Satterthwaite: only the part that the column's own units decide is uncertain. But a column
         # that lies between the clusters is tested against no more than their means.

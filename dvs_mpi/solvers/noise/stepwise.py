@@ -14,8 +14,6 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats, Indices, Mask, largest
 from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.solvers.noise.design_effects import (
-    DOUBT_IF_NOT,
-    DOUBT_IF_TOLD,
     MANY,
     DesignEffects,
     Gauge,
@@ -213,9 +211,8 @@ class Stepwise:
             gains[term], widths[term] = 0.5 * parts @ parts, max(len(parts), 1)
         gains *= np.where(is_in, self._boosts, 1.0)
 
-        doubt = DOUBT_IF_TOLD if self._told else DOUBT_IF_NOT
         seen = self._frozen or self._gauge.measure(tableau)
-        effects = DesignEffects.of(seen, groups, usable, is_in, doubt)
+        effects = DesignEffects.of(seen, groups, usable, is_in, self._told)
         rows_left = max(self._task.count - tableau.members.sum(), 1.0) if self._told else MANY
         degrees = np.minimum(effects.degrees, rows_left)
 
