@@ -252,4 +252,5 @@ def labelled(figures, setting):
 
 
 if __name__ == "__main__":
-    run_parts({part.__name__: (part, 10) for part in (dependent, told, clean, real)}, __doc__)
+    parts = {"dependent": (dependent, 10), "clean": (clean, 10), "real": (real, 10)}
+    run_parts(parts | {"told": (told, 4)}, __doc__)
