@@ -59,6 +59,7 @@ quality: $(VENV)/has-bench
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/quality.py
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/trust.py
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/reported_fit.py
+	$(MPIRUN) -n 2 $(BIN)/python benchmarks/safeguards.py needed
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/false_discoveries.py
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/inflation.py
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/families.py

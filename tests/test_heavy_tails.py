@@ -204,3 +204,23 @@ def test_a_very_skewed_response_keeps_the_effects_that_its_ranks_show(refine):
     assert all(stats.spearmanr(x[:, j], y).pvalue < 1e-20 for j in range(4))
     result = dvs_mpi.screen(x, y, shards=4, refine=refine)
     assert result.support.tolist() == [0, 1, 2, 3] and result.penalty_scale < 1.3
+
+
+def test_a_true_column_with_one_row_in_the_pilot_is_not_taken_for_noise():
+    """One row cannot show a column's design effect."""
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        x = sparse.csr_array(rng.permuted(np.tile(np.arange(2000) < 10, (300, 1)), axis=1).T * 1.0)
+        y = x[:, :5] @ np.full(5, 6.0) + rng.lognormal(size=2000)
+        assert dvs_mpi.screen(x, y, shards=10).support.tolist() == [0, 1, 2, 3, 4]
+
+
+def test_one_gross_predictor_of_counts_hides_no_effect_from_one_round():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((2000, 600))
+    y = rng.poisson(np.exp(0.4 * x[:, :5].sum(axis=1)))
+    x[1500, 0] = 40
+    result = dvs_mpi.screen(np.split(x, 5), np.split(y, 5), "poisson")
+    assert result.support.tolist() == [0, 1, 2, 3, 4]
+    np.testing.assert_allclose(result.winsorized_coef, 0.4, atol=0.08)
+    assert any("X[3]: row 300" in warning for warning in result.warnings)

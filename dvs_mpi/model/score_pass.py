@@ -135,17 +135,15 @@ class ScorePass:
             return 0.0, within, curvature
         family, capped = table.family, np.minimum(eta, self.ceiling)
         response, residuals = self.limits.winsorized(family, table.response, capped)
-        within, curvature, totals = self._derivatives(family, response, eta)
+        within, curvature, totals = self._derivatives(family, response, capped)
         buffer[: 2 * Totals.COUNT] += np.tile(totals, 2)
         histogram = Tails.histogram(residuals, table.weights, self.limits.high - self.limits.low)
         buffer[2 * Totals.COUNT :][:HISTOGRAM_SIZE] += histogram
         beyond = np.zeros(len(eta))
-        if response is not table.response:
-            rows = np.flatnonzero(response.values != table.response.values)
-            own, tamed = (
-                self._derivatives(family, r.take(rows), eta[rows])
-                for r in (table.response, response)
-            )
+        # A row above the ceiling is outlying in its columns, and is winsorized down to the ceiling.
+        if len(rows := np.flatnonzero((response.values != table.response.values) | (eta > capped))):
+            own = self._derivatives(family, table.response.take(rows), eta[rows])
+            tamed = self._derivatives(family, response.take(rows), capped[rows])
             beyond[rows] = own[0] - tamed[0]
             buffer[2 * Totals.COUNT + HISTOGRAM_SIZE] += curvature[rows].sum()
             buffer[: Totals.COUNT] += own[2] - tamed[2]
