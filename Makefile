@@ -61,6 +61,7 @@ quality: $(VENV)/has-bench
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/reported_fit.py
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/safeguards.py needed
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/false_discoveries.py
+	$(MPIRUN) -n 2 $(BIN)/python benchmarks/dependence.py
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/inflation.py
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/families.py
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/real_tables.py

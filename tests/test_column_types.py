@@ -223,7 +223,8 @@ def test_dates_are_labels_where_they_are_asked_to_be(kind):
 @pytest.mark.parametrize("kind", NO_VALUES)
 @pytest.mark.parametrize("use", sorted(set(USES) - {"class"}))
 def test_what_holds_no_single_value_is_refused_by_name(kind, use):
-    with pytest.raises(InputError, match=f"('z'|the {use}) must hold real numbers or labels"):
+    noun = use.replace("weights", "weight")
+    with pytest.raises(InputError, match=f"('z'|the {noun}) must hold real numbers or labels"):
         USES[use](NO_VALUES[kind])
 
 

@@ -173,7 +173,9 @@ def test_a_doubtful_answer_suggests_refinement_and_a_clear_one_does_not():
     rng = np.random.default_rng(0)
     xs = [rows + rng.normal(size=600) for rows in np.split(x, 10)]
     ys = [0.25 * rows[:, :8].sum(axis=1) + rng.normal(size=200) for rows in xs]
-    (warning,) = dvs_mpi.screen(xs, [each - each.mean() for each in ys]).warnings
+    # Each shard has its own column means, so its rows also depend on each other.
+    inflation, warning = dvs_mpi.screen(xs, [each - each.mean() for each in ys]).warnings
+    assert inflation.startswith("inflation: ")
     assert "differ from the other rows" in warning and "refine=True" in warning
     assert dvs_mpi.screen(xs, ys, refine=True).support.tolist() == list(range(8))
 

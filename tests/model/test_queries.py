@@ -6,6 +6,7 @@ import statsmodels.api as sm
 from helpers import FAMILIES as NAMES
 from helpers import likelihood, make_data, reference_family
 
+from dvs_mpi.families import binomial
 from dvs_mpi.model import likelihood as likelihood_module
 from dvs_mpi.model import local
 from dvs_mpi.model.evaluation import Evaluation
@@ -23,6 +24,7 @@ def problem(request, monkeypatch):
     """Unequal shards with weights and an offset, and statsmodels' view of the pooled rows."""
     monkeypatch.setattr(likelihood_module, "RUN_ROWS", (16, 16))
     monkeypatch.setattr(local, "TABLE_ROWS", (11, 11))
+    monkeypatch.setattr(binomial, "SECANT_SHARE", 0.0)  # statsmodels has the tangent curvature
     x, y, _ = make_data(request.param[0], 150, 9)
     rng = np.random.default_rng(3)
     weights, offset = rng.integers(1, 4, 150) * 1.0, rng.normal(0, 0.3, 150)
