@@ -23,8 +23,8 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats, Indices
 
 # The aim lies so far below q, or this share of q if that is less. Relatives too faint to be
-# alternatives were 1 to 2% of the selection, on simulated genotypes with effects at z = 4.
-MARGIN, MOST_MARGIN = 0.0125, 0.25
+# alternatives were 2 to 3% of the selection, on simulated genotypes with effects at z = 4.
+MARGIN, MOST_MARGIN = 0.02, 0.4
 MOST_USED = 0.99  # of the rows' degrees of freedom: this keeps the correction finite
 BARTLETT_SHIFT = 1.0  # with this many rows fewer, one column's test is the t test to three digits
 # A true term that only just passes has fitted noise too. Hard thresholding at z = 3 uses this many
