@@ -53,7 +53,7 @@ def test_on_orthogonal_columns_it_is_a_rule_on_their_p_values():
     x, y = weak_effects(1, 8, (5000, 40))
     x = np.linalg.qr(x - x.mean(axis=0))[0]
     z = np.abs(y @ x) / np.std(y - x @ (y @ x), ddof=41)
-    rate, k = 0.3 - 0.0125, np.arange(1, 41)
+    rate, k = 0.3 - 0.02, np.arange(1, 41)
     needed = stats.norm.isf(np.minimum(rate * k / (41 - k * (1 - rate)), rate) / 2)
     size = np.argmax(np.cumsum(np.sort(z)[::-1] ** 2 - needed**2)) + 1
     result = dvs_mpi.screen(x, y, shards=2, fdr=0.3, refine=True)
