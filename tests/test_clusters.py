@@ -182,6 +182,15 @@ def test_too_few_clusters_get_a_warning(people, warns):
     assert any("clusters" in warning for warning in warnings) == warns
 
 
+@pytest.mark.parametrize(("treated", "warns"), [(1, True), (2, True), (20, False)])
+def test_an_error_that_rests_on_few_clusters_gets_a_warning(treated, warns):
+    rng, hospital = np.random.default_rng(0), np.repeat(np.arange(80), 4)
+    x = np.c_[hospital < treated, rng.normal(size=(320, 5))]
+    y = rng.normal(size=80)[hospital] + rng.normal(size=320)
+    warnings = dvs_mpi.screen(x, y, cluster=hospital, keep=[0, 1], refine=True).warnings
+    assert any("columns 0 rest on only a few clusters" in each for each in warnings) == warns
+
+
 def test_one_cluster_is_refused():
     x, y, given, person = panel(people=10, columns=5)
     with pytest.raises(InputError, match="same label in every row"):

@@ -60,7 +60,7 @@ def test_a_run_with_clusters_is_still_told_of_a_confounder():
     hidden = rng.normal(size=(len(y), 8))
     x += 0.1 * hidden @ rng.normal(size=(8, 600))
     (warning,) = about(dvs_mpi.screen(x, y + hidden.sum(axis=1), cluster=person), "inflation")
-    assert "covariates" in warning and "cluster" not in warning
+    assert "covariates" in warning and "larger ones" in warning and "give cluster" not in warning
 
 
 def test_a_minority_of_columns_shows_in_the_largest_scores():

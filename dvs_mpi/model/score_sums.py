@@ -38,6 +38,15 @@ class ByCluster:
     sizes: Floats  # h
     variances: Floats  # h times the sampling weight: the variance of w r, if rows were independent
 
+    @property
+    def n_units(self) -> Floats:
+        """For each column: how many clusters in effect make up its variance about its mean."""
+        mean = self.sums.sum(axis=0) / self.sizes.sum()
+        parts = self.squares - 2 * mean * self.sums + mean**2 * self.sizes[:, None]
+        varies = parts.sum(axis=0) > CONSTANT * self.squares.sum(axis=0)
+        parts[:, ~varies] = self.sizes[:, None]  # it stands for an intercept
+        return parts.sum(axis=0) ** 2 / (parts**2).sum(axis=0)
+
 
 @dataclass(frozen=True)
 class Scatter:

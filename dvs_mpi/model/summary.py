@@ -236,5 +236,6 @@ def _weight_warnings(n_rows: int, count: float, uneven_fractions: bool) -> list[
         return []
     return [
         f"the weights {doubt}, but a weight counts as that many rows. Survey or propensity weights "
-        "then give false columns and p-values that are too small; for those, use --sampling-weights"
+        "then give false columns and p-values that are too small; for those, use "
+        "--sampling-weights in place of --weights"
     ]

@@ -39,6 +39,12 @@ def of_run(
     warnings += [*_outliers(search, task, data, look_up), *_sites(found, data), *_trials(fit, data)]
     inflated = list(_inflation(found, data, settings))
     warnings += [*_fit(fit, task, ""), *inflated]
+    if search.thin and fit.exact is not None and tested is None:
+        units = "clusters" if "cluster" in data.summary.roles else "rows"
+        warnings.append(
+            f"columns {_columns(search.thin, task.terms.label)} rest on only a few {units}, "
+            "which cannot show their own noise. Their standard errors may be far too small"
+        )
     # More rounds would not help with unlike shards, but select what tells them apart.
     if search.diagnostics and not data.unlike_shards:
         advice = "Run with --refine"
@@ -123,15 +129,17 @@ def _inflation(found: Selection, data: Prepared, settings: Settings) -> Iterator
         causes = ["hidden structure, such as batches or ancestry (add --covariates)"]
         if "weights" in roles and "sampling_weights" not in roles:
             causes.insert(0, "weights that do not count rows (use --sampling-weights)")
-        if "cluster" not in roles:
+        if "cluster" in roles:
+            causes.insert(0, "clusters that depend on each other (choose larger ones)")
+        else:
             causes.insert(0, "rows that are not independent, such as a person's (give --cluster)")
         missed = "" if settings.fdr else " It may also be many weak effects (use --fdr)"
         if settings.k is not None:
             missed = " It may also be effects that --k leaves out"
         yield (
-            f"inflation: {which} unselected columns' squared scores are {ratio:.2f} times as large "
-            f"as chance would make them. The cause may be {', or '.join(causes)}, and the run "
-            f"then selects {harm}.{missed}"
+            f"inflation: {which} unselected columns' squared scores are on average {ratio:.2f} "
+            f"times as large as chance would make them. The cause may be {', or '.join(causes)}, "
+            f"and the run then selects {harm}.{missed}"
         ).removesuffix(".")
     elif inflation.constant is not None and "cluster" not in roles:
         n_columns, n_groups = inflation.constant

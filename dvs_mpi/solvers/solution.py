@@ -97,6 +97,7 @@ class Search:
     # By how much clusters and sampling weights raise a usual column's `gains`; None if unknown.
     design_effect: float | None = 1.0
     runners_up: tuple[RunnerUp, ...] = ()
+    thin: tuple[int, ...] = ()  # columns that rest on too few units for a sandwich error
     winsorized: Winsorized | None = None
     diagnostics: tuple[str, ...] = ()  # why one round may not have been enough
     warnings: tuple[str, ...] = ()

@@ -33,6 +33,7 @@ from dvs_mpi.solvers.noise.verdict import (
     ORDINARY_COLUMNS,
     annotated,
     moved,
+    thin_columns,
     too_few_units,
     with_path,
 )
@@ -177,10 +178,11 @@ class Review:
         self, found: Solution[AnyFit], search: Stepwise, scatter: Scatter
     ) -> Solution[AnyFit]:
         found = annotated(found, search, self.task, self._dependence)
-        notes = too_few_units(scatter, self._dependence) if self._dependence else ()
-        return replace(
-            found, search=replace(found.search, warnings=(*found.search.warnings, *notes))
-        )
+        if self._dependence is None:
+            return found
+        warnings = *found.search.warnings, *too_few_units(scatter, self._dependence)
+        thin = thin_columns(scatter, found.fit.model)
+        return replace(found, search=replace(found.search, warnings=warnings, thin=thin))
 
     def _search(
         self, ask: Ask, model: Model, gains: Floats, task: Task, costs: dict[int, float]

@@ -17,6 +17,7 @@ ORDINARY_COLUMNS = 20  # in a working set, at even steps, to show a usual column
 STALE_SPREAD = 4.0  # between the quartiles of two gains' ratio; unrelated gains have 34
 FEWEST_CLUSTERS = 20  # with fewer, cluster-robust errors are well known to be too small
 FEWEST_EFFECTIVE = 10.0  # clusters, where their sizes differ
+FEWEST_BEARING = 4.0  # units in effect; with two, a sandwich test rejects nearly half of all nulls
 UNEVEN_WEIGHTS = 20.0  # Kish's design effect; surveys seldom have more than 5
 
 
@@ -122,6 +123,13 @@ def with_path(found: Solution[AnyFit], search: Stepwise, task: Task) -> Solution
         winsorized=winsorized,
     )
     return replace(found, search=searched)
+
+
+def thin_columns(scatter: Scatter, model: Model) -> tuple[int, ...]:
+    """`Search.thin`. A fit leaves so few units hardly any residual to measure their noise by."""
+    columns = scatter.model.columns
+    is_thin = (scatter.units.n_units < FEWEST_BEARING) & np.isin(columns, model.columns)
+    return tuple(columns[is_thin & stored(columns)].tolist())
 
 
 def too_few_units(scatter: Scatter, dependence: Dependence) -> tuple[str, ...]:
