@@ -182,14 +182,14 @@ def knockoff_support(data: Data, rate: float, rng: np.random.Generator) -> np.nd
 
 if __name__ == "__main__":
     counts = {
-        rates: 15,
+        rates: 40,
         clusters: 12,
         hard: 8,
         terms: 8,
         families: 8,
         real: 12,
         noise: 25,
-        peers: 4,
+        peers: 12,
     }
     parts = {part.__name__: (part, count) for part, count in counts.items()}
     run_parts(parts, __doc__, Path("out/false-discoveries"), with_errors=["false share"])

@@ -74,7 +74,7 @@ def report(folder):
                 "exact": hits == n_true == size,
                 "f1": 2 * hits / (n_true + size) if n_true else None,
                 "rounds": record.rounds,
-                "weak": any(re.search("--refine|--site-effects", each) for each in record.warnings),
+                "weak": any(re.search("refine|site.effects", each) for each in record.warnings),
             }
             for group in [name, "all"] if n_true else [name]:
                 runs[group][method].append(figures)

@@ -118,7 +118,7 @@ def sites(rng):
             }
             figures |= {f"{setting}: {k}": np.array_equal(r.support, true) for k, r in runs.items()}
         plain = dvs_mpi.screen(tables, responses, family)
-        figures["advised without"] = any("--site-effects" in each for each in plain.warnings)
+        figures["advised without"] = any("site_effects" in each for each in plain.warnings)
         yield {"family": family, "sites": count}, figures
 
 
@@ -189,7 +189,7 @@ def many(rng):
             once, refined = (dvs_mpi.screen(x, y, family, refine=each) for each in (False, True))
             figures = found_and_false(once, true, "one round")
             if not np.array_equal(once.support, true):
-                figures["warned"] = any("--refine" in each for each in once.warnings)
+                figures["warned"] = any("refine" in each for each in once.warnings)
             figures |= found_and_false(refined, true, "refined") | {"rounds": refined.rounds}
             yield {"columns": kind, "family": family}, figures
 
