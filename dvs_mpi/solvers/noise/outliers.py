@@ -10,14 +10,15 @@ from functools import partial
 
 import numpy as np
 
-from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, largest, union
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, Mask, largest, union
 from dvs_mpi.model.inspection import Reach
+from dvs_mpi.model.likelihood import Likelihood, gram
 from dvs_mpi.model.outliers import Limits, Tails, Winsorizing
 from dvs_mpi.model.outlying_rows import OutlyingRows, Scored
 from dvs_mpi.model.queries import Ask
 from dvs_mpi.model.score_pass import Outlying, Scores
 from dvs_mpi.model.terms import Model, stored
-from dvs_mpi.solvers.numerics.linear import removal_costs
+from dvs_mpi.solvers.numerics.linear import invert, removal_costs
 from dvs_mpi.solvers.scores import addition_gains
 from dvs_mpi.solvers.solution import Winsorized
 from dvs_mpi.solvers.task import Task
@@ -161,11 +162,33 @@ class HeavyTails:
 def broad_part(ask: Ask, model: Model, task: Task, least_rows: float) -> Model:
     """Without the members whose variance lies in a few rows: they may be fitting outliers."""
     means, rows = ask(Reach(model.columns))
-    narrow = rows < least_rows
-    narrow[: len(task.fixed)] = False
+    return _without(model, rows < least_rows, means, task)
+
+
+def steady_part(rows: Likelihood, tamed: Likelihood, model: Model, task: Task) -> Model:
+    """Without the members that lie in noisy rows, and do not pay their penalty at that noise.
+
+    Winsorizing would pull those rows toward what such a member predicts, and so confirm it.
+    `tamed` has the winsorized response of the `rows`, to which the model is fitted.
+    """
+    table = tamed.table(model.columns)
+    weights, (residuals, curvatures) = table.weights, table.by_row(model.coef)
+    squares, curvatures = weights * residuals**2, weights * curvatures
+    # In Huber's sandwich, only the rows within the limits have curvature.
+    within = tamed.response.values == rows.response.values
+    variances = squares @ (table.x @ invert(gram(table.x, curvatures * within))) ** 2
+    usual = invert(gram(table.x, curvatures)).diagonal() * squares.sum()
+    is_noisy = variances * curvatures.sum() > SWAYED * usual
+    is_weak = model.coef**2 < 2 * task.criterion.penalty * variances
+    return _without(model, is_noisy & is_weak, weights @ table.x / weights.sum(), task)
+
+
+def _without(model: Model, leaving: Mask, means: Floats, task: Task) -> Model:
+    """Fixed terms stay, and the intercepts take over the mean effect of the columns that leave."""
+    leaving = leaving & (np.arange(len(leaving)) >= len(task.fixed))
     coef = model.coef.copy()
-    coef[~stored(model.columns)] += means[narrow] @ model.coef[narrow]  # into the intercepts
-    return Model(model.columns[~narrow], coef[~narrow])
+    coef[~stored(model.columns)] += means[leaving] @ model.coef[leaving]
+    return Model(model.columns[~leaving], coef[~leaving])
 
 
 def absorbed(model: Model, inverse: Floats, noise: float, scores: Scores, task: Task) -> Model:

@@ -88,7 +88,11 @@ def fit_pilot(
         found, extra_anchors = terms.size(selected), selected.columns
         if task.family.has_outliers:  # one gross row anywhere spoils all rows' null model
             broad = outliers.broad_part(asking(rows), selected, own, FEWEST_BEARING_ROWS)
-            model = _robust_fit(rows, broad, own)[0]
+            model, tamed, _ = _robust_fit(rows, broad, own)
+            if only_round and sampled:
+                steady = outliers.steady_part(rows, tamed, model, own)
+                if len(steady.columns) < len(model.columns):
+                    model = _robust_fit(rows, steady, own)[0]
         elif stored(selected.columns).any():
             model = selected
         if sampled:
