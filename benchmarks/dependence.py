@@ -152,7 +152,7 @@ def panels(rng):
             support = dvs_mpi.screen(x, y, family, cluster=cluster, **options).support
             figures[f"{setting}: own"] = np.sum(support < frame.shape[1])
             figures[f"{setting}: decoys"] = np.sum(support >= frame.shape[1])
-        yield {"table": name[1], "clusters": cluster.max() + 1}, figures
+        yield {"table": name[1], "clusters": int(cluster.max()) + 1}, figures
 
 
 def coverage(rng):

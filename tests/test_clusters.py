@@ -33,6 +33,17 @@ def test_clusters_keep_false_columns_out(family, refine):
     assert "200 clusters" in str(result)
 
 
+@SETTINGS
+@pytest.mark.parametrize("seed", [0, 26])
+def test_false_columns_that_pass_only_beside_each_other_leave_together(seed, refine):
+    """Three of 400 columns can fit away most of the scatter of 30 clusters."""
+    rng = np.random.default_rng(seed)
+    person = np.repeat(np.arange(30), 4)
+    x = rng.standard_normal((30, 400))[person]
+    y = 2 * x[:, 0] + rng.standard_normal(30)[person] + rng.standard_normal(120)
+    assert dvs_mpi.screen(x, y, cluster=person, refine=refine).support.tolist() == [0]
+
+
 def test_the_same_rows_without_their_clusters_select_false_columns():
     x, y, given, _ = panel(visits=10, columns=100)
     assert dvs_mpi.screen(x, y, **given).k > 3

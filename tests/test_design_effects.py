@@ -40,6 +40,16 @@ def test_unequal_variance_needs_no_option(refine):
     assert false <= 1
 
 
+def test_winsorizing_does_not_confirm_a_false_column_of_the_pilot():
+    """The pilot has 60 of the noisy rows, and fits many false columns to them."""
+    for seed in (4, 9, 27):
+        rng = np.random.default_rng(seed)
+        x, few = rng.normal(size=(3000, 600)), rng.random(3000) < 0.1
+        x[:, 3:] *= few[:, None]
+        y = 0.3 * x[:, :3].sum(axis=1) + rng.normal(size=3000) * np.where(few, 4, 1)
+        assert dvs_mpi.screen(x, y, shards=5).support.tolist() == [0, 1, 2]
+
+
 def test_a_design_effect_is_the_squared_ratio_of_whites_error_to_the_usual_one():
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, (3000, 6))

@@ -6,7 +6,7 @@ A *place* is a position in the working set, and a term goes by the place of its 
 """
 
 from collections.abc import Iterator, Mapping
-from copy import copy
+from copy import copy, deepcopy
 from dataclasses import dataclass
 
 import numpy as np
@@ -118,6 +118,9 @@ class Stepwise:
             seen.add(self.model.support)
             self._forward()
             self._backward()
+        while self._told and (leaving := self._propped_up()):
+            self._remove(*leaving)
+            self._backward()
         while self._task.k is not None and len(self.members) > self._task.k:
             self._remove(self._weakest())
         while len(self.members) < (self._task.k or 0) and self._add_best(self._task.largest_k):
@@ -165,6 +168,21 @@ class Stepwise:
             if self.now.evidence[weakest] >= self.now.needed[weakest]:
                 return
             self._remove(weakest)
+
+    def _propped_up(self) -> list[int]:
+        """The weakest members, if they pass beside each other but do not pay their summed penalty.
+
+        A few false columns can together fit away the scatter of a few clusters.
+        """
+        trial, leaving, surplus = copy(self), [], 0.0
+        trial._tableau = deepcopy(self._tableau)
+        for _ in range(min(LOOK_AHEAD, len(self.members))):
+            leaving.append(weakest := trial._weakest())
+            surplus += trial.now.evidence[weakest] - trial.now.needed[weakest]
+            if surplus < 0:
+                return leaving
+            trial._remove(weakest)
+        return []
 
     def _weakest(self) -> int:
         members = self.members[::-1]  # of two that are equal, the later one leaves

@@ -88,11 +88,8 @@ def fit_pilot(
         found, extra_anchors = terms.size(selected), selected.columns
         if task.family.has_outliers:  # one gross row anywhere spoils all rows' null model
             broad = outliers.broad_part(asking(rows), selected, own, FEWEST_BEARING_ROWS)
-            model, tamed, _ = _robust_fit(rows, broad, own)
-            if only_round and sampled:
-                steady = outliers.steady_part(rows, tamed, model, own)
-                if len(steady.columns) < len(model.columns):
-                    model = _robust_fit(rows, steady, own)[0]
+            fit = _steady_fit if only_round and sampled else _robust_fit
+            model = fit(rows, broad, own)[0]
         elif stored(selected.columns).any():
             model = selected
         if sampled:
@@ -147,6 +144,15 @@ def _robust_fit(rows: Likelihood, model: Model, task: Task) -> tuple[Model, Like
         model = _refit(replace(table, response=response), model, task)[0]
         winsorized = rows.with_response(response)
     return model, winsorized, tails
+
+
+def _steady_fit(rows: Likelihood, model: Model, task: Task) -> tuple[Model, Likelihood, Tails]:
+    """`_robust_fit` of the steady members. Each one that leaves shows more of the rows' noise."""
+    while True:
+        fitted, winsorized, tails = _robust_fit(rows, model, task)
+        model = outliers.steady_part(rows, winsorized, fitted, task)
+        if len(model.columns) == len(fitted.columns):
+            return fitted, winsorized, tails
 
 
 def _limits(rows: Likelihood, model: Model, task: Task, only_round: bool) -> Limits | None:
