@@ -172,16 +172,18 @@ class Stepwise:
     def _propped_up(self) -> list[int]:
         """The weakest members, if they pass beside each other but do not pay their summed penalty.
 
-        A few false columns can together fit away the scatter of a few clusters.
+        A few false columns can together fit away the scatter of a few clusters. So the trial,
+        unlike a `_branch`, measures again after each removal.
         """
-        trial, leaving, surplus = copy(self), [], 0.0
+        trial, leaving, surplus = copy(self), list[int](), 0.0
         trial._tableau = deepcopy(self._tableau)
         for _ in range(min(LOOK_AHEAD, len(self.members))):
+            if leaving:
+                trial._remove(leaving[-1])
             leaving.append(weakest := trial._weakest())
             surplus += trial.now.evidence[weakest] - trial.now.needed[weakest]
             if surplus < 0:
                 return leaving
-            trial._remove(weakest)
         return []
 
     def _weakest(self) -> int:

@@ -88,8 +88,10 @@ def fit_pilot(
         found, extra_anchors = terms.size(selected), selected.columns
         if task.family.has_outliers:  # one gross row anywhere spoils all rows' null model
             broad = outliers.broad_part(asking(rows), selected, own, FEWEST_BEARING_ROWS)
-            fit = _steady_fit if only_round and sampled else _robust_fit
-            model = fit(rows, broad, own)[0]
+            if only_round and sampled:
+                model = _steady_fit(rows, broad, own)
+            else:
+                model = _robust_fit(rows, broad, own)[0]
         elif stored(selected.columns).any():
             model = selected
         if sampled:
@@ -146,13 +148,13 @@ def _robust_fit(rows: Likelihood, model: Model, task: Task) -> tuple[Model, Like
     return model, winsorized, tails
 
 
-def _steady_fit(rows: Likelihood, model: Model, task: Task) -> tuple[Model, Likelihood, Tails]:
+def _steady_fit(rows: Likelihood, model: Model, task: Task) -> Model:
     """`_robust_fit` of the steady members. Each one that leaves shows more of the rows' noise."""
     while True:
-        fitted, winsorized, tails = _robust_fit(rows, model, task)
+        fitted, winsorized, _ = _robust_fit(rows, model, task)
         model = outliers.steady_part(rows, winsorized, fitted, task)
         if len(model.columns) == len(fitted.columns):
-            return fitted, winsorized, tails
+            return fitted
 
 
 def _limits(rows: Likelihood, model: Model, task: Task, only_round: bool) -> Limits | None:
