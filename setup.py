@@ -1,11 +1,13 @@
 """The compiled data pass. It is optional: without a compiler, its NumPy twin runs."""
 
+from glob import glob
+
 from setuptools import Extension, setup
 
 kernel = Extension(
     "dvs_mpi.matrix._kernel",
     sources=["dvs_mpi/matrix/_kernel.c"],
-    depends=["dvs_mpi/matrix/_vector_loops.h"],
+    depends=sorted(glob("dvs_mpi/matrix/*.h")),
     # Never -ffast-math, which may reorder sums and assume that there is no NaN.
     extra_compile_args=["-O2", "-g0", "-ffp-contract=fast"],
     optional=True,

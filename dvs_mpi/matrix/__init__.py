@@ -1,6 +1,6 @@
 """The design matrix in every storage, behind one interface."""
 
-from dvs_mpi.matrix.base import BLOCK_VALUES, Block, Matrix, Rows, as_indices, to_dense
+from dvs_mpi.matrix.base import BLOCK_VALUES, EXACT, FINE, ROUGH, Block, Matrix, Rows, as_indices, to_dense
 from dvs_mpi.matrix.convert import as_array, as_matrix
 from dvs_mpi.matrix.dense import DenseMatrix
 from dvs_mpi.matrix.genotype import GenotypeMatrix
@@ -10,7 +10,10 @@ from dvs_mpi.matrix.sparse import SparseMatrix, indicators
 
 __all__ = [
     "BLOCK_VALUES",
+    "EXACT",
+    "FINE",
     "KERNEL",
+    "ROUGH",
     "Block",
     "DenseMatrix",
     "GenotypeMatrix",

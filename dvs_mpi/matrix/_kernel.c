@@ -9,8 +9,12 @@
  */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
+#include <float.h>
 #include <stdint.h>
 #include <string.h>
+#ifdef __x86_64__
+#include <immintrin.h>
+#endif
 
 #define INLINE static inline __attribute__((always_inline))
 #define LESSER(a, b) ((a) < (b) ? (a) : (b))
@@ -42,6 +46,7 @@ typedef struct {
     Array picks;           /* which of the rows, or of the variants; None for all */
     Array indices, indptr; /* CSR */
     Array wanted;          /* packed: the bits 01 for each sample that counts */
+    Array slack;           /* packed: for each sum, how far each of its weights may be rounded */
 } Pass;
 
 typedef enum { DONE, NO_MEMORY, MISMATCH, BAD_INDEX } Status;
@@ -108,85 +113,34 @@ INLINE void put_word(char *bytes, Size first, Size end, uint64_t word) {
     else for (Size b = first; b < LESSER(end, first + 8); b++) bytes[b] = word >> 8 * (b - first);
 }
 
-#define PATCH_WORDS 8 /* a cache line of each variant */
-#define PATCH_VARIANTS 1024
-
-/* Some samples of some variants, ready for looking up.
- *
- * A missing call is looked up as the genotype nearest its fill, and the remainder is added call
- * by call. So a constant variant's sums are exact multiples of the weights' sum, missing calls
- * or not, and genotype.py can shift them to exactly zero. */
-typedef struct {
-    Size n_variants, start, n_bytes, n_gaps;
-    struct { const char *bytes; double fill, nearest; } variants[PATCH_VARIANTS];
-    /* Each byte as a number in base 3. The spare entries keep the rows in different cache sets. */
-    uint64_t digits[PATCH_WORDS][PATCH_VARIANTS + 8];
-    struct { uint16_t variant, sample; } gaps[32 * PATCH_WORDS * PATCH_VARIANTS];
-} Patch;
-
-static Size choose_variants(const Pass *p, Patch *patch, Size left) {
-    patch->n_variants = LESSER(PATCH_VARIANTS, p->out.width - left);
-    for (Size j = 0; j < patch->n_variants; j++) {
-        double fill = p->fill.data ? entry(&p->fill, left + j) : NAN;
-        patch->variants[j].bytes = at(&p->x, picked(&p->picks, left + j), 0);
-        patch->variants[j].fill = fill;
-        patch->variants[j].nearest = (fill > 0.5) + (fill > 1.5);
-    }
-    return patch->n_variants;
-}
-
-INLINE void read_patch(const Pass *p, Patch *patch, Size start) {
-    const Size n_bytes = LESSER(8 * PATCH_WORDS, p->x.width - start), n_variants = patch->n_variants;
-    Size n_gaps = 0;
-    uint64_t wanted[PATCH_WORDS], words[PATCH_WORDS], missing[PATCH_WORDS];
-    for (int q = 0; q < PATCH_WORDS; q++) wanted[q] = word_at(p->wanted.data + start, 8 * q, n_bytes);
-    for (Size j = 0; j < n_variants; j++) {
-        /* Variants lie a page or more apart, where the processor does not fetch ahead. */
-        const char *ahead = patch->variants[LESSER(j + 16, n_variants - 1)].bytes + start;
-        __builtin_prefetch(ahead);
-        __builtin_prefetch(ahead + n_bytes - 1);
-        const char *bytes = patch->variants[j].bytes + start;
-        if (n_bytes == sizeof words && PY_LITTLE_ENDIAN) memcpy(words, bytes, sizeof words);
-        else for (int q = 0; q < PATCH_WORDS; q++) words[q] = word_at(bytes, 8 * q, n_bytes);
-        const double nearest = patch->variants[j].nearest;
-        const uint64_t up = -(uint64_t)(nearest == 0), down = -(uint64_t)(nearest == 2);
-        uint64_t any = 0;
-        for (int q = 0; q < PATCH_WORDS; q++) {
-            uint64_t high = words[q] >> 1 & LOW_BITS, gaps = words[q] & ~high & LOW_BITS;
-            uint64_t digits = words[q] - high + (gaps & up) - (gaps & down); /* 2 - genotype */
-            digits -= digits >> 2 & 0x3333333333333333u;                     /* a + 4b to a + 3b */
-            words[q] = digits - 7 * (digits >> 4 & 0x0f0f0f0f0f0f0f0fu);     /* a + 16b to a + 9b */
-            any |= missing[q] = gaps & wanted[q];
-        }
-#pragma GCC unroll 8
-        for (int q = 0; q < PATCH_WORDS; q++) patch->digits[q][j] = words[q];
-        for (int q = 0; any && q < PATCH_WORDS; q += 2)
-            for (uint64_t rest = missing[q] | missing[q + 1] << 1; rest; rest &= rest - 1) {
-                int bit = __builtin_ctzll(rest);
-                patch->gaps[n_gaps].variant = j;
-                patch->gaps[n_gaps++].sample = 32 * (q + bit % 2) + bit / 2;
-            }
-    }
-    patch->start = start, patch->n_bytes = n_bytes, patch->n_gaps = n_gaps;
-}
-
 /* Work space that starts on a cache line; `*block` is what to free. */
 static void *scratch(Size bytes, void **block) {
     *block = malloc(bytes + 64);
     return *block ? (char *)*block + (-(uintptr_t)*block & 63) : NULL;
 }
 
+typedef double Four __attribute__((vector_size(32), may_alias));
+
 /* No -march flag: a cluster's login and compute nodes often differ. */
 #define LANES 2
 #define EACH(x) x[0], x[1]
 #define TARGET
+#define INTEGER_TARGET
 #define NAMED(name) name##_portable
 #include "_vector_loops.h"
 
 #ifdef __x86_64__
+/* The sum of the eight 32-bit lanes of each register. */
+__attribute__((target("avx2"))) INLINE Four four_totals(__m256i a, __m256i b, __m256i c, __m256i d) {
+    const __m256i sums = _mm256_hadd_epi32(_mm256_hadd_epi32(a, b), _mm256_hadd_epi32(c, d));
+    const __m128i upper = _mm256_extracti128_si256(sums, 1);
+    return (Four)_mm256_cvtepi32_pd(_mm_add_epi32(_mm256_castsi256_si128(sums), upper));
+}
+
 #define LANES 4
 #define EACH(x) x[0], x[1], x[2], x[3]
 #define TARGET __attribute__((target("avx2,fma,popcnt")))
+#define INTEGER_TARGET TARGET
 #define NAMED(name) name##_avx2
 #include "_vector_loops.h"
 
@@ -194,10 +148,14 @@ static void *scratch(Size bytes, void **block) {
 #define EACH(x) x[0], x[1], x[2], x[3], x[4], x[5], x[6], x[7]
 #ifdef EMULATE_AVX512 /* for tests: the same loops, in instructions that every processor has */
 #define TARGET
+#define INTEGER_TARGET
 #define HAS_AVX512 1
+#define HAS_VNNI 1
 #else
 #define TARGET __attribute__((target("avx512f,avx2,fma,popcnt")))
 #define HAS_AVX512 (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("fma"))
+#define INTEGER_TARGET __attribute__((target("avx512f,avx512bw,avx512vnni,avx2,fma,popcnt")))
+#define HAS_VNNI (__builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vnni"))
 #endif
 #define NAMED(name) name##_avx512
 #include "_vector_loops.h"
@@ -216,7 +174,10 @@ static int n_variants;
 static void find_variants(void) {
     n_variants = 0;
 #ifdef __x86_64__
-    if (HAS_AVX512) variants[n_variants++] = VARIANT(avx512);
+    if (HAS_AVX512) { /* the earliest of these processors have no VNNI */
+        const Variant mixed = {"avx512", dense_avx512, packed_avx2, count_avx2};
+        variants[n_variants++] = HAS_VNNI ? VARIANT(avx512) : mixed;
+    }
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
         variants[n_variants++] = VARIANT(avx2);
 #endif
@@ -555,11 +516,13 @@ static PyObject *gather_sparse(PyObject *module, PyObject *args) {
 static PyObject *add_packed(PyObject *module, PyObject *args) {
     PyObject *o;
     const char *name;
-    if (!PyArg_ParseTuple(args, "OOOOOOOs", &o, &o, &o, &o, &o, &o, &o, &name)) return NULL;
+    if (!PyArg_ParseTuple(args, "OOOOOOOOs", &o, &o, &o, &o, &o, &o, &o, &o, &name)) return NULL;
     const Variant *variant = variant_named(name);
     if (!variant) return NULL;
-    RUN("ddDDbIb", factors_fit(&p) && packed_fits(&p) && p.linear.width == 4 * p.x.width,
-        variant->packed(&p), &p.out, &p.linear, &p.square, &p.fill, &p.x, &p.picks, &p.wanted);
+    RUN("ddDDDbIb",
+        factors_fit(&p) && packed_fits(&p) && p.linear.width == 4 * p.x.width &&
+            none_or(&p.slack, p.out.length),
+        variant->packed(&p), &p.out, &p.linear, &p.square, &p.slack, &p.fill, &p.x, &p.picks, &p.wanted);
 }
 
 static PyObject *count_packed(PyObject *module, PyObject *args) {

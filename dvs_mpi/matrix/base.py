@@ -13,6 +13,11 @@ Rows = slice | Indices  # consecutive rows, or increasing indices
 
 BLOCK_VALUES = 2**22  # values copied at a time where rows cannot be viewed in place: 32 MB
 
+# The precision that a pass is asked for. A storage may be more precise than that.
+EXACT = 0.0  # as in double precision
+FINE = 2.0**-28  # for sums that enter a reported fit: far below the tolerance of any solver
+ROUGH = 2.0**-12  # for sums that only rank columns
+
 
 class Matrix(ABC):
     """Rows by columns, never changed, and copied only by `in_memory`."""
@@ -54,13 +59,21 @@ class Matrix(ABC):
 
     @abstractmethod
     def add_sums(
-        self, out: Floats, linear: Floats, square: Floats | None, origin: Floats | None
+        self,
+        out: Floats,
+        linear: Floats,
+        square: Floats | None,
+        origin: Floats | None,
+        precision: float = EXACT,
     ) -> None:
         """One pass: with Z = X - origin, add `linear @ Z` and then `square @ Z**2` to `out`.
 
         `linear` is (r, n_rows) and `square` (n_rows,), not negative. `out` is (r + 1, n_columns),
         or (r, n_columns) without `square`. All are float64, with any strides. A NaN or an
         infinity shows in its column's sums, even from a row of no weight.
+
+        Packed genotypes round each weight, by at most `precision` times the median size of the
+        nonzero weights in its sum. A `ROUGH` pass over float32 values computes in float32.
         """
 
     @abstractmethod

@@ -6,7 +6,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.matrix import kernels
-from dvs_mpi.matrix.base import Block, Matrix, Rows, as_indices, count_of
+from dvs_mpi.matrix.base import FINE, Block, Matrix, Rows, as_indices, count_of
 from dvs_mpi.matrix.kernels import Factors
 from dvs_mpi.matrix.twin import GENOTYPES
 from dvs_mpi.matrix.views import Storage
@@ -14,6 +14,7 @@ from dvs_mpi.matrix.views import Storage
 PER_BYTE = 4
 ALL_ONES = 0b10101010  # four heterozygous samples
 NO_CALL = -9
+FINEST = 2.0**-64  # of a sum's largest weight: a bound on the number of its digits
 
 
 def bytes_for(n_samples: int) -> int:
@@ -110,9 +111,14 @@ class GenotypeMatrix(Storage):
         if squares:
             weights[n_linear:, places] = factors.square
         linear, square = (weights[:-1], weights[-1]) if squares else (weights, None)
+        # A rare variant's squares are a divisor, and rest on a few weights that may all be small.
+        precisions = np.full(n_sums, min(factors.precision, FINE))
+        precisions[:n_linear] = factors.precision
+        slack = np.array(list(map(_slack, weights, precisions)))
 
         def add(sums: Floats, fill: Floats | None, *variants: np.ndarray | None) -> None:
-            kernels.loops.add_packed(sums, linear, square, fill, *variants, wanted, kernels.KERNEL)
+            rest = (fill, *variants, wanted, kernels.KERNEL)
+            kernels.loops.add_packed(sums, linear, square, slack, *rest)
 
         # The weights' own sums, added up in the order in which a variant's are.
         totals = np.zeros((len(weights), 1))
@@ -120,7 +126,7 @@ class GenotypeMatrix(Storage):
             add(totals, None, np.full((1, len(wanted)), ALL_ONES, np.uint8), None)
 
         def work(span: slice) -> None:
-            _, _, origin, fill = factors.of_columns(span)
+            origin, fill = factors.of_columns(span)[2:4]
             if origin is None or not shifted:
                 add(out[:, span], fill, *_variants(packed, index, span))
                 return
@@ -145,6 +151,15 @@ class GenotypeMatrix(Storage):
         bits = np.zeros((PER_BYTE * packed.shape[1], 2), dtype=bool)
         bits[places, 0] = True
         return packed, places, np.packbits(bits, bitorder="little")
+
+
+def _slack(weights: Floats, precision: float) -> float:
+    """How far each may be rounded. It goes by the median, which a gross weight does not move."""
+    sizes = np.abs(weights[weights != 0])
+    if not len(sizes):
+        return 0.0
+    middle = np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]
+    return float(max(precision * middle, FINEST * sizes.max()))
 
 
 def _variants(

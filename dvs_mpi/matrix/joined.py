@@ -101,7 +101,7 @@ class _SideBySide(Storage):
     def add_part(self, out: Floats, factors: Factors, rows: Rows, index: Indices | None) -> None:
         for places, part in self._parts(rows, index, factors.fill):
             sums = out[:, places]  # a view, unless columns were chosen
-            part.add_sums(sums, *factors.of_columns(places)[:3])
+            part.add_sums(sums, *factors.of_columns(places)[:3], factors.precision)
             if index is not None:
                 out[:, places] = sums
 

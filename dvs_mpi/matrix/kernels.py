@@ -52,15 +52,16 @@ class Factors(NamedTuple):
     square: Floats | None
     origin: Floats | None
     fill: Floats | None
+    precision: float
 
     def of_rows(self, rows: Rows) -> "Factors":
         square = None if self.square is None else self.square[rows]
-        return Factors(self.linear[:, rows], square, self.origin, self.fill)
+        return self._replace(linear=self.linear[:, rows], square=square)
 
     def of_columns(self, index: slice | Indices) -> "Factors":
         origin = None if self.origin is None else self.origin[index]
         fill = None if self.fill is None else self.fill[index]
-        return Factors(self.linear, self.square, origin, fill)
+        return self._replace(origin=origin, fill=fill)
 
 
 def share(work: Callable[[slice], None], n_columns: int, values: float) -> None:
@@ -84,6 +85,6 @@ def add_dense(out: Floats, x: np.ndarray, factors: Factors, rows: Indices | None
 
     def work(span: slice) -> None:
         part = factors.of_columns(span)
-        loops.add_dense(out[:, span], *part, x[:, span], rows, by_column, KERNEL)
+        loops.add_dense(out[:, span], *part[:4], x[:, span], rows, by_column, KERNEL)
 
     share(work, x.shape[1], factors.linear.shape[1] * x.shape[1])

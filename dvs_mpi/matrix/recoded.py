@@ -88,7 +88,8 @@ class _Flipped(_Recoded):
         if factors.fill is not None:
             part = part.filled(self._flip(factors.fill, index))
         origin = np.zeros(part.n_columns) if factors.origin is None else factors.origin
-        part.add_sums(sums, factors.linear, factors.square, self._flip(origin, index))
+        origin = self._flip(origin, index)
+        part.add_sums(sums, factors.linear, factors.square, origin, factors.precision)
         sums[: len(factors.linear), self._which(index)] *= -1
         out += sums
 

@@ -101,7 +101,7 @@ class SparseMatrix(SparseStorage):
         sums = np.zeros(out.shape, order="F") if together else out
 
         def work(span: slice) -> None:
-            own = (sums[:, span], *factors.of_columns(span))
+            own = (sums[:, span], *factors.of_columns(span)[:4])
             self._follow(kernels.loops.add_sparse, *own, *arrays, span.start, self.n_columns)
 
         kernels.share(work, self.n_columns, values * len(out))

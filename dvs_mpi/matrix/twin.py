@@ -139,6 +139,7 @@ def add_packed(
     out: Floats,
     linear: Floats,
     square: Floats | None,
+    slack: Floats | None,
     fill: Floats | None,
     packed: np.ndarray,
     picks: Indices | None,
@@ -147,7 +148,8 @@ def add_packed(
 ) -> None:
     """As `add_dense` with no origin. There are four weights for each byte of a variant.
 
-    `wanted` has the bits 01 for each sample that counts; the others must have no weight.
+    `wanted` has the bits 01 for each sample that counts; the others must have no weight. The
+    compiled loops may round each weight by as much as its sum's `slack`.
     """
     for rows, columns, z in _decoded(packed, picks, wanted, out.shape[1]):
         if fill is not None:

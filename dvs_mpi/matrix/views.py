@@ -11,7 +11,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, Mask
 from dvs_mpi._util.names import is_everything
-from dvs_mpi.matrix.base import Block, Matrix, Rows, count_of, spans, to_dense, within
+from dvs_mpi.matrix.base import EXACT, Block, Matrix, Rows, count_of, spans, to_dense, within
 from dvs_mpi.matrix.kernels import Factors
 
 ALL = slice(None)
@@ -58,10 +58,15 @@ class View(Matrix):
         return self.storage.gather(within(self.rows, rows), inner, fill)
 
     def add_sums(
-        self, out: Floats, linear: Floats, square: Floats | None, origin: Floats | None
+        self,
+        out: Floats,
+        linear: Floats,
+        square: Floats | None,
+        origin: Floats | None,
+        precision: float = EXACT,
     ) -> None:
         if self.n_rows and self.n_columns:
-            factors = Factors(linear, square, origin, self.fill)
+            factors = Factors(linear, square, origin, self.fill, precision)
             self.storage.add_part(out, factors, self.rows, self.index)
 
     def totals(self) -> Floats:

@@ -1,0 +1,377 @@
+/* The pass over packed genotypes, in integer dot products. _kernel.c includes this once for each
+ * instruction set, after _dense_loops.h, whose macros and vector of doubles it shares.
+ *
+ * The samples are cut into blocks. In a block, each sum's weights are written in fixed point, as a
+ * few *planes*: a plane has a signed 8-bit digit for each sample, and a power of two as its unit.
+ * Calls are decoded to bytes, so a plane's dot product with a variant is an exact integer.
+ *
+ * A missing call is decoded as the genotype nearest its fill, and the remainder is added call by
+ * call. So a constant variant's sums are exact multiples of the weights' sum, missing calls or
+ * not, and genotype.py can shift them to exactly zero.
+ */
+#define WIDTH (8 * LANES)  /* bytes in a register */
+#define BLOCK (32 * WIDTH) /* samples: 32 steps of 2 * 4 * 128 just fit in 16 bits */
+#define TILE 4             /* variants that are multiplied together */
+#define STRIP 128          /* variants that share a block's planes while those are in the cache */
+
+#define Bytes NAMED(Bytes)
+#define Plane NAMED(Plane)
+#define Planes NAMED(Planes)
+#define Decoded NAMED(Decoded)
+typedef uint64_t Bytes __attribute__((vector_size(WIDTH), may_alias));
+
+/* ---- What differs between instruction sets ----
+ * `dot` adds the products of unsigned and signed bytes to running sums, in lanes of any size.
+ * `totals` adds up the lanes of each of four such registers. */
+#if LANES == 8 && !defined(EMULATE_AVX512)
+INTEGER_TARGET INLINE Bytes NAMED(dot)(Bytes sums, Bytes calls, Bytes digits) {
+    return (Bytes)_mm512_dpbusd_epi32((__m512i)sums, (__m512i)calls, (__m512i)digits);
+}
+
+INTEGER_TARGET INLINE Four NAMED(totals)(const Bytes sums[TILE]) {
+#define HALVED(x) \
+    _mm256_add_epi32(_mm512_castsi512_si256((__m512i)x), _mm512_extracti64x4_epi64((__m512i)x, 1))
+    return four_totals(HALVED(sums[0]), HALVED(sums[1]), HALVED(sums[2]), HALVED(sums[3]));
+}
+#elif LANES == 4
+INTEGER_TARGET INLINE Bytes NAMED(dot)(Bytes sums, Bytes calls, Bytes digits) {
+    __m256i pairs = _mm256_maddubs_epi16((__m256i)calls, (__m256i)digits);
+    return (Bytes)_mm256_add_epi16((__m256i)sums, pairs);
+}
+
+INTEGER_TARGET INLINE Four NAMED(totals)(const Bytes sums[TILE]) {
+#define WIDENED(x) _mm256_madd_epi16((__m256i)x, _mm256_set1_epi16(1))
+    return four_totals(WIDENED(sums[0]), WIDENED(sums[1]), WIDENED(sums[2]), WIDENED(sums[3]));
+}
+#else /* 16-bit products, which compilers give to SSE2 or NEON */
+#define Shorts NAMED(Shorts)
+#define Halves NAMED(Halves)
+typedef int16_t Shorts __attribute__((vector_size(WIDTH)));
+typedef uint16_t Halves __attribute__((vector_size(WIDTH)));
+
+INLINE Bytes NAMED(dot)(Bytes sums, Bytes calls, Bytes digits) {
+    const Shorts low = (Shorts)((Halves)digits << 8) >> 8, high = (Shorts)digits >> 8;
+    return (Bytes)((Shorts)sums + ((Shorts)calls & 255) * low + ((Shorts)calls >> 8) * high);
+}
+
+INLINE Four NAMED(totals)(const Bytes sums[TILE]) {
+    Four totals = {0};
+    for (int v = 0; v < TILE; v++) {
+        int32_t total = 0;
+        for (int l = 0; l < WIDTH / 2; l++) total += ((Shorts)sums[v])[l];
+        totals[v] = total;
+    }
+    return totals;
+}
+#undef Shorts
+#undef Halves
+#endif
+
+/* ---- From weights to planes ---- */
+
+typedef struct {
+    Bytes digits[BLOCK / WIDTH]; /* in the order in which `decode` leaves the samples */
+    double unit;
+    Size sum;
+} Plane;
+
+/* All blocks' planes. Block b has those from `ends[2b]` to `ends[2b + 1]` for its linear sums, and
+ * from there to `ends[2b + 2]` for its squares. */
+typedef struct {
+    Plane *all;
+    void *memory;
+    Size count, room, *ends;
+} Planes;
+
+static Plane *NAMED(new_plane)(Planes *planes) {
+    if (planes->count == planes->room) {
+        void *memory;
+        Plane *larger = scratch(2 * planes->room * sizeof(Plane), &memory);
+        if (!larger) return NULL;
+        memcpy(larger, planes->all, planes->count * sizeof(Plane));
+        free(planes->memory);
+        planes->all = larger, planes->memory = memory, planes->room *= 2;
+    }
+    return &planes->all[planes->count++];
+}
+
+/* Peel digits off sum s's weights, from sample `top` on, until no remainder exceeds its slack.
+ *
+ * Each unit is fitted to the largest remainder. So a gross weight costs further planes in its own
+ * block, and takes no precision from the others; and small whole numbers need just one plane. */
+INTEGER_TARGET static Status NAMED(peel)(const Pass *p, Planes *planes, Size s, Size top) {
+    const double bias = 128.0 / 255; /* leaves remainders that fill the next digit's whole range */
+    const double slack = GREATER(entry(&p->slack, s), 0x1p-1000);
+    const Size n = LESSER(BLOCK, p->linear.width - top);
+    Vec rest[BLOCK / LANES] = {0};
+    double *flat = (double *)rest, finite = 0;
+    for (size_t i = 0; i < (size_t)n; i++) {
+        const double w = weight(p, s, top + i);
+        flat[i / (4 * WIDTH) * 4 * WIDTH + i % 4 * WIDTH + i / 4 % WIDTH] = w;
+        if (!(fabs(w) <= DBL_MAX)) finite = NAN;
+    }
+    while (1) {
+        Vec highs = {0}, lows = {0};
+        for (int k = 0; k < BLOCK / LANES; k++) {
+            highs = CHOSEN(rest[k] > highs, rest[k], highs);
+            lows = CHOSEN(rest[k] < lows, rest[k], lows);
+        }
+        double high = 0, low = 0;
+        for (int l = 0; l < LANES; l++) high = GREATER(high, highs[l]), low = LESSER(low, lows[l]);
+        if (finite == 0 && GREATER(high, -low) <= slack) return DONE;
+        Plane *plane = NAMED(new_plane)(planes);
+        if (!plane) return NO_MEMORY;
+        if (finite != 0) return *plane = (Plane){.unit = NAN, .sum = s}, DONE;
+
+        int exponent;
+        frexp(GREATER(high / (128 - bias), -low / (128 + bias)), &exponent);
+        const double unit = ldexp(1, exponent), scale = 1 / unit;
+        int8_t *digits = (int8_t *)plane->digits;
+        plane->unit = unit, plane->sum = s;
+        for (int i = 0; i < BLOCK; i++) {
+            const int8_t digit = (int32_t)(flat[i] * scale + (256 + bias)) - 256;
+            digits[i] = digit;
+            flat[i] = (flat[i] * scale - digit) * unit;
+        }
+    }
+}
+
+INTEGER_TARGET static Status NAMED(peel_all)(const Pass *p, Planes *planes, Size n_blocks) {
+    planes->ends[0] = 0;
+    for (Size b = 0; b < n_blocks; b++) {
+        planes->ends[2 * b + 1] = planes->count;
+        for (Size s = 0; s < p->out.length; s++) {
+            if (NAMED(peel)(p, planes, s, b * BLOCK) != DONE) return NO_MEMORY;
+            if (s < p->linear.length) planes->ends[2 * b + 1] = planes->count;
+        }
+        planes->ends[2 * b + 2] = planes->count;
+    }
+    return DONE;
+}
+
+/* ---- From calls to sums ---- */
+
+/* One block of a tile. Register 4r + k holds the k-th sample of each byte of the r-th register. */
+typedef struct {
+    Bytes calls[TILE][BLOCK / WIDTH], squares[TILE][BLOCK / WIDTH];
+} Decoded;
+
+/* Returns whether a wanted call is missing. `gaps` gets the bits 01 for each such call. */
+INTEGER_TARGET INLINE int NAMED(decode)(Bytes *calls, Bytes *squares, Bytes *gaps, const char *from,
+                                        const Bytes *wanted, int n_registers, double nearest,
+                                        int squared) {
+    const uint64_t pairs = 0x0303030303030303u, twos = 0x0202020202020202u;
+    const uint64_t up = -(uint64_t)(nearest == 2), down = -(uint64_t)(nearest == 0);
+    Bytes any = {0};
+    for (int r = 0; r < n_registers; r++) {
+        Bytes codes;
+        memcpy(&codes, from + r * WIDTH, WIDTH);
+        const Bytes high = ~(codes >> 1) & LOW_BITS, missing = codes & high;
+        const Bytes counts = ~codes - high + (missing & up) - (missing & down);
+        any |= gaps[r] = missing & wanted[r];
+#pragma GCC unroll 4
+        for (int k = 0; k < 4; k++) {
+            const Bytes count = counts >> 2 * k & pairs;
+            calls[4 * r + k] = count;
+            if (squared) squares[4 * r + k] = count + (count & twos);
+        }
+    }
+    uint64_t found = 0;
+#pragma GCC unroll 8
+    for (int l = 0; l < LANES; l++) found |= any[l];
+    return found != 0;
+}
+
+/* Add one or two planes' products with a tile to its `sums`. */
+INTEGER_TARGET INLINE void NAMED(multiply)(Four *sums, Bytes calls[TILE][BLOCK / WIDTH],
+                                           const Plane *planes, int n_planes, int n_steps) {
+    Bytes running[2][TILE] = {0};
+    for (int k = 0; k < n_steps; k++) {
+        const Bytes first = planes[0].digits[k], last = planes[n_planes - 1].digits[k];
+#pragma GCC unroll 4
+        for (int v = 0; v < TILE; v++) {
+            running[0][v] = NAMED(dot)(running[0][v], calls[v][k], first);
+            if (n_planes == 2) running[1][v] = NAMED(dot)(running[1][v], calls[v][k], last);
+        }
+    }
+#pragma GCC unroll 2
+    for (int d = 0; d < n_planes; d++) sums[planes[d].sum] += planes[d].unit * NAMED(totals)(running[d]);
+}
+
+INTEGER_TARGET INLINE void NAMED(multiply_all)(Four *sums, Bytes calls[TILE][BLOCK / WIDTH],
+                                               const Plane *plane, const Plane *end, int n_steps) {
+    for (; end - plane >= 2; plane += 2) NAMED(multiply)(sums, calls, plane, 2, n_steps);
+    if (plane < end) NAMED(multiply)(sums, calls, plane, 1, n_steps);
+}
+
+/* Add the weights of a block's missing calls to `lacking`. Each sample has `depth` registers in
+ * `weights`. Their places are listed three at a time, whether or not there are as many, since a
+ * loop of unforeseeable length for each word would cost more than all the rest. */
+INTEGER_TARGET INLINE void NAMED(add_gaps)(Vec *lacking, const Vec *weights, Size depth,
+                                           const Bytes *gaps, int n_registers) {
+    uint16_t places[BLOCK + 3];
+    int count = 0;
+    for (int first = 0; first < n_registers * WIDTH; first += 16) {
+        const char *bytes = (const char *)gaps + first;
+        uint64_t rest = word_at(bytes, 0, 8) | word_at(bytes, 8, 16) << 1;
+        uint16_t *place = places + count;
+        count += __builtin_popcountll(rest);
+        do {
+#pragma GCC unroll 3
+            for (int k = 0; k < 3; k++, rest &= rest - 1)
+                *place++ = 4 * first + __builtin_ctzll(rest | (uint64_t)1 << 63);
+        } while (rest);
+    }
+    for (Size g = 0; g < depth; g += 2) {
+        Vec a = lacking[g], b = lacking[g + 1];
+        for (int k = 0; k < count; k++) {
+            const Vec *own = weights + places[k] * depth + g;
+            a += own[0], b += own[1];
+        }
+        lacking[g] = a, lacking[g + 1] = b;
+    }
+}
+
+INTEGER_TARGET static void NAMED(add_strips)(const Pass *p, const Planes *planes, Size n_blocks,
+                                             const Bytes *wanted, const Vec *weights, Size depth,
+                                             Vec *lacking, Four *sums) {
+    const Size n_sums = p->out.length, n_bytes = p->x.width;
+    for (Size left = 0; left < p->out.width; left += STRIP) {
+        const Size width = LESSER(STRIP, p->out.width - left);
+        struct { const char *bytes, *next; double fill, nearest; int has_gaps; } variants[STRIP];
+        for (Size j = 0; j < STRIP; j++) { /* past the end, the last variant again */
+            const Size own = left + LESSER(j, width - 1), next = LESSER(own + STRIP, p->out.width - 1);
+            const double fill = p->fill.data ? entry(&p->fill, own) : NAN;
+            variants[j].bytes = at(&p->x, picked(&p->picks, own), 0);
+            variants[j].next = at(&p->x, picked(&p->picks, next), 0);
+            variants[j].fill = fill, variants[j].nearest = (fill > 0.5) + (fill > 1.5);
+            variants[j].has_gaps = 0;
+        }
+        memset(sums, 0, sizeof(Four) * n_sums * STRIP / TILE);
+        memset(lacking, 0, sizeof(Vec) * depth * STRIP);
+
+        for (Size b = 0; b < n_blocks; b++) {
+            const Size start = b * BLOCK / 4, held = LESSER(BLOCK / 4, n_bytes - start);
+            const int n_registers = (held + WIDTH - 1) / WIDTH;
+            const Plane *linear = planes->all + planes->ends[2 * b];
+            const Plane *square = planes->all + planes->ends[2 * b + 1];
+            const Plane *end = planes->all + planes->ends[2 * b + 2];
+            for (Size j = 0; j < width; j += TILE) {
+                Decoded tile;
+                for (int v = 0; v < TILE; v++) {
+                    /* Variants lie a page or more apart, where the processor does not fetch ahead. */
+                    const char *from = variants[j + v].bytes + start;
+                    const char *ahead = b + 1 < n_blocks ? from + BLOCK / 4 : variants[j + v].next;
+#pragma GCC unroll 8
+                    for (int line = 0; line < BLOCK / 4; line += 64) FETCH(ahead + line + 63);
+                    Bytes gaps[BLOCK / 4 / WIDTH], padded[BLOCK / 4 / WIDTH];
+                    if (held % WIDTH) from = memcpy(memset(padded, 0, sizeof padded), from, held);
+#define DECODE(squared) \
+    NAMED(decode)(tile.calls[v], tile.squares[v], gaps, from, wanted + start / WIDTH, n_registers, \
+                  variants[j + v].nearest, squared)
+                    if (square < end ? DECODE(1) : DECODE(0)) {
+                        variants[j + v].has_gaps = 1;
+                        NAMED(add_gaps)(lacking + (j + v) * depth, weights + b * BLOCK * depth, depth,
+                                        gaps, n_registers);
+                    }
+                }
+                NAMED(multiply_all)(sums + j / TILE * n_sums, tile.calls, linear, square, 4 * n_registers);
+                NAMED(multiply_all)(sums + j / TILE * n_sums, tile.squares, square, end, 4 * n_registers);
+            }
+        }
+
+        for (Size s = 0; s < n_sums; s++)
+            for (Size j = 0; j < width; j++) {
+                const double fill = variants[j].fill, nearest = variants[j].nearest;
+                const double more = (fill - nearest) * (s < p->linear.length ? 1 : fill + nearest);
+                double sum = sums[j / TILE * n_sums + s][j % TILE];
+                if (variants[j].has_gaps) sum += more * ((double *)(lacking + j * depth))[s];
+                add(at(&p->out, s, left + j), sum);
+            }
+    }
+}
+
+INTEGER_TARGET static Status NAMED(packed)(const Pass *p) {
+    const Size n_sums = p->out.length, n_blocks = (p->linear.width + BLOCK - 1) / BLOCK;
+    const Size depth = 2 * ((n_sums + 2 * LANES - 1) / (2 * LANES)), padded = n_blocks * BLOCK;
+    if (!n_sums || !n_blocks || !p->out.width) return DONE;
+    void *memory;
+    Vec *weights = scratch(sizeof(Vec) * depth * (padded + STRIP) + padded / 4 +
+                               8 * n_sums * STRIP + sizeof(Size) * (2 * n_blocks + 1), &memory);
+    Planes planes = {.room = 4 * n_sums * n_blocks};
+    planes.all = scratch(planes.room * sizeof(Plane), &planes.memory);
+    Status status = NO_MEMORY;
+    if (weights && planes.all) {
+        Vec *lacking = weights + depth * padded;
+        Bytes *wanted = (Bytes *)(lacking + depth * STRIP);
+        Four *sums = (Four *)(wanted + padded / 4 / WIDTH);
+        planes.ends = (Size *)(sums + n_sums * STRIP / TILE);
+        memcpy(memset(wanted, 0, padded / 4), p->wanted.data, p->x.width);
+        /* By sample, in the order of the bits that `add_gaps` gets from two words of calls. */
+        for (size_t i = 0; i < (size_t)p->linear.width; i++) {
+            double *own = (double *)(weights + (i / 64 * 64 + i % 32 * 2 + i / 32 % 2) * depth);
+            for (Size s = 0; s < depth * LANES; s++) own[s] = s < n_sums ? weight(p, s, i) : 0;
+        }
+        status = NAMED(peel_all)(p, &planes, n_blocks);
+        if (status == DONE) NAMED(add_strips)(p, &planes, n_blocks, wanted, weights, depth, lacking, sums);
+    }
+    free(memory);
+    free(planes.memory);
+    return status;
+}
+
+/* Each variant's alleles and missing calls. Three registers at a time are counted in fields of two
+ * bits, then in nibbles and bytes, and the bytes are emptied before they can overflow. */
+INTEGER_TARGET INLINE Bytes NAMED(by_byte)(Bytes fields) {
+    const Bytes nibbles = (fields & 0x3333333333333333u) + (fields >> 2 & 0x3333333333333333u);
+    return (nibbles & 0x0f0f0f0f0f0f0f0fu) + (nibbles >> 4 & 0x0f0f0f0f0f0f0f0fu);
+}
+
+INTEGER_TARGET INLINE Size NAMED(emptied)(Bytes bytes) {
+    const Bytes shorts = (bytes & 0x00ff00ff00ff00ffu) + (bytes >> 8 & 0x00ff00ff00ff00ffu);
+    uint64_t total = 0;
+    for (int l = 0; l < LANES; l++) total += shorts[l];
+    return total * 0x0001000100010001u >> 48;
+}
+
+INTEGER_TARGET static Status NAMED(count)(const Pass *p) {
+    enum { GROUP = 3 * WIDTH, MOST_GROUPS = 10 }; /* a group adds at most 24 to a byte */
+    const Size n_bytes = p->x.width;
+    for (Size j = 0; j < p->out.width; j++) {
+        const char *bytes = at(&p->x, picked(&p->picks, j), 0);
+        const char *next = at(&p->x, picked(&p->picks, LESSER(j + 1, p->out.width - 1)), 0);
+        Size alleles = 0, missing = 0, b = 0;
+        while (b + GROUP <= n_bytes) {
+            Bytes found = {0}, lacking = {0};
+            for (int g = 0; g < MOST_GROUPS && b + GROUP <= n_bytes; g++) {
+                Bytes some = {0}, both = {0}, gaps = {0};
+#pragma GCC unroll 3
+                for (int r = 0; r < 3; r++, b += WIDTH) {
+                    Bytes codes, wanted;
+                    FETCH(next + b);
+                    memcpy(&codes, bytes + b, WIDTH), memcpy(&wanted, p->wanted.data + b, WIDTH);
+                    const Bytes high_clear = ~(codes >> 1) & wanted;
+                    some += ~codes & wanted, both += ~codes & high_clear, gaps += codes & high_clear;
+                }
+                found += NAMED(by_byte)(some) + NAMED(by_byte)(both), lacking += NAMED(by_byte)(gaps);
+            }
+            alleles += NAMED(emptied)(found), missing += NAMED(emptied)(lacking);
+        }
+        for (; b < n_bytes; b += 8) {
+            uint64_t word = word_at(bytes, b, n_bytes), wanted = word_at(p->wanted.data, b, n_bytes);
+            uint64_t some = ~word & wanted, high_clear = ~(word >> 1) & wanted;
+            alleles += __builtin_popcountll(some | (some & high_clear) << 1);
+            missing += __builtin_popcountll(word & high_clear);
+        }
+        add(at(&p->out, 0, j), alleles);
+        add(at(&p->out, 1, j), missing);
+    }
+    return DONE;
+}
+
+#undef WIDTH
+#undef BLOCK
+#undef Bytes
+#undef Plane
+#undef Planes
+#undef Decoded
