@@ -52,7 +52,7 @@ def screen_and(
             report = partial(reporting.of_baseline, selection, dataset, summary, settings, progress)
             return comm.from_root(lambda: finish(report()))
         with progress.phase("pilot"):
-            data = prepare(dataset, summary, settings, comm, progress)
+            data = prepare(dataset, summary, settings, comm, progress, _may_be_wide(checkpoint))
         rounds = Rounds(comm, data, CACHE_BYTES * settings.refine, progress)
         solve = partial(_solve, rounds.ask, data, settings, rounds, progress)
         if checkpoint is not None:
@@ -64,6 +64,16 @@ def screen_and(
 
 def _as_it_is(result: Result) -> Result:
     return result
+
+
+def _may_be_wide(checkpoint: str | None) -> bool:
+    """A resumed run takes its checkpoint's course, and earlier releases had none for wide data."""
+    if checkpoint is None:
+        return True
+    from dvs_mpi.checkpoint.journal import stored_header
+
+    header = stored_header(checkpoint)
+    return header is None or bool(header.get("wide"))
 
 
 def _resume(

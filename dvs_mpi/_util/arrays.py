@@ -12,6 +12,7 @@ NO_COLUMNS: Indices = np.empty(0, dtype=np.intp)
 # Scores that agree to this many bits are tied. Sums differ in their last bits with the number
 # of ranks, and a duplicate column must not win or lose by that.
 TIE_BITS = 30
+SAMPLED_FOR_EACH = 100
 
 
 def union(*groups: Indices) -> Indices:
@@ -29,7 +30,11 @@ def largest(scores: Floats, count: int) -> Indices:
     """Where the `count` largest positive scores are, best first. The lower index wins a tie."""
     if count <= 0:
         return NO_COLUMNS
-    floor = np.partition(scores, -count)[-count] if count < len(scores) else 0.0
+    # A sample gives a lower bound. Partitioning all of them is slow, above all if many are tied.
+    sample = scores[:: len(scores) // (SAMPLED_FOR_EACH * count) + 1]
+    floor = np.partition(sample, -count)[-count] if count < len(sample) else 0.0
+    if count < len(above := scores[scores > max(floor, 0)]):
+        floor = np.partition(above, -count)[-count]
     near = np.flatnonzero((scores >= floor * (1 - 2.0 ** (2 - TIE_BITS))) & (scores > 0))
     fraction, exponent = np.frexp(scores[near])
     coarse = np.ldexp(np.rint(fraction * 2.0**TIE_BITS), exponent - TIE_BITS)

@@ -86,6 +86,15 @@ class Journal:
         self._end = self._file.tell()
 
 
+def stored_header(path: str) -> dict[str, Any] | None:
+    """None unless there is a checkpoint. `open_journal` says what is wrong with another file."""
+    with suppress(InputError, OSError):
+        if os.path.isfile(path):
+            with open(path, "rb") as file:
+                return Journal(path, file).header
+    return None
+
+
 @contextmanager
 def open_journal(path: str, header: dict[str, Any]) -> Iterator[Journal]:
     """A new file gets this `header`."""

@@ -25,6 +25,7 @@ from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.preparation import Prepared
 from dvs_mpi.model.queries import Query
 from dvs_mpi.model.rounds import Rounds
+from dvs_mpi.model.score_pass import ScorePass
 from dvs_mpi.settings import Settings
 
 T = TypeVar("T")
@@ -86,7 +87,7 @@ def resumed(
 ) -> Iterator[Replay]:
     """Starts a checkpoint, or opens one of the same data and settings. Takes one round."""
     header = {"version": __version__, "settings": _plain(asdict(settings))}
-    header |= {"rows": data.summary.n_rows, "columns": data.summary.n_columns}
+    header |= {"rows": data.summary.n_rows, "columns": data.summary.n_columns, "wide": data.is_wide}
     header |= {
         "groups": _digest(data.terms.owners),
         "pilot rows": _digest(data.pilot.shard.row_ids),
@@ -161,6 +162,13 @@ def _taken_apart(query: Query[Any]) -> tuple[bytes, Floats]:
                 return repr(array.tolist())
             numbers.append(array.ravel())
             return repr(array.shape)
+
+        def reducer_override(self, value: Any) -> Any:
+            if not isinstance(value, ScorePass):
+                return NotImplemented
+            # Earlier releases have no precision, and their exact sums serve for any.
+            state = {name: each for name, each in vars(value).items() if name != "precision"}
+            return *value.__reduce_ex__(4)[:2], state
 
     pickler = Pickler(stream := BytesIO(), protocol=4)
     pickler.fast = True  # whether equal parts are one object must not matter

@@ -1,11 +1,21 @@
 """The design matrix in every storage, behind one interface."""
 
-from dvs_mpi.matrix.base import BLOCK_VALUES, EXACT, FINE, ROUGH, Block, Matrix, Rows, as_indices, to_dense
+from dvs_mpi.matrix.base import (
+    BLOCK_VALUES,
+    EXACT,
+    FINE,
+    ROUGH,
+    Block,
+    Matrix,
+    Rows,
+    as_indices,
+    to_dense,
+)
 from dvs_mpi.matrix.convert import as_array, as_matrix
 from dvs_mpi.matrix.dense import DenseMatrix
 from dvs_mpi.matrix.genotype import GenotypeMatrix
 from dvs_mpi.matrix.joined import one_below_another, side_by_side
-from dvs_mpi.matrix.kernels import KERNEL
+from dvs_mpi.matrix.kernels import KERNEL, gram
 from dvs_mpi.matrix.sparse import SparseMatrix, indicators
 
 __all__ = [
@@ -23,6 +33,7 @@ __all__ = [
     "as_array",
     "as_indices",
     "as_matrix",
+    "gram",
     "indicators",
     "one_below_another",
     "side_by_side",

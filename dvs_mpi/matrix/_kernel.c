@@ -4,7 +4,7 @@
  * The others are in _vector_loops.h, compiled once for each instruction set. twin.py has the
  * same functions in NumPy, and says what each one computes.
  *
- * Every sum is a double. The order of a column's sum does not depend on which other columns
+ * Every sum ends as a double. The order of a column's sum does not depend on which other columns
  * share the call, so threads can divide the columns without changing a bit.
  */
 #define PY_SSIZE_T_CLEAN
@@ -46,7 +46,6 @@ typedef struct {
     Array picks;           /* which of the rows, or of the variants; None for all */
     Array indices, indptr; /* CSR */
     Array wanted;          /* packed: the bits 01 for each sample that counts */
-    Array slack;           /* packed: for each sum, how far each of its weights may be rounded */
 } Pass;
 
 typedef enum { DONE, NO_MEMORY, MISMATCH, BAD_INDEX } Status;
@@ -120,6 +119,7 @@ static void *scratch(Size bytes, void **block) {
 }
 
 typedef double Four __attribute__((vector_size(32), may_alias));
+typedef int32_t Totals __attribute__((vector_size(16)));
 
 /* No -march flag: a cluster's login and compute nodes often differ. */
 #define LANES 2
@@ -130,13 +130,6 @@ typedef double Four __attribute__((vector_size(32), may_alias));
 #include "_vector_loops.h"
 
 #ifdef __x86_64__
-/* The sum of the eight 32-bit lanes of each register. */
-__attribute__((target("avx2"))) INLINE Four four_totals(__m256i a, __m256i b, __m256i c, __m256i d) {
-    const __m256i sums = _mm256_hadd_epi32(_mm256_hadd_epi32(a, b), _mm256_hadd_epi32(c, d));
-    const __m128i upper = _mm256_extracti128_si256(sums, 1);
-    return (Four)_mm256_cvtepi32_pd(_mm_add_epi32(_mm256_castsi256_si128(sums), upper));
-}
-
 #define LANES 4
 #define EACH(x) x[0], x[1], x[2], x[3]
 #define TARGET __attribute__((target("avx2,fma,popcnt")))
@@ -163,10 +156,13 @@ __attribute__((target("avx2"))) INLINE Four four_totals(__m256i a, __m256i b, __
 
 typedef struct {
     const char *name;
-    Status (*dense)(const Pass *, int), (*packed)(const Pass *), (*count)(const Pass *);
+    Status (*dense)(const Pass *, int), (*single)(const Pass *, int);
+    Status (*gram)(const Pass *), (*packed)(const Pass *), (*count)(const Pass *);
+    int has_pext; /* whether that instruction is there, and fast */
 } Variant;
 
-#define VARIANT(name) (Variant){#name, dense_##name, packed_##name, count_##name}
+#define VARIANT(name, has_pext) \
+    (Variant){#name, dense_##name, dense_single_##name, gram_##name, packed_##name, count_##name, has_pext}
 
 static Variant variants[3]; /* those that this processor runs, best first */
 static int n_variants;
@@ -174,14 +170,16 @@ static int n_variants;
 static void find_variants(void) {
     n_variants = 0;
 #ifdef __x86_64__
+    const int pext = __builtin_cpu_supports("bmi2") && !__builtin_cpu_is("amdfam17h"); /* Zen 1, 2 */
     if (HAS_AVX512) { /* the earliest of these processors have no VNNI */
-        const Variant mixed = {"avx512", dense_avx512, packed_avx2, count_avx2};
-        variants[n_variants++] = HAS_VNNI ? VARIANT(avx512) : mixed;
+        const Variant mixed = {"avx512", dense_avx512, dense_single_avx512, gram_avx512,
+                               packed_avx2, count_avx2, pext};
+        variants[n_variants++] = HAS_VNNI ? VARIANT(avx512, pext) : mixed;
     }
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        variants[n_variants++] = VARIANT(avx2);
+        variants[n_variants++] = VARIANT(avx2, pext);
 #endif
-    variants[n_variants++] = VARIANT(portable);
+    variants[n_variants++] = VARIANT(portable, 0);
 }
 
 /* CSR. The arrays may be a mapped file, so each index is checked as it is used. */
@@ -194,7 +192,7 @@ INLINE int row_span(const Pass *p, Size i, Size *start, Size *stop) {
 }
 
 /* Where a row's sorted indices reach `column`. */
-static Size reaching(const Array *indices, Size start, Size stop, Size column) {
+INLINE Size reaching(const Array *indices, Size start, Size stop, Size column) {
     while (start < stop) {
         Size middle = start + (stop - start) / 2;
         if (index_at(indices, middle) < column) start = middle + 1;
@@ -203,38 +201,47 @@ static Size reaching(const Array *indices, Size start, Size stop, Size column) {
     return start;
 }
 
-/* `out` holds the columns from `left` on. A row's values are converted once, for all sums. */
-static Status sparse_pass(const Pass *p, Size left, Size n_columns) {
-    enum { HELD = 256 };
+/* `out` holds the columns from `left` on. A row's values are converted once, for all sums, and
+ * meanwhile their sums are fetched. The arguments come by value: a store could change what a pointer
+ * leads to, and the compiler would read every field again. */
+INLINE Status add_rows(Pass p, Size left, Size n_columns, Type type, Type index_type) {
+    enum { HELD = 64 };
     double z[HELD];
-    Size place[HELD], width = p->out.width;
-    for (Size i = 0, k, stop; i < p->linear.width; i++) {
-        if (!row_span(p, i, &k, &stop)) return BAD_INDEX;
-        if (left > 0) k = reaching(&p->indices, k, stop, left);
-        if (left + width < n_columns) stop = reaching(&p->indices, k, stop, left + width);
+    char *sums[HELD];
+    const Size width = p.out.width;
+    p.indices.type = index_type;
+    for (Size i = 0, k, stop; i < p.linear.width; i++) {
+        if (!row_span(&p, i, &k, &stop)) return BAD_INDEX;
+        if (left > 0) k = reaching(&p.indices, k, stop, left);
+        if (left + width < n_columns) stop = reaching(&p.indices, k, stop, left + width);
         while (k < stop) {
             int held = 0;
             for (; k < stop && held < HELD; k++) {
-                size_t j = (size_t)index_at(&p->indices, k) - left;
+                size_t j = (size_t)index_at(&p.indices, k) - left;
                 if (j >= (size_t)width) return BAD_INDEX;
-                if (entry(&p->origin, j) != 0) continue;
-                z[held] = shifted(p, number(at(&p->x, k, 0), p->x.type), j);
-                place[held++] = j * p->out.across;
+                if (entry(&p.origin, j) != 0) continue;
+                z[held] = number(at(&p.x, k, 0), type);
+                if (z[held] != z[held] && p.fill.data) z[held] = entry(&p.fill, j);
+                sums[held++] = at(&p.out, 0, j);
+                if (k + HELD < p.indices.length)
+                    __builtin_prefetch(at(&p.out, 0, (size_t)index_at(&p.indices, k + HELD) - left), 1);
             }
-            for (Size s = 0; s < p->out.length; s++) {
-                double w = weight(p, s, i);
-                char *sums = at(&p->out, s, 0);
-                if (s == p->linear.length)
+            for (Size s = 0; s < p.out.length; s++) {
+                const double w = weight(&p, s, i);
+                if (s == p.linear.length)
                     for (int h = 0; h < held; h++) z[h] *= z[h];
-                for (int h = 0; h < held; h++) add(sums + place[h], w * z[h]);
+                for (int h = 0; h < held; h++) add(sums[h] + s * p.out.step, w * z[h]);
             }
         }
     }
     return DONE;
 }
 
-/* The loops below take their arguments by value: a store could change what a pointer leads to,
- * and the compiler would read every field again. */
+static Status sparse_pass(const Pass *p, Size left, Size n_columns) {
+    if (p->indices.type == I32 && p->x.type == F64) return add_rows(*p, left, n_columns, F64, I32);
+    if (p->indices.type == I32 && p->x.type == F32) return add_rows(*p, left, n_columns, F32, I32);
+    return add_rows(*p, left, n_columns, p->x.type, p->indices.type);
+}
 
 INLINE Status gather_rows(const Pass p, const Array places, Type index_type) {
     Array indices = p.indices;
@@ -326,42 +333,77 @@ static Status decode(const Pass p) {
     return DONE;
 }
 
-/* Samples that go from one word to one word. They close ranks in five steps: in step k, those
- * whose distance has bit k move by 2^k places. */
+/* The samples, `kept`, that go from the word at byte `from` to one word, at bit `shift`. */
 typedef struct {
-    Size from, to;
-    uint64_t kept, moving[5];
-    int shift;
+    uint64_t kept;
+    Size from;
+    uint8_t shift, is_last, turn; /* the last of its word; which variant it fetches ahead for */
 } Group;
 
-static Status repack(const Pass p, const Array samples) {
-    Size n_groups = 0;
-    Group *groups = calloc(p.x.width / 8 + p.out.width / 8 + 2, sizeof *groups), *g = NULL;
+typedef uint64_t Moves[5];
+
+/* What pext does. The samples close ranks in five steps: in step k, those whose distance has bit k
+ * move by 2^k places. */
+INLINE uint64_t closed_up(uint64_t word, const Moves moves) {
+#pragma GCC unroll 5
+    for (int k = 0; k < 5; k++) word = (word & ~moves[k]) | (word & moves[k]) >> (2 << k);
+    return word;
+}
+
+/* Four variants at a time; past the end, the last one again. A variant has 8 bytes or more. */
+#define REPACK(name, extracted) \
+    static void name(const Pass p, const Group *groups, const Moves *moves) { \
+        for (Size j = 0, last = p.out.length - 1; j <= last; j += 4) { \
+            const char *from[4], *next[4]; \
+            char *to[4]; \
+            _Pragma("GCC unroll 4") for (int v = 0; v < 4; v++) { \
+                from[v] = at(&p.x, picked(&p.picks, LESSER(j + v, last)), 0); \
+                next[v] = at(&p.x, picked(&p.picks, LESSER(j + 4 + v, last)), 0); \
+                to[v] = at(&p.out, LESSER(j + v, last), 0); \
+            } \
+            const Group *g = groups; \
+            for (Size first = 0; first < p.out.width; first += 8) { \
+                uint64_t joined[4] = {0}; \
+                do { \
+                    __builtin_prefetch(next[g->turn] + g->from, 0, 1); \
+                    _Pragma("GCC unroll 4") for (int v = 0; v < 4; v++) { \
+                        const uint64_t word = word_at(from[v] + g->from, 0, 8); \
+                        joined[v] |= extracted << g->shift; \
+                    } \
+                } while (!g++->is_last); \
+                _Pragma("GCC unroll 4") for (int v = 0; v < 4; v++) \
+                    put_word(to[v], first, p.out.width, joined[v]); \
+            } \
+        } \
+    }
+
+REPACK(repack_by_shifts, closed_up(word & g->kept, moves[g - groups]))
+#ifdef __x86_64__
+__attribute__((target("bmi2"))) REPACK(repack_by_pext, _pext_u64(word, g->kept))
+#else
+#define repack_by_pext repack_by_shifts
+#endif
+
+/* Pack some increasing `samples` anew. A group starts at its first sample, or ends with the variant. */
+static Status repack(const Pass *p, const Array *samples, int has_pext) {
+    const Size room = p->x.width / 8 + p->out.width / 8 + 2;
+    Group *groups = calloc(room, sizeof(Group) + sizeof(Moves)), *g = NULL;
     if (!groups) return NO_MEMORY;
-    for (Size i = 0; i < samples.length; i++) {
-        const Size sample = index_at(&samples, i);
-        if (i && sample <= index_at(&samples, i - 1)) return free(groups), MISMATCH;
-        if (i % 32 == 0 || g->from != sample / 32 * 8)
-            *(g = &groups[n_groups++]) = (Group){sample / 32 * 8, i / 32 * 8, .shift = i % 32 * 2};
-        int place = sample % 32, distance = place - (i % 32 - g->shift / 2);
+    Moves *moves = (Moves *)(groups + room);
+    for (Size i = 0, count = 0; i < samples->length; i++) {
+        const Size sample = index_at(samples, i);
+        if (i && sample <= index_at(samples, i - 1)) return free(groups), MISMATCH;
+        if (i % 32 == 0 || sample >= 4 * (g->from + 8)) {
+            if (i % 32) g->is_last = 0;
+            *(g = groups + count) = (Group){0, LESSER(sample / 4, p->x.width - 8), i % 32 * 2, 1, count % 4};
+            count++;
+        }
+        int place = sample - 4 * g->from, distance = place - (i % 32 - g->shift / 2);
         g->kept |= (uint64_t)3 << 2 * place;
         for (int k = 0; k < 5; k++)
-            if (distance >> k & 1) g->moving[k] |= (uint64_t)3 << 2 * place, place -= 1 << k;
+            if (distance >> k & 1) moves[g - groups][k] |= (uint64_t)3 << 2 * place, place -= 1 << k;
     }
-    typedef uint64_t Pair __attribute__((vector_size(16)));
-    for (Size j = 0; j < p.out.length; j += 2) {
-        const Size next = LESSER(j + 1, p.out.length - 1); /* past the end, the last variant again */
-        const char *a = at(&p.x, picked(&p.picks, j), 0), *b = at(&p.x, picked(&p.picks, next), 0);
-        Pair joined = {0};
-        for (g = groups; g < groups + n_groups; g++) {
-            Pair words = (Pair){word_at(a, g->from, p.x.width), word_at(b, g->from, p.x.width)} & g->kept;
-#pragma GCC unroll 5
-            for (int k = 0; k < 5; k++) words = (words & ~g->moving[k]) | (words & g->moving[k]) >> (2 << k);
-            joined = (joined & -(uint64_t)(g->shift > 0)) | words << g->shift;
-            put_word(at(&p.out, j, 0), g->to, p.out.width, joined[0]);
-            put_word(at(&p.out, next, 0), g->to, p.out.width, joined[1]);
-        }
-    }
+    (has_pext ? repack_by_pext : repack_by_shifts)(*p, groups, moves);
     free(groups);
     return DONE;
 }
@@ -471,15 +513,28 @@ static PyObject *finish(Status status, Buffers *held) {
 
 static PyObject *add_dense(PyObject *module, PyObject *args) {
     PyObject *o;
-    int by_column;
+    int by_column, single;
     const char *name;
-    if (!PyArg_ParseTuple(args, "OOOOOOOps", &o, &o, &o, &o, &o, &o, &o, &by_column, &name))
+    if (!PyArg_ParseTuple(args, "OOOOOOOpps", &o, &o, &o, &o, &o, &o, &o, &by_column, &single, &name))
         return NULL;
     const Variant *variant = variant_named(name);
     if (!variant) return NULL;
     RUN("ddDDDxI",
         factors_fit(&p) && p.x.width == p.out.width && chooses(&p.picks, p.linear.width, p.x.length),
-        variant->dense(&p, by_column), FACTORS, &p.x, &p.picks);
+        (single && p.x.type == F32 ? variant->single : variant->dense)(&p, by_column),
+        FACTORS, &p.x, &p.picks);
+}
+
+static PyObject *add_gram(PyObject *module, PyObject *args) {
+    PyObject *o;
+    const char *name;
+    if (!PyArg_ParseTuple(args, "OOOOs", &o, &o, &o, &o, &name)) return NULL;
+    const Variant *variant = variant_named(name);
+    if (!variant) return NULL;
+    RUN("dddI",
+        p.out.length == p.out.width && chooses(&p.picks, p.out.width, p.x.width) &&
+            none_or(&p.square, p.x.length) && (p.x.length < 2 || (p.x.step == 8 && p.square.step == 8)),
+        variant->gram(&p), &p.out, &p.square, &p.x, &p.picks);
 }
 
 static PyObject *gather_dense(PyObject *module, PyObject *args) {
@@ -516,13 +571,11 @@ static PyObject *gather_sparse(PyObject *module, PyObject *args) {
 static PyObject *add_packed(PyObject *module, PyObject *args) {
     PyObject *o;
     const char *name;
-    if (!PyArg_ParseTuple(args, "OOOOOOOOs", &o, &o, &o, &o, &o, &o, &o, &o, &name)) return NULL;
+    if (!PyArg_ParseTuple(args, "OOOOOOOs", &o, &o, &o, &o, &o, &o, &o, &name)) return NULL;
     const Variant *variant = variant_named(name);
     if (!variant) return NULL;
-    RUN("ddDDDbIb",
-        factors_fit(&p) && packed_fits(&p) && p.linear.width == 4 * p.x.width &&
-            none_or(&p.slack, p.out.length),
-        variant->packed(&p), &p.out, &p.linear, &p.square, &p.slack, &p.fill, &p.x, &p.picks, &p.wanted);
+    RUN("ddDDbIb", factors_fit(&p) && packed_fits(&p) && p.linear.width == 4 * p.x.width,
+        variant->packed(&p), &p.out, &p.linear, &p.square, &p.fill, &p.x, &p.picks, &p.wanted);
 }
 
 static PyObject *count_packed(PyObject *module, PyObject *args) {
@@ -543,11 +596,16 @@ static PyObject *gather_packed(PyObject *module, PyObject *args) {
 }
 
 static PyObject *take_packed(PyObject *module, PyObject *args) {
+    PyObject *o;
+    const char *name;
+    if (!PyArg_ParseTuple(args, "OOOOs", &o, &o, &o, &o, &name)) return NULL;
+    const Variant *variant = variant_named(name);
+    if (!variant) return NULL;
     Array samples;
     RUN("bbIi",
         chooses(&p.picks, p.out.length, p.x.length) && p.out.width == (samples.length + 3) / 4 &&
-            chooses(&samples, samples.length, 4 * p.x.width),
-        repack(p, samples), &p.out, &p.x, &p.picks, &samples);
+            p.x.width >= 8 && chooses(&samples, samples.length, 4 * p.x.width),
+        repack(&p, &samples, variant->has_pext), &p.out, &p.x, &p.picks, &samples);
 }
 
 static PyObject *supported(PyObject *module, PyObject *unused) {
@@ -561,7 +619,7 @@ static PyObject *supported(PyObject *module, PyObject *unused) {
 static PyMethodDef methods[] = {
     METHOD(add_dense),    METHOD(gather_dense), METHOD(add_sparse), METHOD(gather_sparse),
     METHOD(add_packed),   METHOD(gather_packed), METHOD(count_packed), METHOD(take_packed),
-    METHOD(copy_dense),   METHOD(supported),    {NULL},
+    METHOD(copy_dense),   METHOD(add_gram),     METHOD(supported),  {NULL},
 };
 
 PyMODINIT_FUNC PyInit__kernel(void) {

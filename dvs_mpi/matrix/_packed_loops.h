@@ -12,59 +12,61 @@
 #define WIDTH (8 * LANES)  /* bytes in a register */
 #define BLOCK (32 * WIDTH) /* samples: 32 steps of 2 * 4 * 128 just fit in 16 bits */
 #define TILE 4             /* variants that are multiplied together */
+#define ABREAST (LANES == 8 ? 4 : 2) /* planes likewise: as many as the registers hold */
 #define STRIP 128          /* variants that share a block's planes while those are in the cache */
 
 #define Bytes NAMED(Bytes)
+#define Running NAMED(Running)
 #define Plane NAMED(Plane)
 #define Planes NAMED(Planes)
 #define Decoded NAMED(Decoded)
+#define Gaps NAMED(Gaps)
 typedef uint64_t Bytes __attribute__((vector_size(WIDTH), may_alias));
 
 /* ---- What differs between instruction sets ----
- * `dot` adds the products of unsigned and signed bytes to running sums, in lanes of any size.
- * `totals` adds up the lanes of each of four such registers. */
+ * `dot` adds the products of unsigned and signed bytes to running sums. Those have the type of their
+ * instruction, or the compiler copies them at every step. `totals` adds up the lanes of four. */
 #if LANES == 8 && !defined(EMULATE_AVX512)
-INTEGER_TARGET INLINE Bytes NAMED(dot)(Bytes sums, Bytes calls, Bytes digits) {
-    return (Bytes)_mm512_dpbusd_epi32((__m512i)sums, (__m512i)calls, (__m512i)digits);
+typedef int32_t Running __attribute__((vector_size(WIDTH)));
+
+INTEGER_TARGET INLINE Running NAMED(dot)(Running sums, Bytes calls, Bytes digits) {
+    return (Running)_mm512_dpbusd_epi32((__m512i)sums, (__m512i)calls, (__m512i)digits);
 }
 
-INTEGER_TARGET INLINE Four NAMED(totals)(const Bytes sums[TILE]) {
-#define HALVED(x) \
-    _mm256_add_epi32(_mm512_castsi512_si256((__m512i)x), _mm512_extracti64x4_epi64((__m512i)x, 1))
-    return four_totals(HALVED(sums[0]), HALVED(sums[1]), HALVED(sums[2]), HALVED(sums[3]));
+INTEGER_TARGET INLINE Totals NAMED(totals)(const Running sums[TILE]) {
+#define FOLDED(bits, a, b) _mm512_add_epi32(_mm512_unpacklo_epi##bits(a, b), _mm512_unpackhi_epi##bits(a, b))
+    const __m512i first = FOLDED(32, (__m512i)sums[0], (__m512i)sums[1]);
+    const __m512i second = FOLDED(32, (__m512i)sums[2], (__m512i)sums[3]), all = FOLDED(64, first, second);
+    const __m256i half = _mm256_add_epi32(_mm512_castsi512_si256(all), _mm512_extracti64x4_epi64(all, 1));
+    return (Totals)_mm_add_epi32(_mm256_castsi256_si128(half), _mm256_extracti128_si256(half, 1));
 }
 #elif LANES == 4
-INTEGER_TARGET INLINE Bytes NAMED(dot)(Bytes sums, Bytes calls, Bytes digits) {
-    __m256i pairs = _mm256_maddubs_epi16((__m256i)calls, (__m256i)digits);
-    return (Bytes)_mm256_add_epi16((__m256i)sums, pairs);
+typedef uint16_t Running __attribute__((vector_size(WIDTH)));
+
+INTEGER_TARGET INLINE Running NAMED(dot)(Running sums, Bytes calls, Bytes digits) {
+    return sums + (Running)_mm256_maddubs_epi16((__m256i)calls, (__m256i)digits);
 }
 
-INTEGER_TARGET INLINE Four NAMED(totals)(const Bytes sums[TILE]) {
-#define WIDENED(x) _mm256_madd_epi16((__m256i)x, _mm256_set1_epi16(1))
-    return four_totals(WIDENED(sums[0]), WIDENED(sums[1]), WIDENED(sums[2]), WIDENED(sums[3]));
+INTEGER_TARGET INLINE Totals NAMED(totals)(const Running sums[TILE]) {
+#define WIDENED(v) _mm256_madd_epi16((__m256i)sums[v], _mm256_set1_epi16(1))
+    const __m256i first = _mm256_hadd_epi32(WIDENED(0), WIDENED(1));
+    const __m256i all = _mm256_hadd_epi32(first, _mm256_hadd_epi32(WIDENED(2), WIDENED(3)));
+    return (Totals)_mm_add_epi32(_mm256_castsi256_si128(all), _mm256_extracti128_si256(all, 1));
 }
 #else /* 16-bit products, which compilers give to SSE2 or NEON */
-#define Shorts NAMED(Shorts)
-#define Halves NAMED(Halves)
-typedef int16_t Shorts __attribute__((vector_size(WIDTH)));
-typedef uint16_t Halves __attribute__((vector_size(WIDTH)));
+typedef int16_t Running __attribute__((vector_size(WIDTH)));
 
-INLINE Bytes NAMED(dot)(Bytes sums, Bytes calls, Bytes digits) {
-    const Shorts low = (Shorts)((Halves)digits << 8) >> 8, high = (Shorts)digits >> 8;
-    return (Bytes)((Shorts)sums + ((Shorts)calls & 255) * low + ((Shorts)calls >> 8) * high);
+INLINE Running NAMED(dot)(Running sums, Bytes calls, Bytes digits) {
+    const Running low = (Running)(digits << 8) >> 8, high = (Running)digits >> 8;
+    return sums + ((Running)calls & 255) * low + ((Running)calls >> 8) * high;
 }
 
-INLINE Four NAMED(totals)(const Bytes sums[TILE]) {
-    Four totals = {0};
-    for (int v = 0; v < TILE; v++) {
-        int32_t total = 0;
-        for (int l = 0; l < WIDTH / 2; l++) total += ((Shorts)sums[v])[l];
-        totals[v] = total;
-    }
+INLINE Totals NAMED(totals)(const Running sums[TILE]) {
+    Totals totals = {0};
+    for (int v = 0; v < TILE; v++)
+        for (int l = 0; l < WIDTH / 2; l++) totals[v] += sums[v][l];
     return totals;
 }
-#undef Shorts
-#undef Halves
 #endif
 
 /* ---- From weights to planes ---- */
@@ -95,13 +97,13 @@ static Plane *NAMED(new_plane)(Planes *planes) {
     return &planes->all[planes->count++];
 }
 
-/* Peel digits off sum s's weights, from sample `top` on, until no remainder exceeds its slack.
+/* Peel digits off sum s's weights, from sample `top` on, until nothing remains.
  *
  * Each unit is fitted to the largest remainder. So a gross weight costs further planes in its own
- * block, and takes no precision from the others; and small whole numbers need just one plane. */
+ * block only, and small whole numbers need just one. genotype.py rounds the weights to save planes. */
 INTEGER_TARGET static Status NAMED(peel)(const Pass *p, Planes *planes, Size s, Size top) {
     const double bias = 128.0 / 255; /* leaves remainders that fill the next digit's whole range */
-    const double slack = GREATER(entry(&p->slack, s), 0x1p-1000);
+    const double nothing = 0x1p-1000; /* a smaller unit would have no inverse */
     const Size n = LESSER(BLOCK, p->linear.width - top);
     Vec rest[BLOCK / LANES] = {0};
     double *flat = (double *)rest, finite = 0;
@@ -118,7 +120,7 @@ INTEGER_TARGET static Status NAMED(peel)(const Pass *p, Planes *planes, Size s, 
         }
         double high = 0, low = 0;
         for (int l = 0; l < LANES; l++) high = GREATER(high, highs[l]), low = LESSER(low, lows[l]);
-        if (finite == 0 && GREATER(high, -low) <= slack) return DONE;
+        if (finite == 0 && GREATER(high, -low) <= nothing) return DONE;
         Plane *plane = NAMED(new_plane)(planes);
         if (!plane) return NO_MEMORY;
         if (finite != 0) return *plane = (Plane){.unit = NAN, .sum = s}, DONE;
@@ -156,19 +158,31 @@ typedef struct {
     Bytes calls[TILE][BLOCK / WIDTH], squares[TILE][BLOCK / WIDTH];
 } Decoded;
 
-/* Returns whether a wanted call is missing. `gaps` gets the bits 01 for each such call. */
+/* The missing calls of one block of a strip, for those variants that have any. */
+typedef struct {
+    Bytes bits[STRIP][BLOCK / 8 / WIDTH];
+    uint8_t variants[STRIP];
+    int count;
+} Gaps;
+
+/* Returns whether a wanted call is missing. `gaps` gets a bit for each such call: the even bits are
+ * for an even register, and the odd bits for the next. */
 INTEGER_TARGET INLINE int NAMED(decode)(Bytes *calls, Bytes *squares, Bytes *gaps, const char *from,
-                                        const Bytes *wanted, int n_registers, double nearest,
-                                        int squared) {
+                                        const Bytes *wanted, int n_registers, uint64_t up,
+                                        uint64_t down, int squared) {
     const uint64_t pairs = 0x0303030303030303u, twos = 0x0202020202020202u;
-    const uint64_t up = -(uint64_t)(nearest == 2), down = -(uint64_t)(nearest == 0);
     Bytes any = {0};
-    for (int r = 0; r < n_registers; r++) {
+#pragma GCC unroll 8
+    for (int r = 0; r < BLOCK / 4 / WIDTH; r++) {
+        if (r == n_registers) break;
         Bytes codes;
         memcpy(&codes, from + r * WIDTH, WIDTH);
         const Bytes high = ~(codes >> 1) & LOW_BITS, missing = codes & high;
         const Bytes counts = ~codes - high + (missing & up) - (missing & down);
-        any |= gaps[r] = missing & wanted[r];
+        const Bytes gap = missing & wanted[r];
+        if (r % 2) gaps[r / 2] |= gap << 1;
+        else gaps[r / 2] = gap;
+        any |= gap;
 #pragma GCC unroll 4
         for (int k = 0; k < 4; k++) {
             const Bytes count = counts >> 2 * k & pairs;
@@ -182,53 +196,53 @@ INTEGER_TARGET INLINE int NAMED(decode)(Bytes *calls, Bytes *squares, Bytes *gap
     return found != 0;
 }
 
-/* Add one or two planes' products with a tile to its `sums`. */
+/* Add a few planes' products with a tile to its `sums`. */
 INTEGER_TARGET INLINE void NAMED(multiply)(Four *sums, Bytes calls[TILE][BLOCK / WIDTH],
                                            const Plane *planes, int n_planes, int n_steps) {
-    Bytes running[2][TILE] = {0};
-    for (int k = 0; k < n_steps; k++) {
-        const Bytes first = planes[0].digits[k], last = planes[n_planes - 1].digits[k];
+    Running running[ABREAST][TILE];
+#pragma GCC unroll 16
+    for (int k = 0; k < n_planes * TILE; k++) running[k / TILE][k % TILE] = (Running){0};
+    for (int k = 0; k < n_steps; k++)
 #pragma GCC unroll 4
-        for (int v = 0; v < TILE; v++) {
-            running[0][v] = NAMED(dot)(running[0][v], calls[v][k], first);
-            if (n_planes == 2) running[1][v] = NAMED(dot)(running[1][v], calls[v][k], last);
-        }
-    }
-#pragma GCC unroll 2
-    for (int d = 0; d < n_planes; d++) sums[planes[d].sum] += planes[d].unit * NAMED(totals)(running[d]);
+        for (int d = 0; d < n_planes; d++)
+#pragma GCC unroll 4
+            for (int v = 0; v < TILE; v++)
+                running[d][v] = NAMED(dot)(running[d][v], calls[v][k], planes[d].digits[k]);
+#pragma GCC unroll 4
+    for (int d = 0; d < n_planes; d++)
+        sums[planes[d].sum] += planes[d].unit * __builtin_convertvector(NAMED(totals)(running[d]), Four);
 }
 
 INTEGER_TARGET INLINE void NAMED(multiply_all)(Four *sums, Bytes calls[TILE][BLOCK / WIDTH],
                                                const Plane *plane, const Plane *end, int n_steps) {
-    for (; end - plane >= 2; plane += 2) NAMED(multiply)(sums, calls, plane, 2, n_steps);
+    for (; end - plane >= ABREAST; plane += ABREAST) NAMED(multiply)(sums, calls, plane, ABREAST, n_steps);
+    if (end - plane >= 2) NAMED(multiply)(sums, calls, plane, 2, n_steps), plane += 2;
     if (plane < end) NAMED(multiply)(sums, calls, plane, 1, n_steps);
 }
 
-/* Add the weights of a block's missing calls to `lacking`. Each sample has `depth` registers in
- * `weights`. Their places are listed three at a time, whether or not there are as many, since a
- * loop of unforeseeable length for each word would cost more than all the rest. */
+/* Add the weights of a block's missing calls to `lacking`. A variant has `depth` registers there, as
+ * a sample has in `weights`. For each 64 samples, the variants wait in a queue, and each gives up one
+ * call at its turn. A loop for each variant would be of unforeseeable length, and far slower. */
 INTEGER_TARGET INLINE void NAMED(add_gaps)(Vec *lacking, const Vec *weights, Size depth,
-                                           const Bytes *gaps, int n_registers) {
-    uint16_t places[BLOCK + 3];
-    int count = 0;
-    for (int first = 0; first < n_registers * WIDTH; first += 16) {
-        const char *bytes = (const char *)gaps + first;
-        uint64_t rest = word_at(bytes, 0, 8) | word_at(bytes, 8, 16) << 1;
-        uint16_t *place = places + count;
-        count += __builtin_popcountll(rest);
-        do {
-#pragma GCC unroll 3
-            for (int k = 0; k < 3; k++, rest &= rest - 1)
-                *place++ = 4 * first + __builtin_ctzll(rest | (uint64_t)1 << 63);
-        } while (rest);
-    }
-    for (Size g = 0; g < depth; g += 2) {
-        Vec a = lacking[g], b = lacking[g + 1];
-        for (int k = 0; k < count; k++) {
-            const Vec *own = weights + places[k] * depth + g;
-            a += own[0], b += own[1];
+                                           const Gaps *gaps, int n_words) {
+    enum { ROOM = 2 * STRIP };
+    uint64_t words[ROOM];
+    uint32_t owners[ROOM];
+    for (int w = 0; w < n_words; w++, weights += 64 * depth) {
+        unsigned tail = 0;
+        for (int k = 0; k < gaps->count; k++) {
+            const uint64_t word = word_at((const char *)gaps->bits[k] + 8 * w, 0, 8);
+            words[tail] = word, owners[tail] = gaps->variants[k];
+            tail += word != 0;
         }
-        lacking[g] = a, lacking[g + 1] = b;
+        for (unsigned head = 0; head < tail; head++) {
+            const uint64_t word = words[head % ROOM], rest = word & (word - 1);
+            const uint32_t owner = owners[head % ROOM];
+            words[tail % ROOM] = rest, owners[tail % ROOM] = owner;
+            tail += rest != 0;
+            const Vec *own = weights + __builtin_ctzll(word) * depth;
+            for (Size g = 0; g < depth; g++) lacking[owner * depth + g] += own[g];
+        }
     }
 }
 
@@ -236,15 +250,22 @@ INTEGER_TARGET static void NAMED(add_strips)(const Pass *p, const Planes *planes
                                              const Bytes *wanted, const Vec *weights, Size depth,
                                              Vec *lacking, Four *sums) {
     const Size n_sums = p->out.length, n_bytes = p->x.width;
+    const char *end_of_all = at(&p->x, p->x.step > 0 ? p->x.length - 1 : 0, n_bytes);
     for (Size left = 0; left < p->out.width; left += STRIP) {
         const Size width = LESSER(STRIP, p->out.width - left);
-        struct { const char *bytes, *next; double fill, nearest; int has_gaps; } variants[STRIP];
+        struct {
+            const char *bytes, *next;
+            double fill, nearest;
+            uint64_t up, down; /* all ones if the nearest genotype is 2, or if it is 0 */
+            int has_gaps;
+        } variants[STRIP];
         for (Size j = 0; j < STRIP; j++) { /* past the end, the last variant again */
             const Size own = left + LESSER(j, width - 1), next = LESSER(own + STRIP, p->out.width - 1);
             const double fill = p->fill.data ? entry(&p->fill, own) : NAN;
             variants[j].bytes = at(&p->x, picked(&p->picks, own), 0);
             variants[j].next = at(&p->x, picked(&p->picks, next), 0);
             variants[j].fill = fill, variants[j].nearest = (fill > 0.5) + (fill > 1.5);
+            variants[j].up = -(uint64_t)(fill > 1.5), variants[j].down = -(uint64_t)!(fill > 0.5);
             variants[j].has_gaps = 0;
         }
         memset(sums, 0, sizeof(Four) * n_sums * STRIP / TILE);
@@ -256,6 +277,8 @@ INTEGER_TARGET static void NAMED(add_strips)(const Pass *p, const Planes *planes
             const Plane *linear = planes->all + planes->ends[2 * b];
             const Plane *square = planes->all + planes->ends[2 * b + 1];
             const Plane *end = planes->all + planes->ends[2 * b + 2];
+            Gaps gaps;
+            gaps.count = 0;
             for (Size j = 0; j < width; j += TILE) {
                 Decoded tile;
                 for (int v = 0; v < TILE; v++) {
@@ -264,20 +287,22 @@ INTEGER_TARGET static void NAMED(add_strips)(const Pass *p, const Planes *planes
                     const char *ahead = b + 1 < n_blocks ? from + BLOCK / 4 : variants[j + v].next;
 #pragma GCC unroll 8
                     for (int line = 0; line < BLOCK / 4; line += 64) FETCH(ahead + line + 63);
-                    Bytes gaps[BLOCK / 4 / WIDTH], padded[BLOCK / 4 / WIDTH];
-                    if (held % WIDTH) from = memcpy(memset(padded, 0, sizeof padded), from, held);
+                    char last[BLOCK / 4]; /* what lies beyond a variant has no weight, if it can be read */
+                    if (end_of_all - from < n_registers * WIDTH)
+                        from = memcpy(memset(last, 0, sizeof last), from, held);
 #define DECODE(squared) \
-    NAMED(decode)(tile.calls[v], tile.squares[v], gaps, from, wanted + start / WIDTH, n_registers, \
-                  variants[j + v].nearest, squared)
-                    if (square < end ? DECODE(1) : DECODE(0)) {
-                        variants[j + v].has_gaps = 1;
-                        NAMED(add_gaps)(lacking + (j + v) * depth, weights + b * BLOCK * depth, depth,
-                                        gaps, n_registers);
-                    }
+    NAMED(decode)(tile.calls[v], tile.squares[v], gaps.bits[gaps.count], from, wanted + start / WIDTH, \
+                  n_registers, variants[j + v].up, variants[j + v].down, squared)
+                    const int has_gaps = square < end ? DECODE(1) : DECODE(0);
+                    variants[j + v].has_gaps |= has_gaps;
+                    gaps.variants[gaps.count] = j + v, gaps.count += has_gaps;
                 }
                 NAMED(multiply_all)(sums + j / TILE * n_sums, tile.calls, linear, square, 4 * n_registers);
                 NAMED(multiply_all)(sums + j / TILE * n_sums, tile.squares, square, end, 4 * n_registers);
             }
+#define ADD_GAPS(n) \
+    NAMED(add_gaps)(lacking, weights + b * BLOCK * depth, n, &gaps, (n_registers + 1) / 2 * LANES)
+            if (gaps.count) depth == 1 ? ADD_GAPS(1) : depth == 2 ? ADD_GAPS(2) : ADD_GAPS(depth);
         }
 
         for (Size s = 0; s < n_sums; s++)
@@ -293,7 +318,7 @@ INTEGER_TARGET static void NAMED(add_strips)(const Pass *p, const Planes *planes
 
 INTEGER_TARGET static Status NAMED(packed)(const Pass *p) {
     const Size n_sums = p->out.length, n_blocks = (p->linear.width + BLOCK - 1) / BLOCK;
-    const Size depth = 2 * ((n_sums + 2 * LANES - 1) / (2 * LANES)), padded = n_blocks * BLOCK;
+    const Size depth = (n_sums + LANES - 1) / LANES, padded = n_blocks * BLOCK;
     if (!n_sums || !n_blocks || !p->out.width) return DONE;
     void *memory;
     Vec *weights = scratch(sizeof(Vec) * depth * (padded + STRIP) + padded / 4 +
@@ -307,9 +332,10 @@ INTEGER_TARGET static Status NAMED(packed)(const Pass *p) {
         Four *sums = (Four *)(wanted + padded / 4 / WIDTH);
         planes.ends = (Size *)(sums + n_sums * STRIP / TILE);
         memcpy(memset(wanted, 0, padded / 4), p->wanted.data, p->x.width);
-        /* By sample, in the order of the bits that `add_gaps` gets from two words of calls. */
+        /* By sample, in the order of the bits of `Gaps`. */
         for (size_t i = 0; i < (size_t)p->linear.width; i++) {
-            double *own = (double *)(weights + (i / 64 * 64 + i % 32 * 2 + i / 32 % 2) * depth);
+            const size_t r = i / (4 * WIDTH), place = r / 2 * 8 * WIDTH + i % (4 * WIDTH) * 2 + r % 2;
+            double *own = (double *)(weights + place * depth);
             for (Size s = 0; s < depth * LANES; s++) own[s] = s < n_sums ? weight(p, s, i) : 0;
         }
         status = NAMED(peel_all)(p, &planes, n_blocks);
@@ -369,9 +395,11 @@ INTEGER_TARGET static Status NAMED(count)(const Pass *p) {
     return DONE;
 }
 
+#undef Running
 #undef WIDTH
 #undef BLOCK
 #undef Bytes
 #undef Plane
 #undef Planes
 #undef Decoded
+#undef Gaps

@@ -13,7 +13,19 @@ typedef int64_t Bits __attribute__((vector_size(8 * LANES)));
 #define CHOSEN(mask, a, b) (Vec)(((Bits)(a) & (mask)) | ((Bits)(b) & ~(mask)))
 #define FETCH(address) __builtin_prefetch(address, 0, 1) /* for the next tiles, sparing L1 */
 
+#define Real double
+#define Whole int64_t
+#define TYPED(name) NAMED(name)
 #include "_dense_loops.h"
+
+#define SINGLE
+#define Real float
+#define Whole int32_t
+#define TYPED(name) NAMED(name##_single)
+#include "_dense_loops.h"
+#undef SINGLE
+
+#include "_gram_loops.h"
 #include "_packed_loops.h"
 
 #undef Vec

@@ -15,8 +15,8 @@ BLOCK_VALUES = 2**22  # values copied at a time where rows cannot be viewed in p
 
 # The precision that a pass is asked for. A storage may be more precise than that.
 EXACT = 0.0  # as in double precision
-FINE = 2.0**-28  # for sums that enter a reported fit: far below the tolerance of any solver
-ROUGH = 2.0**-12  # for sums that only rank columns
+FINE = 2.0**-34  # for sums that enter a fit: too little to hide that columns are collinear
+ROUGH = 2.0**-10  # for sums that only rank columns
 
 
 class Matrix(ABC):

@@ -6,13 +6,14 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.matrix import kernels, twin
-from dvs_mpi.matrix.base import Block, Matrix, Rows, count_of, spans
+from dvs_mpi.matrix.base import EXACT, ROUGH, Block, Matrix, Rows, count_of, spans
 from dvs_mpi.matrix.kernels import IN_PLACE, Factors, add_dense
 from dvs_mpi.matrix.views import Storage, fill_in_place
 
 # From this share of the columns on, a pass over all of them is quicker than gathering.
 WIDE_SHARE = 1 / 8
 COPIED_COST = 128  # blocks that are copied twice are this much smaller, to stay in the cache
+SINGLE_RANGE = 2.0**30  # weights within this factor of 1 leave float32 room for the values' squares
 
 
 class DenseStorage(Storage):
@@ -78,12 +79,39 @@ class DenseMatrix(DenseStorage):
             super().add_part(out, factors, rows, index)
         elif index is not None:
             self.add_widened(out, factors, rows, index)
-        elif isinstance(rows, slice):
-            add_dense(out, self.matrix[rows], factors)
+        elif self.dtype == np.float32 and factors.precision >= ROUGH and _suit_single(factors):
+            self._add_in_single(out, factors, rows)
         else:
-            add_dense(out, self.matrix, factors, rows)
+            self._add(out, factors, rows)
+
+    def _add(self, out: Floats, factors: Factors, rows: Rows, single: bool = False) -> None:
+        x, picks = (self.matrix[rows], None) if isinstance(rows, slice) else (self.matrix, rows)
+        add_dense(out, x, factors, picks, single)
+
+    def _add_in_single(self, out: Floats, factors: Factors, rows: Rows) -> None:
+        """Columns whose squares leave float32's range, or whose origin it blurs, are done again."""
+        sums, least = np.zeros(out.shape), SINGLE_RANGE**-3
+        self._add(sums, factors, rows, single=True)
+        if factors.origin is not None and factors.square is not None:
+            with np.errstate(over="ignore"):
+                blur = (factors.origin - factors.origin.astype(np.float32)) / ROUGH
+                least = np.maximum(least, blur**2 * factors.square.sum())
+        good = np.isfinite(sums).all(axis=0) & ((sums[-1] >= least) | ~sums.any(axis=0))
+        if len(again := np.flatnonzero(~good)):
+            exact = np.zeros((len(out), len(again)))
+            self.add_part(exact, factors.of_columns(again)._replace(precision=EXACT), rows, again)
+            sums[:, again] = exact
+        out += sums
 
     def take_rows(self, rows: Rows) -> Matrix:
         if isinstance(rows, slice):
             return DenseMatrix(self.matrix[rows])
         return super().take_rows(rows)
+
+
+def _suit_single(factors: Factors) -> bool:
+    """Without squares, nothing would show that a column's values were too small."""
+    if factors.square is None:
+        return False
+    sizes = np.append(np.abs(factors.linear).max(axis=1), factors.square.max())
+    return bool(np.all((sizes == 0) | ((sizes > 1 / SINGLE_RANGE) & (sizes < SINGLE_RANGE))))

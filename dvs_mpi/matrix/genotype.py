@@ -6,15 +6,23 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.matrix import kernels
-from dvs_mpi.matrix.base import FINE, Block, Matrix, Rows, as_indices, count_of
+from dvs_mpi.matrix.base import Block, Matrix, Rows, as_indices, count_of
 from dvs_mpi.matrix.kernels import Factors
 from dvs_mpi.matrix.twin import GENOTYPES
 from dvs_mpi.matrix.views import Storage
 
 PER_BYTE = 4
+WORD_BYTES = 8  # the least that the loops read of a variant
 ALL_ONES = 0b10101010  # four heterozygous samples
 NO_CALL = -9
 FINEST = 2.0**-64  # of a sum's largest weight: a bound on the number of its digits
+# A rare variant's squares are a divisor, and rest on a few weights that may all be small.
+ROUGHEST_SQUARES = 2.0**-20
+# For samples that are one in so many. Packing them anew costs about as much as a pass with few
+# sums, and keeping them in a temporary file about as much as eight.
+WORTH_REPACKING, WORTH_KEEPING = 2.0, 8.0
+REPACKED_BYTES = 2**22  # at a time, so that they are still in the cache when they are read
+STRIP_VARIANTS = 2**15  # bounds the scratch space; fewer would spend their time on the weights
 
 
 def bytes_for(n_samples: int) -> int:
@@ -39,11 +47,16 @@ class GenotypeMatrix(Storage):
     def __init__(self, packed: np.ndarray, n_samples: int) -> None:
         super().__init__(n_samples, len(packed), np.dtype(np.float32), sparse=False)
         self.packed = np.asarray(packed)
+        if packed.shape[1] < WORD_BYTES:
+            self.packed = np.pad(packed, [(0, 0), (0, WORD_BYTES - packed.shape[1])])
         self.by_column = True
 
     @property
     def values_per_row(self) -> float:
         return self.n_columns / (8 * PER_BYTE)
+
+    def scatters(self, rows: Rows) -> bool:
+        return _spread(rows) > WORTH_KEEPING
 
     def size(self, n_rows: int, index: Indices | None) -> int:
         return bytes_for(n_rows) * self.width(index)
@@ -73,7 +86,8 @@ class GenotypeMatrix(Storage):
         out = np.empty((self.width(index), bytes_for(len(rows))), np.uint8)
 
         def work(span: slice) -> None:
-            kernels.loops.take_packed(out[span], *_variants(self.packed, index, span), rows)
+            variants = _variants(self.packed, index, span)
+            kernels.loops.take_packed(out[span], *variants, rows, kernels.KERNEL)
 
         kernels.share(work, len(out), len(out) * len(rows))
         return out
@@ -101,44 +115,24 @@ class GenotypeMatrix(Storage):
         return totals
 
     def add_part(self, out: Floats, factors: Factors, rows: Rows, index: Indices | None) -> None:
-        packed, places, wanted = self._covering(rows)
-        n_linear, squares = len(factors.linear), factors.square is not None
-        shifted = factors.origin is not None and factors.origin.any()
-        # Samples that are left out get no weight. Shifting the squares takes one more plain sum.
-        n_sums = len(out) + 1 if shifted and squares else len(out)
-        weights = np.zeros((n_sums, PER_BYTE * len(wanted)))
-        weights[:n_linear, places] = factors.linear
-        if squares:
-            weights[n_linear:, places] = factors.square
-        linear, square = (weights[:-1], weights[-1]) if squares else (weights, None)
-        # A rare variant's squares are a divisor, and rest on a few weights that may all be small.
-        precisions = np.full(n_sums, min(factors.precision, FINE))
-        precisions[:n_linear] = factors.precision
-        slack = np.array(list(map(_slack, weights, precisions)))
+        # Samples that are left out get no weight. Where they are most, the others are packed anew.
+        repacks = _spread(rows) >= WORTH_REPACKING
+        packed, places, wanted = self._covering(slice(0, count_of(rows)) if repacks else rows)
+        weights = _Weights(factors, places, wanted)
+        step = max(REPACKED_BYTES // len(wanted), kernels.GRAIN) if repacks else STRIP_VARIANTS
 
-        def add(sums: Floats, fill: Floats | None, *variants: np.ndarray | None) -> None:
-            rest = (fill, *variants, wanted, kernels.KERNEL)
-            kernels.loops.add_packed(sums, linear, square, slack, *rest)
+        def work(whole: slice) -> None:
+            buffer = np.empty((min(step, count_of(whole)) if repacks else 0, len(wanted)), np.uint8)
+            for left in range(whole.start, whole.stop, step):
+                span = slice(left, min(left + step, whole.stop))
+                variants = _variants(self.packed if repacks else packed, index, span)
+                if repacks:
+                    part = buffer[: count_of(span)]
+                    kernels.loops.take_packed(part, *variants, rows, kernels.KERNEL)
+                    variants = part, None
+                weights.add_sums(out[:, span], factors.of_columns(span), *variants)
 
-        # The weights' own sums, added up in the order in which a variant's are.
-        totals = np.zeros((len(weights), 1))
-        if shifted:
-            add(totals, None, np.full((1, len(wanted)), ALL_ONES, np.uint8), None)
-
-        def work(span: slice) -> None:
-            origin, fill = factors.of_columns(span)[2:4]
-            if origin is None or not shifted:
-                add(out[:, span], fill, *_variants(packed, index, span))
-                return
-            sums = np.zeros((len(weights), len(origin)))
-            add(sums, fill, *_variants(packed, index, span))
-            moved = np.flatnonzero(origin)
-            sums[:, moved] = _shifted(sums[:, moved], totals, origin[moved], squares)
-            out[:n_linear, span] += sums[:n_linear]
-            if squares:
-                out[-1, span] += sums[-1]
-
-        kernels.share(work, out.shape[1], out.shape[1] * weights.shape[1])
+        kernels.share(work, out.shape[1], out.shape[1] * count_of(rows))
 
     def _covering(self, rows: Rows) -> tuple[np.ndarray, Rows, np.ndarray]:
         """The bytes that hold `rows`, the rows' places in them, and bytes with 01 at those."""
@@ -153,13 +147,74 @@ class GenotypeMatrix(Storage):
         return packed, places, np.packbits(bits, bitorder="little")
 
 
-def _slack(weights: Floats, precision: float) -> float:
-    """How far each may be rounded. It goes by the median, which a gross weight does not move."""
+class _Weights:
+    """A pass's weights as the loops take them: one for each sample of the bytes that are read."""
+
+    def __init__(self, factors: Factors, places: Rows, wanted: np.ndarray) -> None:
+        self._n_linear, self._squares = len(factors.linear), factors.square is not None
+        self._shifts = factors.origin is not None and bool(factors.origin.any())
+        # Shifting the squares takes the plain sum of their weights too.
+        n_sums = self._n_linear + self._squares * (1 + self._shifts)
+        self._values, self._wanted = np.zeros((n_sums, PER_BYTE * len(wanted))), wanted
+        self._values[: self._n_linear, places] = factors.linear
+        if factors.square is not None:
+            self._values[self._n_linear :, places] = factors.square
+        precisions = np.full(n_sums, min(factors.precision, ROUGHEST_SQUARES))
+        precisions[: self._n_linear] = factors.precision
+        for weights, precision in zip(self._values, precisions, strict=True):
+            weights[:] = rounded(weights, precision)
+        self._totals = np.zeros((n_sums, 1))  # of the weights, added up as a variant's sums are
+        if self._shifts:
+            self._add(self._totals, None, np.full((1, len(wanted)), ALL_ONES, np.uint8), None)
+
+    def add_sums(
+        self, out: Floats, factors: Factors, packed: np.ndarray, picks: Indices | None
+    ) -> None:
+        """For some variants, whose origins and fills the `factors` have."""
+        if factors.origin is None or not self._shifts:
+            self._add(out, factors.fill, packed, picks)
+            return
+        sums, moved = np.zeros((len(self._values), out.shape[1])), np.flatnonzero(factors.origin)
+        self._add(sums, factors.fill, packed, picks)
+        origin = factors.origin[moved]
+        sums[:, moved] = _shifted(sums[:, moved], self._totals, origin, self._squares)
+        out[: self._n_linear] += sums[: self._n_linear]
+        if self._squares:
+            out[-1] += sums[-1]
+
+    def _add(
+        self, out: Floats, fill: Floats | None, packed: np.ndarray, picks: Indices | None
+    ) -> None:
+        values = self._values
+        linear, square = (values[:-1], values[-1]) if self._squares else (values, None)
+        kernels.loops.add_packed(
+            out, linear, square, fill, packed, picks, self._wanted, kernels.KERNEL
+        )
+
+
+def _spread(rows: Rows) -> float:
+    """How many samples a pass in place would read for each of these."""
+    if isinstance(rows, slice) or not len(rows):
+        return 1.0
+    return float(rows[-1] - rows[0] + 1) / len(rows)
+
+
+def rounded(weights: Floats, precision: float) -> Floats:
+    """Multiples of a power of two, so that they have few digits.
+
+    The step goes by the median size, which a gross weight does not move. Each weight goes up or
+    down as keeps the running total right, so that the errors of equal weights do not add up.
+    """
     sizes = np.abs(weights[weights != 0])
-    if not len(sizes):
-        return 0.0
-    middle = np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]
-    return float(max(precision * middle, FINEST * sizes.max()))
+    if not (len(sizes) and sizes.max() < np.inf):
+        return weights
+    median = np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]
+    bound = max(precision * median, FINEST * sizes.max(), np.finfo(float).tiny)
+    step = 2.0 ** np.floor(np.log2(bound))
+    steps = weights / step
+    whole = np.floor(steps)
+    owed = np.floor(np.cumsum(steps - whole) + 0.5)
+    return (whole + np.diff(owed, prepend=0)) * step
 
 
 def _variants(

@@ -17,6 +17,7 @@ from dvs_mpi.matrix.base import Rows
 VARIABLE = "DVS_MPI_KERNEL"
 VALUES_PER_THREAD = 2**21  # less is not worth handing over
 GRAIN = 16  # threads divide the columns at multiples of this, the widest compiled tile
+MOST_GRAM_COLUMNS = 256  # a band of so many fills the L2 cache
 # What the compiled loops read in place. Other dtypes are converted, a block at a time.
 IN_PLACE = frozenset(map(np.dtype, ("f8", "f4", "i1", "u1", "?", "i2", "u2", "i4", "i8")))
 
@@ -77,14 +78,26 @@ def share(work: Callable[[slice], None], n_columns: int, values: float) -> None:
     workers.each(work, [slice(*ends) for ends in pairwise(cuts)])
 
 
-def add_dense(out: Floats, x: np.ndarray, factors: Factors, rows: Indices | None = None) -> None:
-    """The pass over an array, or over some of its rows."""
+def add_dense(
+    out: Floats, x: np.ndarray, factors: Factors, rows: Indices | None = None, single: bool = False
+) -> None:
+    """The pass over an array, or over some of its rows. It computes in float32 if `single`."""
     if x.dtype not in IN_PLACE:
         x, rows = (x if rows is None else x[rows]).astype(np.float64), None
     by_column = abs(x.strides[0]) < abs(x.strides[1])
 
     def work(span: slice) -> None:
         part = factors.of_columns(span)
-        loops.add_dense(out[:, span], *part[:4], x[:, span], rows, by_column, KERNEL)
+        loops.add_dense(out[:, span], *part[:4], x[:, span], rows, by_column, single, KERNEL)
 
     share(work, x.shape[1], factors.linear.shape[1] * x.shape[1])
+
+
+def gram(x: Floats, weights: Floats, picks: Indices | None = None) -> Floats:
+    """`x.T @ diag(weights) @ x`, exactly symmetric, for the columns `picks` or for all."""
+    width = x.shape[1] if picks is None else len(picks)
+    # BLAS is the faster on large blocks, for which it has threads, and on row-major ones.
+    compiled = width <= MOST_GRAM_COLUMNS and x.strides[0] == x.itemsize and KERNEL != "portable"
+    out = np.zeros((width, width))
+    (loops if compiled else twin).add_gram(out, np.ascontiguousarray(weights), x, picks, KERNEL)
+    return out

@@ -49,6 +49,9 @@ class _Recoded(Storage):
     def scattered(self) -> bool:
         return self.inner.scattered
 
+    def scatters(self, rows: Rows) -> bool:
+        return self.inner.take_rows(rows).scattered
+
     def _part(self, rows: Rows, index: Indices | None) -> Matrix:
         part = self.inner.take_rows(rows)
         return part if index is None else part.take_columns(index)

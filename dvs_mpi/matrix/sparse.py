@@ -68,9 +68,22 @@ class SparseMatrix(SparseStorage):
         return counts
 
     def block(self, rows: Rows, index: Indices | None) -> Block:
+        if index is not None and isinstance(rows, slice) and np.all(index[1:] > index[:-1]):
+            return self._chosen(rows, index)
         whole = isinstance(rows, slice) and rows == self.rows
         part = self.matrix if whole else self.matrix[rows]
         return part if index is None else part[:, index].sorted_indices()
+
+    def _chosen(self, rows: slice, index: Indices) -> Block:
+        """Some increasing columns. SciPy would first copy the rows with all of theirs."""
+        csr, wanted = self.matrix, np.zeros(self.n_columns, dtype=bool)
+        wanted[index] = True
+        pointers = csr.indptr[rows.start : rows.stop + 1]
+        span = slice(int(pointers[0]), int(pointers[-1]))
+        found = span.start + np.flatnonzero(wanted.take(csr.indices[span], mode="clip"))
+        places = np.searchsorted(index, csr.indices[found]), np.searchsorted(found, pointers)
+        arrays = csr.data[found], *(each.astype(csr.indices.dtype) for each in places)
+        return type(csr)(arrays, shape=(count_of(rows), len(index)))
 
     def gather(self, rows: Rows, index: Indices, fill: Floats | None) -> Floats:
         if self.dtype not in IN_PLACE:
@@ -97,7 +110,7 @@ class SparseMatrix(SparseStorage):
             return
         arrays, values = self._arrays(rows), count_of(rows) * self.values_per_row
         # Far beyond the cache, a value should find all its column's sums in one place.
-        together = UNCACHED_COLUMNS <= self.n_columns <= values and 2 < len(out) <= MOST_TOGETHER
+        together = UNCACHED_COLUMNS <= self.n_columns <= values and 1 < len(out) <= MOST_TOGETHER
         sums = np.zeros(out.shape, order="F") if together else out
 
         def work(span: slice) -> None:

@@ -30,11 +30,17 @@ def add_dense(
     x: np.ndarray,
     picks: Indices | None,
     by_column: bool,
+    single: bool,
     kernel: str,
 ) -> None:
-    """With z = x - origin, after NaN has become `fill`: add `linear @ z`, and `square @ z**2`."""
+    """With z = x - origin, after NaN has become `fill`: add `linear @ z`, and `square @ z**2`.
+
+    `single` allows float32 arithmetic on float32 values.
+    """
+    dtype = np.float32 if single and x.dtype == np.float32 else np.float64
+    linear, square = linear.astype(dtype), None if square is None else square.astype(dtype)
     for rows, columns in _tiles(linear.shape[1], out.shape[1]):
-        z = x[rows if picks is None else picks[rows], columns].astype(np.float64)
+        z = x[rows if picks is None else picks[rows], columns].astype(dtype)
         if fill is not None:
             np.copyto(z, fill[columns], where=np.isnan(z))
         with np.errstate(over="ignore", invalid="ignore"):
@@ -58,6 +64,12 @@ def _add(out: Floats, linear: Floats, square: Floats | None, z: Floats) -> None:
     # Some BLAS libraries skip a zero weight, and with it a value that is not finite.
     if not (linear.all() and (square is None or square.all())):
         out[:, ~np.isfinite(z.sum(axis=0))] = np.nan
+
+
+def add_gram(out: Floats, weights: Floats, x: Floats, picks: Indices | None, kernel: str) -> None:
+    """Add `x.T @ diag(weights) @ x`, for some columns. The weights are not negative."""
+    rooted = (x if picks is None else x[:, picks]) * np.sqrt(weights)[:, None]
+    out += rooted.T @ rooted
 
 
 def gather_dense(
@@ -139,7 +151,6 @@ def add_packed(
     out: Floats,
     linear: Floats,
     square: Floats | None,
-    slack: Floats | None,
     fill: Floats | None,
     packed: np.ndarray,
     picks: Indices | None,
@@ -148,8 +159,7 @@ def add_packed(
 ) -> None:
     """As `add_dense` with no origin. There are four weights for each byte of a variant.
 
-    `wanted` has the bits 01 for each sample that counts; the others must have no weight. The
-    compiled loops may round each weight by as much as its sum's `slack`.
+    `wanted` has the bits 01 for each sample that counts; the others must have no weight.
     """
     for rows, columns, z in _decoded(packed, picks, wanted, out.shape[1]):
         if fill is not None:
@@ -182,7 +192,7 @@ def _decoded(
 
 
 def take_packed(
-    out: np.ndarray, packed: np.ndarray, picks: Indices | None, samples: Indices
+    out: np.ndarray, packed: np.ndarray, picks: Indices | None, samples: Indices, kernel: str
 ) -> None:
     """Pack some increasing samples of the variants into `out`."""
     out[:] = 0

@@ -43,7 +43,7 @@ class View(Matrix):
     def scattered(self) -> bool:
         if self.storage is not self and self.storage.scattered:
             return True
-        return self.by_column and not isinstance(self.rows, slice)
+        return self.storage.scatters(self.rows)
 
     @property
     def nbytes(self) -> int:
@@ -131,6 +131,10 @@ class Storage(View):
     @property
     def values_per_row(self) -> float:
         return self.n_columns
+
+    def scatters(self, rows: Rows) -> bool:
+        """`scattered`, for these rows of a storage that is not so itself."""
+        return self.by_column and not isinstance(rows, slice)
 
     def holding(self, rows: slice) -> Iterator[np.ndarray]:
         """`arrays`, for a range of rows."""

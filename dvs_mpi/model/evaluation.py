@@ -9,7 +9,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, union
 from dvs_mpi.families import Totals
-from dvs_mpi.model.likelihood import gram
+from dvs_mpi.matrix import gram
 from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.queries import read_totals, symmetric, triangle, triangle_size
 from dvs_mpi.model.terms import Model
@@ -60,17 +60,14 @@ class Evaluation:
                 np.multiply(residual, weights, out=eta)
                 for at in filter(hessians.__contains__, range(first, first + len(eta))):
                     curvature = weights * np.maximum(variance[at - first], LEAST_CURVATURE)
-                    x = table.x if len(places[at]) == len(columns) else table.x[:, places[at]]
-                    hessians[at] += gram(x, curvature)
+                    hessians[at] += gram(table.x, curvature, places[at])
             gradients += etas @ table.x
         for at, (own_totals, gradient, packed) in enumerate(self._parts(buffer)):
             place = places[at]
             own_totals += totals[at]
             gradient += gradients[at, place]
             if np.ndim(hessians.get(at, 0.0)):
-                hessian = hessians[at]
-                whole = len(place) == len(columns) and np.any(np.diff(place) < 0)
-                packed += triangle(hessian[np.ix_(place, place)] if whole else hessian)
+                packed += triangle(hessians[at])
 
     def read(self, buffer: Floats) -> list[Evaluated]:
         return [

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, union
-from dvs_mpi.model.likelihood import gram
+from dvs_mpi.matrix import gram
 from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.outliers import HISTOGRAM_SIZE, Tails
 from dvs_mpi.model.queries import symmetric, triangle, triangle_size

@@ -9,12 +9,12 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.families import Family, Response
-from dvs_mpi.matrix import Rows
+from dvs_mpi.matrix import FINE, Rows, gram
 from dvs_mpi.model.shard import Shard
 from dvs_mpi.model.terms import intercepts, stored
 
 # Rows are handled in runs, which bounds the scratch vectors of a tall shard and lets a run that
-# was paged in for a few columns serve the pass over all of them.
+# was paged in for a few dense, row-major columns serve the pass over all of them.
 RUN_ROWS = (256, 2**15)
 RUN_VALUES = 2**25
 # A column whose mean is this many standard deviations from zero is shifted before it is squared.
@@ -64,12 +64,6 @@ class Table:
         return (self.weights * residual) @ self.x, gram(self.x, self.weights * variance)
 
 
-def gram(x: Floats, weights: Floats) -> Floats:
-    """`x.T @ diag(weights) @ x`, exactly symmetric."""
-    rooted = x * np.sqrt(weights)[:, None]
-    return rooted.T @ rooted
-
-
 class Likelihood:
     """A shard whose response and sites are coded, with its family and the columns' origin."""
 
@@ -112,7 +106,7 @@ class Likelihood:
         return Likelihood(shard, self.family, self.origin, self.n_sites)
 
     def by_site(self) -> Iterator[tuple[int, Rows]]:
-        for site in np.unique(self.sites).tolist():
+        for site in np.flatnonzero(np.bincount(self.sites)).tolist():
             rows = np.flatnonzero(self.sites == site)
             consecutive = rows[-1] - rows[0] == len(rows) - 1
             yield site, slice(int(rows[0]), int(rows[-1]) + 1) if consecutive else rows
@@ -131,24 +125,27 @@ class Likelihood:
             x -= np.where(real, self.origin[columns * real], 0.0)
         return x
 
-    def add_sums(self, out: Floats, linear: Floats, square: Floats | None = None) -> None:
+    def add_sums(
+        self, out: Floats, linear: Floats, square: Floats | None = None, precision: float = FINE
+    ) -> None:
         """`Matrix.add_sums`, with the intercepts' columns after the others."""
-        self.shard.design.add_sums(out[:, : -self.n_sites], linear, square, self.origin)
+        self.shard.design.add_sums(out[:, : -self.n_sites], linear, square, self.origin, precision)
         for sums, each in zip(out, linear if square is None else [*linear, square], strict=True):
             if self.n_sites == 1:
                 sums[-1] += each.sum()
             else:
                 sums[: -self.n_sites - 1 : -1] += np.bincount(self.sites, each, self.n_sites)
 
-    def sums(self, linear: Floats, square: Floats | None = None) -> Floats:
+    def sums(self, linear: Floats, square: Floats | None = None, precision: float = FINE) -> Floats:
         out = np.zeros((len(linear) + (square is not None), self.width))
-        self.add_sums(out, linear, square)
+        self.add_sums(out, linear, square, precision)
         return out
 
     def runs(self) -> Iterator["Likelihood"]:
         """The shard in consecutive parts, of a size that suits a pass."""
-        fitting = int(RUN_VALUES / max(self.shard.design.values_per_row, 1))
-        step = min(max(fitting, RUN_ROWS[0]), RUN_ROWS[1])
+        design, step = self.shard.design, RUN_ROWS[1]
+        if not (design.by_column or design.sparse):
+            step = min(max(int(RUN_VALUES / max(design.values_per_row, 1)), RUN_ROWS[0]), step)
         if 0 < self.shard.n_rows <= step:
             yield self
             return

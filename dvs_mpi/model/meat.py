@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats
+from dvs_mpi.matrix import gram
 from dvs_mpi.model.inspection import LARGEST_LEVERAGE
-from dvs_mpi.model.likelihood import Table, gram
+from dvs_mpi.model.likelihood import Table
 from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.queries import symmetric, triangle, triangle_size
 from dvs_mpi.model.score_sums import add_by_bucket, unit_shares

@@ -1,17 +1,15 @@
-"""The pilot's rows: which they are, which rank has them, and their copy for many passes.
+"""The pilot's rows: which they are, and which rank has them.
 
 Where one table is cut into shards, they are a sample of all its rows, which the loader hands over
 as `Dataset.pilot`. Where the shards were given, they are a sample of one shard.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from dvs_mpi.errors import InputError
 from dvs_mpi.matrix import Rows
-from dvs_mpi.matrix.gathering import gathered
 from dvs_mpi.model.shard import Shard, part
 from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.settings import Settings
@@ -58,9 +56,7 @@ def place(summary: DataSummary, settings: Settings) -> tuple[int, int, list[str]
     return *places[chosen], [note] if chosen else []
 
 
-def compact(shard: Shard, settings: Settings) -> Shard:
-    """No more rows than the limit, copied if a pass over them in place would be slow."""
+def limited(shard: Shard, settings: Settings) -> Shard:
+    """A sample of its rows, if it has more than the pilot may use."""
     sample = pilot_sample(shard.n_rows, 1, settings.seed, settings.pilot_limit)
-    if not isinstance(sample, slice):
-        shard = shard.take_rows(sample)
-    return replace(shard, design=gathered(shard.design))
+    return shard if isinstance(sample, slice) else shard.take_rows(sample)

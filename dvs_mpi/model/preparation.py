@@ -13,6 +13,7 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES, Family
 from dvs_mpi.families.labels import Label
 from dvs_mpi.matrix import DenseMatrix
+from dvs_mpi.matrix.gathering import gathered
 from dvs_mpi.model import dependence, pilot_rows, row_weights
 from dvs_mpi.model.checks import check_moments
 from dvs_mpi.model.likelihood import Likelihood, choose_origin
@@ -26,6 +27,9 @@ from dvs_mpi.parallel.threads import borrowed_cores
 from dvs_mpi.roles import ROLES
 from dvs_mpi.settings import Settings
 
+WIDE_COLUMNS = 2**14  # beyond this, a pass over all columns costs more than the rest of a pilot
+ORIGIN_ROWS = 256  # of a wide pilot: an origin need only be within a few standard deviations
+
 
 @dataclass(frozen=True)
 class Prepared:
@@ -38,6 +42,7 @@ class Prepared:
     sites: Sequence[SiteSummary] = ()  # over all rows, held out or not
     unlike_shards: Sequence[str] = ()  # a warning, if shards look like sites and are not taken so
     held_out: "Prepared | None" = None
+    is_wide: bool = False  # the leader then passes over its rows as seldom as it can
     # For that warning, a row for each shard. A rank fills its own, and the first round adds up.
     shard_sums: Floats = field(default_factory=lambda: np.zeros((0, SHARD_SUMS)))
 
@@ -142,8 +147,10 @@ def prepare(
     settings: Settings,
     comm: Communicator,
     progress: Progress,
+    may_be_wide: bool = True,
 ) -> Prepared:
     """`dataset` and `summary` come from `agree`. Most of its options take a collective."""
+    is_wide = may_be_wide and summary.n_columns > WIDE_COLUMNS and not settings.as_published
     whole = dataset, summary
     if summary.roles & dependence.ROLES:
         whole = row_weights.with_dependence(whole, settings, comm)
@@ -157,7 +164,7 @@ def prepare(
         parts = [
             row_weights.with_sites(*each, settings, comm) for each in zip(parts, own, strict=True)
         ]
-    data = replace(_with_pilot(*parts[0], settings, comm, progress), sites=sites)
+    data = replace(_with_pilot(*parts[0], settings, comm, progress, is_wide), sites=sites)
     may_differ = sites or summary.sampled or data.summary.dependence
     if summary.n_shards > 1 and not (may_differ or settings.as_published):
         sums = np.zeros((summary.n_shards, SHARD_SUMS))
@@ -192,6 +199,7 @@ def _with_pilot(
     settings: Settings,
     comm: Communicator,
     progress: Progress,
+    is_wide: bool,
 ) -> Prepared:
     family, n_sites = FAMILIES[settings.family], summary.n_sites
     leader, at, notes = pilot_rows.place(summary, settings)
@@ -208,23 +216,26 @@ def _with_pilot(
         if settings.keep:
             kept = find_columns(settings.keep, dataset.names, summary.n_predictors, "--keep")
         with borrowed_cores(comm):
-            pilot = _pilot(dataset.pilot or dataset.shards[at], dataset.names, n_sites, settings)
+            shard = pilot_rows.limited(dataset.pilot or dataset.shards[at], settings)
+            pilot = _pilot(shard, dataset.names, n_sites, settings, is_wide)
     terms = summary.layout.terms(settings.intercept, kept, dataset.names, dataset.groups)
-    return _over(dataset, summary, pilot, terms, leader)
+    return replace(_over(dataset, summary, pilot, terms, leader), is_wide=is_wide)
 
 
 def _pilot(
-    shard: Shard, names: Sequence[str] | None, n_sites: int, settings: Settings
+    shard: Shard, names: Sequence[str] | None, n_sites: int, settings: Settings, is_wide: bool
 ) -> Likelihood:
     """Its rows, measured from the origin that they suggest."""
-    pilot = Likelihood(
-        pilot_rows.compact(shard, settings), FAMILIES[settings.family], None, n_sites
-    )
+    if not (is_wide and settings.refine):  # they are passed over several times
+        shard = replace(shard, design=gathered(shard.design))
+    pilot = first = Likelihood(shard, FAMILIES[settings.family], None, n_sites)
     if not pilot.count:
         return pilot
-    check_moments(pilot.moments, pilot.shard, names)
-    origin = choose_origin(pilot) if settings.intercept else None
-    return pilot if origin is None else Likelihood(pilot.shard, pilot.family, origin, n_sites)
+    if is_wide:
+        first = pilot.take(np.flatnonzero(pilot.response.weights)[:ORIGIN_ROWS])
+    check_moments(first.moments, first.shard, names)
+    origin = choose_origin(first) if settings.intercept else None
+    return pilot if origin is None else Likelihood(shard, pilot.family, origin, n_sites)
 
 
 def _no_rows(summary: DataSummary) -> Shard:

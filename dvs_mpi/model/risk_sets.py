@@ -14,8 +14,8 @@ from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi._util.quantiles import Quantiles
 from dvs_mpi.families import Response
 from dvs_mpi.families.cox import LARGEST_LOG_RISK
+from dvs_mpi.matrix import gram
 from dvs_mpi.model.evaluation import BATCH_VALUES, aligned
-from dvs_mpi.model.likelihood import gram
 from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.terms import Model
 

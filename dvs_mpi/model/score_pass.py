@@ -7,12 +7,15 @@ import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, Mask, union
 from dvs_mpi.families import Family, Response, Totals
+from dvs_mpi.matrix import FINE, gram
 from dvs_mpi.model.intercepts import FittedIntercepts
-from dvs_mpi.model.likelihood import Likelihood, Table, gram
+from dvs_mpi.model.likelihood import Likelihood, Table
 from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.outliers import HISTOGRAM_SIZE, Limits, Tails, Winsorizing
 from dvs_mpi.model.queries import read_totals, symmetric, triangle, triangle_size
-from dvs_mpi.model.terms import Model, intercepts, stored
+from dvs_mpi.model.terms import Model, intercepts
+
+FEW_ROWS = 0.1  # reading this share of the rows again costs less than one more sum over all
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,7 @@ class ScorePass:
     n_sites: int = 0  # asks for `Scores.site_squares`
     # These sites' intercepts are first fitted to the model's slopes, on the spot.
     unseen_sites: Indices = field(default_factory=lambda: NO_COLUMNS)
+    precision: float = FINE
 
     def size(self, width: int) -> int:
         return self._head + self._n_rows * width
@@ -163,21 +167,21 @@ class ScorePass:
     def _add_run(self, run: Likelihood, factors: Floats, out: Floats) -> None:
         """`factors` has a first row for what lies beyond the limits, whether or not any are set."""
         out, squares = np.split(out, [len(out) - self.n_sites])
-        factors, anchors = factors[1 - self._first :], self.anchors
-        # Few rows are beyond, and as a rule it is cheaper to read those again.
-        if self.limits and not (few := run.take(beyond := np.flatnonzero(factors[0]))).scattered:
-            few.add_sums(out[:1], factors[:1, beyond])
-            out, factors = out[1:], factors[1:]
-        if run.n_sites == 1:
-            run.add_sums(out, factors[:-1], factors[-1])
-            return
-        first = len(factors) - len(anchors) - 1 - (self.probe is not None)
+        factors = factors[1 - self._first :]
         for site, rows in run.by_site():
-            absent = ~stored(anchors) & (anchors != intercepts(site))
-            used = np.delete(np.arange(len(factors)), first + np.flatnonzero(absent))
-            own = factors[:, rows][used]
-            sums = run.take(rows).sums(own[:-1], own[-1])
-            out[used] += sums
+            part, own, used = run.take(rows), factors[:, rows], [len(factors) - 1]
+            # A sum may weigh few of these rows: it is for outliers, a rare anchor or another site.
+            for at in reversed(range(len(factors) - 1)):
+                if (
+                    np.count_nonzero(own[at]) > FEW_ROWS * own.shape[1]
+                    or (few := part.take(weighed := np.flatnonzero(own[at]))).scattered
+                ):
+                    used.insert(0, at)
+                elif len(weighed):
+                    few.add_sums(out[at : at + 1], own[at : at + 1, weighed], None, self.precision)
+            sums = part.sums(own[used[:-1]], own[-1], self.precision)
+            for at, each in zip(used, sums, strict=True):
+                out[at] += each
             squares[site : site + 1] += sums[-1]
 
     def _scores(

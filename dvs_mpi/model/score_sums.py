@@ -11,8 +11,9 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.families import Response, Totals
+from dvs_mpi.matrix import gram
 from dvs_mpi.model.evaluation import LEAST_CURVATURE
-from dvs_mpi.model.likelihood import Table, gram
+from dvs_mpi.model.likelihood import Table
 from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.queries import read_totals, symmetric, triangle, triangle_size
 from dvs_mpi.model.terms import Model

@@ -5,7 +5,7 @@ never stored. The first has the index -1, the next -2, and so they end every vec
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
 from typing import TypeVar
@@ -112,6 +112,17 @@ class Terms:
         if self.owners is None:
             return columns
         return union(columns, np.flatnonzero(np.isin(self.owners, self.owners_of(columns))))
+
+    def among(self, columns: Indices) -> "Terms":
+        """Of a design that has only these increasing columns: whole terms, and the kept ones."""
+        owners = None if self.owners is None else np.searchsorted(columns, self.owners[columns])
+        kept, factors = np.searchsorted(columns, self.kept), np.isin(columns, self.factors)
+        return replace(
+            Terms(len(columns), self.intercept, kept),
+            sites=self.sites,
+            owners=owners,
+            factors=np.flatnonzero(factors),
+        )
 
     def constant(self, eta: Floats) -> Model:
         """The fixed terms alone, predicting each site's `eta` if there are intercepts to do so."""

@@ -12,7 +12,7 @@ from dvs_mpi.solvers.noise.criterion import Criterion
 from dvs_mpi.solvers.numerics.diht import diht
 from dvs_mpi.solvers.numerics.lasso import Lasso
 from dvs_mpi.solvers.numerics.newton import WithQuadratic
-from dvs_mpi.solvers.one_round.pilot import column_scales
+from dvs_mpi.solvers.one_round.shortlist import column_scales
 from dvs_mpi.solvers.solution import Fit, PathFit, Search, Solution
 from dvs_mpi.solvers.task import Task
 
@@ -38,7 +38,7 @@ def fit_pilot(rows: Likelihood, task: Task, strength: float | None) -> tuple[Mod
     null = task.terms.constant(
         np.array([task.family.null_eta(*task.family.null_sums(rows.response))])
     )
-    scale = column_scales(rows, task)
+    scale = column_scales(*rows.moments, task)
     lasso = Lasso(rows, null, scale)
     if strength is None:
         strength, start = _best_bic(lasso, count)
@@ -88,7 +88,7 @@ class PaperSurrogate:
             - float(self._correction[pilot.columns] @ pilot.coef)
         )
         variance = table.by_row(pilot.coef)[1].mean()
-        scale = column_scales(rows, task)
+        scale = column_scales(*rows.moments, task)
         self.curvature = np.where(scale > 0, task.count * variance * scale**2, np.inf)
         self.curvature[task.fixed] = task.count * variance
         self.absorb = np.tile(rows.moments[0], (len(task.fixed), 1))

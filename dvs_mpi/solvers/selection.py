@@ -26,6 +26,7 @@ from dvs_mpi.solvers.task import Task, check_kept, make_task
 
 # Refinement evaluates its first moves in the third round. With fewer, the sweep's answer is better.
 ROUNDS_TO_REFINE = 3
+ROUNDS_FROM_NULL = 20  # with so many allowed, it does not matter where the search starts
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Selection:
 
 def select(data: Prepared, settings: Settings, ask: Ask, progress: Progress) -> Selection:
     rows, task = data.pilot, make_task(data.summary, settings, data.terms)
-    task = replace(task, sample=rows)
+    task = replace(task, sample=rows, is_wide=data.is_wide)
     allowed = (settings.max_rounds or DEFAULT_MAX_ROUNDS) if settings.refine else 0
     nuisance, report = nuisance_for(task, data.summary), partial(_report, progress)
     few_rounds = allowed < ROUNDS_TO_REFINE * nuisance.rounds_per_query
@@ -48,11 +49,15 @@ def select(data: Prepared, settings: Settings, ask: Ask, progress: Progress) -> 
     if 0 < allowed < spent:
         raise InputError(f"--max-rounds must be at least {spent} for the {settings.family} family")
 
+    # A pilot saves refinement about one cycle. On wide data, the ranks would wait longer for it.
+    selects = not task.is_wide or allowed < ROUNDS_FROM_NULL or settings.lasso_lambda is not None
     with progress.phase("pilot"):
         query, strength = nuisance.pilot(
-            rows, lambda own: fit_pilot(own, task, settings.lasso_lambda, sweeps)
+            rows, lambda own: fit_pilot(own, task, settings.lasso_lambda, sweeps, selects)
         )
     query = replace(query, unseen_sites=data.unseen_sites)
+    if not sweeps and len(task.fixed) <= 1:  # it only ranks, and no collinear terms need finding
+        query = replace(query, precision=task.ranking_precision)
     scores, scored, null_loss = nuisance.score(ask, query, rows, with_null=sweeps)
     check_kept(scores, task, held_out=data.held_out is not None)
 

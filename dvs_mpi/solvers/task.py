@@ -8,6 +8,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES, Family
+from dvs_mpi.matrix import FINE, ROUGH
 from dvs_mpi.model.groups import Groups
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.score_pass import Scores
@@ -20,6 +21,7 @@ from dvs_mpi.solvers.numerics.linear import independent
 
 ANCHOR_VALUES = 2**23  # the anchors' Hessian rows take at most 64 MB of a round's buffer
 MOST_ANCHORS = 32  # free ones; beyond this they make a pass several times as long
+ROUGH_FROM_VALUES = 2**26  # rows times columns: a pass then takes some tens of milliseconds
 ROWS_PER_COLUMN = 5  # a sweep that the user has widened still chooses no more than N / this
 
 
@@ -36,6 +38,7 @@ class Task:
     most_degrees: int  # beyond this, a model would come close to fitting any response
     least_loss: float  # a summed loss below this is rounding
     sample: Likelihood | None = None  # rows that show how the columns of a group correlate
+    is_wide: bool = False  # see `Prepared.is_wide`
 
     def rating(self, value: float, size: int) -> tuple[int, float]:
         """Orders models, from their criterion's value: the lowest is the one to take."""
@@ -72,6 +75,11 @@ class Task:
         """How many anchors a score pass may have."""
         room = ANCHOR_VALUES // self.terms.n_columns + len(self.terms.sites) - 1
         return max(len(self.fixed) + 1, room)
+
+    @property
+    def ranking_precision(self) -> float:
+        """For sums that only rank columns. Small problems gain nothing from rough ones."""
+        return ROUGH if self.count * self.terms.n_columns >= ROUGH_FROM_VALUES else FINE
 
     def share_beyond(self, count: float) -> float:
         """The share of all rows outside `count` of them; exactly 0 where those are all."""

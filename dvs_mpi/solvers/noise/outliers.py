@@ -11,8 +11,9 @@ from functools import partial
 import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, Mask, largest, union
+from dvs_mpi.matrix import gram
 from dvs_mpi.model.inspection import Reach
-from dvs_mpi.model.likelihood import Likelihood, gram
+from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.outliers import Limits, Tails, Winsorizing
 from dvs_mpi.model.outlying_rows import OutlyingRows, Scored
 from dvs_mpi.model.queries import Ask

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats
-from dvs_mpi.model.likelihood import Likelihood, gram
+from dvs_mpi.matrix import gram
+from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.solvers.noise.one_round import Noise, Rating

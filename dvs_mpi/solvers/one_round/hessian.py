@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, Mask
-from dvs_mpi.model.likelihood import Likelihood, Table, gram
+from dvs_mpi.matrix import gram
+from dvs_mpi.model.likelihood import Likelihood, Table
 from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.terms import Terms, stored
 from dvs_mpi.solvers.numerics.linear import (
@@ -127,7 +128,13 @@ class HessianEstimate:
         return matrix - removed.T @ removed
 
     def scan(
-        self, table: Table, columns: Indices, coef: Floats, unanchored: float, spread: Floats
+        self,
+        table: Table,
+        columns: Indices,
+        coef: Floats,
+        unanchored: float,
+        spread: Floats,
+        precision: float,
     ) -> Unmasking:
         """The pilot's rows give their own part of the change, and an estimate of the others'.
 
@@ -151,19 +158,17 @@ class HessianEstimate:
         if not size > COLLINEAR * whole:
             return Unmasking(np.zeros(len(spread)))
         signal /= np.sqrt(size)
-        linear = np.vstack([own, signal * weights, weights, basis.T * weights])
-        sums = self.rows.sums(linear, weights)
-        change, cross, total, explained, square = *sums[:3], sums[3:-1], sums[-1]
+        leverage = weights * self._variance * signal**2
+        linear = np.array([own, signal * weights, weights, leverage])
+        change, cross, total, first, second = self.rows.sums(linear, leverage, precision)
         change /= np.sqrt(spread)
-        left = square - np.einsum("ij,ij->j", explained, explained)
-        seen = (left > COLLINEAR * square) & np.isfinite(spread)
+        centre = total / weights.sum() if self._centred else np.zeros_like(total)
+        noise = second - 2 * centre * first + centre**2 * leverage.sum()
+        seen = (noise > COLLINEAR * second) & np.isfinite(spread)
         if not seen.any():
             return Unmasking(change)
-        scale = np.maximum(left[seen], LEAST_SPREAD**2 * self._share * spread[seen])
-        centre = total / weights.sum() if self._centred else np.zeros_like(total)
-        leverage = weights * self._variance * signal**2
-        linear, quadratic = self.rows.sums(leverage[None], leverage)
-        noise = (quadratic - 2 * centre * linear + centre**2 * leverage.sum())[seen] / scale
+        scale = self._share * spread[seen]
+        noise = noise[seen] / scale
         count = self.rows.count
         noise = np.maximum(noise, self._least_noise * count / max(count - basis.shape[1], 1))
         correlation, error = shrink(cross[seen] / np.sqrt(scale), noise, RARELY_RELATED)

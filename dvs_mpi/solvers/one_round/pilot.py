@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, largest, union
-from dvs_mpi.model.likelihood import Likelihood, Table, gram
+from dvs_mpi._util.arrays import NO_COLUMNS, Indices, largest, union
+from dvs_mpi.matrix import gram
+from dvs_mpi.model.likelihood import Likelihood, Table
 from dvs_mpi.model.outliers import Limits, Tails
 from dvs_mpi.model.queries import answer_locally, asking
 from dvs_mpi.model.score_pass import HessianPass, ScorePass
@@ -15,9 +16,10 @@ from dvs_mpi.model.terms import Model, intercepts, stored
 from dvs_mpi.solvers.noise import outliers
 from dvs_mpi.solvers.noise.criterion import Criterion
 from dvs_mpi.solvers.numerics.lasso import Lasso
-from dvs_mpi.solvers.numerics.linear import COLLINEAR, invert, removal_costs, solve
+from dvs_mpi.solvers.numerics.linear import invert, removal_costs, solve
 from dvs_mpi.solvers.numerics.newton import WithQuadratic, minimise
 from dvs_mpi.solvers.numerics.quadratic import Quadratic
+from dvs_mpi.solvers.one_round.shortlist import Shortlist, column_scales, first_look, gradient_at
 from dvs_mpi.solvers.scores import addition_gains
 from dvs_mpi.solvers.task import MOST_ANCHORS, Task
 
@@ -57,22 +59,16 @@ def informative(rows: Likelihood) -> bool:
     return rows.count >= FEWEST_ROWS and any(varies)
 
 
-def column_scales(rows: Likelihood, task: Task) -> Floats:
-    """Standard deviations, or root mean squares without an intercept; 0 for constant columns."""
-    mean, square = rows.moments
-    spread = square - mean**2 if task.terms.intercept else square
-    usable = spread > COLLINEAR * square
-    usable[task.terms.n_columns :] = False
-    return np.sqrt(np.where(usable, spread, 0.0))
-
-
 def fit_pilot(
-    rows: Likelihood, task: Task, strength: float | None, only_round: bool
+    rows: Likelihood, task: Task, strength: float | None, only_round: bool, selects: bool = True
 ) -> tuple[ScorePass, float | None]:
-    """What to ask of all rows, and the Lasso's lambda: `strength`, unless that is None."""
+    """What to ask of all rows, and the Lasso's lambda: `strength`, unless that is None.
+
+    Unless it `selects`, the pilot is the null model, and no column is read.
+    """
     sampled = task.share_beyond(rows.count) > 0
     # A few rows would overfit many kept columns. They are anchors anyway, so here they compete.
-    terms = replace(task.terms, kept=NO_COLUMNS) if sampled else task.terms
+    terms = replace(task.terms, kept=NO_COLUMNS) if sampled or not selects else task.terms
     if rows.n_sites > 1:
         terms = replace(terms, sites=np.unique(rows.sites[rows.response.weights > 0]))
     degrees = min(task.most_degrees, int(rows.count) // 2, MOST_DEGREES)
@@ -84,7 +80,11 @@ def fit_pilot(
         most = MOST_ANCHORS if only_round else MANY_COLUMNS
         most = min(most, task.anchor_room - len(task.fixed), task.largest_choice)
         most = min(most, int(rows.count / math.log(rows.count)))
-        selected, gains, strength = _select(rows, own, strength, most)
+        selected, winsorized, robust = _null_fit(rows, own)
+        runners_up = NO_COLUMNS
+        if selects:
+            select = _select_on_shortlists if task.is_wide else _select
+            selected, runners_up, strength = select(winsorized, robust, selected, strength, most)
         found, extra_anchors = terms.size(selected), selected.columns
         if task.family.has_outliers:  # one gross row anywhere spoils all rows' null model
             broad = outliers.broad_part(asking(rows), selected, own, FEWEST_BEARING_ROWS)
@@ -99,7 +99,7 @@ def fit_pilot(
                 EXTRA_ANCHOR_ROWS if _stands_clear(rows, selected, own) else UNSURE_ANCHOR_ROWS
             )
             count = min(MOST_EXTRA_ANCHORS, int((enough_rows / rows.count) ** 2) - 1)
-            extra_anchors = union(extra_anchors, largest(gains, count))
+            extra_anchors = union(extra_anchors, runners_up[: max(count, 0)])
     query = ScorePass(model, model.columns, limits=_limits(rows, model, task, only_round))
     if rows.n_sites > 1:
         model = _with_all_sites(rows, model, task)
@@ -115,19 +115,40 @@ def fit_pilot(
     return replace(query, model=model, anchors=anchors), strength
 
 
-def _select(
-    rows: Likelihood, task: Task, strength: float | None, most: int
-) -> tuple[Model, Floats, float]:
-    """The pilot's model, what each column would add to it, and the Lasso's lambda."""
+def _null_fit(rows: Likelihood, task: Task) -> tuple[Model, Likelihood, Task]:
+    """With the rows and the task to select on, which are winsorized if the tails are heavy."""
     null = _refit(rows.table(task.fixed), task.null_model, task)[0]
-    winsorized, robust = rows, task
-    if task.family.has_outliers:
-        null, winsorized, tails = _robust_fit(rows, null, task)
-        if winsorized is not rows:
-            robust = outliers.task_within(tails, outliers.limits_at(HUBER_LIMIT, tails, task), task)
-    lasso = Lasso(winsorized, null, column_scales(rows, task))
+    if not task.family.has_outliers:
+        return null, rows, task
+    null, winsorized, tails = _robust_fit(rows, null, task)
+    if winsorized is not rows:
+        task = outliers.task_within(tails, outliers.limits_at(HUBER_LIMIT, tails, task), task)
+    return null, winsorized, task
+
+
+def _select(
+    rows: Likelihood, task: Task, null: Model, strength: float | None, most: int
+) -> tuple[Model, Indices, float]:
+    """The pilot's model, the best columns that it leaves out, and the Lasso's lambda."""
+    lasso = Lasso(rows, null, column_scales(*rows.moments, task))
     strength = _run_lasso(lasso, strength)
-    return *_refit_leading(winsorized, robust, null, lasso.leading, most), strength
+    return *_refit_leading(rows, task, null, lasso.leading, most), strength
+
+
+def _select_on_shortlists(
+    rows: Likelihood, task: Task, null: Model, strength: float | None, most: int
+) -> tuple[Model, Indices, float]:
+    """`_select` in two passes over all columns. The second finds those that the first ones hid."""
+    gradient, standardise = first_look(rows, null, task)
+    few = Shortlist.beside(null, rows, task, gradient * standardise)
+    if not len(few.columns):  # all are constant in these rows
+        return null, NO_COLUMNS, strength or 0.0
+    model, others, strength = _select(few.rows, few.task, few.inside(null), strength, most)
+    if 0 < few.task.terms.size(model) < most:
+        model = Model(few.in_data(model.columns), model.coef)
+        few = Shortlist.beside(model, rows, task, gradient_at(rows, model) * standardise)
+        model, others = _refit_leading(few.rows, few.task, few.inside(model), NO_COLUMNS, most)
+    return Model(few.in_data(model.columns), model.coef), few.in_data(others), strength
 
 
 def _robust_fit(rows: Likelihood, model: Model, task: Task) -> tuple[Model, Likelihood, Tails]:
@@ -198,12 +219,13 @@ def _run_lasso(lasso: Lasso, given: float | None) -> float:
 
 def _refit_leading(
     rows: Likelihood, task: Task, model: Model, leading: Indices, most: int
-) -> tuple[Model, Floats]:
+) -> tuple[Model, Indices]:
     """The best subset of the leading columns, and of others that its residuals then call for.
 
-    Also returns what each column would add to it, unless it has the `most` that it may.
+    Also returns the columns that would add most to it, unless it has the `most` that it may.
     """
-    value = task.criterion.value(rows.table(model.columns).loss(model.coef), 0)
+    loss = rows.table(model.columns).loss(model.coef)
+    value = task.criterion.value(loss, task.effective_size(model))
     new = leading
     for cycle in range(MAX_CYCLES):
         start = model.on(task.terms.whole(union(model.columns, np.sort(new))))
@@ -212,7 +234,7 @@ def _refit_leading(
             break
         model, value = better or (model, value)
         if task.terms.size(model) == most:
-            return model, np.zeros(0)
+            return model, NO_COLUMNS
         scores = answer_locally(ScorePass(model, model.columns), rows)
         gains, penalty = addition_gains(scores, task), task.criterion.penalty
         noise = task.criterion.noise(scores.totals.loss)
@@ -221,7 +243,7 @@ def _refit_leading(
         new = largest(gains, NEW_CANDIDATES)
         if cycle == 0:
             new = union(leading[:MANY_COLUMNS], new)
-    return model, gains
+    return model, largest(gains, MOST_EXTRA_ANCHORS)
 
 
 def _best_size(

@@ -26,7 +26,7 @@ from dvs_mpi.solvers.one_round.diagnostics import (
     unsure_rate,
     weaknesses,
 )
-from dvs_mpi.solvers.one_round.hessian import HessianEstimate
+from dvs_mpi.solvers.one_round.hessian import HessianEstimate, Unmasking
 from dvs_mpi.solvers.one_round.surrogate import WorkingSurrogate
 from dvs_mpi.solvers.scores import overlapping_terms, partial_out, term_gains
 from dvs_mpi.solvers.solution import Fit, PathFit, Report, Search, Solution
@@ -110,6 +110,7 @@ class _Sweep:
         self._outside[self._columns] = False
         self._start = Model(np.arange(len(self._columns)), scores.model.on(self._columns).coef)
         self._earlier: dict[int, SurrogateFit] = {}
+        self._latest_scan: tuple[frozenset[int], Unmasking | None] = frozenset(), None
         room = task.reach + sizes.SPARE_COLUMNS
         self._latest_squares = self._squares(self._z)
         self._admit(sizes.entrants(self._latest_squares, 0.0, room, room))
@@ -301,9 +302,13 @@ class _Sweep:
         if not unanchored:
             return NO_COLUMNS
         coef = surrogate.spread(self._start)
-        scan = self._estimate.scan(
-            surrogate.table, self._columns, coef, unanchored, self._curvature
-        )
+        support, scan = self._latest_scan
+        if scan is None or support != self._start.support or not self._task.is_wide:
+            precision = self._task.ranking_precision
+            scan = self._estimate.scan(
+                surrogate.table, self._columns, coef, unanchored, self._curvature, precision
+            )
+            self._latest_scan = self._start.support, scan
         self._latest_squares = squares = self._squares(self._z + scan.change)
         variance = squares.sum() / outside.sum() if outside.sum() >= FEWEST_FOR_BULK else 0.0
         loss, pairwise = rating.losses[rating.best], surrogate.mean_variance(coef)

@@ -10,6 +10,7 @@ from dvs_mpi.solvers.scores import gains_and_shares, overlapping_terms
 from dvs_mpi.solvers.task import MOST_ANCHORS, Task
 
 MOST_ENTRANTS = 400  # or twice the model's size; a larger block costs more than another cycle
+WIDE_PENALTY = 1.4  # some tens of a million columns then have a place by chance, and not 500
 EXCHANGE_CANDIDATES = 20  # a member seldom has more than a few close relatives
 # A column is hopeful if it would gain more than this share of the penalty, which chance seldom
 # gives, or would recover more than this share of a member's worth in its place.
@@ -20,7 +21,7 @@ HOPEFUL_SHARE = 0.9
 def score_pass(model: Model, task: Task) -> ScorePass:
     """The query that scores all columns at a model, adjusted for its own unless those are many."""
     anchors = model.columns if task.terms.degrees(model) <= MOST_ANCHORS else task.fixed
-    return ScorePass(model, anchors[: task.anchor_room])
+    return ScorePass(model, anchors[: task.anchor_room], precision=task.ranking_precision)
 
 
 class Prospects:
@@ -43,6 +44,8 @@ class Prospects:
         terms = self._task.terms
         least = max(self._task.reach - terms.size(model), 0) + sizes.SPARE_COLUMNS + spare
         most = max(MOST_ENTRANTS, 2 * terms.degrees(model))
+        if self._task.is_wide:  # chance alone would fill the working set
+            penalty *= WIDE_PENALTY
         additions = sizes.entrants(self.gains, penalty, least, most)
         relatives = largest(self._shares, EXCHANGE_CANDIDATES)
         new = union(self._anchors, additions, relatives, self._overlapping, also)
