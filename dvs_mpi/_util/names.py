@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from hashlib import sha256
@@ -24,8 +25,28 @@ FEATURE_NAME = re.compile(r"feature_([0-9]{1,18})")
 ROW_NAME_HEADER = re.compile(r"|Unnamed: 0(\.\d+)*|\.\.\.1|__index_level_\d+__")
 
 
-class FeatureNames(Sequence[str]):
-    """`feature_7` for a LIBSVM file's index 7. Made on demand, since there can be millions."""
+class LazyNames(Sequence[str]):
+    """Names that are made on demand, since there can be millions."""
+
+    @abstractmethod
+    def take(self, index: Indices) -> Names:
+        """Some of them."""
+
+    @abstractmethod
+    def digest(self) -> bytes:
+        """Equal digests mean equal names."""
+
+    def may_have(self, name: str) -> bool:
+        """False only if it has no such name, in any letter case."""
+        return True
+
+    def __eq__(self, other: object) -> bool:
+        """Like a list of them."""
+        return isinstance(other, list | LazyNames) and list(self) == list(other)
+
+
+class FeatureNames(LazyNames):
+    """`feature_7` for a LIBSVM file's index 7."""
 
     def __init__(self, numbers: range | Indices) -> None:
         self.numbers = numbers
@@ -36,6 +57,15 @@ class FeatureNames(Sequence[str]):
     def __getitem__(self, at: Any) -> Any:
         numbers = self.numbers[at]
         return FeatureNames(numbers) if isinstance(at, slice) else f"feature_{numbers}"
+
+    def take(self, index: Indices) -> Names:
+        numbers = self.numbers
+        return FeatureNames(numbers.start + index if isinstance(numbers, range) else numbers[index])
+
+    def digest(self) -> bytes:
+        numbers = self.numbers
+        content = repr(numbers).encode() if isinstance(numbers, range) else numbers.tobytes()
+        return sha256(content).digest()
 
 
 def feature_number(name: str) -> int | None:
@@ -57,13 +87,10 @@ def natural_key(name: str) -> tuple[list[str | int], str]:
 def take(names: Names | None, index: Indices) -> Names | None:
     if names is None:
         return None
-    if not isinstance(names, FeatureNames):
-        whole = is_everything(index, len(names))
-        return list(names) if whole else [names[at] for at in index.tolist()]
-    numbers = names.numbers
-    if isinstance(numbers, range) and is_everything(index, len(numbers)):
-        return names
-    return FeatureNames(numbers.start + index if isinstance(numbers, range) else numbers[index])
+    whole = is_everything(index, len(names))
+    if isinstance(names, LazyNames):
+        return names if whole else names.take(index)
+    return list(names) if whole else [names[at] for at in index.tolist()]
 
 
 def is_everything(index: Indices, count: int) -> bool:
@@ -81,6 +108,8 @@ def matches(names: Names | None, wanted: str) -> list[int]:
         if isinstance(numbers, range):
             return [numbers.index(number)] if number is not None and number in numbers else []
         return np.flatnonzero(numbers == number).tolist()
+    if isinstance(names, LazyNames) and not names.may_have(wanted):
+        return []
     folded = wanted.casefold()
     exact = [at for at, name in enumerate(names) if name == wanted]
     return exact or [at for at, name in enumerate(names) if name.casefold() == folded]
@@ -118,10 +147,8 @@ def first_repeat(names: Names | None) -> str | None:
 
 def digest(names: Names | None) -> bytes | None:
     """A fingerprint, by which ranks compare names without sending them."""
-    if isinstance(names, FeatureNames):
-        numbers = names.numbers
-        content = repr(numbers).encode() if isinstance(numbers, range) else numbers.tobytes()
-        return sha256(content).digest()
+    if isinstance(names, LazyNames):
+        return names.digest()
     return None if names is None else sha256(ascii(list(names)).encode()).digest()
 
 

@@ -42,11 +42,11 @@ class Variant(NamedTuple):
         return f"{self.effect_allele}/{self.other_allele} at {self.chromosome}:{self.position}"
 
 
-@dataclass(frozen=True)
 class Variants:
     """Each field of `Variant` as an array, since there can be millions."""
 
-    fields: tuple[np.ndarray, ...]
+    def __init__(self, fields: tuple[np.ndarray, ...]) -> None:
+        self.fields = fields
 
     @staticmethod
     def of(*columns: Sequence) -> "Variants":
@@ -58,7 +58,7 @@ class Variants:
         return Variants(tuple(map(np.concatenate, zip(*(p.fields for p in parts), strict=True))))
 
     @property
-    def names(self) -> list[str]:
+    def names(self) -> Sequence[str]:
         return self.fields[0].tolist()
 
     @property
@@ -95,7 +95,7 @@ def multiallelic(variants: Variants, ids: Sequence[str] | None = None) -> dict[i
     them. An insertion with an ID of its own can occur beside a substitution, and stays apart.
     `ids` stand in for the columns' names.
     """
-    ids = variants.names if ids is None else ids
+    ids = list(variants.names) if ids is None else ids
     found: dict[int, Multiallelic] = {}
     for columns in _shared_sites(variants, ids):
         alleles = {at: variants[at].alleles for at in columns}

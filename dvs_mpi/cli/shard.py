@@ -41,9 +41,8 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
     )
     if comm.rank == 0:
         print_warnings(done.warnings)
-        kind = "sparse" if done.sparse else "dense"
         noun = "shard" if done.n_shards == 1 else "shards"
         print(
             f"Wrote {done.n_rows:,} rows and {done.n_columns:,} columns to {printable(args.out)} "
-            f"as {done.n_shards:,} {kind} {noun}."
+            f"as {done.n_shards:,} {done.form} {noun}."
         )

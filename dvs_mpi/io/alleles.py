@@ -141,7 +141,7 @@ def _record_ids(source: Source) -> list[str] | None:
         return None
     counts = source.n_alternates
     firsts = np.repeat(np.cumsum(counts) - counts, counts)
-    return source.variants.take(firsts).names + source.variants.names[len(firsts) :]
+    return [*source.variants.take(firsts).names, *source.variants.names[len(firsts) :]]
 
 
 def _count(

@@ -193,7 +193,8 @@ class Catalog:
                 own = _combined(files(locality.own), self.options) if comm.rank == first else []
             own = comm.gather(own)[first]
             with locality.named_in_errors():
-                described = list(map(self._describe, own[locality.share(len(own))]))
+                only = len(own) == 1 and not locality.is_local
+                described = [self._describe(file, only) for file in own[locality.share(len(own))]]
                 if len(own) == 1:
                     self._open_early(own[0])
             by_rank = comm.gather(described)

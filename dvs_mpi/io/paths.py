@@ -188,7 +188,7 @@ def _without_companions(paths: list[str]) -> list[str]:
         stem = manifest.companion_stem(path)
         if stem is not None and stem not in stems:
             raise InputError(f"{stem}{manifest.DENSE}: missing, though {path} is there")
-        shared = bool(stems) and path.endswith((".json", manifest.MEANS))
+        shared = bool(stems) and path.endswith((".json", manifest.BIM, manifest.MEANS))
         if stem is None and not shared and _fileset(path) not in beds:
             kept.append(path)
     return kept

@@ -100,6 +100,10 @@ class Matrix(ABC):
     def in_memory(self) -> "Matrix":
         """A compact private copy: dense of the same dtype, CSR or packed, as this one is."""
 
+    def as_packed(self) -> np.ndarray | None:
+        """Variants by bytes, with missing calls left missing. None unless these are hard calls."""
+        return None
+
     def arrays(self) -> Iterator[np.ndarray]:
         """Views of the arrays that a pass reads, so that mapped ones can be fetched early."""
         return iter(())
@@ -117,6 +121,8 @@ class Matrix(ABC):
                 entries = block.tocoo()
                 bad = ~(np.abs(entries.data) < limit)
                 rows, columns = entries.row[bad], entries.col[bad]
+            elif not block.size or -limit < block.min() <= block.max() < limit:
+                continue
             else:
                 rows, columns = np.nonzero(~(np.abs(block) < limit))
             if len(rows):

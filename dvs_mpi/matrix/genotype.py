@@ -41,6 +41,12 @@ def pack(counts: np.ndarray) -> np.ndarray:
     return high | ((high >> 1) ^ pairs) & (ALL_ONES >> 1)
 
 
+def of_other_allele(packed: np.ndarray) -> np.ndarray:
+    """The codes 00 and 11 trade places."""
+    alike = ~(packed ^ packed >> 1) & (ALL_ONES >> 1)
+    return packed ^ alike * np.uint8(0b11)
+
+
 class GenotypeMatrix(Storage):
     """Samples by variants: 0, 1, 2, or NaN for a missing call. `packed` is variants by bytes."""
 
@@ -92,13 +98,14 @@ class GenotypeMatrix(Storage):
         kernels.share(work, len(out), len(out) * len(rows))
         return out
 
+    def packed_part(self, rows: Rows, index: Indices | None) -> np.ndarray:
+        if not (isinstance(rows, slice) and rows.start % PER_BYTE == 0):
+            return self._repacked(as_indices(rows), index)
+        part = self._bytes(rows, index)[0]
+        return part.copy() if index is None else np.ascontiguousarray(part)
+
     def copy(self, rows: Rows, index: Indices | None, fill: Floats | None) -> Matrix:
-        if isinstance(rows, slice) and rows.start % PER_BYTE == 0:
-            part = self._bytes(rows, index)[0]
-            packed = part.copy() if index is None else np.ascontiguousarray(part)
-        else:
-            packed = self._repacked(as_indices(rows), index)
-        copy = GenotypeMatrix(packed, count_of(rows))
+        copy = GenotypeMatrix(self.packed_part(rows, index), count_of(rows))
         return copy if fill is None else copy.filled(fill)
 
     def count(self, rows: Rows, index: Indices | None) -> Floats:

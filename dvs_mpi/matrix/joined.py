@@ -7,6 +7,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.matrix.base import Block, Matrix, Rows, count_of, to_dense
 from dvs_mpi.matrix.dense import DenseMatrix
+from dvs_mpi.matrix.genotype import bytes_for
 from dvs_mpi.matrix.kernels import Factors
 from dvs_mpi.matrix.sparse import SparseMatrix, stack
 from dvs_mpi.matrix.sparse_input import sparse_dtype
@@ -91,6 +92,14 @@ class _SideBySide(Storage):
             places = np.flatnonzero(homes == at)
             out[:, places] = self.parts[at].columns(index[places] - self.starts[at], rows)
         return fill_in_place(out, fill)
+
+    def packed_part(self, rows: Rows, index: Indices | None) -> np.ndarray | None:
+        packed = np.empty((self.width(index), bytes_for(count_of(rows))), np.uint8)
+        for places, part in self._parts(rows, index):
+            if (own := part.as_packed()) is None:
+                return None
+            packed[places] = own
+        return packed
 
     def count(self, rows: Rows, index: Indices | None) -> Floats:
         totals = np.empty((2, self.width(index)))

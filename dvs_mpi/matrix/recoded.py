@@ -7,6 +7,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats, Indices, Mask
 from dvs_mpi.matrix.base import Block, Matrix, Rows, to_dense
 from dvs_mpi.matrix.dense import DenseStorage
+from dvs_mpi.matrix.genotype import of_other_allele
 from dvs_mpi.matrix.kernels import Factors
 from dvs_mpi.matrix.sparse import SparseStorage
 from dvs_mpi.matrix.views import Storage, fill_in_place
@@ -79,6 +80,12 @@ class _Flipped(_Recoded):
 
     def gather(self, rows: Rows, index: Indices, fill: Floats | None) -> Floats:
         return fill_in_place(self._flip(self.inner.columns(index, rows), index), fill)
+
+    def packed_part(self, rows: Rows, index: Indices | None) -> np.ndarray | None:
+        packed, which = self._part(rows, index).as_packed(), self._which(index)
+        if packed is not None:
+            packed[which] = of_other_allele(packed[which])
+        return packed
 
     def count(self, rows: Rows, index: Indices | None) -> Floats:
         part = self._part(rows, index)

@@ -37,7 +37,7 @@ def add_dense(
 
     `single` allows float32 arithmetic on float32 values.
     """
-    dtype = np.float32 if single and x.dtype == np.float32 else np.float64
+    dtype: Any = np.float32 if single and x.dtype == np.float32 else np.float64
     linear, square = linear.astype(dtype), None if square is None else square.astype(dtype)
     for rows, columns in _tiles(linear.shape[1], out.shape[1]):
         z = x[rows if picks is None else picks[rows], columns].astype(dtype)

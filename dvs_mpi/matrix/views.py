@@ -106,6 +106,9 @@ class View(Matrix):
     def in_memory(self) -> Matrix:
         return self.storage.copy(self.rows, self.index, self.fill)
 
+    def as_packed(self) -> np.ndarray | None:
+        return self.storage.packed_part(self.rows, self.index)
+
     def arrays(self) -> Iterator[np.ndarray]:
         rows = self.rows
         if not isinstance(rows, slice):
@@ -151,6 +154,10 @@ class Storage(View):
     @abstractmethod
     def copy(self, rows: Rows, index: Indices | None, fill: Floats | None) -> Matrix:
         """`in_memory`."""
+
+    def packed_part(self, rows: Rows, index: Indices | None) -> np.ndarray | None:
+        """`as_packed`."""
+        return None
 
     def width(self, index: Indices | None) -> int:
         return self.n_columns if index is None else len(index)

@@ -15,7 +15,7 @@ RNG = np.random.default_rng(0)
 COUNTS = RNG.choice([0, 1, 2, NO_CALL], (400, 90), p=[0.4, 0.3, 0.25, 0.05])
 PACKED = GenotypeMatrix(pack(COUNTS.T), 400).filled(np.linspace(0, 2, 90))
 DENSE = as_matrix(np.asfortranarray(RNG.standard_normal((400, 7))))
-ROWS = np.sort(RNG.choice(400, 101, replace=False))
+ROWS = np.sort(RNG.choice(400, 41, replace=False))
 
 
 @pytest.fixture(autouse=True)
@@ -41,7 +41,7 @@ def test_the_copy_is_compact_mapped_and_nameless(whole, tmp_path):
 
 @pytest.mark.parametrize("obstacle", ["no gain", "no room", "no folder", "tmpfs"])
 def test_without_a_copy_the_rows_themselves_serve(monkeypatch, obstacle):
-    rows = PACKED.take_rows(np.delete(np.arange(400), 5) if obstacle == "no gain" else ROWS)
+    rows = DENSE.take_rows(np.delete(np.arange(400), 5) if obstacle == "no gain" else ROWS)
     if obstacle == "no room":
         monkeypatch.setattr(gathering, "DISK_SHARE", 1e-15)
     elif obstacle != "no gain":
@@ -57,7 +57,7 @@ def test_a_pilot_in_a_file_gives_the_same_answer(tmp_path, monkeypatch):
     bed, results = write_bed(tmp_path / "g", counts, y.round(3)), []
     for limit in (500, 2**27):
         monkeypatch.setattr(gathering, "MEMORY_BYTES", limit)
-        words = bed, "--family", "gaussian", "--pilot-rows", 100, "--out", tmp_path / "r.json"
+        words = bed, "--family", "gaussian", "--pilot-rows", 45, "--out", tmp_path / "r.json"
         done = run_in_process("screen", *words)
         assert done.returncode == 0, done.stderr
         results.append(Result.load(tmp_path / "r.json"))

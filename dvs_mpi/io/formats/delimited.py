@@ -1,4 +1,4 @@
-"""CSV, TSV and other delimited text. NumPy's parser takes clean blocks, and `csv` the rest."""
+"""CSV, TSV and other delimited text. pyarrow or NumPy parses clean blocks, and `csv` the rest."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -13,6 +13,7 @@ from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Piece, Source
+from dvs_mpi.io.text import arrow
 from dvs_mpi.io.text.cells import SPACES, SWAP_MARKS, DecimalPoll, cell_value, plain_number
 from dvs_mpi.io.text.layout import Layout, find_layout, read_header
 from dvs_mpi.io.text.lines import LineIndex, RowText, Text, build_index, decoded
@@ -96,7 +97,8 @@ class DelimitedSource(Source):
         most = max(1, BLOCK_VALUES // max(self.n_columns, 1))
         for batch in self.index.batches(as_indices(rows), split, most):
             with reading(self.path):
-                parsed = self._parse_block(batch, predictors, fields)
+                parsed = self._by_arrow(batch, predictors, fields)
+                parsed = parsed or self._parse_block(batch, predictors, fields)
                 values, cells = parsed or self._parse_rows(batch, predictors, fields)
             for at, column in self._coded(predictors).items():
                 values[:, at] = self.coders[column].codes(cells[column])
@@ -115,10 +117,25 @@ class DelimitedSource(Source):
                 return np.array([cell.strip() for cell in cells])
         return np.array(list(map(self.spelled, cells)))
 
+    def _by_arrow(
+        self, batch: list[RowText], predictors: Indices, fields: Sequence[int]
+    ) -> Parsed | None:
+        coded, delimiter = self._coded(predictors), self.cutter.delimiter
+        if self.decimal == "," and delimiter in ",.":
+            return None
+        lines, numeric = [record.text for record in batch], np.delete(predictors, list(coded))
+        worded = [*fields, *coded.values()]
+        parsed = arrow.parse(lines, delimiter, self.decimal, self.n_columns, numeric, worded)
+        if parsed is None or not coded:
+            return parsed
+        values = np.zeros((len(batch), len(predictors)))
+        values[:, np.delete(np.arange(len(predictors)), list(coded))] = parsed[0]
+        return values, parsed[1]
+
     def _parse_block(
         self, batch: list[RowText], predictors: Indices, fields: Sequence[int]
     ) -> Parsed | None:
-        """The fast way. None if any predictor is not a plain number, or few columns are wanted."""
+        """By NumPy. None if any predictor is not a plain number, or few columns are wanted."""
         delimiter, swap = self.cutter.delimiter, self.decimal == ","
         if 2 * len(predictors) < self.n_columns or (swap and delimiter in ",."):
             return None

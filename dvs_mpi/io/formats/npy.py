@@ -12,11 +12,13 @@ from numpy.lib import format as npy_format
 from dvs_mpi._util.reading import check_size, reading
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.formats.container import Access, Container, ContainerSource, MatrixSource
+from dvs_mpi.io.formats.plink.variant_table import read_variants
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.shards import manifest
 from dvs_mpi.io.source import Source
 from dvs_mpi.io.vectors import Vector, as_vector
-from dvs_mpi.matrix import Matrix, SparseMatrix, as_matrix
+from dvs_mpi.matrix import GenotypeMatrix, Matrix, SparseMatrix, as_matrix
+from dvs_mpi.matrix.genotype import bytes_for
 from dvs_mpi.matrix.sparse_input import sparse_matrix
 
 
@@ -77,14 +79,18 @@ class NpyFile(Container):
 
 
 class ShardSource(MatrixSource):
-    """NAME.X.npy or its sparse form, with the files beside it."""
+    """NAME.X.npy, or its sparse or packed form, with the files beside it."""
 
     def __init__(self, path: str, stem: str, options: InputOptions) -> None:
         folder = os.path.dirname(path)
+        means, bim = (os.path.join(folder, name) for name in (manifest.MEANS, manifest.BIM))
         if path.endswith(manifest.DENSE):
             design, files = ContainerSource(NpyFile(path), options).design, [path]
         elif options.transpose:
-            raise InputError(f"{path}: --transpose does not apply to sparse shards")
+            raise InputError(f"{path}: --transpose does not apply to sparse or packed shards")
+        elif path.endswith(manifest.PACKED):
+            files = [path, stem + manifest.SHAPE]
+            design = _packed(path, files[1], means)
         else:
             files = [stem + suffix for suffix in manifest.SPARSE]
             data, indices, indptr, shape = map(load, files)
@@ -93,6 +99,13 @@ class ShardSource(MatrixSource):
         names = manifest.read_names(folder, design.n_columns, path)
         super().__init__(path, design, Access.IN_PLACE, names)
         self.variants = manifest.read_variants(folder, design.n_columns, path)
+        if path.endswith(manifest.PACKED) and os.path.lexists(bim):
+            self.variants = read_variants(bim, None).variants
+            self.names = self.variants.names
+            if (count := len(self.variants)) != self.n_columns:
+                raise InputError(
+                    f"{path}: it has {self.n_columns} columns, but {bim} lists {count}"
+                )
         stored = {name: f"{stem}.{name}.npy" for name in manifest.VECTORS}
         stored = {name: file for name, file in stored.items() if os.path.lexists(file)}
         self.variables = {name: partial(_vector, file) for name, file in stored.items()}
@@ -112,7 +125,6 @@ class ShardSource(MatrixSource):
         }
         if "input_row" in stored and self.n_rows:
             self.shuffled = bool(np.any(np.diff(load(stored["input_row"])) != 1))
-        means = os.path.join(folder, manifest.MEANS)
         if os.path.exists(means):
             self.fill_values = np.array(load(means), np.float64).reshape(design.n_columns)
 
@@ -125,6 +137,21 @@ class ShardSource(MatrixSource):
             names = {f"{group}/{name}": name for name in archive.files}
         self.variables |= {key: partial(_member, path, name) for key, name in names.items()}
         return list(names)
+
+
+def _packed(path: str, shape_path: str, means_path: str) -> Matrix:
+    """With the stored means for its missing calls."""
+    packed, shape, means = load(path), load(shape_path).tolist(), load(means_path)
+    check_size(path, *shape)
+    n_rows, n_columns = shape
+    if packed.dtype != np.uint8 or packed.shape != (n_columns, bytes_for(n_rows)):
+        raise InputError(
+            f"{path}: {n_rows} rows take {n_columns} variants by {bytes_for(n_rows)} bytes, but it "
+            f"has the shape {packed.shape} and the type {packed.dtype}"
+        )
+    if means.shape != (n_columns,):
+        raise InputError(f"{means_path}: it has {means.size} values, for {n_columns} variants")
+    return GenotypeMatrix(np.ascontiguousarray(packed), n_rows).filled(np.array(means))
 
 
 def _vector(path: str) -> Vector:

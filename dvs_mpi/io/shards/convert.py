@@ -7,23 +7,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dvs_mpi._util.arrays import Indices
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.catalog import Catalog
 from dvs_mpi.io.missing import MissingSummary, summarise_missing
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.roles.identifiers import named_ids, readable
+from dvs_mpi.io.shards import manifest
 from dvs_mpi.io.shards.factors import Factors
 from dvs_mpi.io.shards.folder import ShardWriter, new_shard_folder, shard_name, write_columns
 from dvs_mpi.io.shards.scratch import leftover_warnings
 from dvs_mpi.io.table import Table
-from dvs_mpi.matrix import as_matrix
+from dvs_mpi.matrix import Matrix, as_indices, as_matrix
+from dvs_mpi.matrix.base import spans
 from dvs_mpi.model.columns import agree_on_columns
 from dvs_mpi.model.pilot_rows import pilot_sample
-from dvs_mpi.model.shard import own_shards, part
+from dvs_mpi.model.shard import Shard, own_shards, part
 from dvs_mpi.parallel.communicator import Communicator
 
 FAILURE_FLAG = "failed"  # a file by which one rank tells the others to stop
+CALLS_PER_VALUE = 32  # so many take the room of a double
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,7 @@ class Conversion:
     n_rows: int
     n_columns: int
     n_shards: int
-    sparse: bool
+    form: str  # dense, sparse or packed
     warnings: tuple[str, ...]
 
 
@@ -62,17 +66,21 @@ def convert(
         homes[found.kept(slice(0, n_rows))] = assign_rows(n_rows, n_shards, seed)
         names = {at: shard_name(at, n_shards) for at in mine}
         factors = Factors(catalog.dtype == np.float64 and not catalog.sparse, n_rows)
-        steps = _write(catalog, found, homes, names, folder, factors)
+        packed = all(comm.gather(_packs(catalog)))
+        steps = _write(catalog, found, homes, names, folder, factors, packed)
         comm.together(lambda: _until_any_rank_fails(steps, folder, progress))
         seen = [each for own in comm.gather(factors.seen) for each in own]
-        doubts = comm.from_root(lambda: agree_on_columns(seen, n_rows)[1])
+        doubts = comm.from_root(lambda: agree_on_columns(seen, n_rows)[1] if seen else [])
         means = found.means if catalog.fill_values is None else catalog.fill_values
-        comm.from_root(lambda: write_columns(folder, catalog.names, means, catalog.variants))
+        comm.from_root(
+            lambda: write_columns(folder, catalog.names, means, catalog.variants, packed)
+        )
     notes = [*catalog.notes, *found.notes, *doubts]
     notes += comm.from_root(lambda: leftover_warnings(out))
     if n_shards < wanted:
         notes.append(f"{n_rows} rows make only {n_shards} shards, not {wanted}")
-    return Conversion(n_rows, catalog.n_columns, n_shards, catalog.sparse, tuple(notes))
+    form = "packed" if packed else "sparse" if catalog.sparse else "dense"
+    return Conversion(n_rows, catalog.n_columns, n_shards, form, tuple(notes))
 
 
 def assign_rows(n_rows: int, n_shards: int, seed: int | None) -> np.ndarray:
@@ -87,6 +95,20 @@ def assign_rows(n_rows: int, n_shards: int, seed: int | None) -> np.ndarray:
     return homes
 
 
+def _packs(catalog: Catalog) -> bool:
+    """Whether this rank's share of the rows is all hard calls, whose gaps take one set of means."""
+    folders = {os.path.dirname(entry.file.path) for entry in catalog.entries}
+    stored = [entry.file.path.endswith(manifest.PACKED) for entry in catalog.entries]
+    if not all(e.always_filled for e in catalog.entries) and not (
+        all(stored) and len(folders) == 1
+    ):
+        return False
+    return all(
+        not piece.kinds and piece.design.take_rows(slice(0, 1)).as_packed() is not None
+        for _, _, piece in catalog.own_blocks()
+    )
+
+
 def _write(
     catalog: Catalog,
     found: MissingSummary,
@@ -94,10 +116,11 @@ def _write(
     names: dict[int, str],
     folder: str,
     factors: Factors,
+    packed: bool,
 ) -> Iterator[float]:
     """One pass over the rows of the shards in `names`; after each block, the share that is done."""
     writers = {
-        at: ShardWriter(folder, name, catalog.n_columns, catalog.dtype, catalog.sparse)
+        at: ShardWriter(folder, name, catalog.n_columns, catalog.dtype, catalog.sparse, packed)
         for at, name in names.items()
     }
     rows = np.flatnonzero(np.isin(homes, list(names)))
@@ -105,12 +128,14 @@ def _write(
     for table, numbers, piece in catalog.blocks(rows):
         if table is not last:
             last, ids = table, _ids(table, catalog.id_names)
-        piece = found.fill(piece)
         first = catalog.start_of(numbers[0])
-        for span in piece.design.row_ranges():
-            block = replace(piece.take_rows(span), design=as_matrix(piece.design.read(span)))
-            table.refuse_non_finite(block)
-            block, here = factors.recoded(block), numbers[span]
+        if packed:
+            for share in _write_calls(piece.design, homes[numbers], writers):
+                yield (done + share * len(numbers)) / len(rows)
+        blocks = (
+            [(piece, numbers)] if packed else _in_memory(found.fill(piece), numbers, table, factors)
+        )
+        for block, here in blocks:
             for home in np.unique(homes[here]).tolist():
                 which = np.flatnonzero(homes[here] == home)
                 own = {name: values[here[which] - first] for name, values in ids.items()}
@@ -119,6 +144,32 @@ def _write(
             yield done / len(rows)
     for writer in writers.values():
         writer.close()
+
+
+def _in_memory(
+    piece: Shard, numbers: Indices, table: Table, factors: Factors
+) -> Iterator[tuple[Shard, Indices]]:
+    """A few rows at a time, checked, and with their factors in the folder's codes."""
+    for span in piece.design.row_ranges():
+        block = replace(piece.take_rows(span), design=as_matrix(piece.design.read(span)))
+        table.refuse_non_finite(block)
+        yield factors.recoded(block), numbers[span]
+
+
+def _write_calls(
+    design: Matrix, homes: np.ndarray, writers: dict[int, ShardWriter]
+) -> Iterator[float]:
+    """Some variants at a time for all shards, so that the input is read once. Yields the share."""
+    dealt = {home: np.flatnonzero(homes == home) for home in np.unique(homes).tolist()}
+    for home, which in dealt.items():
+        writers[home].calls.begin_rows(len(which))
+    for span in spans(design.n_columns, design.n_rows / CALLS_PER_VALUE):
+        strip = design.take_columns(as_indices(span))
+        for home, which in dealt.items():
+            if (calls := strip.take_rows(which).as_packed()) is None:
+                raise InputError("the genotypes changed while they were being read")
+            writers[home].calls.append(calls)
+        yield span.stop / design.n_columns
 
 
 def _ids(table: Table, names: frozenset[str]) -> dict[str, np.ndarray]:

@@ -2,20 +2,19 @@
 
 import os
 import shutil
-import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import numpy as np
-from numpy.lib import format as npy_format
 
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi._util.atomic import PathLike
 from dvs_mpi._util.names import Names, natural_key, quoted
 from dvs_mpi._util.variants import Variants
 from dvs_mpi.errors import InputError
+from dvs_mpi.io.formats.plink.variant_table import bim_text
 from dvs_mpi.io.shards import manifest
+from dvs_mpi.io.shards.arrays import GrowingArray, GrowingCalls, save, save_table
 from dvs_mpi.io.shards.scratch import (
     abandon,
     discard,
@@ -30,7 +29,6 @@ from dvs_mpi.model.kinds import Key, Kind
 from dvs_mpi.model.shard import Shard
 from dvs_mpi.parallel.communicator import Communicator
 
-HEADER_BYTES = 128  # of a .npy file of numbers in one or two dimensions, whatever their lengths
 DESKTOP_LITTER = (".DS_Store", "Thumbs.db")
 
 
@@ -70,35 +68,53 @@ def write_shard(folder: PathLike, name: str, shard: Shard) -> None:
 
 
 def write_columns(
-    folder: PathLike, names: Names | None, means: Floats | None, variants: Variants | None
+    folder: PathLike,
+    names: Names | None,
+    means: Floats | None,
+    variants: Variants | None,
+    packed: bool,
 ) -> None:
     """What the shards share: names, variants, and the means that filled missing values."""
-    if variants is not None:
+    if variants is not None and packed and (lines := bim_text(variants)) is not None:
+        manifest.write_text(os.path.join(folder, manifest.BIM), lines)  # which opens far sooner
+        names = None
+    elif variants is not None:
         manifest.write_variants(os.fspath(folder), variants)
     if names is not None:
         manifest.write_names(os.fspath(folder), names)
     if means is not None:
-        _save(os.path.join(folder, manifest.MEANS), means)
+        save(os.path.join(folder, manifest.MEANS), means)
 
 
 class ShardWriter:
-    """Adds rows to a shard. It keeps no file open, so that there can be thousands at once."""
+    """Adds rows to a shard. It keeps no file open, so that there can be thousands at once.
+
+    If it is `packed`, the genotypes go to `calls`, and `append` takes all else of the same rows.
+    """
 
     def __init__(
-        self, folder: PathLike, name: str, n_columns: int, dtype: np.dtype, sparse: bool
+        self,
+        folder: PathLike,
+        name: str,
+        n_columns: int,
+        dtype: np.dtype,
+        sparse: bool,
+        packed: bool = False,
     ) -> None:
         self.stem = os.path.join(folder, name)
         self.n_columns = n_columns
-        self.sparse = sparse
+        self.sparse, self.packed = sparse, packed
         self.vectors: dict[str, list[np.ndarray]] = {}
         self.tables: dict[str, dict[str, list[np.ndarray]]] = {}  # by the file's suffix
         self.kinds: Mapping[Key, Kind] = {}  # the latest rows', which know every earlier code
         self.row_lengths = [np.zeros(1, dtype=np.int64)]
-        if sparse:
-            self.values = _GrowingArray(self.stem + manifest.SPARSE[0], dtype)
-            self.indices = _GrowingArray(self.stem + manifest.SPARSE[1], np.dtype(np.int32))
+        if packed:
+            self.calls = GrowingCalls(self.stem + manifest.PACKED)
+        elif sparse:
+            self.values = GrowingArray(self.stem + manifest.SPARSE[0], dtype)
+            self.indices = GrowingArray(self.stem + manifest.SPARSE[1], np.dtype(np.int32))
         else:
-            self.values = _GrowingArray(self.stem + manifest.DENSE, dtype, n_columns)
+            self.values = GrowingArray(self.stem + manifest.DENSE, dtype, n_columns)
 
     def append(
         self,
@@ -106,7 +122,7 @@ class ShardWriter:
         input_rows: Indices | None = None,
         ids: Mapping[str, np.ndarray] | None = None,
     ) -> None:
-        for span in shard.design.row_ranges():
+        for span in () if self.packed else shard.design.row_ranges():
             block = shard.design.read(span)
             if self.sparse:
                 block = block if block.has_sorted_indices else block.sorted_indices()
@@ -128,65 +144,24 @@ class ShardWriter:
                 self.tables.setdefault(suffix, {}).setdefault(name, []).append(values)
 
     def close(self) -> None:
-        self.values.close()
+        if self.packed:
+            self.calls.close()
+            save(self.stem + manifest.SHAPE, np.array([sum(self.calls.counts), self.n_columns]))
+        else:
+            self.values.close()
         if self.sparse:
             self.indices.close()
             pointers = np.cumsum(np.concatenate(self.row_lengths))
             # SciPy maps the indices in place only if the pointers have their dtype.
             small = pointers[-1] <= np.iinfo(np.int32).max
-            _save(self.stem + manifest.SPARSE[2], pointers.astype(np.int32) if small else pointers)
-            _save(self.stem + manifest.SPARSE[3], np.array([len(pointers) - 1, self.n_columns]))
+            save(self.stem + manifest.SPARSE[2], pointers.astype(np.int32) if small else pointers)
+            save(self.stem + manifest.SHAPE, np.array([len(pointers) - 1, self.n_columns]))
         for name, parts in self.vectors.items():
-            _save(f"{self.stem}.{name}.npy", join(parts))
+            save(f"{self.stem}.{name}.npy", join(parts))
         if self.kinds:
             manifest.write_factors(self.stem, self.kinds)
         for suffix, table in self.tables.items():
-            _save_table(self.stem + suffix, {name: join(parts) for name, parts in table.items()})
-
-
-class _GrowingArray:
-    """A .npy file whose header is written last."""
-
-    def __init__(self, path: str, dtype: np.dtype, *row_shape: int) -> None:
-        self.path, self.dtype, self.row_shape = path, dtype.newbyteorder("="), row_shape
-        self.length = 0
-        with open(path, "wb") as file:
-            file.write(bytes(HEADER_BYTES))
-
-    def append(self, rows: np.ndarray) -> None:
-        with open(self.path, "ab") as file:
-            file.write(np.ascontiguousarray(rows, self.dtype).data)
-        self.length += len(rows)
-
-    def close(self) -> None:
-        shape = (self.length, *map(int, self.row_shape))
-        header: dict[str, Any] = {"descr": self.dtype.str, "fortran_order": False, "shape": shape}
-        with open(self.path, "r+b") as file:
-            npy_format.write_array_header_1_0(file, header)
-            assert file.tell() == HEADER_BYTES
-            file.flush()
-            os.fsync(file.fileno())
-
-
-def _save(path: str, array: np.ndarray) -> None:
-    """Unlike `np.save`, this keeps the system's reason, such as a full disk, for a failed write."""
-    array = np.ascontiguousarray(array.astype(str) if array.dtype == object else array)
-    with open(path, "wb") as file:
-        npy_format.write_array_header_1_0(file, npy_format.header_data_from_array_1_0(array))
-        file.write(array.tobytes())
-        file.flush()
-        os.fsync(file.fileno())
-
-
-def _save_table(path: str, arrays: dict[str, np.ndarray]) -> None:
-    """As `np.savez`, which cannot take every name."""
-    with open(path, "wb") as file:
-        with zipfile.ZipFile(file, "w") as archive:
-            for name, array in arrays.items():
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    npy_format.write_array(member, array, allow_pickle=False)
-        file.flush()
-        os.fsync(file.fileno())
+            save_table(self.stem + suffix, {name: join(parts) for name, parts in table.items()})
 
 
 def _begin(shown: str, overwrite: bool) -> str:

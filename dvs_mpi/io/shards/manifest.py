@@ -15,12 +15,15 @@ from dvs_mpi.roles import ROLES
 MANIFEST = "shards.json"
 COLUMNS = "columns.json"
 VARIANTS = "variants.json"
+BIM = "variants.bim"  # in place of both, beside packed shards
 MEANS = "fill_values.npy"
 UNFINISHED = ".partial"  # ends the hidden name of a folder that is being written
-FOLDER_FILES = (MANIFEST, COLUMNS, VARIANTS, MEANS)
+FOLDER_FILES = (MANIFEST, COLUMNS, VARIANTS, BIM, MEANS)
 
 DENSE = ".X.npy"
-SPARSE = (".X.data.npy", ".X.indices.npy", ".X.indptr.npy", ".X.shape.npy")  # CSR
+PACKED = ".X.packed.npy"  # variants by bytes, coded as in a .bed
+SHAPE = ".X.shape.npy"  # of a packed or sparse shard
+SPARSE = (".X.data.npy", ".X.indices.npy", ".X.indptr.npy", SHAPE)  # CSR
 # NAME.KEY.npy, and the role that it has unless the command line says otherwise.
 VECTORS: dict[str, str | None] = {
     "y" if role == "response" else role: role
@@ -32,7 +35,7 @@ COVARIATES, IDS = ".covariates.npz", ".ids.npz"  # each has an array for each na
 FACTORS = ".factors.json"
 COMPANIONS = (*SPARSE[1:], *(f".{name}.npy" for name in VECTORS), COVARIATES, IDS, FACTORS)
 # A folder is written in the first version that has all its files, since older readers ignore them.
-FIRST_VERSIONS = {COVARIATES: 2, FACTORS: 3} | {
+FIRST_VERSIONS = {COVARIATES: 2, FACTORS: 3, PACKED: 5} | {
     f".{name}.npy": ROLES[role].stored or 1 for name, role in VECTORS.items() if role
 }
 FORMAT_VERSION = max(FIRST_VERSIONS.values())
@@ -40,7 +43,7 @@ FORMAT_VERSION = max(FIRST_VERSIONS.values())
 
 def shard_stem(path: str) -> str | None:
     """NAME, if `path` is the file that stands for a shard."""
-    return _stem(path, (DENSE, SPARSE[0]))
+    return _stem(path, (DENSE, PACKED, SPARSE[0]))
 
 
 def companion_stem(path: str) -> str | None:
@@ -142,8 +145,11 @@ def _read(path: str) -> Any:
 
 
 def _write(path: str, content: Any) -> None:
+    write_text(path, json.dumps(content, indent=1) + "\n")
+
+
+def write_text(path: str, text: str) -> None:
     with open(path, "w", encoding="ascii") as file:
-        json.dump(content, file, indent=1)
-        file.write("\n")
+        file.write(text)
         file.flush()
         os.fsync(file.fileno())

@@ -78,7 +78,7 @@ class Cutter:
         blank = PADDING + self.delimiter
         for text in lines:
             first, line = line, line + 1
-            if text.count('"') % 2 and _with_doubled_quotes(text).count('"') % 2:
+            if '"' in text and text.count('"') % 2 and _with_doubled_quotes(text).count('"') % 2:
                 parts = self._whole_row(text, lines, first)
                 text, line = "".join(parts), first + len(parts)
             text = text.strip("\n\x1a\ufeff")

@@ -43,12 +43,12 @@ def shrink(measured: Floats, variance: Floats, belief: Belief) -> tuple[Floats, 
     sample = measured[used], variance[used]
     for _ in range(EM_STEPS - 1):
         related, _, second_moment = _posterior(*sample, *prior)
-        n_related = counts @ related
+        n_related = float(counts @ related)
         share = (n_related + belief.share * belief.weight) / (len(measured) + belief.weight)
         spread = (counts @ second_moment + FIRST_SPREAD * SPREAD_WEIGHT) / (
             n_related + SPREAD_WEIGHT
         )
-        prior = min(max(share, SMALLEST_SHARE), 1.0), spread
+        prior = min(max(share, SMALLEST_SHARE), 1.0), float(spread)
     related, kept, second_moment = _posterior(measured, variance, *prior)
     mean = related * kept * measured
     return mean, second_moment - mean**2

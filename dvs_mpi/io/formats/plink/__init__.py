@@ -17,7 +17,8 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.io.cell_rules import CellRules
 from dvs_mpi.io.formats import File
 from dvs_mpi.io.formats.plink.calls import index_of, open_calls
-from dvs_mpi.io.formats.plink.tables import Samples, read_samples, read_variants
+from dvs_mpi.io.formats.plink.tables import Samples, read_samples
+from dvs_mpi.io.formats.plink.variant_table import joined, read_variants
 from dvs_mpi.io.formats.plink_exports import ID_COLUMNS
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.source import Piece, Source
@@ -93,7 +94,7 @@ class PlinkSource(Source):
         fams, bims = ([_beside(p, s) for p in paths] for s in (SAMPLE_SUFFIXES, VARIANT_SUFFIXES))
         everyone = [read_samples(fam, options.encoding) for fam in fams]
         tables = [read_variants(bim, options.encoding) for bim in bims]
-        samples, variants = everyone[0], Variants.joined([table.variants for table in tables])
+        samples, variants = everyone[0], joined([table.variants for table in tables])
         super().__init__(paths[0], len(samples.lines), len(variants), variants.names)
         orders = [_order(samples, *each) for each in zip(everyone, fams, strict=True)]
         self.parts = [
@@ -152,10 +153,15 @@ def _order(first: Samples, samples: Samples, path: str) -> Indices | None:
 
 
 def _refuse_overlap(variants: Variants, paths: list[str], sizes: list[int]) -> None:
-    if len(paths) == 1 or len(set(variants.names)) == len(variants):
+    if len(paths) == 1:
+        return
+    _, which, counts = np.unique(variants.positions, return_inverse=True, return_counts=True)
+    repeated = np.flatnonzero(counts[which] > 1)
+    variants, homes = variants.take(repeated), np.repeat(np.arange(len(sizes)), sizes)[repeated]
+    if len(set(variants.names)) == len(variants):
         return
     seen: dict[object, int] = {}
-    for at, home in enumerate(np.repeat(np.arange(len(sizes)), sizes).tolist()):
+    for at, home in enumerate(homes.tolist()):
         variant = variants[at]
         alleles = tuple(sorted(allele.upper() for allele in variant.alleles))
         first = seen.setdefault((variant.name, variant.site, alleles), home)

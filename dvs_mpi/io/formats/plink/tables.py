@@ -1,19 +1,17 @@
-"""PLINK's tables: samples (.fam, .psam), variants (.bim, .pvar), phenotypes and covariates."""
+"""PLINK's tables of people: samples (.fam, .psam), phenotypes and covariates."""
 
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Indices
-from dvs_mpi._util.names import digest, quoted
+from dvs_mpi._util.names import digest
 from dvs_mpi._util.reading import reading
 from dvs_mpi._util.text import is_number
-from dvs_mpi._util.variants import Variants, name_all_counted_alleles
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.formats.plink.text import Columns, TextTable
 from dvs_mpi.io.formats.plink_exports import ID_COLUMNS, recognise_plink
@@ -25,7 +23,6 @@ FAM = ("FID", "IID", "PAT", "MAT", "SEX", "PHENO1")
 DECIMAL_COMMA = re.compile(r"\t[-+]?[0-9]+,[0-9]+(\t|$)", re.MULTILINE)  # a spreadsheet's table
 HEAD_CHARACTERS = 2**16  # enough to find a header, in a table of any size
 ID_TITLE = re.compile("id|fam", re.IGNORECASE)
-BIM = ("CHROM", "ID", "CM", "POS", "ALT", "REF")
 
 
 @dataclass(frozen=True)
@@ -71,54 +68,6 @@ def _samples(table: TextTable) -> Samples:
     columns = table.columns(len(names))
     names = [name.upper() if name.upper() in (*ID_COLUMNS, *FAM) else name for name in names]
     return Samples(dict(zip(names, columns.cells, strict=True)), columns.lines)
-
-
-@dataclass(frozen=True)
-class VariantTable:
-    """A variant with several alternate alleles has an entry in `variants` for each."""
-
-    variants: Variants
-    n_alternates: Indices  # for each line of the file
-
-
-def read_variants(path: str, encoding: str | None) -> VariantTable:
-    table = TextTable.read(path, encoding, "CHROM")
-    short = len(table.first_row) == len(BIM) - 1
-    names = table.header or [name for name in BIM if name != "CM" or not short]
-    if absent := set(BIM) - {"CM", *names}:
-        raise InputError(f"{path}: its header names no column {min(absent)}")
-    wanted = [names.index(name) for name in ("ID", "CHROM", "POS", "ALT", "REF")]
-    columns = table.columns(len(names) if table.header is None else _usable(table, wanted))
-    ids, chromosomes, numbers, alternates, references = (columns.cells[at] for at in wanted)
-    positions = _positions(path, numbers, columns.lines)
-    fields: list[Any] = [ids, chromosomes, positions, alternates, references]
-    counts = np.ones(len(ids), dtype=np.intp)
-    if "," in "".join(alternates):
-        counts += [cell.count(",") for cell in alternates]
-        fields = [np.repeat(np.array(field, dtype=object), counts) for field in fields]
-        fields[3] = ",".join(alternates).split(",")
-    variants = Variants.of(*fields)
-    for at in np.flatnonzero(variants.fields[0] == ".").tolist():
-        _, chromosome, position, effect, other = variants[at]
-        variants.fields[0][at] = f"{chromosome}:{position}:{other}:{effect}"
-    return VariantTable(name_all_counted_alleles(variants), counts)
-
-
-def _usable(table: TextTable, wanted: list[int]) -> int:
-    """All fields if they are there, which is quicker to cut, and otherwise those that matter."""
-    header = table.header or ()
-    return len(header) if len(table.first_row) == len(header) else max(wanted) + 1
-
-
-def _positions(path: str, cells: list[str], lines: range | Indices) -> Indices:
-    try:
-        return np.array(cells, dtype=np.int64)
-    except (ValueError, OverflowError):  # R writes 100000 as 1e+05
-        for cell, line in zip(cells, lines, strict=True):
-            if not is_number(cell) or not abs(float(cell)) < 2**63:
-                problem = f"the position {quoted(cell)} is not a number"
-                raise InputError(f"{path}: line {line}: {problem}") from None
-        return np.array(cells, dtype=np.float64).astype(np.int64)
 
 
 class PhenotypeSource(Source):

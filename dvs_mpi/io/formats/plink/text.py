@@ -57,7 +57,7 @@ class TextTable:
                 break
             number, start = number + 1, end
         body = text[start:].rstrip("\n\x1a")
-        width = len(_cells(path, body.partition("\n")[0], None))
+        width = len(_cells(path, _first_line(body), None))
         names = None if header is None else _cells(path, header, width)
         while names and not names[-1]:
             names.pop()
@@ -65,7 +65,7 @@ class TextTable:
 
     @property
     def first_row(self) -> list[str]:
-        return _cells(self.path, self.body.partition("\n")[0], None)
+        return _cells(self.path, _first_line(self.body), None)
 
     def columns(self, width: int, numeric: Container[int] = ()) -> Columns:
         """The `numeric` ones come out as float64 if they all can, and others as words."""
@@ -97,6 +97,12 @@ class TextTable:
             np.array(numbers, dtype=np.intp),
             longer,
         )
+
+
+def _first_line(text: str) -> str:
+    """Without copying the others, as `partition` would."""
+    end = text.find("\n")
+    return text if end < 0 else text[:end]
 
 
 def _is_header(line: str, mark: str) -> bool:
