@@ -532,7 +532,7 @@ static PyObject *add_gram(PyObject *module, PyObject *args) {
     const Variant *variant = variant_named(name);
     if (!variant) return NULL;
     RUN("dddI",
-        p.out.length == p.out.width && chooses(&p.picks, p.out.width, p.x.width) &&
+        p.out.length >= p.out.width && chooses(&p.picks, p.out.length, p.x.width) &&
             none_or(&p.square, p.x.length) && (p.x.length < 2 || (p.x.step == 8 && p.square.step == 8)),
         variant->gram(&p), &p.out, &p.square, &p.x, &p.picks);
 }

@@ -17,7 +17,7 @@ from dvs_mpi.matrix.base import Rows
 VARIABLE = "DVS_MPI_KERNEL"
 VALUES_PER_THREAD = 2**21  # less is not worth handing over
 GRAIN = 16  # threads divide the columns at multiples of this, the widest compiled tile
-MOST_GRAM_COLUMNS = 256  # a band of so many fills the L2 cache
+MOST_GRAM_COLUMNS = 128  # beyond this, BLAS's threads gain more than its copies cost
 # What the compiled loops read in place. Other dtypes are converted, a block at a time.
 IN_PLACE = frozenset(map(np.dtype, ("f8", "f4", "i1", "u1", "?", "i2", "u2", "i4", "i8")))
 
@@ -93,11 +93,19 @@ def add_dense(
     share(work, x.shape[1], factors.linear.shape[1] * x.shape[1])
 
 
-def gram(x: Floats, weights: Floats, picks: Indices | None = None) -> Floats:
-    """`x.T @ diag(weights) @ x`, exactly symmetric, for the columns `picks` or for all."""
-    width = x.shape[1] if picks is None else len(picks)
-    # BLAS is the faster on large blocks, for which it has threads, and on row-major ones.
-    compiled = width <= MOST_GRAM_COLUMNS and x.strides[0] == x.itemsize and KERNEL != "portable"
-    out = np.zeros((width, width))
-    (loops if compiled else twin).add_gram(out, np.ascontiguousarray(weights), x, picks, KERNEL)
+def gram(
+    x: Floats, weights: Floats, picks: Indices | None = None, known: Floats | None = None
+) -> Floats:
+    """`x.T @ diag(weights) @ x`, exactly symmetric, for the columns `picks` or for all.
+
+    Its block for the first columns may be `known` already.
+    """
+    width, first = x.shape[1] if picks is None else len(picks), 0 if known is None else len(known)
+    # BLAS is the faster on row-major tables, and on large ones if it has threads.
+    compiled = x.strides[0] == x.itemsize and KERNEL != "portable"
+    compiled &= width <= MOST_GRAM_COLUMNS or workers.count() == 1
+    out, weights = np.zeros((width, width)), np.ascontiguousarray(weights)
+    (loops if compiled else twin).add_gram(out[:, first:], weights, x, picks, KERNEL)
+    if known is not None:
+        out[:first, :first], out[first:, :first] = known, out[:first, first:].T
     return out

@@ -67,9 +67,11 @@ def _add(out: Floats, linear: Floats, square: Floats | None, z: Floats) -> None:
 
 
 def add_gram(out: Floats, weights: Floats, x: Floats, picks: Indices | None, kernel: str) -> None:
-    """Add `x.T @ diag(weights) @ x`, for some columns. The weights are not negative."""
+    """Add the last columns of `x.T @ diag(weights) @ x`. The weights are not negative."""
     rooted = (x if picks is None else x[:, picks]) * np.sqrt(weights)[:, None]
-    out += rooted.T @ rooted
+    first, last = np.split(rooted, [len(out) - out.shape[1]], axis=1)
+    out[: first.shape[1]] += first.T @ last
+    out[first.shape[1] :] += last.T @ last
 
 
 def gather_dense(

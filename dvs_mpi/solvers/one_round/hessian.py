@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats, Indices, Mask
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, Mask
 from dvs_mpi.matrix import gram
 from dvs_mpi.model.likelihood import Likelihood, Table
 from dvs_mpi.model.score_pass import Scores
@@ -52,7 +52,10 @@ class Unmasking:
 
 
 class HessianEstimate:
-    """What the pilot's rank knows after the round: its own rows, and the scores of all rows."""
+    """What the pilot's rank knows after the round: its own rows, and the scores of all rows.
+
+    It serves one working set, which only grows, and remembers what it has summed over that.
+    """
 
     def __init__(self, rows: Likelihood, scores: Scores) -> None:
         self.rows = rows
@@ -61,23 +64,33 @@ class HessianEstimate:
         table = rows.table(scores.model.columns)
         self._residual, curvature = table.by_row(scores.model.coef)
         self._variance = table.family.secant(table.response, self._residual, curvature)
-        self._tangent = self._variance is curvature
+        self._tangent = None if self._variance is curvature else table.weights * curvature
         self._weights = table.weights * self._variance
         total = float(self._weights.sum())
         self._share = total / scores.totals.variance
         # The sampling variance of a correlation between well-behaved columns: about 1 / n.
         self._least_noise = float(self._weights @ self._variance) / total**2 if total else 1.0
         self._whiten = whitener(scores.hessian_rows[:, scores.anchors])
+        self._table = rows.table(NO_COLUMNS)
+        self._squares = self._table.x  # of the unanchored columns, given the anchors
+        self._grams: dict[str, Floats] = {}
 
-    def others(
-        self, x: Floats, own: Floats, columns: Indices, signs: Floats, terms: Terms
-    ) -> OtherRows:
-        """`x` holds the pilot's rows of `columns`, and `own` is their Hessian.
+    def own_part(self, columns: Indices) -> tuple[Table, Floats]:
+        """The pilot's rows of the working set, and their Hessian at the pilot."""
+        new = self.rows.table(columns[self._table.x.shape[1] :])
+        self._table = new.with_columns(_beside(self._table.x, new.x))
+        if self._tangent is None:
+            return self._table, self._gram("secant", self._table.x, self._weights)
+        return self._table, self._gram("tangent", self._table.x, self._tangent)
 
-        `signs` has the sign of each notable gradient, and else 0.
-        """
+    def _gram(self, name: str, x: Floats, weights: Floats) -> Floats:
+        self._grams[name] = gram(x, weights, known=self._grams.get(name))
+        return self._grams[name]
+
+    def others(self, columns: Indices, signs: Floats, terms: Terms) -> OtherRows:
+        """After `own_part`. `signs` has the sign of each notable gradient, and else 0."""
         scores, first = self.scores, len(self.scores.anchors)
-        own = own if self._tangent else gram(x, self._weights)  # as the pass has summed them
+        own = self._gram("secant", self._table.x, self._weights)  # as the pass has summed them
         if scores.hessian is not None:
             return OtherRows(scores.hessian[np.ix_(columns, columns)] - own)
         known = scores.hessian_rows[:, columns] - own[:first]
@@ -86,7 +99,7 @@ class HessianEstimate:
         left = np.maximum(scores.diagonal[columns] - own.diagonal() - matrix.diagonal(), 0)[first:]
         owners = terms.owners_of(columns[first:])
         together = (owners == owners[:, None]) & ~np.eye(len(owners), dtype=bool)
-        correlation, unsure = self._correlations(x, own, columns, signs[first:], together)
+        correlation, unsure = self._correlations(own, columns, signs[first:], together)
         # A factor's indicators have no row in common, so only the anchors make them correlate.
         exact = together & np.isin(owners, terms.factors)
         has_rest = left > COLLINEAR * scores.diagonal[columns[first:]]
@@ -184,7 +197,7 @@ class HessianEstimate:
         return float(np.mean((centre[varies] - mean) ** 2 / variance)) / self._least_noise
 
     def _correlations(
-        self, x: Floats, own: Floats, columns: Indices, signs: Floats, together: Mask
+        self, own: Floats, columns: Indices, signs: Floats, together: Mask
     ) -> tuple[Floats, Floats]:
         """Between the unanchored columns, given the anchors: posterior means and variances."""
         scores, first, size = self.scores, len(self.scores.anchors), len(signs)
@@ -200,8 +213,12 @@ class HessianEstimate:
         upper = np.arange(size)[:, None] < np.arange(size)
         measured = (products / np.sqrt(square) / np.sqrt(square)[:, None])[upper]
         # The second estimate is the larger where a correlation rests on a few rows.
-        squares = (x.T[first:] - slopes.T @ x.T[:first]) ** 2 / square[:, None]
-        fourth = gram(squares.T, self._weights * self._variance)[upper]
+        x, new = self._table.x.T, slice(self._squares.shape[1], None)
+        squares = slopes.T[new] @ x[:first]
+        squares -= x[first:][new]
+        squares /= np.sqrt(square[new, None])
+        self._squares = _beside(self._squares, np.square(squares, out=squares).T)
+        fourth = self._gram("fourth", self._squares, self._weights * self._variance)[upper]
         noise = np.maximum(self._least_noise, fourth - measured**2 / self.rows.count)
         agreement = (signs * signs[:, None])[upper]
         means, variances = np.empty_like(measured), np.empty_like(measured)
@@ -223,3 +240,8 @@ class HessianEstimate:
         common = float(np.sum(removed * agreement)) / max(n_pairs, 1)
         chance = COMMON_Z**2 * self._least_noise / max(n_pairs, 1)
         return agreement * (common - chance / common if common > np.sqrt(chance) else 0.0)
+
+
+def _beside(left: Floats, right: Floats) -> Floats:
+    """Column-major, as both are."""
+    return np.vstack([left.T, right.T]).T if left.shape[1] else right

@@ -36,14 +36,14 @@ class WorkingSurrogate:
         self.columns = columns
         self.groups = task.terms.groups_of(columns)
         self.fixed = np.arange(len(task.fixed))
-        self.table = estimate.rows.table(columns)
+        self.table, self._own_hessian = estimate.own_part(columns)
         self.pilot = scores.model.on(columns).coef
         self._task = task
         self.other_share = task.share_beyond(estimate.rows.count)
-        own_gradient, self._own_hessian = self.table.derivatives(self.pilot)
+        own_gradient = self.table.residual(self.pilot) @ self.table.x
         self._own_loss = self.table.loss(self.pilot)
         self.pilot_loss, self._gradient = scores.totals.loss, scores.gradient[columns]
-        self.others = estimate.others(self.table.x, self._own_hessian, columns, signs, task.terms)
+        self.others = estimate.others(columns, signs, task.terms)
         self._whole = WithQuadratic(
             self.table,
             self.others.matrix,
@@ -154,30 +154,31 @@ class WorkingSurrogate:
         pilot's rows stand in for all rows' higher-order terms, as in the paper's surrogate, after
         being stretched to have all rows' Hessian.
         """
-        surrogate = self._whole
         if self.other_share < 1 and not self._task.family.quadratic and len(model.columns):
             surrogate = self._stand_in(union(model.columns, np.flatnonzero(self.pilot)))
-        smooth = surrogate.on(model.columns)
+            smooth = surrogate.on(np.arange(len(model.columns)))
+        else:
+            smooth = self.on(model.columns)
         return Model(model.columns, minimise(smooth, model.coef, FINAL_TOLERANCE * self.unit)[0])
 
     def _stand_in(self, moved: Indices) -> WithQuadratic:
-        block = np.ix_(moved, moved)
-        whiten = whitener(self._at_pilot[block])
-        share = 1 / (1 - self.other_share)
+        """On these columns, which include all of the pilot's."""
+        block, pilot = np.ix_(moved, moved), self.pilot[moved]
+        whole, share = self._at_pilot[block], 1 / (1 - self.other_share)
+        whiten = whitener(whole)
         ratios, axes = np.linalg.eigh(share * whiten @ self._own_hessian[block] @ whiten.T)
         lengths = np.maximum(ratios, 1 / LARGEST_STRETCH**2) ** -0.5
-        stretch = np.zeros_like(self._at_pilot)
-        stretch[block] = whiten.T @ (axes * lengths) @ axes.T @ whiten @ self._at_pilot[block]
-        x = self.table.x @ stretch
-        response = replace(self.table.response, offset=self.table.eta(self.pilot) - x @ self.pilot)
+        stretch = whiten.T @ (axes * lengths) @ axes.T @ whiten @ whole
+        x = (stretch.T @ self.table.x.T[moved]).T
+        response = replace(self.table.response, offset=self.table.eta(self.pilot) - x @ pilot)
         table = replace(self.table, x=x, response=response)
         share *= STAND_IN_SHARE
-        gradient, hessian = table.derivatives(self.pilot)
+        gradient, hessian = table.derivatives(pilot)
         return WithQuadratic(
             table,
-            self._at_pilot - share * hessian,
-            self._gradient - share * gradient,
-            self.pilot,
+            whole - share * hessian,
+            self._gradient[moved] - share * gradient,
+            pilot,
             self.pilot_loss - share * self._own_loss,
             share,
         )
