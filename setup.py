@@ -9,7 +9,7 @@ kernel = Extension(
     sources=["dvs_mpi/matrix/_kernel.c"],
     depends=sorted(glob("dvs_mpi/matrix/*.h")),
     # Never -ffast-math, which may reorder sums and assume that there is no NaN.
-    extra_compile_args=["-O2", "-g0", "-ffp-contract=fast"],
+    extra_compile_args=["-O2", "-g0", "-fno-wrapv", "-ffp-contract=fast"],
     optional=True,
 )
 

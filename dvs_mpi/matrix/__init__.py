@@ -15,7 +15,7 @@ from dvs_mpi.matrix.convert import as_array, as_matrix
 from dvs_mpi.matrix.dense import DenseMatrix
 from dvs_mpi.matrix.genotype import GenotypeMatrix
 from dvs_mpi.matrix.joined import one_below_another, side_by_side
-from dvs_mpi.matrix.kernels import KERNEL, gram
+from dvs_mpi.matrix.kernels import KERNEL, gram, gram_columns
 from dvs_mpi.matrix.sparse import SparseMatrix, indicators
 
 __all__ = [
@@ -34,6 +34,7 @@ __all__ = [
     "as_indices",
     "as_matrix",
     "gram",
+    "gram_columns",
     "indicators",
     "one_below_another",
     "side_by_side",

@@ -129,7 +129,7 @@ TARGET INLINE Status TYPED(across)(const Pass *p, Type type, Size size, int fill
 #pragma GCC unroll 24
                 for (int k = 0; k < 2 * DEPTH; k++) {
                     Size j = 2 * t + k % 2;
-                    if (k % 2 == 0 || SLOTS * size == 64) FETCH(next[k / 2] + j * SLOTS * size);
+                    if (k % 2 == 0 || SLOTS * size == 64) __builtin_prefetch(next[k / 2] + j * SLOTS * size);
                     Reals x = TYPED(load)(row[k / 2] + j * SLOTS * size, type);
                     z[k / 2][k % 2] = TYPED(shift)(x, origin[j], fill[j], filling);
                 }

@@ -264,15 +264,14 @@ static Status sparse_gather(const Pass *p, const Array *places) {
     return p->indices.type == I32 ? gather_rows(*p, *places, I32) : gather_rows(*p, *places, I64);
 }
 
-/* A few rows at a time, and in `order` from left to right, so that the processor sees streams and
- * fetches ahead by itself. Prefetching the next rows by hand is slower. */
+/* A few rows at a time, and in `order` from left to right, while the next rows' values are fetched. */
 INLINE void gather_columns(const Pass p, const Array index, const Array order, Type type, Size size,
                            int widening) {
     enum { TALL = 8 };
     const Size n = p.out.length;
     for (Size top = 0; top < n; top += TALL) {
-        const char *row[TALL];
-        for (int k = 0; k < TALL; k++) row[k] = at(&p.x, picked(&p.picks, LESSER(top + k, n - 1)), 0);
+        const char *row[2 * TALL];
+        for (int k = 0; k < 2 * TALL; k++) row[k] = at(&p.x, picked(&p.picks, LESSER(top + k, n - 1)), 0);
         const int height = LESSER(TALL, n - top);
         for (Size c = 0; c < p.out.width; c++) {
             const Size j = index_at(&order, c), offset = index_at(&index, j) * p.x.across;
@@ -281,6 +280,7 @@ INLINE void gather_columns(const Pass p, const Array index, const Array order, T
 #pragma GCC unroll 8
             for (int k = 0; k < TALL; k++, to += p.out.step) {
                 if (k == height) break;
+                __builtin_prefetch(row[TALL + k] + offset, 0, 2);
                 if (widening) put(to, number(row[k] + offset, type));
                 else memcpy(to, row[k] + offset, size);
             }

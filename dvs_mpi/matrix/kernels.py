@@ -100,12 +100,18 @@ def gram(
 
     Its block for the first columns may be `known` already.
     """
-    width, first = x.shape[1] if picks is None else len(picks), 0 if known is None else len(known)
+    if known is None:
+        return gram_columns(x, weights, picks, 0)
+    last = gram_columns(x, weights, picks, len(known))
+    return np.hstack([np.vstack([known, last[: len(known)].T]), last])
+
+
+def gram_columns(x: Floats, weights: Floats, picks: Indices | None, first: int) -> Floats:
+    """`gram(x, weights, picks)[:, first:]`."""
+    width = x.shape[1] if picks is None else len(picks)
     # BLAS is the faster on row-major tables, and on large ones if it has threads.
     compiled = x.strides[0] == x.itemsize and KERNEL != "portable"
     compiled &= width <= MOST_GRAM_COLUMNS or workers.count() == 1
-    out, weights = np.zeros((width, width)), np.ascontiguousarray(weights)
-    (loops if compiled else twin).add_gram(out[:, first:], weights, x, picks, KERNEL)
-    if known is not None:
-        out[:first, :first], out[first:, :first] = known, out[:first, first:].T
+    out = np.zeros((width, width - first))
+    (loops if compiled else twin).add_gram(out, np.ascontiguousarray(weights), x, picks, KERNEL)
     return out

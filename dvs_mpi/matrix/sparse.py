@@ -1,7 +1,6 @@
 """A SciPy sparse matrix as the design."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from dvs_mpi.matrix.views import Storage, fill_in_place
 
 UNCACHED_COLUMNS = 2**18
 MOST_TOGETHER = 12  # sums; their copy takes 8 bytes a column each
+STRETCHES, STRETCH_VALUES = 256, 2**12
 SHIFTED_COST = 4  # blocks of shifted columns are this much smaller than others: 8 MB
 
 
@@ -58,14 +58,12 @@ class SparseMatrix(SparseStorage):
         return iter((self.matrix.data[span], self.matrix.indices[span]))
 
     def share_of(self, index: Indices) -> float:
-        return float(self._column_counts[index].sum() / max(self.matrix.nnz, 1))
-
-    @cached_property
-    def _column_counts(self) -> Indices:
-        counts = np.zeros(self.n_columns, dtype=np.intp)
-        for span in spans(self.matrix.nnz, 1):
-            counts += np.bincount(self.matrix.indices[span], minlength=self.n_columns)
-        return counts
+        """Going by some stretches of them, from all over the matrix."""
+        wanted, indices = np.zeros(self.n_columns, dtype=bool), self.matrix.indices
+        wanted[index] = True
+        step = max(len(indices) // STRETCHES, STRETCH_VALUES)
+        seen = [indices[at : at + STRETCH_VALUES] for at in range(0, len(indices), step)]
+        return float(wanted.take(np.concatenate(seen), mode="clip").mean()) if seen else 0.0
 
     def block(self, rows: Rows, index: Indices | None) -> Block:
         if index is not None and isinstance(rows, slice) and np.all(index[1:] > index[:-1]):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, union
-from dvs_mpi.matrix import gram
+from dvs_mpi.matrix import gram, gram_columns
 from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.outliers import HISTOGRAM_SIZE, Tails
 from dvs_mpi.model.queries import symmetric, triangle, triangle_size
@@ -55,9 +55,10 @@ class Inspection:
             table, others = wide.with_columns(wide.x[:, :k]), wide.x[:, k:]
             eta, weights = table.eta(self.model.coef), table.weights
             residual, variance = table.family.derivatives(table.response, eta)
-            weighted = others.T * (weights * variance)
-            related[:, :k] += weighted @ table.x
-            related[:, k] += np.einsum("ji,ij->j", weighted, others)
+            if n_others := len(self.others):
+                curvature, model_last = weights * variance, np.roll(np.arange(k + n_others), -k)
+                related[:, :k] += gram_columns(wide.x, curvature, model_last, n_others)[:n_others]
+                related[:, k] += np.einsum("ij,ij,i->j", others, others, curvature)
             related[:, k + 1] += (weights * residual) @ others
             if self.unit is None:
                 continue

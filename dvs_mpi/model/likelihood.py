@@ -17,6 +17,7 @@ from dvs_mpi.model.terms import intercepts, stored
 # was paged in for a few dense, row-major columns serve the pass over all of them.
 RUN_ROWS = (256, 2**15)
 RUN_VALUES = 2**25
+TALLEST_RUN = 2**17
 # A column whose mean is this many standard deviations from zero is shifted before it is squared.
 FAR_FROM_ZERO = 8.0
 
@@ -143,9 +144,12 @@ class Likelihood:
 
     def runs(self) -> Iterator["Likelihood"]:
         """The shard in consecutive parts, of a size that suits a pass."""
-        design, step = self.shard.design, RUN_ROWS[1]
-        if not (design.by_column or design.sparse):
-            step = min(max(int(RUN_VALUES / max(design.values_per_row, 1)), RUN_ROWS[0]), step)
+        design = self.shard.design
+        if design.by_column or design.sparse:  # vectors over rows are then no longer than the sums
+            step = max(RUN_ROWS[1], min(design.n_columns, TALLEST_RUN))
+        else:
+            fitting = int(RUN_VALUES / max(design.values_per_row, 1))
+            step = min(max(fitting, RUN_ROWS[0]), RUN_ROWS[1])
         if 0 < self.shard.n_rows <= step:
             yield self
             return

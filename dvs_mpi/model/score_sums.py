@@ -92,10 +92,12 @@ class ScoreSums:
                 continue
             share = unit_shares(response, self.whole_rows)
             meat += triangle(gram(x, score**2 * share))
-            weights, power = np.array([variance, variance**2 * share]), np.ones_like(x)
-            for sums in powers.reshape(5, 2, -1):
-                sums += weights @ power
-                power *= x
+            weights, sums = np.array([variance, variance**2 * share]), powers.reshape(5, 2, -1)
+            sums[0] += weights.sum(axis=1, keepdims=True)
+            sums[1] += weights @ x
+            sums[2] += weights @ (power := x * x)
+            for higher in sums[3:]:
+                higher += weights @ np.multiply(power, x, out=power)
 
     def read(self, buffer: Floats) -> Scatter:
         totals, gradient, hessian, weighted, meat, powers, by_cluster = self._parts(buffer)

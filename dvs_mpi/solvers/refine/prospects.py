@@ -1,5 +1,7 @@
 """Which of all columns deserve a place in a cycle's working set, going by their score tests."""
 
+import math
+
 import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Indices, largest, union
@@ -10,7 +12,7 @@ from dvs_mpi.solvers.scores import gains_and_shares, overlapping_terms
 from dvs_mpi.solvers.task import MOST_ANCHORS, Task
 
 MOST_ENTRANTS = 400  # or twice the model's size; a larger block costs more than another cycle
-WIDE_PENALTY = 1.4  # some tens of a million columns then have a place by chance, and not 500
+BY_CHANCE = 250  # about 50 of p columns gain more than ln(p / this) by chance
 EXCHANGE_CANDIDATES = 20  # a member seldom has more than a few close relatives
 # A column is hopeful if it would gain more than this share of the penalty, which chance seldom
 # gives, or would recover more than this share of a member's worth in its place.
@@ -44,8 +46,9 @@ class Prospects:
         terms = self._task.terms
         least = max(self._task.reach - terms.size(model), 0) + sizes.SPARE_COLUMNS + spare
         most = max(MOST_ENTRANTS, 2 * terms.degrees(model))
-        if self._task.is_wide:  # chance alone would fill the working set
-            penalty *= WIDE_PENALTY
+        if self._task.is_wide:  # chance alone could fill the working set
+            chance = math.log(terms.n_columns / BY_CHANCE) / self._task.criterion.penalty
+            penalty *= max(chance / sizes.WORTH_A_PLACE, 1)
         additions = sizes.entrants(self.gains, penalty, least, most)
         relatives = largest(self._shares, EXCHANGE_CANDIDATES)
         new = union(self._anchors, additions, relatives, self._overlapping, also)
