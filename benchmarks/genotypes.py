@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from timing import SEED
 
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.io.formats.plink.calls import BED_MAGIC
@@ -12,6 +13,15 @@ N_TRUE = 10
 EFFECT = {"gaussian": 0.08, "binomial": 0.16}  # for each standard deviation of a variant
 BLOCK = 500  # variants drawn at a time
 MISSING_CODE = 1
+FEW_MISSING = 0.002
+
+
+def fileset(stem: Path, shape: tuple[int, int]) -> tuple[Path, Indices]:
+    """With a few missing calls and a Gaussian trait. Returns the .bed, and the true variants."""
+    rng = np.random.default_rng(SEED)
+    true, score = write_bed(stem, shape, FEW_MISSING, rng)
+    write_fam(stem, "gaussian", score, rng)
+    return stem.with_suffix(".bed"), true
 
 
 def write_bed(

@@ -1,5 +1,6 @@
 """The parts that call `screen` on data in this process."""
 
+import operator
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
@@ -11,11 +12,12 @@ from typing import Any
 import designs
 import numpy as np
 from peers import abess_support, adelie_path
+from scipy import sparse
 from timing import SEED, Lap, Row, in_turns, recovery, timed
 
 import dvs_mpi
 from dvs_mpi._util.arrays import Floats
-from dvs_mpi.study.cases import CASES, make_shard
+from dvs_mpi.study.cases import CASES, draw_response, make_shard
 
 PEER_CASES = ("1.2", "2.2", "3.2")
 SHARDS = 10
@@ -52,6 +54,42 @@ def one_pass(scratch: Path) -> Iterator[Row]:
             "pass, ms": f"{1e3 * median(full for _, full in times):.0f}",
             "pass / bare": f"{median(full / bare for bare, full in times):.2f}",
         }
+
+
+def bare_products(scratch: Path) -> Iterator[Row]:
+    """Whole binomial runs on large data in memory, as multiples of a bare r @ X."""
+    for name, make in (("tall float32", _tall), ("wide sparse", _sparse)):
+        rng = np.random.default_rng(SEED)
+        x, true, effect = make(rng)
+        y = draw_response("binomial", x[:, true] @ rng.choice([-effect, effect], len(true)), rng)
+        bare = partial(timed, operator.matmul, y.astype(x.dtype), x)
+        laps = in_turns({**ours(x, y, "binomial"), "bare": bare}, 7)
+        for setting in SETTINGS:
+            seconds, result = laps[setting]
+            yield {
+                "data": f"{name}, {x.shape[0]:,} x {x.shape[1]:,}",
+                "setting": setting,
+                "seconds": f"{seconds:.2f}",
+                "found": recovery(result.support, true),
+                "rounds": result.rounds,
+                "bare, s": f"{laps['bare'].seconds:.3f}",
+                "ours / bare": f"{seconds / laps['bare'].seconds:.1f}",
+            }
+        del x, bare
+
+
+def _tall(rng: np.random.Generator) -> tuple[Any, np.ndarray, float]:
+    """With its true columns, and their effect."""
+    x = rng.standard_normal((250_000, 4000), np.float32)
+    return x, rng.choice(x.shape[1], 10, replace=False), 0.3
+
+
+def _sparse(rng: np.random.Generator) -> tuple[Any, np.ndarray, float]:
+    """20 million values at random places, of which each true column has 5,000."""
+    shape, true = (100_000, 1_000_000), rng.choice(1_000_000, 20, replace=False)
+    rows, columns = (rng.integers(0, size, 20_000_000) for size in shape)
+    columns[: 5000 * len(true)] = np.repeat(true, 5000)
+    return sparse.csr_matrix((rng.standard_normal(len(rows)), (rows, columns)), shape), true, 1.0
 
 
 def few_signals(scratch: Path) -> Iterator[Row]:

@@ -1,25 +1,21 @@
 """The parts that time large files on one rank and on two."""
 
-import resource
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from statistics import median
 
 import numpy as np
-from genotypes import write_bed, write_fam
-from timing import SEED, Lap, Row, recovery
+from genotypes import fileset
+from timing import Lap, Row, recovery
 
 from dvs_mpi import Result
 from dvs_mpi.scaling.launches import Launcher
-from dvs_mpi.scaling.model import DEFAULT_BANDWIDTH, DEFAULT_LATENCY, SERIAL_PHASES, CostModel
 from dvs_mpi.study.cases import CASES
 
 FLAGS = {"one round": [], "--refine": ["--refine"]}
 REPEATS = 5
 DENSE_ROWS, DENSE_COLUMNS = (2000, 500_000), 2000  # the first shows what no rank can share
-BED_SHAPES, MISSING_SHARE = ((20_000, 200_000), (100_000, 100_000)), 0.002
-BIOBANK_SHAPE, PRIVATE_CAP = (20_000, 1_000_000), 2 * 10**9
-BIOBANK_RANKS = 25  # for 500,000 people, if each has a file like that one
+BED_SHAPES = (20_000, 200_000), (100_000, 100_000)
 BARE_PRODUCT = """
 import glob, sys, time, numpy as np
 from mpi4py import MPI
@@ -44,50 +40,15 @@ def two_ranks(scratch: Path) -> Iterator[Row]:
     laps = [[_bare(n_ranks, shards, scratch) for n_ranks in (1, 2)] for _ in range(REPEATS)]
     yield _row(name, "a bare r @ X", laps) | {"private MB": "", "found": ""}
     for shape in BED_SHAPES:
-        bed, true = _fileset(scratch / f"genotypes-{shape[0]}", shape)
+        bed, true = fileset(scratch / f"genotypes-{shape[0]}", shape)
         name = f"{shape[0]:,} x {shape[1]:,} .bed"
         yield from _speed_ups(name, [bed, "--family", "gaussian"], true, scratch)
-
-
-def biobank(scratch: Path) -> Iterator[Row]:
-    """20,000 people x 1,000,000 variants, a 5 GB .bed, with each rank's heap capped at 2 GB."""
-    bed, true = _fileset(scratch / "biobank", BIOBANK_SHAPE)
-    usual = resource.getrlimit(resource.RLIMIT_DATA)
-    resource.setrlimit(resource.RLIMIT_DATA, (PRIVATE_CAP, usual[1]))  # the ranks inherit it
-    try:
-        for setting, flags in FLAGS.items():
-            words = [bed, "--family", "gaussian", *flags]
-            runs = [Launcher().measure(n_ranks, words, scratch) for n_ranks in (1, 2)]
-            model = CostModel.fit(runs[0], DEFAULT_LATENCY, DEFAULT_BANDWIDTH)
-            projected = sum(model.phases(BIOBANK_RANKS, weak=True).values())
-            for run in runs:
-                yield {
-                    "setting": setting,
-                    "ranks": run.ranks,
-                    "seconds": f"{run.seconds:.1f}",
-                    **{name: f"{run.result.timings[name]:.1f}" for name in ("load", "pass")},
-                    "serial": f"{sum(run.result.timings.get(n, 0) for n in SERIAL_PHASES):.1f}",
-                    "private MB": round(run.private_bytes / 1e6),
-                    "rounds": run.result.rounds,
-                    "MB sent": round(run.result.bytes / 1e6),
-                    "found": recovery(run.result.support, true),
-                    "projection for 500,000, s": f"{projected:.1f}" if run.ranks == 1 else "",
-                }
-    finally:
-        resource.setrlimit(resource.RLIMIT_DATA, usual)
 
 
 def _shards(folder: Path, n_rows: int) -> Path:
     size = ["--rows", n_rows, "--columns", DENSE_COLUMNS, "--shards", 20 if n_rows > 10**5 else 2]
     Launcher().run(2, ["-m", "dvs_mpi", "simulate", "--case", "2.1", *size, "--out", folder])
     return folder
-
-
-def _fileset(stem: Path, shape: tuple[int, int]) -> tuple[Path, np.ndarray]:
-    rng = np.random.default_rng(SEED)
-    true, score = write_bed(stem, shape, MISSING_SHARE, rng)
-    write_fam(stem, "gaussian", score, rng)
-    return stem.with_suffix(".bed"), true
 
 
 def _speed_ups(name: str, words: list, true: Sequence[int], scratch: Path) -> Iterator[Row]:

@@ -4,6 +4,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
+import biobank
 import commands
 import in_memory
 import ranks
@@ -15,16 +16,18 @@ from dvs_mpi.matrix import KERNEL
 
 PARTS = {
     "pass": in_memory.one_pass,
+    "bare": in_memory.bare_products,
     "peers": in_memory.few_signals,
     "families": in_memory.other_families,
     "many": in_memory.many_signals,
     "growth": in_memory.growth,
     "plink": commands.plink,
+    "table": commands.table,
     "thousand": commands.thousand_signals,
     "launch": commands.launch,
     "sparse": commands.wide_sparse,
     "ranks": ranks.two_ranks,
-    "biobank": ranks.biobank,
+    "biobank": biobank.biobank,
 }
 
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -21,13 +22,22 @@ def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> Lap:
     return Lap(time.perf_counter() - start, value)
 
 
-def in_turns(runners: Mapping[str, Callable[[], Lap]], repeats: int) -> dict[str, Lap]:
+def in_turns(runners: Mapping[Any, Callable[[], Lap]], repeats: int) -> dict[Any, Lap]:
     """Each runner's median time and last value. They take turns, so drift hits all alike."""
     laps = [{name: run() for name, run in runners.items()} for _ in range(repeats)]
     return {
         name: Lap(median(lap[name].seconds for lap in laps), laps[-1][name].value)
         for name in runners
     }
+
+
+def cached(path: Path) -> Path:
+    """Read it through, since a system may drop idle pages from its cache."""
+    with open(path, "rb", buffering=0) as file:
+        buffer = bytearray(2**24)
+        while file.readinto(buffer):
+            pass
+    return path
 
 
 def recovery(support: Iterable[int], true: Iterable[int]) -> str:

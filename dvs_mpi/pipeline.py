@@ -1,9 +1,11 @@
 """The pipeline: a pilot, one sum over ranks, and a sweep on the pilot's rank or refinement."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.model.local import CACHE_BYTES
@@ -12,8 +14,10 @@ from dvs_mpi.model.queries import Ask
 from dvs_mpi.model.rounds import Rounds
 from dvs_mpi.model.shard import Dataset
 from dvs_mpi.parallel.communicator import Communicator
-from dvs_mpi.result import Result, reporting
 from dvs_mpi.settings import Settings
+
+if TYPE_CHECKING:
+    from dvs_mpi.result import Result
 
 T = TypeVar("T")
 
@@ -46,6 +50,7 @@ def screen_and(
             dataset, summary = agree(dataset, settings, comm)
         if settings.method != "dvs":
             from dvs_mpi.baselines.aggregate import select_columns
+            from dvs_mpi.result import reporting
 
             with progress.phase("pass"):
                 selection = select_columns(dataset.shards, summary.n_columns, settings, comm)
@@ -91,6 +96,7 @@ def _solve(
     ask: Ask, data: Prepared, settings: Settings, rounds: Rounds, progress: Progress
 ) -> Result:
     # Imported here, since only one rank solves anything and imports are paid on every rank.
+    from dvs_mpi.result import reporting
     from dvs_mpi.solvers import held_out, selection
 
     select = selection.as_published if settings.as_published else selection.select

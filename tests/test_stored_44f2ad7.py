@@ -106,8 +106,12 @@ def test_a_shard_folder_gives_the_fit_and_the_predictions_that_it_gave(tmp_path,
 
 
 @pytest.mark.parametrize("name", ANSWERS["checkpoints"])
-def test_a_checkpoint_replays_all_its_rounds(tmp_path, name):
+@pytest.mark.parametrize("is_large", [False, True])
+def test_a_checkpoint_replays_all_its_rounds(tmp_path, monkeypatch, name, is_large):
     """A round is known by its query's pickle, so moving or renaming a query's class loses it."""
+    if is_large:  # a new run would take another course, with rough sums
+        monkeypatch.setattr("dvs_mpi.model.preparation.WIDE_COLUMNS", 0)
+        monkeypatch.setattr("dvs_mpi.solvers.task.ROUGH_FROM_VALUES", 0)
     answers, out = ANSWERS["checkpoints"][name], tmp_path / "r.json"
     checkpoint = shutil.copy(STORED / f"checkpoint-{name}", tmp_path)
     options = answers["options"].split()

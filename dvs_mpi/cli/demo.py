@@ -1,7 +1,10 @@
 """`demo`: one of the paper's cases, with each rank making its own shards."""
 
+from __future__ import annotations
+
 import argparse
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from dvs_mpi._util.atomic import check_writable
 from dvs_mpi._util.progress import Progress
@@ -10,9 +13,11 @@ from dvs_mpi.cli.output import publish
 from dvs_mpi.model.shard import Dataset, own_shards
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.pipeline import screen_and
-from dvs_mpi.result import Result
 from dvs_mpi.settings import check_count
 from dvs_mpi.study.cases import CASES, PAPER_COLUMNS, PAPER_ROWS, Case, make_shard
+
+if TYPE_CHECKING:
+    from dvs_mpi.result import Result
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

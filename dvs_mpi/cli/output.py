@@ -1,17 +1,23 @@
 """What every command does alike with its warnings and its --out."""
 
+from __future__ import annotations
+
 import os
 import sys
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 from dvs_mpi._util.text import printable
 from dvs_mpi.errors import InputError
-from dvs_mpi.result import Result
-from dvs_mpi.result.text import summary
+
+if TYPE_CHECKING:
+    from dvs_mpi.result import Result
 
 
 def publish(result: Result, out: str | None) -> None:
     """Write the result file and print the summary. Neither is lost if the other fails."""
+    from dvs_mpi.result.text import summary  # only rank 0 needs it
+
     try:
         if out is not None:
             result.save(out)

@@ -1,11 +1,14 @@
 """`screen`: select the columns that explain a response."""
 
+from __future__ import annotations
+
 import argparse
 import os
 import signal
 import sys
 from dataclasses import asdict, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 from dvs_mpi._util.atomic import check_writable, own_descriptor
 from dvs_mpi._util.progress import Progress
@@ -18,9 +21,10 @@ from dvs_mpi.io.groups import read_groups
 from dvs_mpi.io.loading import Loaded, load_dataset
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.pipeline import screen_and
-from dvs_mpi.result import Result
-from dvs_mpi.result.provenance import with_input
 from dvs_mpi.settings import FAMILY_NAMES
+
+if TYPE_CHECKING:
+    from dvs_mpi.result import Result
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -68,6 +72,8 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
         dataset = replace(dataset, groups=groups)
 
     def finish(result: Result) -> None:
+        from dvs_mpi.result.provenance import with_input  # only rank 0 needs it
+
         if count := result.settings.get("resumed_rounds"):
             print(f"dvs-mpi: {count} rounds came from the checkpoint", file=sys.stderr, flush=True)
         facts = {"groups": args.groups} if args.groups else {}

@@ -17,6 +17,7 @@ MEMORY_BYTES = 2**27  # the most that is copied to private memory, at all or at 
 LAST_RESORT_BYTES = 2**30  # the same, where no file can be written
 LEAST_GAIN = 2  # a file is worth writing if a pass then reads this many times less
 DISK_SHARE = 0.5  # of the free space
+CACHE_SHARE = 0.5  # of the node's memory; more would come from the disk again at each pass
 ALIGNMENT = 64
 
 
@@ -26,11 +27,12 @@ def gathered(matrix: Matrix) -> Matrix:
     A small copy is made in memory, and a large one in a mapped file, or failing that in memory
     after all. Where no copy can be had, the matrix itself serves, more slowly.
     """
-    if not matrix.scattered:
+    read_in_place = sum(array.nbytes for array in matrix.arrays())
+    cache_bytes = CACHE_SHARE * os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE
+    if not (matrix.scattered or (matrix.by_column and read_in_place > cache_bytes)):
         return matrix
     if matrix.nbytes <= MEMORY_BYTES:
         return matrix.in_memory()
-    read_in_place = sum(array.nbytes for array in matrix.arrays())
     if 0 < read_in_place < LEAST_GAIN * matrix.nbytes:  # 0 if the values are decoded from a file
         return matrix
     # The file has no name, so it goes with the process, however that ends.

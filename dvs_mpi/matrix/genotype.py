@@ -5,17 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
-from dvs_mpi.matrix import kernels
+from dvs_mpi.matrix import kernels, twin
 from dvs_mpi.matrix.base import Block, Matrix, Rows, as_indices, count_of
 from dvs_mpi.matrix.kernels import Factors
-from dvs_mpi.matrix.twin import GENOTYPES
 from dvs_mpi.matrix.views import Storage
 
 PER_BYTE = 4
 WORD_BYTES = 8  # the least that the loops read of a variant
 ALL_ONES = 0b10101010  # four heterozygous samples
 NO_CALL = -9
-FINEST = 2.0**-64  # of a sum's largest weight: a bound on the number of its digits
+# The finest step of a weight, against a sum's median and its largest one. They bound its digits.
+FINEST = (2.0**-64, 2.0**-200)
 # A rare variant's squares are a divisor, and rest on a few weights that may all be small.
 ROUGHEST_SQUARES = 2.0**-20
 # For samples that are one in so many. Packing them anew costs about as much as a pass with few
@@ -69,7 +69,7 @@ class GenotypeMatrix(Storage):
 
     def block(self, rows: Rows, index: Indices | None) -> Block:
         part, first = self._bytes(rows, index)
-        values = GENOTYPES.astype(self.dtype).take(part, axis=0)
+        values = twin.GENOTYPES.astype(self.dtype).take(part, axis=0)
         return values.reshape(len(part), PER_BYTE * part.shape[1]).T[first : first + count_of(rows)]
 
     def holding(self, rows: slice) -> Iterator[np.ndarray]:
@@ -126,7 +126,8 @@ class GenotypeMatrix(Storage):
         repacks = _spread(rows) >= WORTH_REPACKING
         packed, places, wanted = self._covering(slice(0, count_of(rows)) if repacks else rows)
         weights = _Weights(factors, places, wanted)
-        step = max(REPACKED_BYTES // len(wanted), kernels.GRAIN) if repacks else STRIP_VARIANTS
+        step = REPACKED_BYTES // len(wanted) if repacks else STRIP_VARIANTS
+        step = max(step // twin.TILE_COLUMNS, 1) * twin.TILE_COLUMNS  # as threads divide them
 
         def work(whole: slice) -> None:
             buffer = np.empty((min(step, count_of(whole)) if repacks else 0, len(wanted)), np.uint8)
@@ -216,7 +217,7 @@ def rounded(weights: Floats, precision: float) -> Floats:
     if not (len(sizes) and sizes.max() < np.inf):
         return weights
     median = np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]
-    bound = max(precision * median, FINEST * sizes.max(), np.finfo(float).tiny)
+    bound = max(max(precision, FINEST[0]) * median, FINEST[1] * sizes.max(), np.finfo(float).tiny)
     step = 2.0 ** np.floor(np.log2(bound))
     steps = weights / step
     whole = np.floor(steps)

@@ -28,9 +28,11 @@ def check_moments(
         )
 
 
-def check_sums(sums: Floats, shards: Sequence[Shard], names: Sequence[str] | None) -> None:
+def check_sums(
+    sums: Floats, shards: Sequence[Shard], names: Sequence[str] | None, limit: float = LARGEST_SUM
+) -> None:
     """If the sums over these shards are out of range, look for the value to blame."""
-    if sums.min(initial=0) > -LARGEST_SUM and sums.max(initial=0) < LARGEST_SUM:
+    if sums.min(initial=0) > -limit and sums.max(initial=0) < limit:
         return
     for shard in shards:
         found = shard.design.first_non_finite(beyond=LARGEST_VALUE)

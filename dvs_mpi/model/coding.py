@@ -12,7 +12,7 @@ from itertools import groupby
 import numpy as np
 
 from dvs_mpi._util import splines
-from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, union
 from dvs_mpi.matrix import DenseMatrix, Matrix, indicators, side_by_side
 from dvs_mpi.model.kinds import Key
 from dvs_mpi.model.shard import Shard
@@ -115,7 +115,7 @@ class Layout:
             widths = np.bincount(owners)[owners]
             alone = (j for j in self.coded if widths[j] == len(self.places[j]) > 1)
             factors = np.array([j for j in alone if self.codings[j].levels], np.intp)
-        kept = np.concatenate([np.sort(terms.whole(np.union1d(kept, smooth))), beside])
+        kept = np.concatenate([np.sort(terms.whole(union(kept, smooth))), beside])
         return replace(terms, kept=kept, factors=factors, coded=labels)
 
     def _owners(self, groups: np.ndarray | None, beside: Indices) -> Indices | None:

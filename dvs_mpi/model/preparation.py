@@ -12,10 +12,11 @@ from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES, Family
 from dvs_mpi.families.labels import Label
+from dvs_mpi.families.values import LARGEST_VALUE
 from dvs_mpi.matrix import DenseMatrix
 from dvs_mpi.matrix.gathering import gathered
 from dvs_mpi.model import dependence, pilot_rows, row_weights
-from dvs_mpi.model.checks import check_moments
+from dvs_mpi.model.checks import check_moments, check_sums
 from dvs_mpi.model.likelihood import Likelihood, choose_origin
 from dvs_mpi.model.shard import Dataset, Shard
 from dvs_mpi.model.sites import SHARD_SUMS, SiteSummary, shard_sums, unlike_shards
@@ -219,6 +220,10 @@ def _with_pilot(
             shard = pilot_rows.limited(dataset.pilot or dataset.shards[at], settings)
             pilot = _pilot(shard, dataset.names, n_sites, settings, is_wide)
     terms = summary.layout.terms(settings.intercept, kept, dataset.names, dataset.groups)
+    if is_wide:  # a pilot fits these before any pass has shown a bad value
+        check_sums(
+            pilot.shard.design.columns(terms.kept), [pilot.shard], dataset.names, LARGEST_VALUE
+        )
     return replace(_over(dataset, summary, pilot, terms, leader), is_wide=is_wide)
 
 

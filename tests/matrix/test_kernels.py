@@ -11,9 +11,13 @@ from scipy import sparse
 from dvs_mpi import InputError
 from dvs_mpi._util import workers
 from dvs_mpi.matrix import (
+    FINE,
+    ROUGH,
     GenotypeMatrix,
     as_matrix,
     base,
+    genotype,
+    gram,
     kernels,
     recoded,
     side_by_side,
@@ -34,6 +38,8 @@ def kernel(request, monkeypatch):
     monkeypatch.setattr(kernels, "loops", kernels.available()[request.param])
     monkeypatch.setattr(kernels, "VALUES_PER_THREAD", 10)
     monkeypatch.setattr(base, "BLOCK_VALUES", 3000)
+    monkeypatch.setattr(genotype, "REPACKED_BYTES", 500)
+    monkeypatch.setattr(genotype, "STRIP_VARIANTS", 200)
     monkeypatch.setattr(twin, "TILE_VALUES", 1000)
     monkeypatch.setattr(twin, "TILE_COLUMNS", 48)
     monkeypatch.setattr(twin, "SPARSE_VALUES", 500)
@@ -172,9 +178,9 @@ def factors(x, rng, count=None):
     return scattered(linear, rng), square, origin if rng.random() < 0.6 else None
 
 
-def sums_of(matrix, linear, square, origin):
+def sums_of(matrix, linear, square, origin, precision=0.0):
     out = np.zeros((len(linear) + (square is not None), matrix.n_columns))
-    matrix.add_sums(out, linear, square, origin)
+    matrix.add_sums(out, linear, square, origin, precision)
     return out
 
 
@@ -237,6 +243,7 @@ def test_threads_change_no_bit(storage):
         (sparse.csr_array, (5, 1500), 3),
         (pack, (301, 2100), 2),
         (pack, (135, 1030), 19),
+        (pack, (6700, 135), 9),
     ],
 )
 def test_sums_carry_across_the_blocks_of_a_large_matrix(form, shape, count):
@@ -328,6 +335,90 @@ def test_a_variant_may_be_missing_in_every_sample():
     means = rng.integers(0, 65, 1030) / 32
     x = np.tile(means, (520, 1))
     check_sums(pack(x * np.nan, rng).filled(means), x, *factors(x, rng, 3), rng)
+
+
+def rare_variants(n_samples, rng):
+    """From a few carriers to common ones, for either allele, with missing calls."""
+    frequencies = np.geomspace(0.5 / n_samples, 0.5, 12)
+    x = rng.binomial(2, np.r_[frequencies, 1 - frequencies], (n_samples, 24)).astype(float)
+    x[rng.random(x.shape) < 0.01] = np.nan
+    means = np.nanmean(x, axis=0).astype(np.float32).astype(float)
+    return pack(x, rng).filled(means), np.where(np.isnan(x), means, x)
+
+
+@pytest.mark.parametrize("precision", [FINE, ROUGH])
+@pytest.mark.parametrize("gross", [1, 1e6, 1e30])
+@pytest.mark.parametrize("share", [1, 0.3])
+def test_packed_sums_keep_their_bound_beside_gross_weights(precision, gross, share):
+    rng = np.random.default_rng(0)
+    matrix, x = rare_variants(5000, rng)
+    rows = np.flatnonzero(rng.random(len(x)) < share)
+    matrix, x = matrix.take_rows(rows), x[rows]
+    linear, square = rng.normal(size=(3, len(x))), rng.lognormal(0, 2, len(x))
+    linear[:, 7] *= gross
+    square[7] *= gross
+    origin = np.where(x.mean(axis=0) > 1.9, 2.0, 0.0)
+    found, z = sums_of(matrix, linear, square, origin, precision), x - origin
+    terms = [(w, z, precision) for w in linear] + [(square, z**2, min(precision, 2.0**-20))]
+    for sums, (w, values, step) in zip(found, terms, strict=True):
+        bound = step * np.median(abs(w)) * abs(values).sum(axis=0)
+        rounding = 1e-14 * abs(w) @ (abs(values) + 2 * origin)  # of double precision itself
+        assert np.all(abs(sums - w @ values) <= bound + rounding)
+    if precision == ROUGH and gross == 1:  # so the bound is not met by doing no rounding
+        assert abs(found[0] - linear[0] @ z).max() > 1e-6
+
+
+def test_the_errors_of_equal_weights_do_not_add_up():
+    """A binary response has two residuals. Rounded alike, they would shift every common variant."""
+    rng = np.random.default_rng(0)
+    x = rng.binomial(2, 0.9, (40_000, 4)).astype(float)
+    residuals = np.where(rng.random(len(x)) < 0.3, 0.7001, -0.3001)
+    error = sums_of(pack(x, rng), residuals[None], None, None, ROUGH)[0] - residuals @ x
+    assert abs(error).max() < ROUGH * np.sqrt(len(x))
+
+
+@pytest.mark.parametrize("form", [np.ascontiguousarray, np.asfortranarray])
+@pytest.mark.parametrize("unit", [1, 1e-40, 1e40])
+def test_rough_sums_of_float32_values_hold_at_any_scale(form, unit):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(6001, 70))
+    x[:, :6] = x[:, :6] * [1e25, 1e-25, 1e-38, 0, 0, 1] + [0, 0, 0, 0, 0.1, 3e6]
+    x = x.astype(np.float32)
+    origin = np.where(np.isin(np.arange(70), [4, 5]), x.mean(axis=0, dtype=float), 0)
+    linear, square, z = unit * rng.normal(size=(6, len(x))), unit * rng.random(len(x)), x - origin
+    found = sums_of(as_matrix(form(x)), linear, square, origin, ROUGH)
+    errors = abs(found - np.vstack([linear @ z, square @ z**2]))
+    assert np.all(errors <= 1e-5 * np.vstack([abs(linear) @ abs(z), square @ z**2]))
+    assert (errors[0, 6:].max() > 1e-8 * unit) == (unit == 1)  # float32 holds only those weights
+    x[17, 40] = np.nan
+    found = sums_of(as_matrix(form(x)), linear, square, origin, ROUGH)
+    assert np.flatnonzero(np.isnan(found).any(axis=0)).tolist() == [40]
+
+
+def test_a_gram_matrix_matches_plain_numpy():
+    rng = np.random.default_rng(0)
+    for n, width in [*rng.choice(SIZES, (CASES, 2)), (2051, 53)]:
+        x = np.asfortranarray(rng.normal(size=(n + 3, width)))[3:]
+        picks = rng.permutation(width)[: width * 2 // 3] if rng.random() < 0.5 else None
+        weights, used = rng.random(n), x if picks is None else x[:, picks]
+        expected, first = (used.T * weights) @ used, rng.integers(0, used.shape[1] + 1)
+        found = gram(x, weights, picks)
+        np.testing.assert_array_equal(found, found.T)
+        np.testing.assert_allclose(found, expected, atol=1e-11)
+        known = expected[:first, :first]
+        np.testing.assert_allclose(gram(x, weights, picks, known), expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("storage", [genotypes, other_alleles])
+def test_hard_calls_come_out_packed_with_their_gaps(storage):
+    rng = np.random.default_rng(0)
+    for shape in rng.choice(SIZES, (CASES, 2)).tolist():
+        (left, a), (right, b) = storage(tuple(shape), rng), genotypes((shape[0], 3), rng)
+        rows, index = some_rows(len(a), rng), rng.permutation(shape[1] + 3)[1:]
+        packed = side_by_side(left, right).take_rows(rows).take_columns(index).as_packed()
+        x = np.hstack([a, b])[rows][:, index]
+        np.testing.assert_array_equal(GenotypeMatrix(packed, len(x)).read(slice(0, len(x))), x)
+    assert side_by_side(right, as_matrix(b)).as_packed() is None
 
 
 def version_with(name):
