@@ -60,6 +60,16 @@ def test_covariates_alleles_and_ids_of_version_2(tmp_path):
         np.testing.assert_allclose(means[people.IID], fit.fittedvalues)
 
 
+def test_packed_genotypes_of_version_5(tmp_path):
+    people, out = pd.read_csv(STORED / "people.csv"), tmp_path / "r.json"
+    calls = people.rs1.mask(people.index == 3)
+    fit = reference_fit("gaussian", calls.fillna(calls.mean()).to_numpy()[:, None], people.y)
+    run("screen", STORED / "packed-shards-v5", "--family", "gaussian", "--refine", "--out", out)
+    result = Result.load(out)
+    assert result.names == ["rs1"] and result.variants[0].effect_allele == "A"
+    np.testing.assert_allclose(result.coef, fit.params[1:], rtol=1e-6)
+
+
 def test_a_study_resumes_and_keeps_its_records(tmp_path):
     folder = shutil.copytree(STORED / "study-v1", tmp_path / "study")
     cell = ["--cases", "2.1", "--rows", 300, "--columns", 20, "--shards", 2]

@@ -12,7 +12,7 @@
 #define WIDTH (8 * LANES)  /* bytes in a register */
 #define BLOCK (32 * WIDTH) /* samples: 32 steps of 2 * 4 * 128 just fit in 16 bits */
 #define TILE 4             /* variants that are multiplied together */
-#define ABREAST (LANES == 8 ? 4 : 2) /* planes likewise: as many as the registers hold */
+#define ABREAST (LANES == 4 ? 2 : 4) /* planes likewise: as many as the registers hold */
 #define STRIP 128          /* variants that share a block's planes while those are in the cache */
 
 #define Bytes NAMED(Bytes)
@@ -53,7 +53,19 @@ INTEGER_TARGET INLINE Totals NAMED(totals)(const Running sums[TILE]) {
     const __m256i all = _mm256_hadd_epi32(first, _mm256_hadd_epi32(WIDENED(2), WIDENED(3)));
     return (Totals)_mm_add_epi32(_mm256_castsi256_si128(all), _mm256_extracti128_si256(all, 1));
 }
-#else /* 16-bit products, which compilers give to SSE2 or NEON */
+#elif defined(__aarch64__) && !defined(__AARCH64EB__)
+typedef int16x8_t Running;
+
+INLINE Running NAMED(dot)(Running sums, Bytes calls, Bytes digits) {
+    const int8x16_t a = (int8x16_t)calls, b = (int8x16_t)digits;
+    return vmlal_high_s8(vmlal_s8(sums, vget_low_s8(a), vget_low_s8(b)), a, b);
+}
+
+INLINE Totals NAMED(totals)(const Running sums[TILE]) {
+    const int32x4_t first = vpaddq_s32(vpaddlq_s16(sums[0]), vpaddlq_s16(sums[1]));
+    return (Totals)vpaddq_s32(first, vpaddq_s32(vpaddlq_s16(sums[2]), vpaddlq_s16(sums[3])));
+}
+#else /* 16-bit products, which any vector unit has */
 typedef int16_t Running __attribute__((vector_size(WIDTH)));
 
 INLINE Running NAMED(dot)(Running sums, Bytes calls, Bytes digits) {
@@ -209,8 +221,10 @@ INTEGER_TARGET INLINE void NAMED(multiply)(Four *sums, Bytes calls[TILE][BLOCK /
             for (int v = 0; v < TILE; v++)
                 running[d][v] = NAMED(dot)(running[d][v], calls[v][k], planes[d].digits[k]);
 #pragma GCC unroll 4
-    for (int d = 0; d < n_planes; d++)
-        sums[planes[d].sum] += planes[d].unit * __builtin_convertvector(NAMED(totals)(running[d]), Four);
+    for (int d = 0; d < n_planes; d++) {
+        const Totals t = NAMED(totals)(running[d]);
+        sums[planes[d].sum] += planes[d].unit * (Four){t[0], t[1], t[2], t[3]};
+    }
 }
 
 INTEGER_TARGET INLINE void NAMED(multiply_all)(Four *sums, Bytes calls[TILE][BLOCK / WIDTH],
