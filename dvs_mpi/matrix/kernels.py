@@ -16,8 +16,8 @@ from dvs_mpi.matrix.base import Rows
 
 VARIABLE = "DVS_MPI_KERNEL"
 VALUES_PER_THREAD = 2**21  # less is not worth handing over
-GRAIN = 16  # threads divide the columns at multiples of this, the widest compiled tile
-MOST_GRAM_COLUMNS = 128  # beyond this, BLAS's threads gain more than its copies cost
+GRAIN = 32  # threads divide the columns at multiples of this, the widest compiled tile
+PRODUCTS_PER_THREAD = 2**23  # the same for a Gram matrix
 # What the compiled loops read in place. Other dtypes are converted, a block at a time.
 IN_PLACE = frozenset(map(np.dtype, ("f8", "f4", "i1", "u1", "?", "i2", "u2", "i4", "i8")))
 
@@ -109,9 +109,22 @@ def gram(
 def gram_columns(x: Floats, weights: Floats, picks: Indices | None, first: int) -> Floats:
     """`gram(x, weights, picks)[:, first:]`."""
     width = x.shape[1] if picks is None else len(picks)
-    # BLAS is the faster on row-major tables, and on large ones if it has threads.
-    compiled = x.strides[0] == x.itemsize and KERNEL != "portable"
-    compiled &= width <= MOST_GRAM_COLUMNS or workers.count() == 1
-    out = np.zeros((width, width - first))
-    (loops if compiled else twin).add_gram(out, np.ascontiguousarray(weights), x, picks, KERNEL)
+    out, weights = np.zeros((width, width - first)), np.ascontiguousarray(weights)
+    if x.strides[0] != x.itemsize or KERNEL in ("portable", "numpy"):  # BLAS is then the faster
+        twin.add_gram(out, weights, x, picks, KERNEL)
+        return out
+    products = len(x) * (width**2 - first**2) // 2
+    threads = 1 if products < 2 * PRODUCTS_PER_THREAD else workers.count()
+    if threads == 1:
+        loops.add_gram(out, weights, x, picks, KERNEL)
+        return out
+
+    def work(ends: tuple[int, int]) -> None:
+        left, right = ends
+        index = np.arange(right) if picks is None else picks[:right]
+        loops.add_gram(out[:right, left - first : right - first], weights, x, index, KERNEL)
+        out[left:right, : left - first] = out[first:left, left - first : right - first].T
+
+    areas = np.linspace(first**2, width**2, min(threads, products // PRODUCTS_PER_THREAD) + 1)
+    workers.each(work, list(pairwise(np.rint(np.sqrt(areas)).astype(int).tolist())))
     return out

@@ -37,6 +37,7 @@ def kernel(request, monkeypatch):
     monkeypatch.setattr(kernels, "KERNEL", request.param)
     monkeypatch.setattr(kernels, "loops", kernels.available()[request.param])
     monkeypatch.setattr(kernels, "VALUES_PER_THREAD", 10)
+    monkeypatch.setattr(kernels, "PRODUCTS_PER_THREAD", 10)
     monkeypatch.setattr(base, "BLOCK_VALUES", 3000)
     monkeypatch.setattr(genotype, "REPACKED_BYTES", 500)
     monkeypatch.setattr(genotype, "STRIP_VARIANTS", 200)
@@ -405,8 +406,10 @@ def test_a_gram_matrix_matches_plain_numpy():
         found = gram(x, weights, picks)
         np.testing.assert_array_equal(found, found.T)
         np.testing.assert_allclose(found, expected, atol=1e-11)
-        known = expected[:first, :first]
-        np.testing.assert_allclose(gram(x, weights, picks, known), expected, atol=1e-11)
+        with workers.limited_to(3):
+            np.testing.assert_array_equal(gram(x, weights, picks), found)
+            known = expected[:first, :first]
+            np.testing.assert_allclose(gram(x, weights, picks, known), expected, atol=1e-11)
 
 
 @pytest.mark.parametrize("storage", [genotypes, other_alleles])

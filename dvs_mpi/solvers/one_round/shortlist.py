@@ -47,10 +47,10 @@ class Shortlist:
 
 def first_look(rows: Likelihood, model: Model, task: Task) -> tuple[Floats, Floats]:
     """One pass: each column's gradient at the model, and the factor that standardises it."""
-    share, residual = rows.response.weights / rows.count, _residual(rows, model)
-    gradient, *moments = rows.sums(np.array([residual, share]), share, ROUGH)
-    check_moments((moments[0], moments[1]), rows.shard, task.terms.names)
-    scales = column_scales(moments[0], moments[1], task)
+    weights, residual = rows.response.weights, _residual(rows, model)
+    gradient, mean, square = rows.sums(np.array([residual, weights]), weights, ROUGH) / rows.count
+    check_moments((mean, square), rows.shard, task.terms.names)
+    scales = column_scales(mean, square, task)
     return gradient, np.divide(1, scales, out=scales, where=scales > 0)
 
 
