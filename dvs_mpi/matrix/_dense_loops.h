@@ -63,18 +63,24 @@ TARGET INLINE void TYPED(weigh)(Reals *sums, Reals z[DEPTH][2], const Real *w, i
     for (int c = 0; c < 2 * count; c++) sums[c] = running[c];
 }
 
-TARGET INLINE void TYPED(add_tile)(Reals *sums, Reals z[DEPTH][2], const Real *w, Size n_linear,
-                                   int squares, int by_column) {
+TARGET INLINE void TYPED(weigh_all)(Reals *sums, Reals z[DEPTH][2], const Real *w, Size left, int by_column) {
     const int each = by_column ? DEPTH * SLOTS : DEPTH;
 #define WEIGH(count) \
-    (TYPED(weigh)(sums, z, w, count, by_column), n_linear -= count, sums += 2 * count, w += count * each)
-    while (n_linear >= AT_ONCE) WEIGH(AT_ONCE);
-    if (n_linear >= 2) WEIGH(2);
-    if (n_linear) WEIGH(1);
-    if (!squares) return;
+    (TYPED(weigh)(sums, z, w, count, by_column), left -= count, sums += 2 * count, w += count * each)
+    while (left >= AT_ONCE) WEIGH(AT_ONCE);
+    if (left >= 2) WEIGH(2);
+    if (left) WEIGH(1);
+}
+
+TARGET INLINE void TYPED(add_tile)(Reals *sums, Reals z[DEPTH][2], const Real *w, Size n_linear,
+                                   Size n_squares, int by_column) {
+    TYPED(weigh_all)(sums, z, w, n_linear, by_column);
+    if (!n_squares) return;
 #pragma GCC unroll 12
     for (int k = 0; k < DEPTH; k++) z[k][0] *= z[k][0], z[k][1] *= z[k][1];
-    TYPED(weigh)(sums, z, w, 1, by_column);
+    sums += 2 * n_linear, w += n_linear * (by_column ? DEPTH * SLOTS : DEPTH);
+    for (; n_squares; n_squares--, sums += 2, w += by_column ? DEPTH * SLOTS : DEPTH)
+        TYPED(weigh)(sums, z, w, 1, by_column);
 }
 
 /* A tile at an edge, or with gaps in memory, value by value. It is zero outside the matrix. */
@@ -91,14 +97,14 @@ TYPED(add_ragged)(const Pass *p, Reals *sums, const Real *w, Size top, Size left
             else z[i][j / SLOTS][j % SLOTS] = value;
         }
     }
-    TYPED(add_tile)(sums, z, w, p->linear.length, p->square.data != NULL, by_column);
+    TYPED(add_tile)(sums, z, w, p->linear.length, p->square.length, by_column);
 }
 
 /* Row-major: DEPTH rows at a time, across a strip of columns whose sums stay in the cache. */
 TARGET INLINE Status TYPED(across)(const Pass *p, Type type, Size size, int filling) {
     enum { WIDE = 2 * SLOTS };
     const Size n = p->linear.width, n_sums = p->out.length, n_linear = p->linear.length;
-    const int squares = n_sums > n_linear;
+    const Size n_squares = n_sums - n_linear;
     Size tiles = (p->out.width + WIDE - 1) / WIDE;
     Size strips = 1 + tiles / GREATER(CACHED_BYTES / ((Size)sizeof(Real) * WIDE * (n_sums + 1)), 32);
     tiles = (tiles + strips - 1) / strips;
@@ -133,7 +139,7 @@ TARGET INLINE Status TYPED(across)(const Pass *p, Type type, Size size, int fill
                     Reals x = TYPED(load)(row[k / 2] + j * SLOTS * size, type);
                     z[k / 2][k % 2] = TYPED(shift)(x, origin[j], fill[j], filling);
                 }
-                TYPED(add_tile)(sums + 2 * t * n_sums, z, w, n_linear, squares, 0);
+                TYPED(add_tile)(sums + 2 * t * n_sums, z, w, n_linear, n_squares, 0);
             }
             for (; t * WIDE < width; t++)
                 TYPED(add_ragged)(p, sums + 2 * t * n_sums, w, top, left + t * WIDE, 0);
@@ -152,7 +158,7 @@ TARGET INLINE Status TYPED(across)(const Pass *p, Type type, Size size, int fill
 TARGET INLINE Status TYPED(down)(const Pass *p, Type type, Size size, int filling) {
     enum { TALL = DEPTH * SLOTS };
     const Size n = p->linear.width, n_sums = p->out.length, n_linear = p->linear.length;
-    const int squares = n_sums > n_linear;
+    const Size n_squares = n_sums - n_linear;
     Size tiles = LESSER(GREATER(BAND_BYTES / ((Size)sizeof(Real) * TALL * n_sums), 16), (n + TALL - 1) / TALL);
     void *block;
     Reals *sums = scratch(sizeof(Real) * n_sums * (2 * SLOTS + tiles * TALL), &block);
@@ -185,7 +191,7 @@ TARGET INLINE Status TYPED(down)(const Pass *p, Type type, Size size, int fillin
                     Reals x = TYPED(load)(column[k % 2] + offset, type);
                     z[k / 2][k % 2] = TYPED(shift)(x, origin[k % 2], fill[k % 2], filling);
                 }
-                TYPED(add_tile)(sums, z, w + t * TALL * n_sums, n_linear, squares, 1);
+                TYPED(add_tile)(sums, z, w + t * TALL * n_sums, n_linear, n_squares, 1);
             }
             for (; t * TALL < height; t++)
                 TYPED(add_ragged)(p, sums, w + t * TALL * n_sums, top + t * TALL, left, 1);

@@ -44,7 +44,8 @@ typedef struct {
 
 /* With z = x - origin, after NaN has become `fill`: out += linear @ z, and square @ z**2. */
 typedef struct {
-    Array out, linear, square, origin, fill;
+    Array out, linear, square, origin;
+    Array fill;            /* for each column; packed: a row of those, or one row for each sum */
     Array x;               /* dense: rows by columns; CSR: the values; packed: variants by bytes */
     Array picks;           /* which of the rows, or of the variants; None for all */
     Array indices, indptr; /* CSR */
@@ -83,9 +84,10 @@ INLINE Size picked(const Array *picks, Size i) { return picks->data ? index_at(p
 
 INLINE double entry(const Array *a, Size i) { return a->data ? number(at(a, i, 0), F64) : 0; }
 
-/* Row i's weight in sum number s. The squares' sum is the last. */
+/* Row i's weight in sum number s. The squares' sums are the last. */
 INLINE double weight(const Pass *p, Size s, Size i) {
-    return s < p->linear.length ? number(at(&p->linear, s, i), F64) : entry(&p->square, i);
+    const Size n_linear = p->linear.length;
+    return number(s < n_linear ? at(&p->linear, s, i) : at(&p->square, s - n_linear, i), F64);
 }
 
 INLINE void put(char *to, double value) { memcpy(to, &value, sizeof value); }
@@ -473,10 +475,13 @@ static int chooses(const Array *picks, Size count, Size total) {
     return 1;
 }
 
+static int weights_fit(const Pass *p) {
+    return p->out.length == p->linear.length + p->square.length &&
+           (!p->square.data || p->square.width == p->linear.width);
+}
+
 static int factors_fit(const Pass *p) {
-    return p->out.length == p->linear.length + (p->square.data != NULL) &&
-           none_or(&p->square, p->linear.width) && none_or(&p->origin, p->out.width) &&
-           none_or(&p->fill, p->out.width);
+    return weights_fit(p) && none_or(&p->origin, p->out.width) && none_or(&p->fill, p->out.width);
 }
 
 static int csr_fits(const Pass *p, Size n_rows) {
@@ -577,7 +582,10 @@ static PyObject *add_packed(PyObject *module, PyObject *args) {
     if (!PyArg_ParseTuple(args, "OOOOOOOs", &o, &o, &o, &o, &o, &o, &o, &name)) return NULL;
     const Variant *variant = variant_named(name);
     if (!variant) return NULL;
-    RUN("ddDDbIb", factors_fit(&p) && packed_fits(&p) && p.linear.width == 4 * p.x.width,
+    RUN("ddDDbIb",
+        weights_fit(&p) && packed_fits(&p) && p.linear.width == 4 * p.x.width &&
+            (!p.fill.data ||
+             (p.fill.width == p.out.width && (p.fill.length == 1 || p.fill.length == p.out.length))),
         variant->packed(&p), &p.out, &p.linear, &p.square, &p.fill, &p.x, &p.picks, &p.wanted);
 }
 

@@ -260,6 +260,10 @@ INTEGER_TARGET INLINE void NAMED(add_gaps)(Vec *lacking, const Vec *weights, Siz
     }
 }
 
+INLINE double NAMED(fill_of)(const Pass *p, Size s, Size variant) {
+    return p->fill.data ? number(at(&p->fill, p->fill.length > 1 ? s : 0, variant), F64) : NAN;
+}
+
 INTEGER_TARGET static void NAMED(add_strips)(const Pass *p, const Planes *planes, Size n_blocks,
                                              const Bytes *wanted, const Vec *weights, Size depth,
                                              Vec *lacking, Four *sums) {
@@ -269,16 +273,16 @@ INTEGER_TARGET static void NAMED(add_strips)(const Pass *p, const Planes *planes
         const Size width = LESSER(STRIP, p->out.width - left);
         struct {
             const char *bytes, *next;
-            double fill, nearest;
+            double nearest;
             uint64_t up, down; /* all ones if the nearest genotype is 2, or if it is 0 */
             int has_gaps;
         } variants[STRIP];
         for (Size j = 0; j < STRIP; j++) { /* past the end, the last variant again */
             const Size own = left + LESSER(j, width - 1), next = LESSER(own + STRIP, p->out.width - 1);
-            const double fill = p->fill.data ? entry(&p->fill, own) : NAN;
+            const double fill = NAMED(fill_of)(p, 0, own);
             variants[j].bytes = at(&p->x, picked(&p->picks, own), 0);
             variants[j].next = at(&p->x, picked(&p->picks, next), 0);
-            variants[j].fill = fill, variants[j].nearest = (fill > 0.5) + (fill > 1.5);
+            variants[j].nearest = (fill > 0.5) + (fill > 1.5);
             variants[j].up = -(uint64_t)(fill > 1.5), variants[j].down = -(uint64_t)!(fill > 0.5);
             variants[j].has_gaps = 0;
         }
@@ -321,7 +325,7 @@ INTEGER_TARGET static void NAMED(add_strips)(const Pass *p, const Planes *planes
 
         for (Size s = 0; s < n_sums; s++)
             for (Size j = 0; j < width; j++) {
-                const double fill = variants[j].fill, nearest = variants[j].nearest;
+                const double fill = NAMED(fill_of)(p, s, left + j), nearest = variants[j].nearest;
                 const double more = (fill - nearest) * (s < p->linear.length ? 1 : fill + nearest);
                 double sum = sums[j / TILE * n_sums + s][j % TILE];
                 if (variants[j].has_gaps) sum += more * ((double *)(lacking + j * depth))[s];

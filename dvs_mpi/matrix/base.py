@@ -68,8 +68,8 @@ class Matrix(ABC):
     ) -> None:
         """One pass: with Z = X - origin, add `linear @ Z` and then `square @ Z**2` to `out`.
 
-        `linear` is (r, n_rows) and `square` (n_rows,), not negative. `out` is (r + 1, n_columns),
-        or (r, n_columns) without `square`. All are float64, with any strides. A NaN or an
+        `linear` is (r, n_rows). `square` is (n_rows,) or (s, n_rows), and not negative. `out` has a
+        row for each sum. All are float64, with any strides. A NaN or an
         infinity shows in its column's sums, even from a row of no weight.
 
         Packed genotypes round each weight, by at most `precision` times the median size of the

@@ -6,13 +6,14 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.matrix import kernels, twin
-from dvs_mpi.matrix.base import EXACT, ROUGH, Block, Matrix, Rows, count_of, spans
+from dvs_mpi.matrix.base import EXACT, ROUGH, Block, Matrix, Rows, count_of, spans, within
 from dvs_mpi.matrix.kernels import IN_PLACE, Factors, add_dense
 from dvs_mpi.matrix.views import Storage, fill_in_place
 
 # From this share of the columns on, a pass over all of them is quicker than gathering.
 WIDE_SHARE = 1 / 8
 COPIED_COST = 128  # blocks that are copied twice are this much smaller, to stay in the cache
+SMALLEST_SINGLE = 2.0**-90  # a smaller sum may have lost its terms
 SINGLE_RANGE = 2.0**30  # weights within this factor of 1 leave float32 room for the values' squares
 
 
@@ -38,6 +39,10 @@ class DenseMatrix(DenseStorage):
         super().__init__(matrix.shape[0], matrix.shape[1], matrix.dtype, sparse=False)
         self.matrix = np.asarray(matrix)
         self.by_column = abs(matrix.strides[0]) < abs(matrix.strides[1])
+        self._cut: tuple[Storage, Rows] | None = None  # the matrix whose rows these are, and which
+
+    def in_root(self, rows: Rows) -> tuple[Storage, Rows]:
+        return (self, rows) if self._cut is None else (self._cut[0], within(self._cut[1], rows))
 
     def block(self, rows: Rows, index: Indices | None) -> Block:
         return self.matrix[rows] if index is None else self._gathered(rows, index, self.dtype)
@@ -89,14 +94,23 @@ class DenseMatrix(DenseStorage):
         add_dense(out, x, factors, picks, single)
 
     def _add_in_single(self, out: Floats, factors: Factors, rows: Rows) -> None:
-        """Columns whose squares leave float32's range, or whose origin it blurs, are done again."""
-        sums, least = np.zeros(out.shape), SINGLE_RANGE**-3
+        """Columns whose sums leave float32's range, or whose origin it blurs, are done again."""
+        sums, n_linear = np.zeros(out.shape), len(factors.linear)
         self._add(sums, factors, rows, single=True)
-        if factors.origin is not None and factors.square is not None:
-            with np.errstate(over="ignore"):
-                blur = (factors.origin - factors.origin.astype(np.float32)) / ROUGH
-                least = np.maximum(least, blur**2 * factors.square.sum())
-        good = np.isfinite(sums).all(axis=0) & ((sums[-1] >= least) | ~sums.any(axis=0))
+        origin = np.zeros(self.n_columns) if factors.origin is None else factors.origin
+        with np.errstate(over="ignore", invalid="ignore"):
+            blur = origin - origin.astype(np.float32)
+            if factors.origin is not None:
+                sums[:n_linear] -= np.outer(factors.linear.sum(axis=1), blur)
+            good = np.isfinite(sums).all(axis=0)
+            good &= (
+                np.abs(sums[n_linear:] if len(sums) > n_linear else sums).max(axis=0)
+                >= SMALLEST_SINGLE
+            )
+            for squares, weights in zip(
+                sums[n_linear:], () if factors.square is None else factors.square, strict=True
+            ):
+                good &= squares >= (blur / ROUGH) ** 2 * weights.sum()
         if len(again := np.flatnonzero(~good)):
             exact = np.zeros((len(out), len(again)))
             self.add_part(exact, factors.of_columns(again)._replace(precision=EXACT), rows, again)
@@ -105,13 +119,13 @@ class DenseMatrix(DenseStorage):
 
     def take_rows(self, rows: Rows) -> Matrix:
         if isinstance(rows, slice):
-            return DenseMatrix(self.matrix[rows])
+            part = DenseMatrix(self.matrix[rows])
+            part._cut = self.in_root(within(self.rows, rows))
+            return part
         return super().take_rows(rows)
 
 
 def _suit_single(factors: Factors) -> bool:
-    """Without squares, nothing would show that a column's values were too small."""
-    if factors.square is None:
-        return False
-    sizes = np.append(np.abs(factors.linear).max(axis=1), factors.square.max())
-    return bool(np.all((sizes == 0) | ((sizes > 1 / SINGLE_RANGE) & (sizes < SINGLE_RANGE))))
+    weights = [*factors.linear, *(() if factors.square is None else factors.square)]
+    sizes = (max(each.max(), -each.min()) for each in weights)
+    return all(size == 0 or 1 / SINGLE_RANGE < size < SINGLE_RANGE for size in sizes)

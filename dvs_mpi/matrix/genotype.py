@@ -50,6 +50,8 @@ def of_other_allele(packed: np.ndarray) -> np.ndarray:
 class GenotypeMatrix(Storage):
     """Samples by variants: 0, 1, 2, or NaN for a missing call. `packed` is variants by bytes."""
 
+    fills_by_sum = True
+
     def __init__(self, packed: np.ndarray, n_samples: int) -> None:
         super().__init__(n_samples, len(packed), np.dtype(np.float32), sparse=False)
         self.packed = np.asarray(packed)
@@ -159,14 +161,15 @@ class _Weights:
     """A pass's weights as the loops take them: one for each sample of the bytes that are read."""
 
     def __init__(self, factors: Factors, places: Rows, wanted: np.ndarray) -> None:
-        self._n_linear, self._squares = len(factors.linear), factors.square is not None
+        self._n_linear = len(factors.linear)
+        self._n_squares = 0 if factors.square is None else len(factors.square)
         self._shifts = factors.origin is not None and bool(factors.origin.any())
-        # Shifting the squares takes the plain sum of their weights too.
-        n_sums = self._n_linear + self._squares * (1 + self._shifts)
+        # Shifting the squares takes the plain sums of their weights too, which come before them.
+        n_sums = self._n_linear + self._n_squares * (1 + self._shifts)
         self._values, self._wanted = np.zeros((n_sums, PER_BYTE * len(wanted))), wanted
         self._values[: self._n_linear, places] = factors.linear
         if factors.square is not None:
-            self._values[self._n_linear :, places] = factors.square
+            self._values[self._n_linear :, places] = np.tile(factors.square, (1 + self._shifts, 1))
         precisions = np.full(n_sums, min(factors.precision, ROUGHEST_SQUARES))
         precisions[: self._n_linear] = factors.precision
         for weights, precision in zip(self._values, precisions, strict=True):
@@ -179,25 +182,25 @@ class _Weights:
         self, out: Floats, factors: Factors, packed: np.ndarray, picks: Indices | None
     ) -> None:
         """For some variants, whose origins and fills the `factors` have."""
+        fill = None if factors.fill is None else np.atleast_2d(factors.fill)
         if factors.origin is None or not self._shifts:
-            self._add(out, factors.fill, packed, picks)
+            self._add(out, fill, packed, picks)
             return
+        if fill is not None and len(fill) > 1:
+            fill = np.vstack([fill, fill[self._n_linear :]])
         sums, moved = np.zeros((len(self._values), out.shape[1])), np.flatnonzero(factors.origin)
-        self._add(sums, factors.fill, packed, picks)
+        self._add(sums, fill, packed, picks)
         origin = factors.origin[moved]
-        sums[:, moved] = _shifted(sums[:, moved], self._totals, origin, self._squares)
+        sums[:, moved] = _shifted(sums[:, moved], self._totals, origin, self._n_squares)
         out[: self._n_linear] += sums[: self._n_linear]
-        if self._squares:
-            out[-1] += sums[-1]
+        out[self._n_linear :] += sums[self._n_linear + self._n_squares :]
 
     def _add(
         self, out: Floats, fill: Floats | None, packed: np.ndarray, picks: Indices | None
     ) -> None:
-        values = self._values
-        linear, square = (values[:-1], values[-1]) if self._squares else (values, None)
-        kernels.loops.add_packed(
-            out, linear, square, fill, packed, picks, self._wanted, kernels.KERNEL
-        )
+        linear, square = np.split(self._values, [len(self._values) - self._n_squares])
+        weights = linear, square if self._n_squares else None
+        kernels.loops.add_packed(out, *weights, fill, packed, picks, self._wanted, kernels.KERNEL)
 
 
 def _spread(rows: Rows) -> float:
@@ -231,18 +234,17 @@ def _variants(
     return (packed[span], None) if index is None else (packed, index[span])
 
 
-def _shifted(sums: Floats, totals: Floats, origin: Floats, squares: bool) -> Floats:
-    """Sums about zero as sums about `origin`. With `squares`, the last two are of x and of x**2.
+def _shifted(sums: Floats, totals: Floats, origin: Floats, n_squares: int) -> Floats:
+    """Sums about zero as sums about `origin`. The last are of x**2, after as many of x.
 
     The first step, to the nearest genotype, is exact for a constant variant and leaves zeros.
     Done in one step, rounding would leave it a variance, which may be negative.
     """
-    nearest = np.clip(np.rint(origin), 0, 2)
-    plain = slice(0, len(sums) - squares)
+    nearest, n_plain = np.clip(np.rint(origin), 0, 2), len(sums) - n_squares
+    firsts, squares, counts = sums[n_plain - n_squares : n_plain], sums[n_plain:], totals[n_plain:]
     for step in (nearest, origin - nearest):
-        if squares:
-            sums[-1] += step * (step * totals[-1] - 2 * sums[-2])
-        sums[plain] -= step * totals[plain]
-    if squares and totals[-1, 0] > 0:  # a mean square is at least the squared mean
-        np.maximum(sums[-1], sums[-2] * (sums[-2] / totals[-1]), out=sums[-1])
+        squares += step * (step * counts - 2 * firsts)
+        sums[:n_plain] -= step * totals[:n_plain]
+    least = firsts * (firsts / np.where(counts > 0, counts, np.inf))  # from the squared mean
+    np.maximum(squares, least, out=squares)
     return sums

@@ -34,6 +34,8 @@ def side_by_side(*parts: Matrix) -> Matrix:
 
 
 class _SideBySide(Storage):
+    holds_values = False
+
     def __init__(self, parts: Sequence[Matrix], dtype: np.dtype | None = None) -> None:
         self.parts = parts
         self.starts = np.cumsum([0, *(part.n_columns for part in parts)])

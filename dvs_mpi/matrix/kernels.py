@@ -50,13 +50,13 @@ class Factors(NamedTuple):
     """The arguments of `Matrix.add_sums`, and what stands in for each column's NaN."""
 
     linear: Floats
-    square: Floats | None
+    square: Floats | None  # always with two dimensions
     origin: Floats | None
-    fill: Floats | None
+    fill: Any  # None, one for each column, or `sharing.Fills`
     precision: float
 
     def of_rows(self, rows: Rows) -> "Factors":
-        square = None if self.square is None else self.square[rows]
+        square = None if self.square is None else self.square[:, rows]
         return self._replace(linear=self.linear[:, rows], square=square)
 
     def of_columns(self, index: slice | Indices) -> "Factors":

@@ -61,6 +61,8 @@ class _Recoded(Storage):
 class _Flipped(_Recoded):
     """The inner matrix keeps its own pass, since (2 - x) - origin is -(x - (2 - origin))."""
 
+    holds_values = False
+
     def __init__(self, inner: Matrix, which: Mask) -> None:
         super().__init__(inner, sparse=False)
         self.which = which

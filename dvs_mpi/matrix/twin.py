@@ -46,7 +46,7 @@ def add_dense(
         with np.errstate(over="ignore", invalid="ignore"):
             if origin is not None:
                 z -= origin[columns]
-            _add(out[:, columns], linear[:, rows], None if square is None else square[rows], z)
+            _add(out[:, columns], linear[:, rows], None if square is None else square[:, rows], z)
 
 
 def _tiles(n_rows: int, n_columns: int) -> Iterator[tuple[slice, slice]]:
@@ -60,7 +60,7 @@ def _tiles(n_rows: int, n_columns: int) -> Iterator[tuple[slice, slice]]:
 def _add(out: Floats, linear: Floats, square: Floats | None, z: Floats) -> None:
     out[: len(linear)] += np.ascontiguousarray(linear) @ z
     if square is not None:
-        out[-1] += np.ascontiguousarray(square) @ np.square(z, out=z)
+        out[len(linear) :] += np.ascontiguousarray(square) @ np.square(z, out=z)
     # Some BLAS libraries skip a zero weight, and with it a value that is not finite.
     if not (linear.all() and (square is None or square.all())):
         out[:, ~np.isfinite(z.sum(axis=0))] = np.nan
@@ -115,8 +115,10 @@ def add_sparse(
         with np.errstate(over="ignore", invalid="ignore"):
             for total, weights in zip(out, linear, strict=False):
                 total += np.bincount(columns, weights[rows] * z, width)
-            if square is not None:
-                out[-1] += np.bincount(columns, square[rows] * z**2, width)
+            for total, weights in zip(
+                out[len(linear) :], () if square is None else square, strict=True
+            ):
+                total += np.bincount(columns, weights[rows] * z**2, width)
 
 
 def gather_sparse(
@@ -161,12 +163,19 @@ def add_packed(
 ) -> None:
     """As `add_dense` with no origin. There are four weights for each byte of a variant.
 
-    `wanted` has the bits 01 for each sample that counts; the others must have no weight.
+    `wanted` has the bits 01 for each sample that counts; the others must have no weight. `fill`
+    has one row for all sums, or one for each.
     """
     for rows, columns, z in _decoded(packed, picks, wanted, out.shape[1]):
         if fill is not None:
-            np.copyto(z, fill[columns], where=np.isnan(z))
-        _add(out[:, columns], linear[:, rows], None if square is None else square[rows], z)
+            gaps = np.isnan(z)
+            np.copyto(z, fill[0, columns], where=gaps)
+            if len(fill) > 1:
+                n_linear, own = len(linear), fill[:, columns]
+                more = np.vstack([own[:n_linear] - own[0], own[n_linear:] ** 2 - own[0] ** 2])
+                weights = linear if square is None else np.vstack([linear, square])
+                out[:, columns] += more * (weights[:, rows] @ gaps)
+        _add(out[:, columns], linear[:, rows], None if square is None else square[:, rows], z)
 
 
 def gather_packed(out: Floats, fill: Floats | None, packed: np.ndarray) -> None:

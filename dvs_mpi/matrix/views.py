@@ -13,6 +13,7 @@ from dvs_mpi._util.arrays import Floats, Indices, Mask
 from dvs_mpi._util.names import is_everything
 from dvs_mpi.matrix.base import EXACT, Block, Matrix, Rows, count_of, spans, to_dense, within
 from dvs_mpi.matrix.kernels import Factors
+from dvs_mpi.matrix.sharing import Pass, run_pass
 
 ALL = slice(None)
 
@@ -66,8 +67,9 @@ class View(Matrix):
         precision: float = EXACT,
     ) -> None:
         if self.n_rows and self.n_columns:
+            square = None if square is None else np.atleast_2d(square)
             factors = Factors(linear, square, origin, self.fill, precision)
-            self.storage.add_part(out, factors, self.rows, self.index)
+            run_pass(Pass(*self.storage.in_root(self.rows), self.index, factors, out))
 
     def totals(self) -> Floats:
         totals = self.storage.count(self.rows, self.index)
@@ -122,6 +124,9 @@ class Storage(View):
     A new storage needs `block`, `add_part` and `copy`. It can make the others faster.
     """
 
+    holds_values = True  # False if its pass is made of other matrices' passes
+    fills_by_sum = False  # whether its pass takes `sharing.Fills`
+
     def __init__(self, n_rows: int, n_columns: int, dtype: np.dtype, sparse: bool) -> None:
         Matrix.__init__(self, n_rows, n_columns, dtype, sparse)
         self.rows, self.index, self.fill = slice(0, n_rows), None, None
@@ -134,6 +139,10 @@ class Storage(View):
     @property
     def values_per_row(self) -> float:
         return self.n_columns
+
+    def in_root(self, rows: Rows) -> tuple["Storage", Rows]:
+        """The storage that this one was cut from, if any, and those rows' numbers there."""
+        return self, rows
 
     def scatters(self, rows: Rows) -> bool:
         """`scattered`, for these rows of a storage that is not so itself."""

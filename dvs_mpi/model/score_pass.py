@@ -49,6 +49,11 @@ class Scores:
         used = np.isin(self.anchors, columns)
         return replace(self, anchors=self.anchors[used], hessian_rows=self.hessian_rows[used])
 
+    def with_hessian(self, other: "Scores") -> "Scores":
+        """With the anchors, their rows and the diagonal of scores that have the same Hessian."""
+        rows, diagonal = other.hessian_rows, other.diagonal
+        return replace(self, anchors=other.anchors, hessian_rows=rows, diagonal=diagonal)
+
     def winsorized(self) -> "Scores":
         assert self.outlying is not None
         totals, gradient = self.outlying.totals, self.outlying.gradient
@@ -197,6 +202,23 @@ class ScorePass:
         share = rest[Totals.COUNT + HISTOGRAM_SIZE] / (scores.totals.variance or 1.0)
         outlying = Outlying(tails, winsorizing, float(share), read_totals(rest), gradient)
         return replace(scores, gradient=gradient + beyond, outlying=outlying)
+
+
+@dataclass(frozen=True)
+class GradientPass(ScorePass):
+    """Only the gradient and the probe, where the Hessian is known. It has no anchors or limits."""
+
+    @property
+    def _n_rows(self) -> int:
+        return 1 + (self.probe is not None)
+
+    def _add_run(self, run: Likelihood, factors: Floats, out: Floats) -> None:
+        run.add_sums(out, factors[1:-1], None, self.precision)
+
+    def read(self, buffer: Floats) -> Scores:
+        rows = self._rows(buffer)
+        scores = self._scores(buffer, rows[0], rows[0], rows[:0], np.zeros(0))
+        return replace(scores, probed=None if self.probe is None else rows[1])
 
 
 @dataclass(frozen=True)

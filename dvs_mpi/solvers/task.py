@@ -77,6 +77,11 @@ class Task:
         return max(len(self.fixed) + 1, room)
 
     @property
+    def probes(self) -> bool:
+        """Whether refinement scores a model with one probe, in place of a row for each member."""
+        return self.is_wide and self.terms.owners is None
+
+    @property
     def ranking_precision(self) -> float:
         """For sums that only rank columns. Small problems gain nothing from rough ones."""
         return ROUGH if self.count * self.terms.n_columns >= ROUGH_FROM_VALUES else FINE

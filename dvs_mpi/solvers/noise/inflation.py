@@ -86,7 +86,7 @@ def measure_inflation(
     has_clusters = rows.shard.cluster is not None
     is_normal = 1 / LIKE_NORMAL < ratio / means[0] < LIKE_NORMAL
     # Refinement scores a large model's other columns against their whole variance.
-    unadjusted = bool(search.history) and task.terms.degrees(model) > MOST_ANCHORS
+    unadjusted = bool(search.history) and (task.terms.degrees(model) > MOST_ANCHORS or task.probes)
     is_low = ratio < HIGH_WITH_CLUSTERS if has_clusters else np.all(means < limits * NORMAL_MEANS)
     if is_normal and is_low and not unadjusted:
         return Inflation(ratio, None, constant)

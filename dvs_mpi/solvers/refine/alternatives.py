@@ -60,18 +60,16 @@ def probe(fit: Expansion, n_fixed: int) -> Model:
     return Model(fit.model.columns, solve(fit.hessian, covariances))
 
 
-def candidates(
-    scores: Scores, fit: Expansion, terms: Terms, penalty: float, noise: float
-) -> Indices:
-    """Columns that might replace one of the scored model's, which is about the `fit`.
+def relatives(
+    scores: Scores, fit: Expansion, terms: Terms, penalty: float
+) -> tuple[Floats, Floats]:
+    """Each column's correlation with its closest member, and its hope of replacing that one.
 
-    In a member's place, a column's z is about its correlation with the member times the member's
-    z, plus its own z beside the model. `hope` is that as a share of the weakest member's z.
+    The scored model is about the `fit`. In a member's place, a column's z is about its correlation
+    with the member times the member's z, plus its own z beside the model. The hope is that as a
+    share of the weakest member's z.
     """
-    n_fixed, groups = len(terms.fixed), terms.groups_of(fit.model.columns)
-    costs = removal_costs(fit.model.coef, invert(fit.hessian), groups)
-    weakest = max(penalty, np.min(costs[n_fixed:], initial=1e300))
-    rows, anchors = scores.hessian_rows, scores.anchors
+    n_fixed, rows, anchors = len(terms.fixed), scores.hessian_rows, scores.anchors
     spreads = _spreads(rows[:n_fixed], anchors[:n_fixed], scores.diagonal)
     if scores.probed is not None:
         close = np.abs(scores.probed)
@@ -84,9 +82,24 @@ def candidates(
             if spread < np.inf:
                 np.maximum(close, np.abs(slopes @ rows) * spread, out=close)
     close /= spreads
-    hope = close + np.abs(scores.gradient) / spreads / np.sqrt(2 * weakest)
+    close[close < LEAST_CORRELATION] = 0
+    own = np.abs(scores.gradient) / spreads / np.sqrt(2 * _weakest(fit, terms, penalty))
+    return close, np.where(close > 0, close + own, 0.0)
+
+
+def _weakest(fit: Expansion, terms: Terms, penalty: float) -> float:
+    """What removing the weakest member would cost."""
+    costs = removal_costs(fit.model.coef, invert(fit.hessian), terms.groups_of(fit.model.columns))
+    return float(max(penalty, np.min(costs[len(terms.fixed) :], initial=1e300)))
+
+
+def candidates(
+    scores: Scores, fit: Expansion, terms: Terms, penalty: float, noise: float
+) -> Indices:
+    """Columns that might replace one of the scored model's, which is about the `fit`."""
+    hope, weakest = relatives(scores, fit, terms, penalty)[1], _weakest(fit, terms, penalty)
     needed = np.sqrt(max(1 - AS_WELL * noise / weakest, 0)) - SLACK
-    hope[(close < LEAST_CORRELATION) | (hope < needed)] = 0
+    hope[hope < needed] = 0
     if terms.owners is not None:
         hope[: terms.n_columns] *= terms.groups.widths == 1
     hope[-1] = 0  # the intercept's place, which the scores have even if the model does not

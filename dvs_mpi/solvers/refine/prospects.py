@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dvs_mpi._util.arrays import NO_COLUMNS, Indices, largest, union
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, largest, union
 from dvs_mpi.model.score_pass import ScorePass, Scores
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers import sizes
@@ -14,6 +14,8 @@ from dvs_mpi.solvers.task import MOST_ANCHORS, Task
 MOST_ENTRANTS = 400  # or twice the model's size; a larger block costs more than another cycle
 BY_CHANCE = 250  # about 50 of p columns gain more than ln(p / this) by chance
 EXCHANGE_CANDIDATES = 20  # a member seldom has more than a few close relatives
+PROBED_CANDIDATES = 80  # a probe ranks them less well
+LEAST_LEFT = 0.01  # of a column's curvature, beside its closest member: a probe shows no less
 # A column is hopeful if it would gain more than this share of the penalty, which chance seldom
 # gives, or would recover more than this share of a member's worth in its place.
 HOPEFUL_GAIN = 0.6
@@ -32,9 +34,16 @@ class Prospects:
     def __init__(self, scores: Scores, task: Task) -> None:
         self._task, self._anchors = task, scores.anchors
         self.gains, self._shares = gains_and_shares(scores, task)
-        members = task.terms.whole(scores.model.columns)
+        self._members = members = task.terms.whole(scores.model.columns)
+        self._n_relatives = EXCHANGE_CANDIDATES
         self.gains[members] = self._shares[members] = 0
         self._overlapping = overlapping_terms(scores, task)
+
+    def allow_for_relatives(self, correlations: Floats, hopes: Floats) -> None:
+        """From `alternatives.relatives`, where the members were not anchors."""
+        self.gains /= np.maximum(1 - correlations**2, LEAST_LEFT)
+        self._shares, self._n_relatives = hopes**2, PROBED_CANDIDATES
+        self._shares[self._members] = self._shares[-1] = 0
 
     def working_set(
         self, model: Model, penalty: float, spare: int = 0, also: Indices = NO_COLUMNS
@@ -50,7 +59,7 @@ class Prospects:
             chance = math.log(terms.n_columns / BY_CHANCE) / self._task.criterion.penalty
             penalty *= max(chance / sizes.WORTH_A_PLACE, 1)
         additions = sizes.entrants(self.gains, penalty, least, most)
-        relatives = largest(self._shares, EXCHANGE_CANDIDATES)
+        relatives = largest(self._shares, self._n_relatives)
         new = union(self._anchors, additions, relatives, self._overlapping, also)
         return terms.whole(union(model.columns, np.sort(new)))
 

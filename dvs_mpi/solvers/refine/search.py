@@ -22,7 +22,7 @@ from dataclasses import replace
 import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS
-from dvs_mpi.model.score_pass import Scores
+from dvs_mpi.model.score_pass import GradientPass, Scores
 from dvs_mpi.model.terms import Model
 from dvs_mpi.settings import DEFAULT_MAX_ROUNDS
 from dvs_mpi.solvers.refine import alternatives
@@ -139,12 +139,22 @@ class _Refinement:
         return self._try_moves(self._moves, scored)
 
     def _score_all_columns(self, model: Model) -> Prospects:
-        task = self._fits.task
+        task, best = self._fits.task, self._fits.best
         query = score_pass(model, task)
+        if task.probes:
+            query = replace(query, anchors=task.fixed)
         if len(query.anchors) < len(model.columns):
-            query = replace(query, probe=alternatives.probe(self._fits.best.at, len(task.fixed)))
-        _, self._scores = self._fitting.step_and_ask(self._request(), query)
-        self._prospects = Prospects(self._scores, task)
+            query = replace(query, probe=alternatives.probe(best.at, len(task.fixed)))
+        if task.probes and task.family.quadratic:  # its Hessian is the same at every model
+            known = self._scores.with_anchors(task.fixed)
+            query = GradientPass(model, NO_COLUMNS, probe=query.probe, precision=query.precision)
+            scores = self._fitting.step_and_ask(self._request(), query)[1].with_hessian(known)
+        else:
+            scores = self._fitting.step_and_ask(self._request(), query)[1]
+        self._scores, self._prospects = scores, Prospects(scores, task)
+        if task.probes and scores.probed is not None:
+            probed = alternatives.relatives(scores, best.at, task.terms, self._fits.penalty)
+            self._prospects.allow_for_relatives(*probed)
         return self._prospects
 
     def _last_moves_suffice(self, scored: Model, prospects: Prospects) -> bool:

@@ -1,0 +1,193 @@
+"""One pass over a storage for several problems, whose rows, origins and fills may differ."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi.matrix.base import ROUGH, Rows, count_of
+from dvs_mpi.matrix.kernels import Factors
+
+if TYPE_CHECKING:
+    from dvs_mpi.matrix.views import Storage
+
+READING_COST = 8  # reading a value costs about as much as adding it to so many sums
+# A column is summed again if moving its origin cancels all but this share of its squares.
+LEAST_LEFT = {False: 2.0**-12, True: 2.0**-4}  # by whether the pass is rough
+
+
+@dataclass(eq=False)
+class Pass:
+    """The arguments of `Storage.add_part`."""
+
+    storage: "Storage"
+    rows: Rows
+    index: Indices | None
+    factors: Factors
+    out: Floats
+
+    def run(self) -> None:
+        self.storage.add_part(self.out, self.factors, self.rows, self.index)
+
+
+@dataclass(frozen=True)
+class Fills:
+    """For each sum, what stands in for each column's missing values."""
+
+    by_sum: Sequence[Floats]
+
+    def __getitem__(self, columns: slice | Indices) -> Floats:
+        return np.array([fill[columns] for fill in self.by_sum])
+
+
+_hand_over: ContextVar[Callable[[Pass], Any]] = ContextVar("hand_over", default=Pass.run)
+
+
+def run_pass(wanted: Pass) -> None:
+    (_hand_over.get() if wanted.storage.holds_values else Pass.run)(wanted)
+
+
+@contextmanager
+def handing_over(taker: Callable[[Pass], Any]) -> Iterator[None]:
+    """Meanwhile, this thread's passes go to `taker`, which returns once each has been made."""
+    token = _hand_over.set(taker)
+    try:
+        yield
+    finally:
+        _hand_over.reset(token)
+
+
+def next_together(waiting: Sequence[Pass]) -> list[Pass]:
+    """The pass that starts earliest, and those that it pays to make with it.
+
+    Problems go through their rows in runs. The others wait, and so all keep about in step.
+    """
+    first = min(waiting, key=lambda each: _ends(each.rows)[0])
+    others = [each for each in waiting if each is not first and _are_alike(first, each)]
+    if not others:
+        return [first]
+    chosen, n_sums = [first], len(first.out)
+    read = np.zeros(first.storage.n_rows, dtype=bool)
+    read[first.rows], n_rows = True, count_of(first.rows)
+    for each in others:
+        more = count_of(each.rows) - int(np.count_nonzero(read[each.rows]))
+        apart = n_rows * (READING_COST + n_sums) + count_of(each.rows) * (
+            READING_COST + len(each.out)
+        )
+        if (n_rows + more) * (READING_COST + n_sums + len(each.out)) <= apart:
+            read[each.rows], n_rows, n_sums = True, n_rows + more, n_sums + len(each.out)
+            chosen.append(each)
+    return chosen
+
+
+def run_together(passes: Sequence[Pass]) -> None:
+    """Of passes from `next_together`. Sums that several of them want are made once."""
+    first = passes[0]
+    if len(passes) == 1:
+        run_pass(first)
+        return
+    rows, places = _all_rows([each.rows for each in passes])
+    linear, square = _Distinct(count_of(rows)), _Distinct(count_of(rows))
+    wanted = []
+    for each, own in zip(passes, places, strict=True):
+        factors, moves = each.factors, not _same(each.factors.origin, first.factors.origin)
+        squares = () if factors.square is None else factors.square
+        wanted.append(
+            (
+                [linear.add(weights, own, factors.fill) for weights in factors.linear],
+                [square.add(weights, own, factors.fill) for weights in squares],
+                [linear.add(weights, own, factors.fill) for weights in squares if moves],
+            )
+        )
+    fills = [*linear.fills, *square.fills]
+    alike = all(fill is fills[0] for fill in fills)
+    factors = first.factors._replace(
+        linear=linear.stacked(),
+        square=square.stacked() if square.fills else None,
+        fill=fills[0] if alike else Fills([fill for fill in fills if fill is not None]),
+    )
+    sums = np.zeros((len(fills), first.out.shape[1]))
+    run_pass(Pass(first.storage, rows, first.index, factors, sums))
+    linear_sums, square_sums = np.split(sums, [len(linear.fills)])
+    for each, (own_linear, own_square, plain) in zip(passes, wanted, strict=True):
+        found = [*(linear_sums[at] for at in own_linear), *(square_sums[at] for at in own_square)]
+        if not _same(each.factors.origin, first.factors.origin):
+            found = list(
+                _about_own_origin(each, np.array(found), linear_sums[plain], factors.origin)
+            )
+        for total, own in zip(each.out, found, strict=True):
+            total += own
+
+
+class _Distinct:
+    """Weights over all the rows that are read, once each."""
+
+    def __init__(self, n_rows: int) -> None:
+        self._n_rows, self._places = n_rows, dict[tuple[bytes, int], int]()
+        self.fills: list[Floats | None] = []
+
+    def add(self, weights: Floats, rows: Rows, fill: Floats | None) -> int:
+        spread = np.zeros(self._n_rows)
+        spread[rows] = weights
+        key = spread.tobytes(), id(fill)
+        if key not in self._places:
+            self._places[key] = len(self.fills)
+            self.fills.append(fill)
+        return self._places[key]
+
+    def stacked(self) -> Floats:
+        return np.frombuffer(b"".join(key[0] for key in self._places)).reshape(-1, self._n_rows)
+
+
+def _about_own_origin(each: Pass, sums: Floats, plain: Floats, origin: Floats | None) -> Floats:
+    """From `sums` about another `origin`. `plain` has the linear sums of the squares' weights."""
+    factors, n_linear = each.factors, len(each.factors.linear)
+    own, other = (np.zeros(sums.shape[1]) if o is None else o for o in (factors.origin, origin))
+    step = own - other
+    sums[:n_linear] -= np.outer(factors.linear.sum(axis=1), step)
+    if factors.square is None:
+        lost = (own == 0) != (other == 0)  # the other rows may lie far from these
+    else:
+        counts, before = factors.square.sum(axis=1, keepdims=True), sums[n_linear:].copy()
+        sums[n_linear:] += step * (step * counts - 2 * plain)
+        lost = (sums[n_linear:] < LEAST_LEFT[factors.precision >= ROUGH] * before).any(axis=0)
+    if len(again := np.flatnonzero(lost)):
+        exact, index = (
+            np.zeros((len(sums), len(again))),
+            again if each.index is None else each.index[again],
+        )
+        each.storage.add_part(exact, factors.of_columns(again), each.rows, index)
+        sums[:, again] = exact
+    return sums
+
+
+def _are_alike(one: Pass, other: Pass) -> bool:
+    if one.storage is not other.storage or one.factors.precision != other.factors.precision:
+        return False
+    fills = one.factors.fill, other.factors.fill
+    by_sum = one.storage.fills_by_sum and all(isinstance(fill, np.ndarray) for fill in fills)
+    return _same(one.index, other.index) and (by_sum or fills[0] is fills[1])
+
+
+def _same(one: np.ndarray | None, other: np.ndarray | None) -> bool:
+    return one is other or (one is not None and other is not None and np.array_equal(one, other))
+
+
+def _ends(rows: Rows) -> tuple[int, int]:
+    return (rows.start, rows.stop) if isinstance(rows, slice) else (int(rows[0]), int(rows[-1]) + 1)
+
+
+def _all_rows(parts: Sequence[Rows]) -> tuple[Rows, list[Rows]]:
+    """Their union, and each one's places in it."""
+    starts, stops = zip(*map(_ends, parts), strict=True)
+    read = np.zeros(max(stops), dtype=bool)
+    for rows in parts:
+        read[rows] = True
+    places = np.cumsum(read) - 1
+    is_whole = read[min(starts) :].all()
+    whole = slice(min(starts), max(stops)) if is_whole else np.flatnonzero(read)
+    return whole, [places[rows] for rows in parts]
