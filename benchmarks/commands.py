@@ -34,7 +34,7 @@ def launch(scratch: Path) -> Iterator[Row]:
         "bare": partial(timed, Launcher().run, 50, ["-c", BARE_START]),
         "demo": partial(timed, Launcher().run, 50, ["-m", "dvs_mpi"]),
     }
-    (bare, _), (demo, _) = in_turns(runners, 5).values()
+    (bare, _), (demo, _) = in_turns(runners, 3).values()
     yield {"bare": f"{bare:.2f}", "demo": f"{demo:.2f}", "ratio": f"{demo / bare:.2f}"}
 
 
@@ -93,7 +93,7 @@ def table(scratch: Path) -> Iterator[Row]:
             "pyarrow": ["-c", READ_CSV, path],
         }
         runners = {name: partial(timed, launcher.run, 1, words) for name, words in commands.items()}
-        (ours, _), (peer, _) = in_turns(runners, 5).values()
+        (ours, _), (peer, _) = in_turns(runners, 3).values()
         yield {
             "table": f"{n_rows:,} x {n_columns:,}",
             "MB": round(path.stat().st_size / 1e6),

@@ -13,9 +13,9 @@ from dvs_mpi.scaling.launches import Launcher
 from dvs_mpi.study.cases import CASES
 
 FLAGS = {"one round": [], "--refine": ["--refine"]}
-REPEATS = 5
+REPEATS = 3
 DENSE_ROWS, DENSE_COLUMNS = (2000, 500_000), 2000  # the first shows what no rank can share
-BED_SHAPES = (20_000, 200_000), (100_000, 100_000)
+BED_SHAPE = 100_000, 100_000
 BARE_PRODUCT = """
 import glob, sys, time, numpy as np
 from mpi4py import MPI
@@ -39,10 +39,9 @@ def two_ranks(scratch: Path) -> Iterator[Row]:
         yield from _speed_ups(name, words, CASES["2.1"].support, scratch)
     laps = [[_bare(n_ranks, shards, scratch) for n_ranks in (1, 2)] for _ in range(REPEATS)]
     yield _row(name, "a bare r @ X", laps) | {"private MB": "", "found": ""}
-    for shape in BED_SHAPES:
-        bed, true = fileset(scratch / f"genotypes-{shape[0]}", shape)
-        name = f"{shape[0]:,} x {shape[1]:,} .bed"
-        yield from _speed_ups(name, [bed, "--family", "gaussian"], true, scratch)
+    bed, true = fileset(scratch / "genotypes", BED_SHAPE)
+    name = f"{BED_SHAPE[0]:,} x {BED_SHAPE[1]:,} .bed"
+    yield from _speed_ups(name, [bed, "--family", "gaussian"], true, scratch)
 
 
 def _shards(folder: Path, n_rows: int) -> Path:
