@@ -17,6 +17,7 @@ from dvs_mpi.errors import require
 
 HERE = Path(__file__).resolve().parent
 ADELIE_PYTHON = HERE.parent / ".venv-adelie" / "bin" / "python"
+ONE_THREAD = {**os.environ, **dict.fromkeys(THREAD_VARIABLES, "1")}
 ABESS_MODELS = {
     "gaussian": "LinearRegression",
     "binomial": "LogisticRegression",
@@ -54,17 +55,13 @@ def adelie_path(
 
     adelie needs NumPy 1, so it runs in a process of its own, and times only the call there.
     """
-    if not ADELIE_PYTHON.exists():
-        raise SystemExit(f"{ADELIE_PYTHON} is missing; `make bench` installs it")
-    with tempfile.TemporaryDirectory(dir=scratch) as folder:
-        for name, values in {"x": x, "y": y, **vectors}.items():
-            np.save(Path(folder, f"{name}.npy"), values)
+    with _saved_for_adelie(scratch, x=x, y=y, **vectors) as folder:  # noqa: SIM117
         with subprocess.Popen(
             [ADELIE_PYTHON, HERE / "adelie_worker.py", folder, family, str(most)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
-            env={**os.environ, **dict.fromkeys(THREAD_VARIABLES, "1")},
+            env=ONE_THREAD,
         ) as worker:
 
             def run() -> Lap:
@@ -76,3 +73,25 @@ def adelie_path(
 
             run()
             yield run
+
+
+def adelie_cv(
+    x: np.ndarray, y: np.ndarray, family: str, scratch: Path, options: dict, **vectors: np.ndarray
+) -> Lap:
+    """The time of a 5-fold cross-validated Lasso, and its coefficients with the intercept last."""
+    with _saved_for_adelie(scratch, x=x, y=y, **vectors) as folder:
+        words = [ADELIE_PYTHON, HERE / "adelie_cv_worker.py", folder, family, json.dumps(options)]
+        run = subprocess.run(words, capture_output=True, text=True, env=ONE_THREAD)
+    if run.returncode:
+        raise SystemExit(f"adelie failed: {run.stderr}")
+    return Lap(*json.loads(run.stdout.splitlines()[-1]))
+
+
+@contextmanager
+def _saved_for_adelie(scratch: Path, **arrays: np.ndarray) -> Iterator[str]:
+    if not ADELIE_PYTHON.exists():
+        raise SystemExit(f"{ADELIE_PYTHON} is missing; `make bench` installs it")
+    with tempfile.TemporaryDirectory(dir=scratch) as folder:
+        for name, values in arrays.items():
+            np.save(Path(folder, f"{name}.npy"), values)
+        yield folder

@@ -8,6 +8,7 @@ import biobank
 import commands
 import in_memory
 import ranks
+import several
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from dvs_mpi._util import workers
@@ -28,6 +29,8 @@ PARTS = {
     "sparse": commands.wide_sparse,
     "ranks": ranks.two_ranks,
     "biobank": biobank.biobank,
+    "responses": several.responses,
+    "cv": several.cross_validation,
 }
 
 

@@ -6,16 +6,23 @@ from typing import TYPE_CHECKING, Any
 from dvs_mpi.errors import InputError
 
 if TYPE_CHECKING:
-    from dvs_mpi.api import screen
+    from dvs_mpi.api import screen, screen_many
     from dvs_mpi.result import Result
+    from dvs_mpi.result.several import Results
     from dvs_mpi.selector import DVSSelector as DVSSelector
 
 __version__ = "0.3.0"
 # DVSSelector is public too; listing it would make `import *` need scikit-learn.
-__all__ = ["InputError", "Result", "__version__", "screen"]
+__all__ = ["InputError", "Result", "Results", "__version__", "screen", "screen_many"]
 
 # Loaded on first use: the command line has to set the BLAS threads before NumPy starts.
-_HOMES = {"screen": "api", "Result": "result", "DVSSelector": "selector"}
+_HOMES = {
+    "screen": "api",
+    "screen_many": "api",
+    "Result": "result",
+    "Results": "result.several",
+    "DVSSelector": "selector",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,22 +1,34 @@
-"""`dvs_mpi.screen`: the pipeline for tables that are already in memory, or memory-mapped."""
+"""`screen` and `screen_many`: the pipeline for tables that are in memory, or memory-mapped."""
 
+import inspect
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from dvs_mpi._util.atomic import PathLike
 from dvs_mpi._util.progress import Progress
 from dvs_mpi._util.spelling import errors_in_python, in_python
+from dvs_mpi.families import FAMILIES
 from dvs_mpi.io.arguments import read_groups
-from dvs_mpi.io.in_memory import load_tables, open_tables
+from dvs_mpi.io.in_memory import (
+    ColumnNames,
+    as_column_names,
+    is_one_column,
+    load_tables,
+    open_tables,
+)
+from dvs_mpi.io.loading import Loaded
 from dvs_mpi.io.options import TableOptions
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.parallel.mpi import MpiCommunicator, check_timeout
 from dvs_mpi.parallel.threads import limited_threads
 from dvs_mpi.pipeline import screen_dataset
-from dvs_mpi.result import Result
+from dvs_mpi.result import Result, overview
 from dvs_mpi.result.provenance import with_input
+from dvs_mpi.result.several import Results
 from dvs_mpi.settings import DEFAULT_GAMMA, DEFAULT_NOISE_COLUMNS, Settings, as_tuple
 
 
@@ -30,6 +42,7 @@ def screen(
     k: int | None = None,
     max_k: int | None = None,
     fdr: float | None = None,
+    cv: int | None = None,
     refine: bool = False,
     as_published: bool = False,
     method: str = "dvs",
@@ -91,6 +104,9 @@ def screen(
     fdr : float, optional
         Choose the size for this false-discovery rate, such as 0.1, in place of the extended BIC.
         That finds many more weak effects, and about this share of the selected terms is false.
+    cv : int, optional
+        To predict: choose the size and a ridge by cross-validation with this many folds, such as 5.
+        The model may have many columns of no effect, and has no standard errors.
     refine : bool
         Take more rounds, to search all rows for the best subset and to fit it exactly.
     as_published : bool
@@ -180,25 +196,117 @@ def screen(
     ([7, 42], [1.0, -1.0])
     """
     arguments = dict(locals(), response=y)
+    with _loaded(arguments) as run:
+        dataset, facts = run.loaded.dataset, _facts_for_predict(run.options)
+        result = screen_dataset(dataset, run.settings, run.comm, run.progress, run.checkpoint)
+    return _in_python(with_input(result, run.loaded, facts))
+
+
+def screen_many(X: Any, Y: Any, family: str = "gaussian", **options: Any) -> Results:
+    """Select columns for each of several responses, or for each class, in shared passes over `X`.
+
+    Each answer is that of `screen` on the rows where that response is not missing.
+
+    Parameters
+    ----------
+    X : array, sparse matrix or data frame, or a list of these
+        As for `screen`.
+    Y : matrix, data frame, dict of columns or list of str
+        A column for each response, or their names in `X`. Under the binomial family, a vector of
+        labels or one column's name gives a model for each class against the rest.
+    family : str
+        As for `screen`, and the same for all responses.
+    **options
+        Any of `screen`'s. `status` and `trials` may have one column for all responses, or one for
+        each. `checkpoint` is a folder.
+
+    Returns
+    -------
+    Results
+        A `Result` for each response's name, or for each class. One that cannot be fitted is listed
+        in `failed`, and a `UserWarning` says so.
+
+    Raises
+    ------
+    InputError
+        For bad data or options, or if no model can be fitted.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((900, 50))
+    >>> likeliest = (2 * X[:, :3] + rng.gumbel(size=(900, 3))).argmax(axis=1)
+    >>> labels = np.array(["a", "b", "c"])[likeliest]
+    >>> results = screen_many(X, labels, "binomial", refine=True)
+    >>> list(results), results["b"].support.tolist(), results["b"].coef.round().tolist()
+    (['a', 'b', 'c'], [0, 1, 2], [-1.0, 2.0, -1.0])
+    """
+    from dvs_mpi.many import check_each_class, screen_loaded
+
+    call = inspect.signature(screen).bind(X, Y, family, **options)
+    call.apply_defaults()
+    arguments = call.arguments
+    for role in ("y", "status", "trials"):
+        arguments[role] = as_column_names(arguments[role], X)
+    has_labels = family in FAMILIES and FAMILIES[family].labelled and arguments["trials"] is None
+    each_class = has_labels and is_one_column(arguments["y"], X)
+    arguments["response" if each_class else "responses"] = arguments["y"]
+    with _loaded(arguments) as run:
+        if each_class:
+            check_each_class(run.settings, None)
+        facts = _facts_for_predict(run.options)
+        found = screen_loaded(
+            run.loaded, run.settings, each_class, run.comm, run.progress, facts, run.checkpoint
+        )
+    results = Results(
+        {key: _in_python(result) for key, result in found.items()},
+        failed={key: in_python(cause) for key, cause in found.failed.items()},
+        each_class=each_class,
+        rounds=found.rounds,
+        timings=found.timings,
+    )
+    for failure in overview.warnings({}, results.failed):
+        warnings.warn(failure, UserWarning, stacklevel=2)
+    return results
+
+
+class _Run(NamedTuple):
+    loaded: Loaded
+    options: TableOptions
+    settings: Settings
+    comm: Communicator
+    progress: Progress
+    checkpoint: str | None
+
+
+@contextmanager
+def _loaded(arguments: dict[str, Any]) -> Iterator[_Run]:
+    """From `screen`'s arguments. Errors within the block reach all ranks, in Python's words."""
+    comm, y, checkpoint = arguments["comm"], arguments["y"], arguments["checkpoint"]
     with errors_in_python():
         world = Communicator()
         if comm is not None:
-            world = MpiCommunicator(comm, timeout=check_timeout(timeout))
-        reporter = Progress(show=progress and world.rank == 0)
+            world = MpiCommunicator(comm, timeout=check_timeout(arguments["timeout"]))
+        progress = Progress(show=arguments["progress"] and world.rank == 0)
         with world.guarded():
             settings, options = Settings.of(arguments), _table_options(arguments)
             path = "X" if comm is None else f"rank {world.rank}'s X"
-            tables = open_tables(X, covariates, names, options, path)
-            loaded = load_tables(tables, options, shards, settings, world, reporter)
+            given = arguments["X"], arguments["covariates"], arguments["names"]
+            tables = open_tables(*given, options, path)
+            loaded = load_tables(tables, options, arguments["shards"], settings, world, progress)
             name = y if isinstance(y, str) else str(getattr(y, "name", ""))
             dataset = replace(loaded.dataset, response_name=name)
-            if groups is not None and tables:
-                labels = read_groups(groups, dataset.names, loaded.n_columns)
+            if arguments["groups"] is not None and tables:
+                labels = read_groups(arguments["groups"], dataset.names, loaded.n_columns)
                 dataset = replace(dataset, groups=labels)
             journal = None if checkpoint is None else os.fspath(checkpoint)
             with limited_threads(world):
-                result = screen_dataset(dataset, settings, world, reporter, journal)
-    result = with_input(result, loaded, _facts_for_predict(options))
+                loaded = replace(loaded, dataset=dataset)
+                yield _Run(loaded, options, settings, world, progress, journal)
+
+
+def _in_python(result: Result) -> Result:
     return replace(result, warnings=tuple(map(in_python, result.warnings)))
 
 
@@ -213,6 +321,11 @@ def _facts_for_predict(options: TableOptions) -> dict[str, Any]:
     named = {role: name for role, name in options.roles.items() if isinstance(name, str)}
     facts: dict[str, Any] = {role: named[role] for role in ("site", "status") if role in named}
     read_as: dict[str, Any] = dict(named)
+    lists = [options.responses, options.status, options.trials]
+    if listed := [name for each in lists if isinstance(each, ColumnNames) for name in each]:
+        read_as["listed"] = listed
+    if isinstance(options.responses, str):
+        read_as["responses"] = options.responses
     if options.missing_codes:
         rules = options.cell_rules()
         read_as["missing_codes"] = [*rules.numbers, *sorted(rules.words)]

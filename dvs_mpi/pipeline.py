@@ -11,7 +11,7 @@ from dvs_mpi._util.progress import Progress
 from dvs_mpi.model.local import CACHE_BYTES
 from dvs_mpi.model.preparation import Prepared, agree, compare_shards, prepare
 from dvs_mpi.model.queries import Ask
-from dvs_mpi.model.rounds import Rounds
+from dvs_mpi.model.rounds import Delegate, Rounds, Work
 from dvs_mpi.model.shard import Dataset
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.settings import Settings
@@ -28,9 +28,14 @@ def screen_dataset(
     comm: Communicator,
     progress: Progress | None = None,
     checkpoint: str | None = None,
+    solver: int | None = None,
 ) -> Result:
-    """Collective: every rank passes its own shards, and gets the same result or the same error."""
-    return screen_and(_as_it_is, dataset, settings, comm, progress or Progress(), checkpoint)
+    """Collective: every rank passes its own shards, and gets the same result or the same error.
+
+    The rank `solver` takes over the refinement from the pilot's, where it can.
+    """
+    progress = progress or Progress()
+    return screen_and(_as_it_is, dataset, settings, comm, progress, checkpoint, solver)
 
 
 def screen_and(
@@ -40,6 +45,7 @@ def screen_and(
     comm: Communicator,
     progress: Progress,
     checkpoint: str | None = None,
+    solver: int | None = None,
 ) -> T:
     """The same, but rank 0 passes the result to `finish`, and every rank gets what that returns.
 
@@ -59,7 +65,11 @@ def screen_and(
         with progress.phase("pilot"):
             data = prepare(dataset, summary, settings, comm, progress, _may_be_wide(checkpoint))
         rounds = Rounds(comm, data, CACHE_BYTES * settings.refine, progress)
-        solve = partial(_solve, rounds.ask, data, settings, rounds, progress)
+        if solver is None or settings.grouped:  # groups are ranked on the pilot's rows
+            solver = data.leader
+        solve = partial(
+            _solve, rounds.ask, partial(rounds.hand_over, solver), data, settings, rounds, progress
+        )
         if checkpoint is not None:
             solve = partial(_resume, checkpoint, data, settings, rounds, progress)
         if data.leader == 0 or finish is _as_it_is:
@@ -87,20 +97,29 @@ def _resume(
     from dvs_mpi.checkpoint.replay import resumed
 
     with resumed(path, data, settings, rounds, progress) as ask:
-        result = _solve(ask, data, settings, rounds, progress)
+
+        def here(work: Work[T], /) -> T:
+            """Only this rank has the journal."""
+            return work(ask, progress.best_so_far)
+
+        result = _solve(ask, here, data, settings, rounds, progress)
     facts = {**result.settings, "resumed_rounds": ask.replayed}
     return replace(result, settings=facts, warnings=(*result.warnings, *ask.warnings))
 
 
 def _solve(
-    ask: Ask, data: Prepared, settings: Settings, rounds: Rounds, progress: Progress
+    ask: Ask,
+    delegate: Delegate,
+    data: Prepared,
+    settings: Settings,
+    rounds: Rounds,
+    progress: Progress,
 ) -> Result:
     # Imported here, since only one rank solves anything and imports are paid on every rank.
     from dvs_mpi.result import reporting
     from dvs_mpi.solvers import held_out, selection
 
-    select = selection.as_published if settings.as_published else selection.select
-    found, tested = select(data, settings, ask, progress), None
+    found, tested = selection.select(data, settings, ask, delegate, progress), None
     unlike = compare_shards(data, rounds.shard_sums, found.task.criterion.penalty)
     data = replace(data, unlike_shards=unlike)
     if data.held_out is not None:

@@ -9,15 +9,17 @@ import numpy as np
 from dvs_mpi._util.arrays import Indices, Mask
 from dvs_mpi._util.atomic import PathLike
 from dvs_mpi._util.spelling import errors_in_python
-from dvs_mpi.api import screen
+from dvs_mpi.api import screen, screen_many
 from dvs_mpi.errors import InputError
-from dvs_mpi.families.labels import MISSING_WORDS, key_of
+from dvs_mpi.families.labels import MISSING_WORDS, Key, key_of
 from dvs_mpi.io.arguments import named_columns
 from dvs_mpi.io.columns import Column, library_of, read_column
 from dvs_mpi.io.frames import is_table, open_table
 from dvs_mpi.io.in_memory import is_list_of_tables
 from dvs_mpi.io.responses import status_column, two_columns
 from dvs_mpi.matrix import as_matrix
+from dvs_mpi.result import Result
+from dvs_mpi.result.several import Results, models_of
 from dvs_mpi.roles import ROLES
 from dvs_mpi.settings import DEFAULT_GAMMA, DEFAULT_NOISE_COLUMNS
 
@@ -44,8 +46,9 @@ class DVSSelector(SelectorMixin, BaseEstimator):
     ----------
     family : str
         As for `screen`. "auto" is Cox for a time with a status. It is binomial for two values, for
-        trials or for a named `event`, and otherwise Gaussian. It refuses more than two classes
-        without an `event`, and warns of a response with only a few whole numbers.
+        words or categories, for trials or for a named `event`, and otherwise Gaussian. It warns of
+        a response with only a few whole numbers. Among more than two classes, a binomial selector
+        selects for each class against the rest, and keeps the union.
     screened : bool
         Keep the wider set of candidates, `Result.screened`, in place of the selected columns.
     k, max_k, refine, and the others
@@ -53,7 +56,7 @@ class DVSSelector(SelectorMixin, BaseEstimator):
 
     Attributes
     ----------
-    result_ : Result
+    result_ : Result, or Results for more than two classes
         The whole result of `fit`. Its warnings are issued as `UserWarning`.
 
     Examples
@@ -73,6 +76,7 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         k: int | None = None,
         max_k: int | None = None,
         fdr: float | None = None,
+        cv: int | None = None,
         refine: bool = False,
         shards: int | None = None,
         keep: Sequence[int | str] | None = None,
@@ -105,6 +109,7 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         self.k = k
         self.max_k = max_k
         self.fdr = fdr
+        self.cv = cv
         self.refine = refine
         self.shards = shards
         self.keep = keep
@@ -181,7 +186,17 @@ class DVSSelector(SelectorMixin, BaseEstimator):
             X, y = self._validated(X, y)
             if self.family == "auto":
                 options["family"] = _family_for(X, y, given, self.event)
-        self.result_ = screen(X, y, **given, **options)
+            is_plain = options["family"] == "binomial" and self.event is None and trials is None
+            has_classes = is_plain and _has_many_classes(X, y)
+        if self.comm is not None:  # a rank's own rows may hold only two of the classes
+            has_classes = any(self.comm.allgather(has_classes))
+        self.result_: Result | Results
+        if has_classes:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "no model for")  # it is among those below
+                self.result_ = screen_many(X, y, **given, **options)
+        else:
+            self.result_ = screen(X, y, **given, **options)
         for warning in self.result_.warnings:
             warnings.warn(warning, UserWarning, stacklevel=2)
         return self
@@ -210,14 +225,15 @@ class DVSSelector(SelectorMixin, BaseEstimator):
 
     def _predictors(self) -> Indices:
         """The places of X's columns, but for those that have another role."""
-        settings = self.result_.settings
+        first = models_of(self.result_)[0]
+        settings = first.settings
         named = {role: settings.get(role) for role in ("site", "status")} | settings.get(
             "input", {}
         )
         taken = {named.get(role) for role in ROLES} - {None}
         names = getattr(self, "feature_names_in_", [None] * self.n_features_in_)
         places = np.flatnonzero([name not in taken for name in names])
-        if len(places) != self.result_.n_columns:
+        if len(places) != first.n_columns:
             raise InputError("to name a role's column, X must be a frame with text for names")
         return places
 
@@ -251,9 +267,7 @@ def _family_for(X: Any, y: Any, given: dict[str, Any], event: Any) -> str:
     """The family that "auto" stands for."""
     if given["status"] is not None:
         return "cox"
-    is_list = is_list_of_tables(X)
-    tables = list(X) if is_list else [X]
-    responses = list(y) if is_list and isinstance(y, list | tuple) else [y] * len(tables)
+    tables, responses = _in_lists(X, y)
     pair = two_columns(responses[0], open_table(tables[0], "X").n_rows)
     if pair is not None:
         if status_column(pair) is None:
@@ -261,23 +275,45 @@ def _family_for(X: Any, y: Any, given: dict[str, Any], event: Any) -> str:
         return "cox"
     if given["trials"] is not None or event is not None:
         return "binomial"
-    columns = [_response(table, each) for table, each in zip(tables, responses, strict=False)]
-    values = {key_of(value) for column in columns for value in np.unique(column.values())}
-    values -= MISSING_WORDS
-    if len(values) == 2:
+    values, are_labels = _distinct(tables, responses)
+    if len(values) == 2 or (len(values) > 2 and are_labels):
         return "binomial"
-    words = any(isinstance(value, str) for value in values)
-    advice = "select for one class against the rest, with event="
-    if len(values) > 2 and (words or columns[0].categorical or columns[0].is_text):
-        raise InputError(f"y has {len(values)} classes, but a family takes at most two; {advice}")
-    if 2 < len(values) <= MOST_CLASSES and not words and all(float(v).is_integer() for v in values):
+    if 2 < len(values) <= MOST_CLASSES and _are_whole(values):
         warnings.warn(
             f"y has only {len(values)} values, all whole, and is fitted as a Gaussian response. If "
-            f"they are classes, {advice}; if they are amounts, name the family",
+            'they are classes, give family="binomial"; if they are amounts, name their family',
             UserWarning,
             stacklevel=3,
         )
     return "gaussian"
+
+
+def _has_many_classes(X: Any, y: Any) -> bool:
+    """As opposed to two, to proportions, or to counts of successes and failures."""
+    tables, responses = _in_lists(X, y)
+    if two_columns(responses[0], open_table(tables[0], "X").n_rows) is not None:
+        return False
+    values, are_labels = _distinct(tables, responses)
+    return len(values) > 2 and (are_labels or _are_whole(values))
+
+
+def _in_lists(X: Any, y: Any) -> tuple[list[Any], list[Any]]:
+    is_list = is_list_of_tables(X)
+    tables = list(X) if is_list else [X]
+    return tables, list(y) if is_list and isinstance(y, list | tuple) else [y] * len(tables)
+
+
+def _distinct(tables: list[Any], responses: list[Any]) -> tuple[set[Key], bool]:
+    """The response's values, and whether they are words or categories."""
+    columns = [_response(table, each) for table, each in zip(tables, responses, strict=False)]
+    values = {key_of(value) for column in columns for value in np.unique(column.values())}
+    values -= MISSING_WORDS
+    words = any(isinstance(value, str) for value in values)
+    return values, words or columns[0].categorical or columns[0].is_text
+
+
+def _are_whole(values: set[Key]) -> bool:
+    return all(isinstance(value, float) and value.is_integer() for value in values)
 
 
 def _response(table: Any, y: Any) -> Column:

@@ -22,6 +22,7 @@ DEFAULT_GAMMA = 0.5  # the paper's weight on ln p
 DEFAULT_MAX_ROUNDS = 500  # a backstop: refinement stops by itself
 DEFAULT_PILOT_ROWS = 5000  # bounds rank 0's serial work, however tall the shards are
 DEFAULT_NOISE_COLUMNS = 1000
+MOST_FOLDS = 20  # each is one more search, with Hessians of its own
 MOST_KNOTS = 100  # each is one more sum over every column in a pass
 
 
@@ -50,6 +51,7 @@ class Settings:
     knots: int | None = None
     grouped: bool = False  # the groups themselves are the data set's
     fdr: float | None = None
+    cv: int | None = None
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Settings":
@@ -58,6 +60,8 @@ class Settings:
         given |= {name: as_tuple(given.get(name)) for name in ("keep", "factors", "smooth")}
         given |= {n: bool(given[n]) for n in ("refine", "as_published", "intercept") if n in given}
         given["grouped"] = options.get("groups") is not None
+        if given.get("cv") is not None:
+            given["refine"] = True
         settings = cls(**given)
         if options.get("checkpoint") is not None and not settings.refine:
             raise InputError("--checkpoint needs --refine, whose rounds it saves")
@@ -70,7 +74,7 @@ class Settings:
                     f"--{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}"
                 )
         least = {"k": 0, "max_k": 1, "max_rounds": 1, "pilot_rows": 1, "noise_columns": 1}
-        for name, bound in {**least, "seed": 0, "knots": 2}.items():
+        for name, bound in {**least, "seed": 0, "knots": 2, "cv": 2}.items():
             if getattr(self, name) is not None or name in ("seed", "noise_columns"):
                 check_count(flag_of(name), getattr(self, name), bound)
         if not isinstance(self.gamma, Real) or not 0 <= self.gamma < math.inf:
@@ -93,6 +97,8 @@ class Settings:
         if self.fdr is not None:
             others = {"--k": self.k is not None, "--gamma": self.gamma != DEFAULT_GAMMA}
             _refuse(others, "--fdr, which chooses the size for a false-discovery rate")
+        if self.cv is not None:
+            self._check_cross_validation()
         if self.refine and self.as_published:
             raise InputError("--refine and --as-published exclude each other")
         if self.max_rounds is not None and not self.refine:
@@ -130,6 +136,21 @@ class Settings:
                 "--no-intercept": not self.intercept,
             }
             _refuse(beyond_paper | model_only, f"{method}, which fits no model")
+
+    def _check_cross_validation(self) -> None:
+        if (self.cv or 0) > MOST_FOLDS:
+            raise InputError(f"--cv is limited to {MOST_FOLDS} folds, not {self.cv}")
+        others = {
+            "--k": self.k is not None,
+            "--fdr": self.fdr is not None,
+            "--gamma": self.gamma != DEFAULT_GAMMA,
+            "--hold-out": self.hold_out is not None,
+            "--as-published": self.as_published,
+            "--lambda": self.lasso_lambda is not None,
+            "--pilot-rows": self.pilot_rows is not None,
+            f"--method {self.method}": self.method != "dvs",
+        }
+        _refuse(others, "--cv, which chooses a size and a ridge by how well they predict")
 
     @property
     def pilot_limit(self) -> int | None:

@@ -19,6 +19,7 @@ LAYERS = [
     {"solvers", "baselines", "checkpoint", "io"},
     {"result"},
     {"pipeline"},
+    {"many"},
     {"api"},
     {"selector", "study", "scaling"},
     {"cli"},
@@ -67,7 +68,7 @@ def test_there_is_no_cycle():
 
 def test_the_core_never_imports_io():
     users = {part_of(m) for m, others in GRAPH.items() if "io" in map(part_of, others)}
-    assert users == {"io", "result", "api", "selector", "study", "cli"}
+    assert users == {"io", "result", "many", "api", "selector", "study", "cli"}
 
 
 @pytest.mark.parametrize("part", ["solvers", "model"])

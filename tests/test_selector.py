@@ -44,9 +44,6 @@ def test_the_screened_set_and_the_results_warnings():
 def test_classes_are_not_fitted_as_amounts_unasked():
     x, y, _ = make_data("gaussian")
     classes = np.digitize(y, [-1, 1])
-    for labels in (np.array(list("abc"))[classes], pd.Series(classes, dtype="category")):
-        with pytest.raises(InputError, match="y has 3 classes"):
-            DVSSelector().fit(x, labels)
     with pytest.warns(UserWarning, match="only 3 values"):
         DVSSelector().fit(x, classes)
 

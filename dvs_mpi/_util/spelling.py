@@ -17,6 +17,7 @@ RESPELLED = {
     "--refine": "refine=True",
     "--as-published": "as_published=True",
     "--site-effects": "site_effects=True",
+    "--each-class": "screen_many",
     "--no-intercept": "intercept=False",
 }
 # Names in quotation marks and other programs' commands in backticks stay as they are. A name may

@@ -1,4 +1,4 @@
-"""The arguments that say what to read, shared by `screen`, `shard` and `predict`."""
+"""The arguments that say what to read, shared by `screen`, `shard`, `predict` and `extract`."""
 
 import argparse
 from dataclasses import fields
@@ -11,8 +11,9 @@ DELIMITER_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semico
 WHERE = "COLUMN|FILE"
 
 
-def add_input_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True) -> None:
-    """Without `fitting`, they are those of `predict`."""
+def add_input_arguments(parser: argparse.ArgumentParser, command: str = "screen") -> None:
+    """The `command` is one of those that share them."""
+    fitting = command in ("screen", "shard")
     parser.add_argument(
         "data",
         nargs="+",
@@ -26,19 +27,30 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True
         "FILE:COLUMN works too.",
     ).add_argument
     for role, spec in ROLES.items():
-        if fitting or spec.predicts:
+        if command == "extract":
+            if spec.holds is Holds.OUTCOMES:
+                add(flag_of(role), metavar=WHERE, help="to write too (default: the fit's)")
+        elif fitting or spec.predicts:
             add(flag_of(role), metavar=WHERE, help=spec.help)
         elif spec.holds is Holds.OUTCOMES:
             add(
                 flag_of(role), metavar="COLUMN", help="not needed; left out if matching by position"
             )
+    use = "to write too" if command == "extract" else "that are always in the model"
+    if command in ("screen", "extract"):
+        add(
+            "--responses",
+            metavar="FILE[:A,B]",
+            help="several responses: a file's columns, or A,B for the data's own. --status and "
+            "--trials then take one column for all, or a list with one for each",
+        )
     add(
         "--covariates",
         action="append",
         default=[],
         metavar="FILE[:A,B]",
-        help="columns that are always in the model, from a file that is joined by ID; or A,B for "
-        "the data's own, such as AnnData's obs. May be repeated",
+        help=f"columns {use}, from a file that is joined by ID; or A,B for the data's own, such as "
+        "AnnData's obs. May be repeated",
     )
     if fitting:
         add("--site-effects", action="store_true", help="give each file an intercept, as a site")
@@ -67,14 +79,15 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True
             metavar="M",
             help="cut a file into M parts, and fit the pilot on 1/M of its rows",
         )
-    add(
-        "--missing",
-        choices=MISSING_POLICIES,
-        help="on a missing value: stop (the default), drop the row, or use the column's mean"
-        if fitting
-        else "on a missing value: stop, leave the row's prediction empty, or use the mean that "
-        "the fit used (the default, if it used one)",
-    )
+    if command != "extract":
+        add(
+            "--missing",
+            choices=MISSING_POLICIES,
+            help="on a missing value: stop (the default), drop the row, or use the column's mean"
+            if fitting
+            else "on a missing value: stop, leave the row's prediction empty, or use the mean "
+            "that the fit used (the default, if it used one)",
+        )
     add(
         "--missing-codes",
         action="extend",
@@ -107,7 +120,7 @@ def input_options(args: argparse.Namespace) -> InputOptions:
         smooth=tuple(given.get("smooth", ())),
         covariates=tuple(args.covariates),
         missing_codes=tuple(args.missing_codes),
-        missing=args.missing or InputOptions.missing,
+        missing=given.get("missing") or InputOptions.missing,
         delimiter=DELIMITER_WORDS.get(args.delimiter, args.delimiter),
     )
     return InputOptions(**given)

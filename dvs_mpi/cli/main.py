@@ -31,11 +31,12 @@ COMMANDS = {
     "shard": "convert data into memory-mappable shards",
     "simulate": "write one of the paper's cases as shards",
     "predict": "apply a result file to data",
+    "extract": "write a result's columns as a small table",
     "plot": "draw a result's criterion and coefficients",
     "study": "regenerate the paper's tables",
     "scaling": "measure strong and weak scaling",
 }
-SHARED_COMMANDS = ("demo", "screen", "shard", "simulate", "study")  # these gain from more ranks
+SHARED_COMMANDS = ("demo", "screen", "shard", "simulate", "extract", "study")  # they use all ranks
 EXIT_FAILURE = 1
 EXIT_BAD_INPUT = 2
 

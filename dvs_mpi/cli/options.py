@@ -34,6 +34,12 @@ def add_selection_arguments(parser: argparse.ArgumentParser) -> None:
         help="choose the size for this false-discovery rate, such as 0.1, in place of the EBIC",
     )
     add(
+        "--cv",
+        type=int,
+        metavar="K",
+        help="to predict: choose the size and a ridge by K-fold cross-validation, such as 5",
+    )
+    add(
         "--hold-out",
         type=float,
         metavar="SHARE",

@@ -1,6 +1,7 @@
 """`plot`: a result's criterion against k, how much each column explains, and its curves."""
 
 import argparse
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,22 @@ import numpy as np
 from dvs_mpi._util.atomic import check_writable
 from dvs_mpi._util.figures import new_figure, save_figure
 from dvs_mpi._util.text import printable
+from dvs_mpi.cli.plot_several import draw_several
 from dvs_mpi.families import FAMILIES
 from dvs_mpi.families.cox import LARGEST_LOG_RISK
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.result import Result
 from dvs_mpi.result.effects import Effect, numeric_term
-from dvs_mpi.result.text import figure, marks_of, quality, ranking, sandwich_differs, title
+from dvs_mpi.result.several import load_any
+from dvs_mpi.result.text import (
+    figure,
+    marks_of,
+    quality,
+    ranking,
+    sandwich_differs,
+    shortened,
+    title,
+)
 
 MOST_BARS = 25
 FEWEST_PLACES = 6  # so that two or three bars are not drawn as slabs
@@ -32,7 +43,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, comm: Communicator) -> None:
     def work() -> None:
         check_writable(args.out)
-        save_figure(draw(Result.load(args.result)), args.out)
+        found = load_any(args.result)
+        save_figure(draw(found) if isinstance(found, Result) else draw_several(found), args.out)
         print(f"Wrote {printable(args.out)}")
 
     comm.from_root(work)
@@ -41,7 +53,9 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
 def draw(result: Result) -> Any:
     count = len(result.support)
     left = [_draw_criterion] if len(result.path) > 1 else []
-    if count > MOST_BARS:
+    if result.cv_path:
+        left = [_draw_validation]
+    elif count > MOST_BARS:
         left.append(_draw_ranks)
     height, panels = max(4.4, 2.0 + 0.23 * min(count, MOST_BARS)), _panels(result)
     across = 3 if left else 2
@@ -118,6 +132,31 @@ def _draw_criterion(axes: Any, result: Result) -> None:
     axes.legend()
 
 
+def _draw_validation(axes: Any, result: Result) -> None:
+    """Every size and ridge as a dot, and each size's best ridge with its standard error."""
+    points = [point for point in result.cv_path if np.isfinite([point.loss, point.error]).all()]
+    best = {point.k: point for point in sorted(points, key=lambda point: -point.loss)}
+    sizes, _, losses, errors = np.array([astuple(best[k]) for k in sorted(best)]).T
+    others = [point.k for point in points], [point.loss for point in points]
+    axes.plot(*others, ".", color="0.75", markersize=3, label="other ridges")
+    label = "best ridge, with its standard error"
+    axes.errorbar(sizes, losses, errors, fmt="o-", markersize=3, elinewidth=0.7, label=label)
+    ridge = f", ridge {result.ridge:.3g}" if result.ridge else ""
+    axes.axvline(result.k, color="C3", linestyle="--", label=f"chosen: k = {result.k}{ridge}")
+    low, high = (
+        (losses - errors).min(),
+        min((losses + errors).max(), 2 * losses[0] - losses.min() + errors[0]),
+    )
+    axes.set_xscale("symlog", linthresh=2, linscale=0.4, base=2)
+    axes.set(xlim=(-0.3, 1.3 * max(sizes[-1], 1)), xlabel="k")
+    if high > low:
+        axes.set_ylim(low - 0.05 * (high - low), high + 0.25 * (high - low))
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    loss = "mean squared error" if FAMILIES[result.family].quadratic else "deviance for each row"
+    axes.set(title="Choosing the size and the ridge", ylabel=f"held-out {loss}")
+    axes.legend(loc="upper right", fontsize=9)
+
+
 def _draw_ranks(axes: Any, result: Result) -> None:
     sizes, measure = _sizes(result)
     axes.plot(np.arange(1, len(sizes) + 1), sizes[ranking(result)])
@@ -183,6 +222,8 @@ def _estimate(result: Result, at: int) -> str:
         return f"{coef} (not tested)"
     if result.intervals is not None:
         return f"{coef} ({', '.join(figure(end, form) for end in shown[1:])})"
+    if result.selection_frequency is not None:
+        return f"{coef} ({result.selection_frequency[at]:.0%})"
     if result.std_errors is None:
         return coef
     errors = result.sandwich_errors if sandwich_differs(result)[at] else result.std_errors
@@ -198,6 +239,8 @@ def _legend(result: Result) -> str:
     what = "right: hazard ratio" if hazards else "right: coefficient"
     if result.intervals is not None:
         return f"{what} (95% interval), from held-out rows"
+    if result.selection_frequency is not None:
+        return f"{what}, shrunken (share of the folds that chose it)"
     if result.std_errors is not None:
         starred = "; *sandwich" if sandwich_differs(result).any() else ""
         of_log = " of its log" if hazards else ""
@@ -211,5 +254,4 @@ def _label(result: Result, index: int) -> str:
 
 
 def _short(text: str, most: int) -> str:
-    text = printable(text)
-    return text if len(text) <= most else f"{text[: most // 2]}...{text[-most // 3 :]}"
+    return shortened(printable(text), most)

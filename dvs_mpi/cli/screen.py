@@ -6,9 +6,10 @@ import argparse
 import os
 import signal
 import sys
+from collections.abc import Iterable
 from dataclasses import asdict, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from dvs_mpi._util.atomic import check_writable, own_descriptor
 from dvs_mpi._util.progress import Progress
@@ -21,7 +22,7 @@ from dvs_mpi.io.groups import read_groups
 from dvs_mpi.io.loading import Loaded, load_dataset
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.pipeline import screen_and
-from dvs_mpi.settings import FAMILY_NAMES
+from dvs_mpi.settings import FAMILY_NAMES, Settings
 
 if TYPE_CHECKING:
     from dvs_mpi.result import Result
@@ -36,6 +37,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="gaussian; binomial, for two values; poisson or negative-binomial, for counts; gamma, "
         "for positive amounts; cox, for survival times; or single-index, for any ordered response",
     )
+    parser.add_argument(
+        "--each-class",
+        action="store_true",
+        help="binomial: a model for each class against the rest",
+    )
     add_selection_arguments(parser)
     parser.add_argument(
         "--score-file", metavar="FILE", help="genotypes: write the model for `plink2 --score`"
@@ -46,7 +52,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "several nodes", "With {rank} in DATA, each rank reads the path with its own number."
     ).add_argument
     add("--node-local", action="store_true", help="each node has its own part of the rows at DATA")
-    add("--checkpoint", metavar="FILE", help="for --refine: save each round, and resume from it")
+    add(
+        "--checkpoint",
+        metavar="FILE",
+        help="for --refine: save each round, and resume from it; a folder for several models",
+    )
 
 
 def run(args: argparse.Namespace, comm: Communicator) -> None:
@@ -54,6 +64,10 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
     settings, options = settings_from(args, args.family), input_options(args)
     given = {"--out": args.out, "--score-file": args.score_file, "--checkpoint": args.checkpoint}
     outputs = {flag: path for flag, path in given.items() if path is not None and comm.rank == 0}
+    is_several = args.each_class or args.responses is not None
+    if is_several:
+        _check_several(args, settings)
+        outputs.pop("--checkpoint", None)  # it is a folder
     for path in outputs.values():
         check_writable(path)
     with progress.phase("load"):
@@ -71,20 +85,50 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
         groups = read_groups(args.groups, dataset.names, loaded.n_columns, options)
         dataset = replace(dataset, groups=groups)
 
+    facts: dict[str, Any] = {"groups": args.groups} if args.groups else {}
+    read_as = asdict(options) | loaded.spellings
+    if args.responses is None:
+        del read_as["responses"]
+    facts |= {"shards": loaded.n_shards, "ranks": comm.size, "input": read_as}
+
     def finish(result: Result) -> None:
         from dvs_mpi.result.provenance import with_input  # only rank 0 needs it
 
-        if count := result.settings.get("resumed_rounds"):
-            print(f"dvs-mpi: {count} rounds came from the checkpoint", file=sys.stderr, flush=True)
-        facts = {"groups": args.groups} if args.groups else {}
-        facts |= {"shards": loaded.n_shards, "ranks": comm.size}
-        _publish(
-            with_input(result, loaded, facts | {"input": asdict(options) | loaded.spellings}), args
+        _say_resumed([result])
+        _publish(with_input(result, loaded, facts), args)
+
+    if args.checkpoint is not None and comm.rank == 0:
+        signal.signal(signal.SIGTERM, partial(_stop, args.checkpoint))
+    if not is_several:
+        screen_and(finish, dataset, settings, comm, progress, args.checkpoint)
+        return
+    from dvs_mpi.many import screen_loaded
+
+    loaded = replace(loaded, dataset=dataset)
+    results = screen_loaded(
+        loaded, settings, args.each_class, comm, progress, facts, args.checkpoint
+    )
+    if comm.rank == 0:
+        _say_resumed(results.values())
+    comm.from_root(lambda: publish(results, args.out))
+
+
+def _check_several(args: argparse.Namespace, settings: Settings) -> None:
+    from dvs_mpi.many import check_each_class
+
+    if args.each_class:
+        check_each_class(settings, args.trials)
+        if args.responses is not None:
+            raise InputError("--each-class takes one --response, and not --responses")
+    if args.score_file is not None:
+        raise InputError(
+            "--score-file holds one model; for each of several, use `Results.load` and `save_score`"
         )
 
-    if "--checkpoint" in outputs:
-        signal.signal(signal.SIGTERM, partial(_stop, args.checkpoint))
-    screen_and(finish, dataset, settings, comm, progress, args.checkpoint)
+
+def _say_resumed(results: Iterable[Result]) -> None:
+    if count := sum(result.settings.get("resumed_rounds", 0) for result in results):
+        print(f"dvs-mpi: {count} rounds came from the checkpoint", file=sys.stderr, flush=True)
 
 
 def _stop(checkpoint: str, number: int, _: object) -> None:

@@ -12,7 +12,7 @@ from dvs_mpi.settings import FAMILY_NAMES, check_count
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_input_arguments(parser)
+    add_input_arguments(parser, "shard")
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder to create")
     parser.add_argument("--overwrite", action="store_true", help="replace the shards in DIR")
     parser.add_argument(

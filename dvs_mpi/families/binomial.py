@@ -13,6 +13,7 @@ from dvs_mpi.families.base import Family, NullFit, Response, ResponseSummary
 from dvs_mpi.families.labels import Label, agree_on_classes, code_labels, find_labels, merged
 from dvs_mpi.families.values import Origin
 
+AGAINST_THE_REST = "is set against the rest"
 FEW_EVENTS = 10  # a common rule of thumb asks for this many for each column
 TRIED_LEVELS = np.arange(-32.0, 33.0, 2.0)  # between these, the offsets' effect is nearly linear
 BLOCK_ROWS = 2048  # times those levels, within the L2 cache
@@ -96,7 +97,7 @@ class Binomial(Family):
         warnings: tuple[str, ...] = (few,) if rarer < FEW_EVENTS else ()
         if len(labels) > 2:
             others = listed(str(label.value) for label in labels if label != classes[1])
-            warnings += (f"the class {classes[1].value!r} is set against the rest: {others}",)
+            warnings += (f"the class {classes[1].value!r} {AGAINST_THE_REST}: {others}",)
         sums = classes[1].weight, *[0.0] * (len(parts[0].null_sums) - 1)
         events = ResponseSummary(sums, 0.0, 1.0, warnings=warnings)
         return replace(super().fit_null([*parts, events], event, source), classes=classes)

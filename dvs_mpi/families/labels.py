@@ -75,7 +75,9 @@ def agree_on_classes(labels: Sequence[Label], event: Any) -> tuple[Label, Label]
         rarest = min(labels, key=lambda label: label.weight)
         advice = ""
         if len(labels) <= MOST_CLASSES:
-            advice += ". To set one class against the rest, name it with --event"
+            advice += (
+                ". To set one class against the rest, name it with --event; --each-class fits all"
+            )
         if all(isinstance(label.key, float) and label.key >= 0 for label in labels):
             advice += ". Successes need their trials, and proportions the trials as weights"
         raise InputError(

@@ -1,6 +1,7 @@
 """What a Python caller passes beside X: a vector for each role, covariates, and groups."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.io.columns import Column, library_of, read_column
 from dvs_mpi.io.frames import Frame, is_table
 from dvs_mpi.io.options import TableOptions
-from dvs_mpi.io.roles.assign import COVARIATES, ModelTypes
+from dvs_mpi.io.roles.assign import COVARIATES, EACH, ModelTypes
 from dvs_mpi.io.roles.values import Fetched, is_factor
 from dvs_mpi.io.source import Source
 from dvs_mpi.io.vectors import Vector, numbers_if_possible
@@ -50,6 +51,17 @@ def fetch_role(role: str, given: Any, table: Any, source: Source) -> Fetched:
     source.notes += _check_order(index_of(table), index_of(given), what, source.path)
     column = read_column(columns[0][1], f"{source.path}: {what}")
     return Fetched(role, role, _vector(column, ROLES[role].holds is Holds.LABELS, source, what))
+
+
+def fetch_each(use: str, given: Any, table: Any, source: Source) -> list[Fetched]:
+    """The columns of one of `EACH`. Those without a name are y0, y1 and so on."""
+    columns = named_columns(given, f"{source.path}: the {ROLES[EACH[use]].plural}")
+    if not columns:
+        raise InputError(f"{source.path}: the table of {ROLES[EACH[use]].plural} has no columns")
+    return [
+        replace(fetch_role(EACH[use], column, table, source), use=use, name=name or f"y{at}")
+        for at, (name, column) in enumerate(columns)
+    ]
 
 
 def fetch_covariates(

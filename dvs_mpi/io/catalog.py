@@ -361,7 +361,7 @@ class Catalog:
             else source.dtype,
             source.sparse,
             source.always_filled,
-            has_whole_values=bool(sides or roles.covariates or source.plink_codes),
+            has_whole_values=bool(sides or roles.covariates or roles.each or source.plink_codes),
             files=(*source.files, *sides),
             notes=(*source.notes[:NOTES_KEPT], *repeats),
         )

@@ -2,21 +2,31 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import accumulate, chain
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from dvs_mpi._util.arrays import Indices
 from dvs_mpi._util.names import Names, digest, quoted, suggestion, take
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES
-from dvs_mpi.io.arguments import fetch_covariates, fetch_role
+from dvs_mpi.io.arguments import fetch_covariates, fetch_each, fetch_role
 from dvs_mpi.io.frames import is_table, open_table
 from dvs_mpi.io.loading import Loaded, cut_table, with_notes
 from dvs_mpi.io.missing import summarise_missing
 from dvs_mpi.io.options import TableOptions
 from dvs_mpi.io.responses import split_response
-from dvs_mpi.io.roles.assign import COVARIATES, Roles, remaining_columns, with_predictors
+from dvs_mpi.io.roles.assign import (
+    COVARIATES,
+    EACH,
+    Roles,
+    listed_uses,
+    remaining_columns,
+    with_predictors,
+)
 from dvs_mpi.io.roles.lookup import Origin
 from dvs_mpi.io.roles.repeats import repeated_ids, repeated_index
 from dvs_mpi.io.roles.values import fetch_own, typed_values
@@ -44,6 +54,8 @@ def make_table(
     for use, values in given.items():
         if use == COVARIATES:
             fetched += fetch_covariates(values, x, source, roles.model, options)
+        elif use in EACH:
+            fetched += fetch_each(use, values, x, source)
         else:
             fetched.append(fetch_role(use, values, x, source))
     return Table(source, roles, typed_values(fetched, source, roles.model, options), options)
@@ -53,9 +65,9 @@ def open_tables(
     x: Any, covariates: Any, names: Sequence[str] | None, options: TableOptions, path: str
 ) -> list[Table]:
     """One for `x`, or for each in a list. A role in `options` is its values or a column's name."""
-    if options.response is None:
+    if options.response is None and options.responses is None:
         raise InputError(f"{path}: the response is missing")
-    given = options.roles if covariates is None else options.roles | {COVARIATES: covariates}
+    given = listed_uses(options) | ({} if covariates is None else {COVARIATES: covariates})
     if names is not None:
         if not isinstance(names, Iterable):
             raise InputError(
@@ -81,22 +93,50 @@ def open_tables(
     return tables
 
 
+class ColumnNames(tuple[str, ...]):
+    """Several of a table's columns, as opposed to a word for each row."""
+
+
+def as_column_names(given: Any, x: Any) -> Any:
+    """A list of words is `ColumnNames`, unless it has one for each row and they name no columns."""
+    if not (isinstance(given, list | tuple) and given and all(isinstance(w, str) for w in given)):
+        return given
+    tables = x if is_list_of_tables(x) else [x]
+    source = open_table(tables[0], "X") if tables else None
+    if source is not None and len(given) == source.n_rows and given[0] not in (source.names or ()):
+        return given
+    return ColumnNames(given)
+
+
+def is_one_column(y: Any, x: Any) -> bool:
+    """Whether it is a vector or a name, as opposed to a table of any number of columns."""
+    if isinstance(y, str | ColumnNames):
+        return isinstance(y, str)
+    first = y[0] if is_list_of_tables(x) and isinstance(y, list | tuple) and y else y
+    return not is_table(first) and np.ndim(first) == 1
+
+
 def _is_name(use: str, values: Any) -> bool:
-    return isinstance(values, str) and use != COVARIATES
+    return isinstance(values, str | ColumnNames) and use != COVARIATES
 
 
 def _table_to_fit(
     x: Any, given: dict[str, Any], names: Sequence[str] | None, options: TableOptions, path: str
 ) -> Table:
     source = open_table(x, path)
-    given = split_response(given, FAMILIES[options.family or "gaussian"], source.n_rows, path)
-    origins: dict[str, Origin] = {
-        use: _column_named(source, use, name) for use, name in given.items() if _is_name(use, name)
-    }
+    if "response" in given:
+        given = split_response(given, FAMILIES[options.family or "gaussian"], source.n_rows, path)
+    named: list[tuple[str, Origin]] = [
+        (use, _column_named(source, EACH.get(use, use), name))
+        for use, words in given.items()
+        if _is_name(use, words)
+        for name in ([words] if isinstance(words, str) else words)
+    ]
     if names is not None:
-        _rename(source, remaining_columns(source, origins.values()), names)
-    beside = {use: values for use, values in given.items() if use not in origins}
-    roles = with_predictors(source, origins)
+        _rename(source, remaining_columns(source, [origin for _, origin in named]), names)
+    beside = {use: values for use, values in given.items() if not _is_name(use, values)}
+    origins = {use: origin for use, origin in named if use not in EACH}
+    roles = with_predictors(source, origins, each=tuple(n for n in named if n[0] in EACH))
     if "cluster" not in given:
         source.notes += repeated_ids(source, roles) or repeated_index(x)
     return make_table(x, source, roles, beside, options)
@@ -172,8 +212,9 @@ def load_tables(
     if is_cut:
         n_rows = own.n_rows - len(found.dropped)
         n_shards = max(1, min(n_shards or 1, n_rows))
-        sample = pilot_sample(n_rows, n_shards, settings.seed, settings.pilot_limit)
-        dataset = cut_table(tables[0], found, n_shards, comm, sample)
+        limit = settings.pilot_limit
+        draw = partial(pilot_sample, n_shards=n_shards, seed=settings.seed, limit=limit)
+        dataset = cut_table(tables[0], found, n_shards, comm, draw)
     else:
         shards = []
         for table, start in zip(tables, own.starts, strict=True):

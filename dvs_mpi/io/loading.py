@@ -1,12 +1,13 @@
 """Giving each rank its shards, and one of them the pilot's rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices
 from dvs_mpi._util.progress import Progress
 from dvs_mpi._util.variants import Variants
 from dvs_mpi.errors import InputError
@@ -15,11 +16,13 @@ from dvs_mpi.io.codes import likely_codes
 from dvs_mpi.io.missing import MissingSummary, summarise_missing
 from dvs_mpi.io.options import InputOptions, TableOptions
 from dvs_mpi.io.table import Table
-from dvs_mpi.matrix import Rows, as_indices
+from dvs_mpi.matrix import Rows
 from dvs_mpi.matrix.base import within
 from dvs_mpi.model.pilot_rows import later_pilot, pilot_sample, pilot_shard
 from dvs_mpi.model.shard import Dataset, Shard, own_shards, part
 from dvs_mpi.parallel.communicator import Communicator
+
+Draw = Callable[[int], Rows]  # the pilot's sample of so many rows
 
 
 @dataclass(frozen=True)
@@ -72,11 +75,11 @@ def load_dataset(
         n_shards = options.shards or comm.size
         n_rows = catalog.n_rows - len(found.dropped)
         parts = n_shards if options.shards or pilot_is_shard else 1
-        sample = pilot_sample(n_rows, parts, seed, pilot_limit) if comm.rank == 0 else None
+        draw = partial(pilot_sample, n_shards=parts, seed=seed, limit=pilot_limit)
         has_rows = comm.rank < min(n_shards, n_rows)
         dataset = Dataset([])
         if has_rows:
-            dataset = cut_table(catalog.table(0), found, n_shards, comm, sample)
+            dataset = cut_table(catalog.table(0), found, n_shards, comm, draw)
     else:
         sizes = np.diff(catalog.starts) - np.diff(np.searchsorted(found.dropped, catalog.starts))
         n_shards = int(np.count_nonzero(sizes))
@@ -108,13 +111,14 @@ def with_notes(
     if comm.rank == 0 and dataset.shards and not options.cell_rules().numbers:
         with suppress(InputError):  # every rank hears of it when the pass meets it
             notes += likely_codes(dataset.shards[0], dataset.names, not genotypes)
-    return replace(dataset, warnings=tuple(notes), dropped=found.by_site)
+    draw_pilot = dataset.draw_pilot if found.waits else None  # it keeps the file's table open
+    return replace(dataset, warnings=tuple(notes), dropped=found.by_site, draw_pilot=draw_pilot)
 
 
 def cut_table(
-    table: Table, found: MissingSummary, n_shards: int, comm: Communicator, sample: Rows | None
+    table: Table, found: MissingSummary, n_shards: int, comm: Communicator, draw: Draw
 ) -> Dataset:
-    """This rank's shards of the only table, and the pilot's rows if it has their `sample`."""
+    """This rank's shards of the only table, and on rank 0 the pilot's rows."""
     n_rows = table.source.n_rows - len(found.dropped)
     spans = [part(n_rows, n_shards, at) for at in own_shards(n_shards, comm.size, comm.rank)]
     spans = [span for span in spans if span.stop > span.start]
@@ -123,10 +127,28 @@ def cut_table(
     first, last = spans[0].start, spans[-1].stop
     mine = table.read(found.kept(slice(first, last)))
     shards = [found.fill(mine.take_rows(slice(s.start - first, s.stop - first))) for s in spans]
-    if sample is None:
+    if comm.rank > 0:
         return Dataset(shards)
-    pilot = mine.take_rows(sample) if last == n_rows else table.read(found.kept(sample))
-    return Dataset(shards, found.fill(pilot), sample=sample)
+
+    def read(rows: Rows) -> Shard:
+        return found.fill(mine.take_rows(rows) if last == n_rows else table.read(found.kept(rows)))
+
+    return _with_pilot(Dataset(shards), range(n_rows), draw, read)
+
+
+def _with_pilot(
+    dataset: Dataset, pool: range, draw: Draw, read: Callable[[Rows], Shard]
+) -> Dataset:
+    """With a sample of the `pool` among all rows. `read` numbers the pool's rows from 0."""
+
+    def draw_pilot(dropped: Indices) -> tuple[Shard, Rows]:
+        before, until = np.searchsorted(dropped, [pool.start, pool.stop]).tolist()
+        sample = draw(len(pool) - (until - before))
+        rows = MissingSummary(dropped[before:until] - pool.start).kept(sample)
+        return read(rows), within(slice(pool.start - before, pool.stop - until), sample)
+
+    pilot, sample = draw_pilot(NO_COLUMNS)
+    return replace(dataset, pilot=pilot, sample=sample, draw_pilot=draw_pilot)
 
 
 def _own_files(
@@ -167,9 +189,9 @@ def _own_files(
         dataset = replace(dataset, warnings=[later_pilot(chosen, int(sizes[leading]), first)])
     if rank != readers[leading][0]:
         return dataset
-    sample = pilot_sample(int(sizes[leading]), 1, seed, pilot_limit)
-    pilot, sample = read(leading, sample), starts[leading] + as_indices(sample)
-    return replace(dataset, pilot=pilot, sample=sample, pilot_of_all=False)
+    pool = range(starts[leading], starts[leading] + sizes[leading])
+    draw = partial(pilot_sample, n_shards=1, seed=seed, limit=pilot_limit)
+    return _with_pilot(replace(dataset, pilot_of_all=False), pool, draw, partial(read, leading))
 
 
 def _readers(catalog: Catalog, sizes: Indices) -> dict[int, list[int]]:

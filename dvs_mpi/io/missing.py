@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -41,12 +42,45 @@ class MissingSummary:
     """The same on every rank."""
 
     dropped: Indices  # increasing row numbers
-    means: Floats | None = None
-    any_filled: bool = False
-    notes: tuple[str, ...] = ()
+    n_rows: int = 0  # before dropping
+    by_site: Mapping[str, int] = field(default_factory=dict)  # how many rows were dropped
+    # Over the rows that are kept: each column's sum, and how many of its values are missing. There
+    # are no columns here unless missing values are filled.
+    totals: Floats = field(default_factory=lambda: np.zeros((2, 0)))
+    factors: tuple[int, ...] = ()  # these take a level of their own, and not their mean
+    waits: bool = False  # nothing is filled yet, since each response will have its own means
     rounds: int = 0
     bytes: int = 0
-    by_site: Mapping[str, int] = field(default_factory=dict)  # how many rows were dropped
+
+    @cached_property
+    def means(self) -> Floats | None:
+        """A column with no values becomes all zero."""
+        sums, absent = self.totals
+        return sums / np.maximum(self.n_rows - len(self.dropped) - absent, 1) if len(sums) else None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        notes = []
+        if len(self.dropped):
+            what = "missing values"
+            if self.totals.size:
+                what = "a missing value outside the predictors"
+            notes.append(f"dropped {len(self.dropped):,} of {self.n_rows:,} rows for {what}")
+        if self.totals.size and (filled := np.delete(self.totals[1], list(self.factors))).any():
+            notes.append(
+                f"filled {int(filled.sum()):,} missing values, in {np.count_nonzero(filled):,} "
+                "columns, with the column's mean"
+            )
+        return tuple(notes)
+
+    def without(self, rows: Indices, sites: Counter[str], totals: Floats) -> "MissingSummary":
+        """With more rows dropped, which are numbered among the kept ones and have these totals."""
+        return replace(
+            self,
+            dropped=np.union1d(self.dropped, as_indices(self.kept(rows))),
+            by_site=dict(Counter(self.by_site) + sites),
+            totals=self.totals - totals,
+        )
 
     def kept(self, rows: Rows) -> Rows:
         """The numbers in the files of rows that are numbered after dropping."""
@@ -64,7 +98,7 @@ class MissingSummary:
         return np.delete(np.arange(n_rows), self.dropped[low:high] - start)
 
     def fill(self, shard: Shard) -> Shard:
-        if self.means is None or not self.any_filled:
+        if self.means is None or self.waits or not self.totals[1].any():
             return shard
         means, kinds = self.means.copy() if shard.kinds else self.means, dict(shard.kinds)
         for at in shard.factors:
@@ -78,9 +112,8 @@ def summarise_missing(tables: Tables, comm: Communicator, progress: Progress) ->
     policy = tables.options.missing
     filling = policy == "mean" or tables.always_filled
     if policy == "refuse" and not filling:
-        return MissingSummary(np.arange(0))
-    # For each column: the sum of its values, and how many are missing. Infinities count as 0, so
-    # that the later check finds them and not a mean of them.
+        return MissingSummary(np.arange(0), tables.n_rows)
+    # Infinities count as 0, so that the later check finds them and not a mean of them.
     totals = np.zeros((2, tables.n_columns if filling else 0))
     own, sites, factors = [np.arange(0)], Counter[str](), set[int]()
     for table, rows, shard in tables.own_blocks():
@@ -99,27 +132,21 @@ def summarise_missing(tables: Tables, comm: Communicator, progress: Progress) ->
     everyones = comm.gather((np.concatenate(own), sites))
     dropped = np.sort(np.concatenate([rows for rows, _ in everyones]))
     by_site = dict(sum((sites for _, sites in everyones), Counter()))
-    n_kept = tables.n_rows - len(dropped)
-    if n_kept == 0:
+    if len(dropped) == tables.n_rows:
         advice = (
             "" if filling else "; leave out the emptiest columns (--drop), or use --missing mean"
         )
         raise InputError(f"{tables.path}: every row has a missing value{advice}")
-    notes = []
-    if len(dropped):
-        what = "a missing value outside the predictors" if filling else "missing values"
-        notes.append(f"dropped {len(dropped):,} of {tables.n_rows:,} rows for {what}")
-    if not filling:
-        return MissingSummary(dropped, notes=tuple(notes), bytes=dropped.nbytes, by_site=by_site)
-    sums, absent = comm.sum(totals)
-    if (filled := np.delete(absent, list(factors))).any():
-        notes.append(
-            f"filled {int(filled.sum()):,} missing values, in {np.count_nonzero(filled):,} "
-            "columns, with the column's mean"
-        )
-    means = sums / np.maximum(n_kept - absent, 1)  # a column with no values becomes all zero
-    sent = totals.nbytes + dropped.nbytes
-    return MissingSummary(dropped, means, bool(absent.any()), tuple(notes), 1, sent, by_site)
+    return MissingSummary(
+        dropped,
+        tables.n_rows,
+        by_site,
+        comm.sum(totals) if filling else totals,
+        tuple(factors) if filling else (),
+        waits=tables.options.responses is not None,
+        rounds=int(filling),
+        bytes=totals.nbytes + dropped.nbytes,
+    )
 
 
 def lacks_role(shard: Shard) -> Mask:

@@ -3,6 +3,7 @@
 import codecs
 import re
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from dvs_mpi._util.text import is_number
@@ -28,6 +29,10 @@ RANK = re.compile(r"\{rank(?::(0[0-9])d?)?\}")  # {rank}, or with leading zeros 
 MAX_SHARDS = 100_000  # each costs a Python object, and in a folder several files
 
 
+def with_rank(words: str, rank: int) -> str:
+    return RANK.sub(lambda match: format(rank, match[1] or ""), words)
+
+
 @dataclass(frozen=True, kw_only=True)
 class TableOptions(PerRow[Any]):
     """How to read a table, wherever it is. Checked on creation.
@@ -37,6 +42,7 @@ class TableOptions(PerRow[Any]):
     """
 
     response: Any = None
+    responses: Any = None  # several, in its place; a status or trials may then be several too
     site_effects: bool = False
     # Predictors, as results name or number them, or covariates.
     factors: tuple[int | str, ...] = ()
@@ -48,6 +54,8 @@ class TableOptions(PerRow[Any]):
     def __post_init__(self) -> None:
         if self.offset is not None and self.exposure is not None:
             raise InputError("give --offset or --exposure (whose log is the offset), not both")
+        if self.response is not None and self.responses is not None:
+            raise InputError("give --response or --responses, not both")
         if self.site is not None and self.site_effects:
             raise InputError("give --site or --site-effects, not both")
         if self.family is not None:
@@ -125,15 +133,13 @@ class InputOptions(TableOptions):
 
     def for_rank(self, rank: int) -> "InputOptions":
         """With that number in place of `{rank}`."""
-
-        def filled(words: str) -> str:
-            return RANK.sub(lambda match: format(rank, match[1] or ""), words)
-
+        filled = partial(with_rank, rank=rank)
         roles: dict[str, Any] = {role: filled(words) for role, words in self.roles.items()}
+        roles["responses"] = self.responses and filled(self.responses)
         data, covariates = (tuple(map(filled, each)) for each in (self.data, self.covariates))
         return replace(self, data=data, covariates=covariates, **roles)
 
     @property
     def beside(self) -> tuple[str, ...]:
         """The words that may name a side file."""
-        return (*self.roles.values(), *self.covariates)
+        return (*self.roles.values(), *self.covariates, *filter(None, [self.responses]))

@@ -71,6 +71,11 @@ class Table:
         if len(index):
             raise InputError(f"{self.source.path}: it holds fewer rows than it did, or states")
 
+    def name_of(self, role: str) -> str:
+        """Of its column, or else the role's own."""
+        at = self._columns.get(role)
+        return (self.values.names.get(role) if at is None else self.source.name_of(at)) or role
+
     def refuse_non_finite(self, shard: Shard) -> None:
         """Name the first missing or infinite predictor, if there is one."""
         found = shard.design.first_non_finite()
@@ -125,15 +130,17 @@ class Table:
             vectors[role] = typed_role(role, vector, self._rules, self.roles.model)
         ids = vectors.pop(ID, None)
         covariates = {name: vector.take(rows) for name, vector in self.values.covariates.items()}
+        several = self.values.several
         shard = Shard(
             self._design(piece),
-            np.zeros(piece.design.n_rows),  # a prediction has no response
+            np.zeros(piece.design.n_rows),  # for a prediction, or for several responses
             source=source.path,
             row_ids=piece.row_ids,
             row_word=source.row_word,
             row_names=None if ids is None else as_words(ids.values),
             kinds=self._kinds,
-            types=_types(vectors, covariates),
+            types=_types(vectors, covariates, several),
+            several={key: vector.values[rows] for key, vector in several.items()},
         )
         has_trials = "trials" in vectors
         roles = {role: self._role(role, vector, has_trials) for role, vector in vectors.items()}
@@ -196,18 +203,20 @@ class Table:
         return values * (np.array(1, f"m8[{unit}]") / np.array(1, f"m8[{fitted}]"))
 
 
-def _types(roles: dict[str, Vector], covariates: dict[str, Vector]) -> dict[str, str]:
+def _types(
+    roles: dict[str, Vector], covariates: dict[str, Vector], several: dict[tuple[str, str], Vector]
+) -> dict[str, str]:
     """`Shard.types`."""
     named = {noun_of(role): vector for role, vector in roles.items()}
     named |= {f"covariate {name}": vector for name, vector in covariates.items()}
+    named |= {f"each {role} {name}": vector for (role, name), vector in several.items()}
     types = {
         name: vector.unit
         for name, vector in named.items()
         if vector.unit and vector.values.dtype.kind == "f"
     }
-    if "response" in roles and roles["response"].categorical:
-        types["response"] = CATEGORIES
-    return types
+    responses = (name for name in named if name == "response" or name.startswith("each response "))
+    return types | {name: CATEGORIES for name in responses if named[name].categorical}
 
 
 def predictor_codes(source: Source, options: TableOptions) -> tuple[float, ...]:

@@ -1,14 +1,15 @@
 """One pass over a storage for several problems, whose rows, origins and fills may differ."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi._util.coroutines import Pause, paused, started
 from dvs_mpi.matrix.base import ROUGH, Rows, count_of
 from dvs_mpi.matrix.kernels import Factors
 
@@ -51,17 +52,35 @@ def run_pass(wanted: Pass) -> None:
     (_hand_over.get() if wanted.storage.holds_values else Pass.run)(wanted)
 
 
-@contextmanager
-def handing_over(taker: Callable[[Pass], Any]) -> Iterator[None]:
-    """Meanwhile, this thread's passes go to `taker`, which returns once each has been made."""
-    token = _hand_over.set(taker)
-    try:
-        yield
-    finally:
-        _hand_over.reset(token)
+def sharing_passes(works: Sequence[Callable[[], None]]) -> list[Exception | None]:
+    """Run all `works`, and make their passes together. Gives the error of each that fails."""
+
+    def run(work: Callable[[], None], pause: Pause | None) -> Exception | None:
+        def hand_over(wanted: Pass) -> None:
+            if pause is not None and (failure := pause(wanted)):
+                raise failure
+
+        if pause is not None:
+            _hand_over.set(hand_over)
+        try:
+            work()
+        except Exception as error:
+            return error
+        return None
+
+    if len(works) == 1:
+        return [run(works[0], None)]
+    with started([partial(run, work) for work in works]) as coroutines:
+        while waiting := {each.request: each for each in paused(coroutines)}:
+            passes = _next_together(list(waiting))
+            with np.errstate(over="ignore", invalid="ignore"):
+                failure = run(partial(_run_together, passes), None)
+            for each in passes:
+                waiting[each].resume(failure)
+        return [each.result() for each in coroutines]
 
 
-def next_together(waiting: Sequence[Pass]) -> list[Pass]:
+def _next_together(waiting: Sequence[Pass]) -> list[Pass]:
     """The pass that starts earliest, and those that it pays to make with it.
 
     Problems go through their rows in runs. The others wait, and so all keep about in step.
@@ -84,8 +103,8 @@ def next_together(waiting: Sequence[Pass]) -> list[Pass]:
     return chosen
 
 
-def run_together(passes: Sequence[Pass]) -> None:
-    """Of passes from `next_together`. Sums that several of them want are made once."""
+def _run_together(passes: Sequence[Pass]) -> None:
+    """Sums that several of them want are made once."""
     first = passes[0]
     if len(passes) == 1:
         run_pass(first)

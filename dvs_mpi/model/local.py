@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -63,6 +64,12 @@ class LocalRows:
         masks = np.split(wanted, np.cumsum([run.shard.n_rows for run in self.all_runs]))
         pairs = zip(self.all_runs, masks[:-1], strict=True)
         return LocalRows([run.take(np.flatnonzero(own)) for run, own in pairs if own.any()])
+
+    def branch(self) -> "LocalRows":
+        """For a query that takes turns with others. It shares the kept columns, but no more."""
+        rows = copy(self)
+        rows._restated, rows._latest = self._restated[: self._depth], (None, NO_COLUMNS, [])
+        return rows
 
     @contextmanager
     def reporting(self, report: Callable[[float], None]) -> Iterator[None]:

@@ -165,6 +165,10 @@ def prepare(
         parts = [
             row_weights.with_sites(*each, settings, comm) for each in zip(parts, own, strict=True)
         ]
+    if settings.cv:
+        from dvs_mpi.model.folds import with_folds
+
+        parts = [with_folds(parts[0], settings, comm)]
     data = replace(_with_pilot(*parts[0], settings, comm, progress, is_wide), sites=sites)
     may_differ = sites or summary.sampled or data.summary.dependence
     if summary.n_shards > 1 and not (may_differ or settings.as_published):
@@ -231,12 +235,12 @@ def _pilot(
     shard: Shard, names: Sequence[str] | None, n_sites: int, settings: Settings, is_wide: bool
 ) -> Likelihood:
     """Its rows, measured from the origin that they suggest."""
-    if not (is_wide and settings.refine):  # they are passed over several times
+    if not (settings.cv or (is_wide and settings.refine)):  # they are passed over several times
         shard = replace(shard, design=gathered(shard.design))
     pilot = first = Likelihood(shard, FAMILIES[settings.family], None, n_sites)
     if not pilot.count:
         return pilot
-    if is_wide:
+    if is_wide or settings.cv:
         first = pilot.take(np.flatnonzero(pilot.response.weights)[:ORIGIN_ROWS])
     check_moments(first.moments, first.shard, names)
     origin = choose_origin(first) if settings.intercept else None

@@ -3,7 +3,8 @@
 import pickle
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from io import BytesIO
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -12,10 +13,11 @@ from dvs_mpi._util.arrays import Floats
 from dvs_mpi._util.paging import Prefetch
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.model.checks import check_sums
+from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.local import CACHE_BYTES, LocalRows
 from dvs_mpi.model.outlying_rows import FoundRows, OutlyingRows
 from dvs_mpi.model.preparation import Prepared
-from dvs_mpi.model.queries import Query
+from dvs_mpi.model.queries import Ask, Query
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.parallel.threads import borrowed_cores
 
@@ -32,6 +34,20 @@ class _LookUp(NamedTuple):
     held_out: bool
 
 
+class _HandOver(NamedTuple):
+    rank: int
+    work: bytes  # pickled
+
+
+Work = Callable[[Ask, Callable[[int, float], None]], T]  # may ask, and report its best so far
+
+
+class Delegate(Protocol):
+    """Has a part of the solving done, perhaps on another rank."""
+
+    def __call__(self, work: Work[T], /) -> T: ...
+
+
 class Rounds:
     """Lets the pilot's rank work as if it held all rows, while the other ranks answer or sleep.
 
@@ -44,6 +60,7 @@ class Rounds:
     ) -> None:
         self._comm = comm
         self._data = data
+        self._leader = data.leader
         self._cache_bytes = cache_bytes
         self._rows: dict[bool, LocalRows] = {}  # by whether they are held out
         self._progress = progress
@@ -51,7 +68,8 @@ class Rounds:
         self._count = 0
         self._bytes = 0
         designs = (each.shard.design for each in data.shards)
-        self._prefetch = Prefetch(array for design in designs for array in design.arrays())
+        arrays = (array for design in designs for array in design.arrays())
+        self._prefetch = Prefetch(arrays if comm.is_alone else ())
         self.shard_sums = data.shard_sums  # of all ranks, after the first round
 
     @property
@@ -61,29 +79,53 @@ class Rounds:
 
     def lead(self, work: Callable[[], T]) -> T:
         """Run `work`, which may `ask`, on the pilot's rank. Every rank gets its value."""
-        comm, leader = self._comm, self._data.leader
+        try:
+            return self._led_by(self._data.leader, work)
+        finally:
+            self._prefetch.stop()
+
+    def hand_over(self, rank: int, work: Work[T], /) -> T:
+        """Let another rank lead for a while. For the pilot's rank, after the first round."""
+        if rank == self._leader:
+            return work(self.ask, self._progress.best_so_far)
+        message = _HandOver(rank, _without_rows(work, self._data))
+        return self._take_over(self._comm.broadcast(message, self._leader))
+
+    def _take_over(self, message: _HandOver) -> Any:
+        def work() -> Any:
+            unpickler = _WithoutRows(BytesIO(message.work))
+            return unpickler.load()(self.ask, self._progress.best_so_far)
+
+        return self._led_by(message.rank, work)
+
+    def _led_by(self, leader: int, work: Callable[[], T]) -> T:
+        comm, before, self._leader = self._comm, self._leader, leader
         try:
             if comm.rank == leader:
                 with borrowed_cores(comm):
                     return comm.broadcast(work(), leader)
-            while isinstance(message := comm.broadcast(None, leader), _Request | _LookUp):
+            while True:
+                message = comm.broadcast(None, leader)
                 if isinstance(message, _Request):
                     self._sum(message.size, partial(pickle.loads, message.content))
-                else:
+                elif isinstance(message, _LookUp):
                     self._find(*message)
-            return message
+                elif isinstance(message, _HandOver):
+                    self._take_over(message)
+                else:
+                    return message
         finally:
-            self._prefetch.stop()
+            self._leader = before
 
     def ask(self, query: Query[T], /, held_out: bool = False) -> T:
-        """One round. For the pilot's rank, inside `lead`."""
+        """One round. For the rank that leads."""
         data, first = self._data, self._count == 0
         size = query.size(self._part(held_out).pilot.width)
         content = query, held_out, data.pilot.origin if first else None
         whole = size + data.shard_sums.size if first else size
         with self._progress.phase("communication"):
             if self._comm.size > 1:
-                self._comm.broadcast(_Request(whole, pickle.dumps(content)), data.leader)
+                self._comm.broadcast(_Request(whole, pickle.dumps(content)), self._leader)
             buffer = self._sum(whole, lambda: content)
         if first:
             self.shard_sums = buffer[size:].reshape(data.shard_sums.shape)
@@ -145,3 +187,20 @@ class Rounds:
                 query.add(rows, buffer)
             if self._count == 0:
                 check_sums(buffer, [each.shard for each in data.shards], self._data.dataset.names)
+
+
+def _without_rows(work: Work[Any], data: Prepared) -> bytes:
+    """Pickled, with None for the pilot's rows, which never leave their rank, and for the names."""
+
+    class Pickler(pickle.Pickler):
+        def persistent_id(self, value: Any) -> str | None:
+            stays = isinstance(value, Likelihood) or (value is data.terms.names is not None)
+            return "stays" if stays else None
+
+    Pickler(stream := BytesIO()).dump(work)
+    return stream.getvalue()
+
+
+class _WithoutRows(pickle.Unpickler):
+    def persistent_load(self, key: str) -> None:
+        return None

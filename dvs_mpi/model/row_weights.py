@@ -44,9 +44,7 @@ def split_off(data: Data, settings: Settings, comm: Communicator) -> tuple[Data,
         chosen = _held_out_clusters(summary.dependence.n_buckets, settings.hold_out, settings.seed)
         held = [chosen[shard.cluster if shard.n_rows else NO_COLUMNS] for shard in shards]
     else:
-        held = [
-            _held_out(rows, settings.hold_out, settings.seed) for rows in _positions(data, comm)
-        ]
+        held = [_held_out(rows, settings.hold_out, settings.seed) for rows in positions(data, comm)]
 
     def part(wanted: bool, name: str) -> Data:
         weighted = [
@@ -101,14 +99,14 @@ def _measured(
     return dataset, replace(summary, shards=new.shards, count=new.count, null=null)
 
 
-def _positions(data: Data, comm: Communicator) -> list[Indices]:
+def positions(data: Data, comm: Communicator) -> list[Indices]:
     """Among all rows: those of each shard, and then the pilot's."""
     (dataset, summary), starts = data, data[0].starts
     if starts is None:
         earlier = sum(each.n_rows for held in summary.shards[: comm.rank] for each in held)
         starts = np.cumsum([earlier, *(shard.n_rows for shard in dataset.shards)])[:-1].tolist()
-    positions = [at + np.arange(s.n_rows) for at, s in zip(starts, dataset.shards, strict=True)]
-    return positions if dataset.sample is None else [*positions, as_indices(dataset.sample)]
+    own = [at + np.arange(s.n_rows) for at, s in zip(starts, dataset.shards, strict=True)]
+    return own if dataset.sample is None else [*own, as_indices(dataset.sample)]
 
 
 def _held_out_clusters(count: int, share: float, seed: int) -> Mask:
@@ -121,12 +119,17 @@ def _held_out_clusters(count: int, share: float, seed: int) -> Mask:
     return np.random.default_rng([seed, 2]).permutation(count) < n_held
 
 
-def _held_out(positions: Indices, share: float, seed: int) -> Mask:
+def _held_out(rows: Indices, share: float, seed: int) -> Mask:
     """Each block's rows, in a random order, take their turns at a quota that runs through all."""
-    blocks, which = np.unique(positions // BLOCK_ROWS, return_inverse=True)
-    keys = (blocks[:, None] * BLOCK_ROWS + np.arange(BLOCK_ROWS)).astype(np.uint64)
+    turns = shuffled_turns(rows, BLOCK_ROWS, seed)
+    return np.floor((turns + 1) * share + 0.5) > np.floor(turns * share + 0.5)
+
+
+def shuffled_turns(rows: Indices, block_rows: int, seed: int) -> Indices:
+    """Where these rows stand once each block of all rows is shuffled, whichever rank holds them."""
+    blocks, which = np.unique(rows // block_rows, return_inverse=True)
+    keys = (blocks[:, None] * block_rows + np.arange(block_rows)).astype(np.uint64)
     for word in np.random.SeedSequence([seed, 2]).generate_state(3, np.uint64):
         keys = (keys + word) * np.uint64(0xBF58476D1CE4E5B9)  # SplitMix64's multiplier
         keys ^= keys >> np.uint64(31)
-    turns = blocks[which] * BLOCK_ROWS + np.argsort(keys, axis=1)[which, positions % BLOCK_ROWS]
-    return np.floor((turns + 1) * share + 0.5) > np.floor(turns * share + 0.5)
+    return blocks[which] * block_rows + np.argsort(keys, axis=1)[which, rows % block_rows]

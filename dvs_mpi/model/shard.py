@@ -1,6 +1,6 @@
 """Shards of rows, and what one rank holds of a data set."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -36,6 +36,9 @@ class Shard(PerRow[np.ndarray]):
     # For a role or a covariate whose numbers stand for more: `CATEGORIES`, or a duration's unit.
     types: Mapping[str, str] = field(default_factory=dict)
     kinds: Mapping[Key, Kind] = field(default_factory=dict)  # of factors and smooth columns
+    # For several responses: their columns and those of their own roles, by role and name.
+    several: Mapping[tuple[str, str], np.ndarray] = field(default_factory=dict)
+    fold: Indices | None = None  # each row's, under cross-validation
 
     @property
     def n_rows(self) -> int:
@@ -96,6 +99,8 @@ class Shard(PerRow[np.ndarray]):
             row_ids=ids,
             row_names=None if self.row_names is None else self.row_names[rows],
             covariates={name: values[rows] for name, values in self.covariates.items()},
+            several={key: values[rows] for key, values in self.several.items()},
+            fold=None if self.fold is None else self.fold[rows],
         )
 
     def with_roles(self, vectors: Mapping[str, Any]) -> "Shard":
@@ -129,6 +134,8 @@ class Dataset:
     starts: Sequence[int] | None = None
     groups: np.ndarray | None = None  # on rank 0: each predictor's label, or '' if it is alone
     response_name: str = ""  # as the user calls it
+    # With a `pilot`: draws it and its `sample` anew, as if some of all rows were not there.
+    draw_pilot: Callable[[Indices], tuple[Shard, Rows]] | None = None
 
 
 def part(total: int, parts: int, index: int) -> slice:

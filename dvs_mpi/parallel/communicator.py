@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeVar
 
 from dvs_mpi._util.workers import usable_cores
+from dvs_mpi.errors import InputError, RankError
 
 if TYPE_CHECKING:
     from dvs_mpi._util.arrays import Floats
@@ -30,6 +31,7 @@ class Communicator:
 
     rank = 0
     size = 1
+    is_alone = True  # False where other programs take turns with this one on the same ranks
     shared_error: Exception | None = None  # the last one that every rank raised in some form
     places: tuple[Place, ...] = ()  # by rank, once the ranks have met
 
@@ -53,6 +55,10 @@ class Communicator:
     def broadcast(self, value: Any, root: int = 0) -> Any:
         """The `root` rank's `value`, on every rank."""
         return self._exchange(value if self.rank == root else None)[root]
+
+    def collect(self, value: T) -> list[T]:
+        """Every rank's `value` on rank 0, and nothing on the others, to which none is sent."""
+        return [value]
 
     def meet(self, value: T) -> list[T]:
         """A `gather` that also sets `places`."""
@@ -91,3 +97,17 @@ class Communicator:
     def _exchange(self, value: Any, failure: Exception | None = None) -> list[Any]:
         """Every rank's `value`, unless any has a `failure`: then all raise the first."""
         return [value]
+
+
+def portable(error: Exception, rank: int) -> Exception:
+    """A stand-in for this rank's error that is sure to survive pickling."""
+    if isinstance(error, InputError):
+        return InputError(str(error))
+    if isinstance(error, OSError) and error.errno is not None:
+        return OSError(error.errno, error.strerror, error.filename)
+    if isinstance(error, MemoryError):
+        return MemoryError(f"rank {rank}: {error}")
+    import traceback
+
+    details = "".join(traceback.format_exception(error)).rstrip()
+    return RankError(f"rank {rank} failed:\n{details}")

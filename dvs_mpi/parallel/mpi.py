@@ -13,8 +13,8 @@ from itertools import accumulate
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from dvs_mpi.errors import InputError, RankError
-from dvs_mpi.parallel.communicator import Communicator
+from dvs_mpi.errors import InputError
+from dvs_mpi.parallel.communicator import Communicator, portable
 
 if TYPE_CHECKING:
     from dvs_mpi._util.arrays import Floats
@@ -83,6 +83,12 @@ class MpiCommunicator(Communicator):
             self._exchange(None, failure)
         return buffer
 
+    def collect(self, value: Any) -> list[Any]:
+        from mpi4py.util.pkl5 import Intracomm  # which has no limit on a message's size
+
+        self.gather(None)  # where a rank that has failed can say so
+        return Intracomm(self.comm).gather(value) or []
+
     def abort(self, error: Exception) -> NoReturn:
         if self.size > 1:
             (self._on_stall or traceback.print_exception)(error)
@@ -93,7 +99,7 @@ class MpiCommunicator(Communicator):
         self._wait(self.comm.Ibarrier(), give_up)
 
     def _exchange(self, value: Any, failure: Exception | None = None) -> list[Any]:
-        content = value if failure is None else self._portable(failure)
+        content = value if failure is None else portable(failure, self.rank)
         message = b"" if content is None else pickle.dumps(content)
         compressed = self._room < len(message) < COMPRESSIBLE * self._room
         message = zlib.compress(message) if compressed else message
@@ -158,14 +164,3 @@ class MpiCommunicator(Communicator):
                     )
                 )
             time.sleep(min(max(SLEEP_SHARE * waited, SHORTEST_SLEEP), LONGEST_SLEEP))
-
-    def _portable(self, error: Exception) -> Exception:
-        """A stand-in that is sure to survive pickling."""
-        if isinstance(error, InputError):
-            return InputError(str(error))
-        if isinstance(error, OSError) and error.errno is not None:
-            return OSError(error.errno, error.strerror, error.filename)
-        if isinstance(error, MemoryError):
-            return MemoryError(f"rank {self.rank}: {error}")
-        details = "".join(traceback.format_exception(error)).rstrip()
-        return RankError(f"rank {self.rank} failed:\n{details}")

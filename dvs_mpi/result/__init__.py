@@ -90,7 +90,8 @@ class Result(Findings):
         from dvs_mpi.result.prediction import predict_in_memory  # with all the readers
 
         given = {"offset": offset, "site": site, "covariates": covariates}
-        return FAMILIES[self.family].predict(predict_in_memory(self, X, given), self.quantiles)
+        eta = predict_in_memory([self], X, given)[:, 0]
+        return FAMILIES[self.family].predict(eta, self.quantiles)
 
     def curve(self, column: int | str, x: Any) -> Floats:
         """A smooth term's part of the linear predictor.

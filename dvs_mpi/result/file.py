@@ -6,7 +6,8 @@ default there, so that fields can be added.
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import MISSING, Field, asdict, fields, is_dataclass
 from types import NoneType
 from typing import Any, get_args, get_origin
@@ -18,9 +19,10 @@ from dvs_mpi._util.atomic import PathLike, write_atomically
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES
 from dvs_mpi.result.effects import Effect, Group, RunnerUp, SelectedVariant, Site
-from dvs_mpi.result.findings import Columns, Findings, FloatOrNaN, Intervals, PathPoint
+from dvs_mpi.result.findings import Columns, CvPoint, Findings, FloatOrNaN, Intervals, PathPoint
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+SEVERAL_VERSION = 4  # the first with several results in one file
 # These fields are spread over several keys, by code of their own below.
 SPREAD = ("support", "coef", "column_names", "variants")
 # The order in which releases have written the keys; the last line is for a selected column's entry.
@@ -101,11 +103,39 @@ def _entry(record: Any) -> dict[str, Any]:
 
 
 def save(result: Findings, path: PathLike) -> None:
-    write_atomically(path, json.dumps(to_document(result), indent=1, allow_nan=False) + "\n")
+    _write(to_document(result), path)
+
+
+def save_several(
+    results: Mapping[Any, Findings],
+    failed: Mapping[Any, str],
+    facts: dict[str, Any],
+    path: PathLike,
+) -> None:
+    """Lists hold the keys, since those of a JSON object could only be text."""
+    head = {"format_version": SEVERAL_VERSION, **facts}
+    head["failed"] = [{"key": key, "cause": cause} for key, cause in failed.items()]
+    entries = [{"key": _plain(key), "result": to_document(each)} for key, each in results.items()]
+    _write(_plain(head) | {"results": entries}, path)
+
+
+def _write(document: dict[str, Any], path: PathLike) -> None:
+    write_atomically(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
 
 
 def load(path: PathLike) -> dict[str, Any]:
     """The fields of a `Result`."""
+    if holds_several(document := read(path)):
+        raise InputError(f"{path}: it holds several results; read it with `Results.load`")
+    return fields_of(document, path)
+
+
+def holds_several(document: dict[str, Any]) -> bool:
+    return "results" in document
+
+
+def read(path: PathLike) -> dict[str, Any]:
+    """The document, in a version that this release knows."""
     try:
         with open(path, "rb") as file:
             document = json.load(file)
@@ -121,8 +151,34 @@ def load(path: PathLike) -> dict[str, Any]:
             f"{path}: format version {version}, but this release reads up to version "
             f"{FORMAT_VERSION}; upgrade dvs_mpi"
         )
-    try:
+    return document
+
+
+def fields_of(document: dict[str, Any], path: PathLike) -> dict[str, Any]:
+    with _naming_damage(path):
         return _from_document(document)
+
+
+def several_of(document: dict[str, Any], path: PathLike) -> tuple[dict[Any, Any], dict[str, Any]]:
+    """Each result's fields by its key, and the other arguments of `Results`."""
+    with _naming_damage(path):
+        results = {each["key"]: _from_document(each["result"]) for each in document["results"]}
+        if len(results) != len(document["results"]):
+            raise ValueError("two results have the same key")
+        if len({(each["family"], each["n_columns"]) for each in results.values()}) != 1:
+            raise ValueError("it should hold results of one family, over the same columns")
+        return results, {
+            "failed": {each["key"]: str(each["cause"]) for each in document["failed"]},
+            "each_class": bool(document["each_class"]),
+            "rounds": int(document["rounds"]),
+            "timings": {str(name): float(took) for name, took in document["timings"].items()},
+        }
+
+
+@contextmanager
+def _naming_damage(path: PathLike) -> Iterator[None]:
+    try:
+        yield
     except KeyError as error:
         raise InputError(f"{path}: damaged result file: {error} is missing") from error
     except (AttributeError, TypeError, ValueError, OverflowError) as error:
@@ -194,6 +250,11 @@ def _read(kind: Any, value: Any, n_columns: int) -> Any:
 def _path_point(point: dict[str, Any]) -> PathPoint:
     values = _number(point["loss"]), _number(point["criterion"])
     return PathPoint(int(point["k"]), tuple(point["support"]), *values, bool(point["converged"]))
+
+
+def _cv_point(point: dict[str, Any]) -> CvPoint:
+    loss = math.inf if point["loss"] is None else float(point["loss"])
+    return CvPoint(int(point["k"]), float(point["ridge"]), loss, _number(point["error"]))
 
 
 def _site(entry: dict[str, Any]) -> Site:
@@ -291,6 +352,7 @@ _READERS: dict[Any, Callable[[Any], Any]] = {
     Intervals: _intervals,
     Any: _plain,
     PathPoint: _path_point,
+    CvPoint: _cv_point,
     Effect: _effect,
     Group: _group,
     RunnerUp: _runner_up,

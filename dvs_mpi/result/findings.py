@@ -38,6 +38,16 @@ class PathPoint:
 
 
 @dataclass(frozen=True)
+class CvPoint:
+    """One size and ridge. `loss` is the mean held-out deviance, with its standard `error`."""
+
+    k: int
+    ridge: float
+    loss: float
+    error: float
+
+
+@dataclass(frozen=True)
 class Findings:
     """`Result`'s fields, which `docs/results.md` describes."""
 
@@ -105,6 +115,10 @@ class Findings:
     design_effects: Floats | None = per_column("design_effect")
     runners_up: tuple[RunnerUp, ...] = ()
     n_clusters: int | None = None
+    # Under cross-validation.
+    ridge: float | None = None
+    cv_path: tuple[CvPoint, ...] = ()
+    selection_frequency: Floats | None = per_column("selection_frequency")
 
     @property
     def hazard_ratios(self) -> Floats | None:

@@ -2,6 +2,8 @@
 
 import os
 import warnings
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -33,15 +35,19 @@ def check_fitted(result: Findings, source: str, with_offset: bool) -> None:
     if with_offset:
         FAMILIES[result.family].admit_offset()
     plain = ~np.isin(result.support, list(result.effects_by_index))
-    if not np.isfinite([result.intercept, *result.coef[plain]]).all():
+    if result.scores is not None or not np.isfinite([result.intercept, *result.coef[plain]]).all():
         raise InputError(
             f"{source}: a baseline ranks columns and fits no model; to predict, run `screen` "
             "without --method"
         )
 
 
-def model_columns(result: Findings) -> ModelColumns:
-    """What the result's model needs of new data, and how its own were read."""
+def model_columns(results: Sequence[Findings], screened: bool = False) -> ModelColumns:
+    """What the models of one run need of new data, and how their own were read.
+
+    The columns are the union of their supports, or of their `screened` ones.
+    """
+    result = _joined(results, screened)
     places = {index: at for at, index in enumerate(result.support.tolist())}
     levels = {places[index]: levels_of(own) for index, own in result.effects_by_index.items()}
     types = ModelTypes(
@@ -64,11 +70,65 @@ def model_columns(result: Findings) -> ModelColumns:
     )
 
 
+def _joined(results: Sequence[Findings], screened: bool) -> Findings:
+    """The first of them, with all their columns, levels and sites, but without a model's values."""
+    first = results[0]
+    if len(results) == 1 and not screened:
+        return first
+    columns = np.unique(np.concatenate([r.screened if screened else r.support for r in results]))
+    names = {j: name for each in results for j, name in (each.column_names or {}).items()}
+    variants = {
+        j: variant
+        for each in results
+        for j, variant in zip(each.support.tolist(), each.variants or (), strict=False)
+    }
+    has_variants = first.variants is not None and len(variants) == len(columns)
+    effects = {(e.index, e.level, e.knot): e for each in results for e in each.effects}
+    covariates = {(e.name, e.level, e.knot): e for each in results for e in each.covariates}
+    return replace(
+        first,
+        support=columns,
+        column_names=None if first.column_names is None else names,
+        variants=tuple(variants[j] for j in columns.tolist()) if has_variants else None,
+        effects=tuple(effects.values()),
+        covariates=tuple(covariates.values()),
+        sites=tuple({site.name: site for each in results for site in each.sites}.values()),
+    )
+
+
 def as_fitted(options: InputOptions, model: ModelColumns, policy_given: bool) -> InputOptions:
     """With the fit's treatment of missing values, unless the user has chosen another."""
     codes = options.missing_codes or tuple(model.fitted_with.get("missing_codes", ()))
     policy = "mean" if model.types.has_means and not policy_given else options.missing
     return replace(options, missing=policy, missing_codes=codes)
+
+
+class Predictors:
+    """A `Predictor` for each of one run's results, over the columns that `model_columns` gives."""
+
+    def __init__(self, results: Sequence[Findings], fill: bool) -> None:
+        self._each = [Predictor(result, fill) for result in results]
+        self._columns = np.unique(np.concatenate([result.support for result in results]))
+
+    def linear(self, table: Table, rows: Indices, block: Shard) -> Floats:
+        """Rows by results."""
+        if len(self._each) == 1:
+            return self._each[0].linear(table, rows, block)[:, None]
+        etas = []
+        for predictor in self._each:
+            places = np.searchsorted(self._columns, predictor.result.support)
+            own_table, kinds = copy(table), dict(enumerate(map(block.kinds.get, places.tolist())))
+            own_table.predictors = table.predictors[places]
+            own = replace(
+                block,
+                design=block.design.take_columns(places),
+                kinds={at: kind for at, kind in kinds.items() if kind is not None},
+            )
+            etas.append(predictor.linear(own_table, rows, own))
+        return np.column_stack(etas)
+
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(note for each in self._each for note in each.notes()))
 
 
 class Predictor:
@@ -194,14 +254,15 @@ def _not_numbers(name: str, kind: Kind, codes: Floats, block: Shard) -> InputErr
     )
 
 
-def predict_in_memory(result: Findings, x: Any, given: dict[str, Any]) -> Floats:
-    """The linear predictor. `given` has the caller's argument for some roles and the covariates.
+def predict_in_memory(results: Sequence[Findings], x: Any, given: dict[str, Any]) -> Floats:
+    """The linear predictors, as rows by results.
 
-    A role may be one value for all rows, or the name of a column.
+    `given` has the caller's argument for some roles and the covariates. A role may be one value
+    for all rows, or the name of a column.
     """
     with errors_in_python():
         given = {use: values for use, values in given.items() if values is not None}
-        check_fitted(result, "predict", "offset" in given)
+        check_fitted(results[0], "predict", "offset" in given)
         source = open_table(x, "X")
         columns = {
             u: v for u, v in given.items() if isinstance(v, str) and v in (source.names or ())
@@ -211,13 +272,13 @@ def predict_in_memory(result: Findings, x: Any, given: dict[str, Any]) -> Floats
             for use, values in given.items()
             if use not in columns
         }
-        model = replace(model_columns(result), passed=frozenset(given))
+        model = replace(model_columns(results), passed=frozenset(given))
         named: dict[str, Any] = columns
         options = as_fitted(InputOptions(("",), **named), model, policy_given=False)
         table = make_table(x, source, model.choose(source, options), given, options)
-        predictor, rows = Predictor(result, fill=True), slice(0, source.n_rows)
+        predictor, rows = Predictors(results, fill=True), slice(0, source.n_rows)
         eta = predictor.linear(table, np.arange(source.n_rows), table.read(rows))
-        if (blank := np.isnan(eta)).any():
+        if (blank := np.isnan(eta).any(axis=1)).any():
             row = int(np.argmax(blank))
             raise InputError(f"X: row {row}: a covariate, the offset or the site is missing")
     for note in [*source.notes, *predictor.notes()]:

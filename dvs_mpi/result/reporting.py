@@ -13,6 +13,7 @@ from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.result import PathPoint, Result, warnings
 from dvs_mpi.result.effects import RunnerUp, Site
 from dvs_mpi.result.estimates import Estimates, groups
+from dvs_mpi.result.findings import CvPoint
 
 if TYPE_CHECKING:
     from dvs_mpi._util.progress import Progress
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from dvs_mpi.solvers.selection import Selection
     from dvs_mpi.solvers.solution import Fit, Search
     from dvs_mpi.solvers.task import Task
+    from dvs_mpi.solvers.validation.search import Validation
 
 PERCENTILES = np.linspace(0, 1, 101).clip(0.005, 0.995)  # the ends would be outliers
 
@@ -70,6 +72,10 @@ def of_selection(
     if search.design_effects:
         figures["design_effects"] = _by_term(search.design_effects, support, data)
     figures["runners_up"] = _runners_up(search, fit, task, data)
+    if found.validation is not None:
+        figures |= _validation_figures(found.validation, support, data)
+        in_folds = (_predictors(model.columns, data) for model in found.validation.models)
+        screened, fits = np.sort(union(support, *in_folds)), []
     if tested is None:
         covariance = None if fit.exact is None else fit.exact.covariance
         figures |= _estimates(fit.model, covariance, data, support)
@@ -160,6 +166,15 @@ def _selection_figures(
         "deviance": 2 * fit.loss,
         "ebic": search.criterion,
         "ebic_history": search.history,
+    }
+
+
+def _validation_figures(found: Validation, support: Indices, data: Prepared) -> dict[str, Any]:
+    chosen = [np.isin(support, _predictors(model.columns, data)) for model in found.models]
+    return {
+        "ridge": found.ridge,
+        "cv_path": tuple(CvPoint(*point) for point in found.curve),
+        "selection_frequency": np.mean(chosen, axis=0),
     }
 
 

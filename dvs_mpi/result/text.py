@@ -24,6 +24,7 @@ FORMATS: dict[str, tuple[str, str]] = {
     "group": ("group", "s"),
     "count": ("rows", ",.0f"),
     "importance": ("explains", ".2%"),
+    "selection_frequency": ("in folds", ".0%"),
     "score": ("score", ".5g"),
     "coef": ("coef", ".5g"),
     "hazard_ratio": ("hazard ratio", ".4g"),
@@ -73,6 +74,7 @@ def table(result: Findings) -> Table:
         "name": result.names,
         "group": [group.label for group in groups] if homes else None,
         "importance": result.importance,
+        "selection_frequency": result.selection_frequency,
         "score": result.scores,
         "coef": result.coef if result.scores is None else None,
         "hazard_ratio": result.hazard_ratios,
@@ -119,6 +121,8 @@ def title(result: Findings, where: str = "") -> str:
         name = f"{settings['method']} screening"
     elif settings.get("as_published"):
         name = "as published"
+    elif settings.get("cv"):
+        name = f"{settings['cv']}-fold cross-validation"
     size = f"{result.n_rows:,} rows x {result.n_columns:,} columns"
     return ", ".join(filter(None, [result.family.capitalize(), size, where, name]))
 
@@ -138,6 +142,13 @@ def quality(result: Findings) -> list[str]:
         auc = "" if result.held_out_auc is None else f" and AUC {result.held_out_auc:.3f}"
         rows = f"{result.held_out_rows:,.0f} held-out rows"
         lines.append(f"{measure} {result.held_out_explained:.3f}{auc} on {rows}")
+    if result.cv_path:
+        null, best = result.cv_path[0], min(result.cv_path, key=lambda point: point.loss)
+        loss = "mean squared error" if family.quadratic else "deviance for each row"
+        lines.append(
+            f"Cross-validated {loss} {best.loss:.4g} (standard error {best.error:.2g}), against "
+            f"{null.loss:.4g} without the selected columns"
+        )
     return lines
 
 
@@ -167,10 +178,14 @@ def summary(result: Findings) -> str:
         lines += ["Sites", *_lines({key: [site[key] for site in sites] for key in keys}), ""]
     lines += [*_runners_up(result), *quality(result), *_notes(result)]
     lines.append(f"{_count(result.rounds, 'round')}, {result.bytes:,} bytes sent by each rank")
-    if "total" in result.timings:
-        phases = (f"{name} {took:.2f}" for name, took in result.timings.items() if name != "total")
-        lines.append(f"Time {result.timings['total']:.2f} s: {', '.join(phases)}")
-    return "\n".join(lines)
+    return "\n".join([*lines, *timing(result.timings)])
+
+
+def timing(timings: Mapping[str, float]) -> list[str]:
+    if "total" not in timings:
+        return []
+    phases = (f"{name} {took:.2f}" for name, took in timings.items() if name != "total")
+    return [f"Time {timings['total']:.2f} s: {', '.join(phases)}"]
 
 
 def marks_of(result: Findings) -> dict[int, str]:
@@ -209,7 +224,9 @@ def _runners_up(result: Findings) -> list[str]:
         rows = [asdict(each) for each in result.runners_up]
         shown = {key: [row[key] for row in rows] for key in rows[0]}
         lines += ["Runners-up, with their gains in log-likelihood", *_lines(shown), ""]
-    if result.k == 0 and result.settings.get("k") is None and result.scores is None:
+    if result.cv_path and result.k == 0:
+        lines += ["No column improved the prediction.", ""]
+    elif result.k == 0 and result.settings.get("k") is None and result.scores is None:
         lines += [f"No column gained enough. {_what_to_try(result.settings)}", ""]
     return lines
 
@@ -263,6 +280,11 @@ def _notes(result: Findings) -> list[str]:
         notes.append("Coefficients, intervals and p-values come from the held-out rows alone")
     elif result.std_errors is not None:
         notes.append("Standard errors are not adjusted for selection; --hold-out gives valid ones")
+    if result.ridge:
+        notes.append(
+            f"A ridge of {result.ridge:.3g} shrinks the estimates: no standard errors apply"
+        )
+        notes.append("The columns were chosen to predict, and many of them may have no effect")
     if sandwich_differs(result).any():
         notes.append("Where a sandwich error is shown, the noise's variance differs between rows")
     if result.winsorized_coef is not None:
@@ -297,14 +319,18 @@ def _lines(shown: Table, last: dict[str, Any] | None = None) -> list[str]:
         heading, form = FORMATS[key]
         values = [*values[:MOST_ROWS], *([last.get(key)] if last else [])]
         if any(cells := [_cell(value, form) for value in values]):
-            columns.append(_aligned([heading, *cells], form == "s"))
+            columns.append(aligned([heading, *cells], form == "s"))
     lines = [("  " + "  ".join(row)).rstrip() for row in zip(*columns, strict=True)]
     if more > 0:
         lines.append(f"  and {more} more, which the result file lists")
     return lines
 
 
-def _aligned(cells: Sequence[str], left: bool) -> list[str]:
+def shortened(text: str, most: int) -> str:
+    return text if len(text) <= most else f"{text[: most // 2]}...{text[-most // 3 :]}"
+
+
+def aligned(cells: Sequence[str], left: bool) -> list[str]:
     width = max(map(len, cells))
     return [cell.ljust(width) if left else cell.rjust(width) for cell in cells]
 

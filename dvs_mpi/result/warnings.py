@@ -34,7 +34,7 @@ def of_run(
         *survival_warnings(fit.model.columns.tolist(), data),
         *search.warnings,
         *data.unlike_shards,
-        *_size(fit, task, settings),
+        *(() if settings.cv else _size(fit, task, settings)),
     ]
     warnings += [*_outliers(search, task, data, look_up), *_sites(found, data), *_trials(fit, data)]
     inflated = list(_inflation(found, data, settings))
@@ -51,7 +51,12 @@ def of_run(
         if inflated:
             advice += ", but first rule out dependent rows, on which it selects more false columns"
         warnings.append(f"one round may not be enough here: {search.diagnostics[0]}. {advice}")
-    if not found.solution.converged and settings.refine:
+    if settings.cv and not fit.converged:
+        warnings.append(
+            "the chosen model's coefficients did not settle; a covariate, a site or a kept column "
+            "may predict some rows perfectly"
+        )
+    elif not found.solution.converged and settings.refine:
         warnings.append(
             "refinement reached --max-rounds; this is the best model so far, so raise it to finish"
         )

@@ -1,28 +1,37 @@
 """The paper's Algorithm 1, as the pilot's rank runs it. `ask` is one round."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
+from dvs_mpi.model.evaluation import Evaluation
+from dvs_mpi.model.folds import Moments
 from dvs_mpi.model.local import CACHE_BYTES
 from dvs_mpi.model.preparation import Prepared
 from dvs_mpi.model.queries import Ask, asking
-from dvs_mpi.model.score_pass import Gradient
+from dvs_mpi.model.rounds import Delegate
+from dvs_mpi.model.score_pass import Gradient, Scores
 from dvs_mpi.model.terms import Model
 from dvs_mpi.settings import DEFAULT_MAX_ROUNDS, Settings
 from dvs_mpi.solvers import published
 from dvs_mpi.solvers.noise.inflation import Inflation, measure_inflation
 from dvs_mpi.solvers.noise.review import Review, cautious
-from dvs_mpi.solvers.nuisance import nuisance_for
+from dvs_mpi.solvers.nuisance import Nuisance, nuisance_for
 from dvs_mpi.solvers.one_round.pilot import fit_pilot
 from dvs_mpi.solvers.one_round.search import sweep
 from dvs_mpi.solvers.refine.budget import Budget
+from dvs_mpi.solvers.refine.expansion import Expansion
 from dvs_mpi.solvers.site_scales import UnlikeScale, unlike_scales
-from dvs_mpi.solvers.solution import Fit, Refined, Solution
+from dvs_mpi.solvers.solution import Fit, Refined, Report, Solution
 from dvs_mpi.solvers.task import Task, check_kept, make_task
+
+if TYPE_CHECKING:
+    from dvs_mpi.solvers.validation.search import Validation
 
 # Refinement evaluates its first moves in the third round. With fewer, the sweep's answer is better.
 ROUNDS_TO_REFINE = 3
@@ -36,13 +45,20 @@ class Selection:
     pilot_lambda: float | None
     unlike_scales: list[UnlikeScale] = field(default_factory=list)
     inflation: Inflation = field(default_factory=Inflation)
+    validation: "Validation | None" = None
 
 
-def select(data: Prepared, settings: Settings, ask: Ask, progress: Progress) -> Selection:
+def select(
+    data: Prepared, settings: Settings, ask: Ask, delegate: Delegate, progress: Progress
+) -> Selection:
+    if settings.as_published:
+        return _as_published(data, settings, ask, progress)
+    if settings.cv:
+        return _cross_validated(data, settings, ask, delegate, progress)
     rows, task = data.pilot, make_task(data.summary, settings, data.terms)
     task = replace(task, sample=rows, is_wide=data.is_wide)
     allowed = (settings.max_rounds or DEFAULT_MAX_ROUNDS) if settings.refine else 0
-    nuisance, report = nuisance_for(task, data.summary), partial(_report, progress)
+    nuisance, report = nuisance_for(task, data.summary), progress.best_so_far
     few_rounds = allowed < ROUNDS_TO_REFINE * nuisance.rounds_per_query
     sweeps = few_rounds and task.share_beyond(rows.count) > 0
     spent = nuisance.rounds_per_query + (nuisance.rounds_after_sweep if sweeps else 0)
@@ -59,16 +75,13 @@ def select(data: Prepared, settings: Settings, ask: Ask, progress: Progress) -> 
     if not sweeps and len(task.fixed) <= 1:  # it only ranks, and no collinear terms need finding
         query = replace(query, precision=task.ranking_precision)
     scores, scored, null_loss = nuisance.score(ask, query, rows, with_null=sweeps)
-    check_kept(scores, task, held_out=data.held_out is not None)
+    n_fixed, held_out = len(task.fixed), data.held_out is not None
+    check_kept(scores.hessian_rows[:n_fixed, task.fixed], task, held_out)
 
     review, told = Review(task, data.summary), data.summary.dependence is not None
     searched = cautious(task, scores) if told else task
 
-    def refine(budget: Budget, start: Model) -> Refined:
-        return review.refined(
-            nuisance.refine(budget, scores, start, searched, report), nuisance, budget
-        )
-
+    refine = partial(_refine, review, nuisance, scores, searched)
     solution: Solution[Fit] | None = None
     refines = allowed >= spent + nuisance.rounds_per_query
     if sweeps:
@@ -82,18 +95,14 @@ def select(data: Prepared, settings: Settings, ask: Ask, progress: Progress) -> 
                 solution = review.in_one_round(solution, nuisance.held_fixed(ask))
     elif few_rounds:  # the pilot has all rows, so that refining takes no communication
         with progress.phase("sweep"):
-            local = refine(
-                Budget(asking(rows, CACHE_BYTES), DEFAULT_MAX_ROUNDS, free=True), scores.model
-            )
+            budget = Budget(asking(rows, CACHE_BYTES), DEFAULT_MAX_ROUNDS, free=True)
+            local = refine(budget, scores.model, report)
             solution = Solution(local.search, local.fit.without_inference())
     if solution is None or refines:
         with progress.phase("refine"):
             start = scores.model if solution is None else solution.fit.model
-            solution = refine(Budget(ask, allowed - spent), start)
-            if data.held_out is None:
-                solution = review.with_errors(
-                    solution, nuisance.hidden(Budget(ask, DEFAULT_MAX_ROUNDS)).ask
-                )
+            errors = None if held_out else (review, nuisance)
+            solution = delegate(partial(_refine_in_rounds, refine, start, allowed - spent, errors))
     elif settings.refine:
         solution = Solution(replace(solution.search, finished=False, diagnostics=()), solution.fit)
     counts = np.array([site.count for site in data.summary.fitted_sites])
@@ -102,14 +111,56 @@ def select(data: Prepared, settings: Settings, ask: Ask, progress: Progress) -> 
     return Selection(solution, task, strength, unlike, inflation)
 
 
-def as_published(data: Prepared, settings: Settings, ask: Ask, progress: Progress) -> Selection:
+def _refine(
+    review: Review,
+    nuisance: Nuisance,
+    scores: Scores,
+    task: Task,
+    budget: Budget,
+    start: Model,
+    report: Report,
+) -> Refined:
+    return review.refined(nuisance.refine(budget, scores, start, task, report), nuisance, budget)
+
+
+def _refine_in_rounds(
+    refine: Callable[[Budget, Model, Report], Refined],
+    start: Model,
+    rounds: int,
+    errors: tuple[Review, Nuisance] | None,
+    ask: Ask,
+    report: Report,
+) -> Refined:
+    """With the standard errors, unless `errors` is None because held-out rows will give them."""
+    solution = refine(Budget(ask, rounds), start, report)
+    if errors is None:
+        return solution
+    review, nuisance = errors
+    return review.with_errors(solution, nuisance.hidden(Budget(ask, DEFAULT_MAX_ROUNDS)).ask)
+
+
+def _cross_validated(
+    data: Prepared, settings: Settings, ask: Ask, delegate: Delegate, progress: Progress
+) -> Selection:
+    from dvs_mpi.solvers.validation.search import cross_validate, without_nuisance
+
+    task = make_task(data.summary, settings, data.terms)
+    nuisance = nuisance_for(task, data.summary)
+    with progress.phase("cross-validation"):
+        ask(Moments())  # the first round is where a bad value shows
+        spent = 1 + nuisance.settle_at_null(ask) + nuisance.rounds_per_query
+        query = Evaluation((task.null_model,), (True,))
+        null = Expansion.of(*without_nuisance(nuisance, ask)(query))
+        check_kept(null.hessian, task)
+        search = partial(cross_validate, task, nuisance, null, settings, spent)
+        solution, validation = delegate(search)
+    return Selection(solution, task, None, validation=validation)
+
+
+def _as_published(data: Prepared, settings: Settings, ask: Ask, progress: Progress) -> Selection:
     rows, task = data.pilot, make_task(data.summary, settings, data.terms)
     with progress.phase("pilot"):
         lasso, strength = published.fit_pilot(rows, task, settings.lasso_lambda)
     loss, gradient = ask(Gradient(lasso))
     with progress.phase("sweep"):
         return Selection(published.sweep(rows, lasso, loss, gradient, task), task, strength)
-
-
-def _report(progress: Progress, size: int, criterion: float) -> None:
-    progress.update(f"k = {size}, criterion {criterion:,.1f}")

@@ -11,7 +11,6 @@ from dvs_mpi.families import FAMILIES, Family
 from dvs_mpi.matrix import FINE, ROUGH
 from dvs_mpi.model.groups import Groups
 from dvs_mpi.model.likelihood import Likelihood
-from dvs_mpi.model.score_pass import Scores
 from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model, Terms
 from dvs_mpi.settings import DEFAULT_MAX_K, MOST_COLUMNS, Settings
@@ -137,15 +136,16 @@ def supportable_size(count: float, n_columns: int) -> int:
     return max(1, int(count / rate))
 
 
-def check_kept(scores: Scores, task: Task, held_out: bool = False) -> None:
-    """Refuse a kept column whose coefficient the data cannot determine."""
-    usable = independent(scores.hessian_rows[: len(task.fixed), task.fixed])
+def check_kept(hessian: Floats, task: Task, held_out: bool = False) -> None:
+    """Refuse a kept column that the data cannot determine. The `hessian` is the fixed columns'."""
+    usable = independent(hessian)
     has_sites = len(task.terms.sites) > 1
     levels = "the sites' intercepts" if has_sites else "the intercept"
     within = " within each site" if has_sites else ""
     where = " in the rows that --hold-out leaves to select on" if held_out else ""
-    for column in np.delete(task.fixed, usable).tolist():
-        if held_out and not scores.diagonal[column]:
+    for at in np.delete(np.arange(len(hessian)), usable).tolist():
+        column = int(task.fixed[at])
+        if held_out and not hessian[at, at]:
             continue  # such as a rare level, whose rows are all held out
         if column >= task.terms.n_predictors:
             raise InputError(

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,17 +11,20 @@ from dvs_mpi._util.arrays import Indices, Mask
 from dvs_mpi._util.names import first_repeat, listed, matches, quoted, take
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.formats.container import RESPONSE_NAMES, find_array
-from dvs_mpi.io.options import InputOptions
+from dvs_mpi.io.options import InputOptions, TableOptions
 from dvs_mpi.io.roles.identifiers import likely_ids
-from dvs_mpi.io.roles.lookup import Origin, find_covariates, find_dropped, find_origin, what_it_has
+from dvs_mpi.io.roles.lookup import Origin, find_dropped, find_listed, find_origin, what_it_has
 from dvs_mpi.io.roles.side_files import SideFile
 from dvs_mpi.io.shards import manifest
 from dvs_mpi.io.source import LABEL, Source
 from dvs_mpi.roles import ROLES, Holds, flag_of, noun_of
 
-# Two uses of a column that are not in the table of roles.
+# The uses of a column that are not in the table of roles.
 COVARIATES = "covariates"
 ID = "id"  # the column that `predict` copies into its output
+# With several responses, these roles take a list of columns, as the covariates do.
+EACH = {f"each {role}": role for role in ("response", "status", "trials")}
+LISTS = frozenset({COVARIATES, *EACH})
 
 
 @dataclass(frozen=True)
@@ -45,11 +49,12 @@ class Roles:
     flipped: Mask | None = None  # the predictors that count the other allele than they should
     matched: bool = False  # the predictors are a model's variants, whatever they are called here
     model: ModelTypes | None = None  # for a prediction
+    each: tuple[tuple[str, Origin], ...] = ()  # for the uses in `EACH`
 
     @property
     def uses(self) -> list[tuple[str, Origin]]:
-        """Each role with its origin, and then `COVARIATES` with each of theirs."""
-        return [*self.origins.items(), *((COVARIATES, origin) for origin in self.covariates)]
+        """Each role with its origin, and then the uses in `LISTS` with each of theirs."""
+        return [*self.origins.items(), *self.each, *((COVARIATES, o) for o in self.covariates)]
 
     def __contains__(self, origin: object) -> bool:
         """Whether it holds values, and so no IDs."""
@@ -60,11 +65,28 @@ class Roles:
         return {*self.predictors.tolist(), *(origin for use, origin in self.uses if use != ID)}
 
 
+def listed_uses(options: TableOptions) -> dict[str, Any]:
+    """What the user gave for each role, under its use in `EACH` if there are several responses."""
+    if options.responses is None:
+        return options.roles
+    uses = {role: use for use, role in EACH.items()}
+    given = options.roles | {"response": options.responses}
+    return {uses.get(role, role): words for role, words in given.items()}
+
+
 def assign_roles(source: Source, options: InputOptions) -> Roles:
     """For a file, from the command line's words and the format's own conventions."""
-    origins = {role: find_origin(source, role, words) for role, words in options.roles.items()}
+    given = listed_uses(options)
+    origins = {use: find_origin(source, use, w) for use, w in given.items() if use not in EACH}
+    each = tuple(
+        (use, origin)
+        for use, role in EACH.items()
+        if use in given
+        for origin in find_listed(source, given[use], options.data, _option_of(role))
+    )
+    named = {EACH.get(use, use) for use in given}
     for role, name in source.defaults.items():
-        if role in origins or (role == "offset" and "exposure" in origins):
+        if role in named or (role == "offset" and "exposure" in origins):
             continue
         origins[role] = name
         if "/" in str(name):  # such as obs/y, which may as well be a coordinate
@@ -72,10 +94,15 @@ def assign_roles(source: Source, options: InputOptions) -> Roles:
     dropped, unmatched = find_dropped(source, options.drop)
     covariates: list[Origin] = [*source.covariates]
     for words in options.covariates:
-        covariates += find_covariates(source, words, options.data)
-    if "response" not in origins:
-        origins["response"] = _usual_response(source, {*dropped, *origins.values(), *covariates})
-    return with_predictors(source, origins, tuple(dict.fromkeys(covariates)), dropped, unmatched)
+        covariates += find_listed(source, words, options.data)
+    if "response" not in {*origins, *named}:
+        origins["response"] = usual_response(source, {*dropped, *origins.values(), *covariates})
+    beside = tuple(dict.fromkeys(covariates))
+    return with_predictors(source, origins, beside, dropped, unmatched, each)
+
+
+def _option_of(role: str) -> str:
+    return "responses" if role == "response" else role
 
 
 def with_predictors(
@@ -84,10 +111,12 @@ def with_predictors(
     covariates: tuple[Origin, ...] = (),
     dropped: Sequence[int] = (),
     unmatched: frozenset[str] = frozenset(),
+    each: tuple[tuple[str, Origin], ...] = (),
 ) -> Roles:
     """The columns that remain are the predictors. Doubts about them go to the source's notes."""
-    predictors = remaining_columns(source, [*dropped, *origins.values(), *covariates])
-    roles = Roles(predictors, origins, covariates, unmatched)
+    taken = [*dropped, *origins.values(), *covariates, *(origin for _, origin in each)]
+    predictors = remaining_columns(source, taken)
+    roles = Roles(predictors, origins, covariates, unmatched, each=each)
     _refuse_second_uses(source, roles)
     if source.n_rows and not len(predictors):  # a shard without rows may lack columns too
         raise InputError(f"{source.path}: no columns are left as predictors")
@@ -102,16 +131,22 @@ def remaining_columns(source: Source, taken: Iterable[Origin]) -> Indices:
 
 def _refuse_second_uses(source: Source, roles: Roles) -> None:
     """A model that is given its own outcome explains it perfectly."""
-    outcomes = [role for role in roles.origins if ROLES[role].holds is Holds.OUTCOMES]
-    for outcome in sorted(outcomes):
-        for use, origin in roles.uses:
-            whole_file = use == COVARIATES and isinstance(origin, SideFile)  # less the outcome
-            if use != outcome and origin == roles.origins[outcome] and not whole_file:
-                other = "covariate" if use == COVARIATES else noun_of(use)
-                raise InputError(f"{source.path}: the {outcome} cannot be the {other} as well")
+    outcomes = {origin: EACH.get(use, use) for use, origin in roles.uses[::-1] if is_outcome(use)}
+    for use, origin in roles.uses:
+        whole_file = use == COVARIATES and isinstance(origin, SideFile)  # less the outcome
+        outcome, role = outcomes.get(origin), EACH.get(use, use)
+        if outcome is not None and outcome != role and not whole_file:
+            first, other = sorted([outcome, role]) if is_outcome(use) else (outcome, role)
+            other = "covariate" if other == COVARIATES else noun_of(other)
+            raise InputError(f"{source.path}: the {first} cannot be the {other} as well")
 
 
-def _usual_response(source: Source, taken: set[Origin]) -> Origin:
+def is_outcome(use: str) -> bool:
+    role = ROLES.get(EACH.get(use, use))
+    return role is not None and role.holds is Holds.OUTCOMES
+
+
+def usual_response(source: Source, taken: set[Origin]) -> Origin:
     """Where none was named: a LIBSVM file's label, or the one column with a name such as y."""
     if source.labelled:
         return LABEL

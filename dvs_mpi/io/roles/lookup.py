@@ -61,17 +61,20 @@ def find_origin(source: Source, role: str, words: str) -> Origin:
     return side
 
 
-def find_covariates(source: Source, words: str, data_paths: Sequence[str]) -> list[Origin]:
+def find_listed(
+    source: Source, words: str, data_paths: Sequence[str], option: str = "covariates"
+) -> list[Origin]:
     """FILE or FILE:A,B; or the data's own A,B, which may follow `obs:` or a data file's name."""
     side = locate(words) if find_field(source, words) is None else None
     if side is not None:
         if not any(os.path.exists(p) and os.path.samefile(side.path, p) for p in data_paths):
             return [side]
         if side.column is None:
-            raise InputError(f"{side.path}: name its covariates, as in --covariates age,sex")
+            example = "age,sex" if option == "covariates" else "A,B"
+            raise InputError(f"{side.path}: name its {option}, as in --{option} {example}")
         words = side.column
     order: list[Field] = [*source.variables, *range(source.n_columns if source.parsed else 0)]
-    find, refusal = partial(find_field, source), partial(_not_found, source, "covariates")
+    find, refusal = partial(find_field, source), partial(_not_found, source, option)
     return [*listed_fields(words.removeprefix("obs:"), find, order, refusal)]
 
 

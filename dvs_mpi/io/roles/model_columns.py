@@ -1,6 +1,6 @@
 """The roles of a source's columns in a prediction: finding what a fitted model needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from dvs_mpi.io.formats.container import RESPONSE_NAMES, find_array
 from dvs_mpi.io.formats.libsvm import LibsvmSource
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.roles.assign import COVARIATES, ID, ModelTypes, Roles, remaining_columns
-from dvs_mpi.io.roles.lookup import Origin, find_columns, find_covariates, find_dropped, find_origin
+from dvs_mpi.io.roles.lookup import Origin, find_columns, find_dropped, find_listed, find_origin
 from dvs_mpi.io.roles.side_files import locate
 from dvs_mpi.io.source import Source
 from dvs_mpi.roles import ROLES
@@ -72,7 +72,7 @@ class ModelColumns:
             if isinstance(column, int) and list(origins.values()).count(column) == 1:
                 source.verbatim = [column]
         matched = flipped is not None
-        if not matched and not self._same_data(options):
+        if not matched and not self.is_for(options):
             self._note_alleles(source, predictors)
         return Roles(predictors, origins, covariates, unmatched, flipped, matched, self.types)
 
@@ -112,11 +112,11 @@ class ModelColumns:
         if is_passed or not wanted:
             return ()
         given = options.covariates
-        if not given and self._same_data(options):
+        if not given and self.is_for(options):
             given = tuple(self.fitted_with.get("covariates", ()))
         found: list[Origin] = [*source.covariates]
         for words in given:
-            found += find_covariates(source, words, options.data)
+            found += find_listed(source, words, options.data)
         if not given:
             # An array gives several covariates, numbered after its name.
             stems = {stem for name in wanted for stem in (name, name.rpartition("_")[0])}
@@ -135,7 +135,7 @@ class ModelColumns:
         earlier = self.fitted_with.get("site")
         if words is None and earlier:
             is_here = _exactly(source, earlier) or find_array(list(source.variables), earlier)
-            words = earlier if is_here or self._same_data(options) else None
+            words = earlier if is_here or self.is_for(options) else None
         if words is not None:
             return {"site": find_origin(source, "site", words)}
         return {"site": source.defaults["site"]} if "site" in source.defaults else {}
@@ -148,7 +148,16 @@ class ModelColumns:
                 "they must be in the order of the fit (--by-position confirms it)"
             )
 
-    def _same_data(self, options: InputOptions) -> bool:
+    def with_layer(self, options: InputOptions) -> InputOptions:
+        """AnnData is read as in the fit: another layer has the same genes on another scale."""
+        earlier = self.fitted_with
+        if not all(path.endswith(".h5ad") for path in (*options.data, *earlier.get("data", ()))):
+            return options
+        matrix, names = (getattr(options, key) or earlier.get(key) for key in ("matrix", "names"))
+        return replace(options, matrix=matrix, names=names)
+
+    def is_for(self, options: InputOptions) -> bool:
+        """Whether these are the data of the fit."""
         return list(options.data) == list(self.fitted_with.get("data", ()))
 
     def _by_name(self, source: Source, names: list[str]) -> Indices:
@@ -181,8 +190,11 @@ class ModelColumns:
         """
         given = [at for words in options.roles.values() for at in find_columns(source, words)]
         given += [at for at in covariates if isinstance(at, int)]
+        given += find_dropped(source, filter(None, [options.responses]))[0]
         earlier = [self.fitted_with[role] for role in ROLES if self.fitted_with.get(role)]
-        earlier += self.fitted_with.get("drop", ())
+        earlier += [*self.fitted_with.get("drop", ()), *self.fitted_with.get("listed", ())]
+        earlier += filter(None, [self.fitted_with.get("responses")])
+        earlier += [word for words in earlier if "," in words for word in words.split(",")]
         named = [at for words in earlier for at in matches(source.names, words)]
         usual = [at for word in RESPONSE_NAMES for at in matches(source.names, word)]
         ids = find_columns(source, self.id_column) if self.id_column else []
@@ -234,7 +246,7 @@ class ModelColumns:
             array = find_array(list(source.variables), words)
             named = _exactly(source, words) or (array or "").endswith(words)
             # A file of offsets belongs to the rows of the fit, and a position to its layout.
-            if named or self._same_data(options) or (same_layout and not locate(words)):
+            if named or self.is_for(options) or (same_layout and not locate(words)):
                 return {role: find_origin(source, role, words)}
         if "offset" in source.defaults and self.had_offset is not False:
             return {"offset": source.defaults["offset"]}

@@ -6,16 +6,16 @@ from functools import partial
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.roles import side_files
-from dvs_mpi.io.roles.assign import COVARIATES, ID, Roles
+from dvs_mpi.io.roles.assign import COVARIATES, EACH, ID, LISTS, Roles, is_outcome
 from dvs_mpi.io.roles.join import Join, join_rows
 from dvs_mpi.io.roles.lookup import listed_fields
 from dvs_mpi.io.roles.side_files import SideFile
-from dvs_mpi.io.roles.values import Fetched, check_length
+from dvs_mpi.io.roles.values import Fetched, check_length, stem_of
 from dvs_mpi.io.source import Field, Source
-from dvs_mpi.roles import ROLES, Holds
 
 Request = tuple[str, SideFile]  # a use, and the file and column that the user named for it
 Choice = tuple[str, Field]  # a use, and the field of a side file that serves it
+WHOLE_FILE = {"each response": "responses", COVARIATES: "covariates"}  # in the order of choosing
 
 
 class SideReader:
@@ -77,7 +77,7 @@ class SideReader:
             else:
                 check_length(vector, side.n_rows, path)
                 vector = side_files.joined(vector, join, data)
-            fetched.append(Fetched(use, _covariate_name(side, field), vector, plink))
+            fetched.append(Fetched(use, _name_of(side, field, use), vector, plink))
         return fetched
 
 
@@ -86,7 +86,7 @@ def _named_fields(side: Source, requests: list[Request]) -> list[Choice]:
     find, refusal = partial(side_files.find_field, side), partial(side_files.no_such_field, side)
     chosen: list[Choice] = []
     for use, file in requests:
-        if file.column is not None and use == COVARIATES:
+        if file.column is not None and use in LISTS:
             fields = listed_fields(file.column, find, side_files.value_fields(side), refusal)
             chosen += [(use, field) for field in fields]
         elif file.column is not None:
@@ -104,28 +104,31 @@ def _holding_values(side: Source, chosen: list[Choice]) -> set[Field]:
 def _with_unnamed_fields(
     side: Source, requests: list[Request], named: list[Choice], join: Join
 ) -> list[Choice]:
-    """Given just FILE, a role takes the likeliest column, and covariates take all that are left."""
+    """Given just FILE, a role takes the likeliest column, and a list takes all that are left."""
     chosen = list(named)
     unnamed = [use for use, file in requests if file.column is None]
     for use in unnamed:
-        if use != COVARIATES:
-            chosen.append((use, side_files.role_field(side, None, use, join.theirs)))
-    if COVARIATES in unnamed:
-        taken = {*join.theirs, *(field for _, field in chosen)}
-        rest = [field for field in side_files.value_fields(side) if field not in taken]
-        if not rest:
-            raise InputError(f"{side.path}: it holds no covariates")
-        chosen += [(COVARIATES, field) for field in rest]
+        if use not in WHOLE_FILE:
+            role = EACH.get(use, use)
+            chosen.append((use, side_files.role_field(side, None, role, join.theirs)))
+    for use, noun in WHOLE_FILE.items():
+        if use in unnamed:
+            taken = {*join.theirs, *(field for _, field in chosen)}
+            rest = [field for field in side_files.value_fields(side) if field not in taken]
+            if not rest:
+                raise InputError(f"{side.path}: it holds no {noun}")
+            chosen += [(use, field) for field in rest]
+    covariates = {field for use, field in chosen if use == COVARIATES}
     for use, field in chosen:
-        if use in ROLES and ROLES[use].holds is Holds.OUTCOMES and (COVARIATES, field) in chosen:
-            raise InputError(f"{side.path}: the {use} cannot be a covariate as well")
+        if is_outcome(use) and field in covariates:
+            raise InputError(f"{side.path}: the {EACH.get(use, use)} cannot be a covariate as well")
     return chosen
 
 
-def _covariate_name(side: Source, field: Field) -> str:
-    """Its own, or else PLINK's name for it, or c0, c1 and so on. A .npy file's array has none."""
+def _name_of(side: Source, field: Field, use: str) -> str:
+    """Its own, or else PLINK's name for it, or one by its position. A .npy file's has none."""
     if list(side.variables) == ["X"]:
         return ""
     if side.plink_codes and field not in side.ids.values():
-        return side_files.label_of(side, field, "COVAR")
-    return side.name_of(field) or f"c{field}"
+        return side_files.label_of(side, field, "PHENO" if use in EACH else "COVAR")
+    return side.name_of(field) or f"{stem_of(use)}{field}"

@@ -13,7 +13,7 @@ from dvs_mpi._util.names import listed, matches, quoted, suggestion
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.cell_rules import CellRules
 from dvs_mpi.io.options import TableOptions
-from dvs_mpi.io.roles.assign import COVARIATES, ID, ModelTypes, Roles
+from dvs_mpi.io.roles.assign import COVARIATES, EACH, ID, LISTS, ModelTypes, Roles
 from dvs_mpi.io.roles.side_files import SideFile
 from dvs_mpi.io.source import Source
 from dvs_mpi.io.vectors import Vector, as_words, without
@@ -27,7 +27,7 @@ ZERO_RULE = "PLINK's case/control coding is assumed, in which 0 is missing among
 class Fetched:
     """A vector that is lined up with the data's rows, and not yet typed."""
 
-    use: str  # a role, `COVARIATES` or `ID`
+    use: str  # a role, `ID`, or one of `LISTS`
     name: str
     vector: Vector
     plink: bool = False  # it marks missing values as PLINK does
@@ -39,6 +39,8 @@ class Values:
 
     roles: dict[str, Vector] = field(default_factory=dict)
     covariates: dict[str, Vector] = field(default_factory=dict)
+    several: dict[tuple[str, str], Vector] = field(default_factory=dict)  # see `Shard`
+    names: dict[str, str] = field(default_factory=dict)  # of the roles' columns
     notes: list[str] = field(default_factory=list)
     rule: str = ""  # a convention by which some of the response counts as missing
 
@@ -49,16 +51,21 @@ def fetch_own(source: Source, roles: Roles) -> list[Fetched]:
         (use, origin)
         for use, origin in roles.uses
         if not isinstance(origin, SideFile)
-        and (isinstance(origin, str) or use == COVARIATES or source.plink_codes)
+        and (isinstance(origin, str) or use in LISTS or source.plink_codes)
     ]
     source.vectors([origin for use, origin in uses if use != ID])  # all in one pass
     fetched = []
     for use, origin in uses:
         (vector,) = source.vectors([origin], verbatim=use == ID)
         check_length(vector, source.n_rows, source.path, source.n_columns)
-        name = source.name_of(origin) or f"c{origin}"
+        name = source.name_of(origin) or f"{stem_of(use)}{origin}"
         fetched.append(Fetched(use, name, vector, source.plink_codes))
     return fetched
+
+
+def stem_of(use: str) -> str:
+    """A column without a name is called by this and its position."""
+    return "y" if use in EACH else "c"
 
 
 def check_length(vector: Vector, n_rows: int, data: str, n_columns: int | None = None) -> None:
@@ -81,10 +88,13 @@ def typed_values(
         rules = rules.for_plink() if each.plink else rules
         if each.use == COVARIATES:
             _add_covariates(values, each, rules, model, options)
+        elif each.use in EACH:
+            _add_several(values, each, rules, options)
         else:
             values.roles[each.use] = typed_role(each.use, each.vector, rules, model)
+            values.names[each.use] = each.name
         if each.use == "response" and each.plink:
-            _apply_zero_rule(values, options)
+            values.roles["response"] = _with_zero_rule(values.roles["response"], values, options)
         if each.use == "cluster" and each.name.removeprefix("#") == "FID":
             _apply_family_rule(values, source)
     absent = [name for name in model.covariates if name not in values.covariates] if model else []
@@ -124,7 +134,7 @@ def _add_covariates(
     model: ModelTypes | None,
     options: TableOptions,
 ) -> None:
-    for name, vector in _columns_of(fetched.name, fetched.vector):
+    for name, vector in _columns_of(fetched):
         if model is not None and name not in model.covariates:
             continue
         if name in values.covariates:
@@ -134,29 +144,41 @@ def _add_covariates(
         values.covariates[name] = replace(vector, values=typed)
 
 
-def _columns_of(name: str, vector: Vector) -> Iterator[tuple[str, Vector]]:
-    """An array with several values a row is several covariates, numbered from 0."""
+def _add_several(values: Values, fetched: Fetched, rules: CellRules, options: TableOptions) -> None:
+    role = EACH[fetched.use]
+    for name, vector in _columns_of(fetched):
+        if (role, name) in values.several:
+            raise InputError(f"{vector.source}: the {role} {quoted(name)} comes twice")
+        typed = typed_role(role, vector, rules, None)
+        if role == "response" and fetched.plink:
+            typed = _with_zero_rule(typed, values, options)
+        values.several[role, name] = typed
+
+
+def _columns_of(fetched: Fetched) -> Iterator[tuple[str, Vector]]:
+    """An array with several values a row is several columns, numbered from 0."""
+    name, vector, unnamed = fetched.name, fetched.vector, stem_of(fetched.use)
     if vector.values.ndim > 2:
         raise InputError(f"{vector.source}: expected rows by columns, found {vector.values.shape}")
     if vector.values.ndim == 1:
-        yield name or "c0", vector
+        yield name or f"{unnamed}0", vector
         return
-    stem = f"{name}_" if name else "c"
+    stem = f"{name}_" if name else unnamed
     for at, column in enumerate(vector.values.T):
         yield f"{stem}{at}", replace(vector, values=column)
 
 
-def _apply_zero_rule(values: Values, options: TableOptions) -> None:
+def _with_zero_rule(response: Vector, values: Values, options: TableOptions) -> Vector:
     """PLINK codes controls as 1 and cases as 2. A count of 0, 1 or 2 looks just the same."""
-    response = values.roles["response"]
     if options.family not in (None, "binomial") or options.trials is not None:
-        return
+        return response
     codes = response.values
-    if {0, 2} <= set(codes[codes == codes].tolist()) <= {0, 1, 2}:
-        values.roles["response"] = replace(response, values=without(codes, codes == 0))
-        advice = "" if options.family else "; --family gaussian or poisson keeps the zeros"
-        values.rule = ZERO_RULE + advice
-        values.notes.append(f"{response.source}: {values.rule}")
+    if not {0, 2} <= set(codes[codes == codes].tolist()) <= {0, 1, 2}:
+        return response
+    advice = "" if options.family else "; --family gaussian or poisson keeps the zeros"
+    values.rule = ZERO_RULE + advice
+    values.notes.append(f"{response.source}: {values.rule}")
+    return replace(response, values=without(codes, codes == 0))
 
 
 def _apply_family_rule(values: Values, source: Source) -> None:

@@ -53,6 +53,10 @@ class Nuisance:
         """One model's columns, and the nuisance parameter with them."""
         return final_fit.fit(budget, start, self.task, leave_out)
 
+    def settle_at_null(self, ask: Ask) -> int:
+        """Fix a parameter that losses can only be compared at one value of. Returns the rounds."""
+        return 0
+
     def hidden(self, budget: Budget) -> Budget:
         """Rounds in which the family seems to have no such parameter."""
         return budget

@@ -105,6 +105,10 @@ class Shape(Nuisance):
         covariance = fit.covariance + fit.dispersion * np.outer(slopes, slopes) / left
         return replace(fit, covariance=covariance)
 
+    def settle_at_null(self, ask: Ask) -> int:
+        self._update(ask, self.task.null_model)
+        return 1
+
     def hidden(self, budget: Budget) -> Budget:
         def ask(query: Query[T], /) -> T:
             if self._knows_perfect:

@@ -10,6 +10,7 @@ from dvs_mpi.model.groups import Groups, diagonal_blocks
 # A column counts as a combination of others when they leave less than this share of its square.
 COLLINEAR = 1e-9
 DAMPING = 1e-13  # on a unit diagonal: enough to solve a singular system, too little to bias one
+CHOLESKY_FROM = 100  # columns; fewer are not worth the import of SciPy
 
 
 def unit_diagonal(matrix: Floats) -> tuple[Floats, Floats]:
@@ -30,6 +31,20 @@ def solve(matrix: Floats, right: Floats) -> Floats:
 
 def invert(matrix: Floats) -> Floats:
     return solve(matrix, np.eye(len(matrix)))
+
+
+def solve_definite(matrix: Floats, right: Floats | None) -> Floats:
+    """`solve`, or without `right` `invert`, by Cholesky's method if the matrix is large."""
+    if len(matrix) >= CHOLESKY_FROM:
+        from scipy.linalg import lapack
+
+        factor, fault = lapack.dpotrf(matrix.T, lower=True)
+        if not fault and right is not None:
+            return lapack.dpotrs(factor, right, lower=True)[0]
+        if not fault:
+            lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+            return lower + np.tril(lower, -1).T
+    return invert(matrix) if right is None else solve(matrix, right)
 
 
 def block_gains(slopes: Floats, blocks: Floats) -> Floats:

@@ -1,0 +1,140 @@
+"""Several responses over one matrix: from the data that were loaded once to each one's own.
+
+A response's data set is what a separate run would have loaded. It lacks the rows where that
+response is missing, and has the column means and the pilot's sample of the rows that remain.
+"""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from dvs_mpi._util.arrays import NO_COLUMNS, Indices
+from dvs_mpi._util.names import first_repeat, listed, natural_key, quoted
+from dvs_mpi.errors import InputError
+from dvs_mpi.families.labels import MOST_CLASSES, Label, find_labels, merged
+from dvs_mpi.io.loading import Loaded
+from dvs_mpi.io.missing import lacks_role
+from dvs_mpi.io.vectors import numbers_if_possible
+from dvs_mpi.model.shard import Dataset, Shard
+from dvs_mpi.parallel.communicator import Communicator
+from dvs_mpi.roles import ROLES
+
+# For each of a response's roles, the name of its column in `Shard.several`.
+Columns = dict[str, str]
+
+
+def responses_of(dataset: Dataset, comm: Communicator) -> list[Columns]:
+    """Collective. A role beside the response has one column for all, or one for each in turn."""
+    own = [(shard.source, list(shard.several)) for shard in dataset.shards if shard.several]
+    (source, keys), *others = (each for held in comm.gather(own) for each in held)
+    for other, theirs in others:
+        if set(theirs) != set(keys):
+            odd = min(set(theirs) ^ set(keys))
+            raise InputError(f"only one of {source} and {other} has the {odd[0]} {quoted(odd[1])}")
+    by_role: dict[str, list[str]] = {}
+    for role, name in keys:
+        by_role.setdefault(role, []).append(name)
+    count = len(by_role["response"])
+    for role, names in by_role.items():
+        if len(names) not in (1, count):
+            raise InputError(
+                f"{source}: there are {count} responses, but {len(names)} {ROLES[role].plural} "
+                f"({listed(names)}); give one for all of them, or one for each"
+            )
+    return [{r: names[at % len(names)] for r, names in by_role.items()} for at in range(count)]
+
+
+def classes_of(dataset: Dataset, comm: Communicator) -> list[Label]:
+    """Collective. The response's distinct values, in their natural order."""
+    filled = (shard for shard in dataset.shards if shard.n_rows)
+    own = [c for s in filled for c in find_labels(s.response, np.ones(s.n_rows), s)]
+    labels = merged(label for held in comm.gather(own) for label in held)
+    if len(labels) > min(MOST_CLASSES, max(sum(label.weight for label in labels) / 2, 2)):
+        raise InputError(
+            f"{labels[-1].place}: the response has too many distinct values to be classes, such "
+            f"as {listed(str(label.value) for label in labels)}"
+        )
+    if (repeat := first_repeat([str(label.value) for label in labels])) is not None:
+        raise InputError(f"{labels[0].place}: two of the classes are written {quoted(repeat)}")
+    numbers = sorted((c for c in labels if isinstance(c.key, float)), key=lambda c: c.key)
+    words = (c for c in labels if isinstance(c.key, str))
+    return numbers + sorted(words, key=lambda c: natural_key(str(c.key)))
+
+
+def for_response(loaded: Loaded, columns: Columns, comm: Communicator) -> Loaded:
+    """Collective, inside `Communicator.guarded`."""
+    whole, found = loaded.dataset, replace(loaded.missing, waits=False)
+    shards = [_with_response(shard, columns) for shard in whole.shards]
+    lacking = [lacks_role(shard) for shard in shards]
+    gone = [s.take_rows(np.flatnonzero(m)) for s, m in zip(shards, lacking, strict=True) if m.any()]
+    sites = Counter(name for s in gone if s.site is not None for name in s.site.tolist())
+    own = whole.starts, [(len(mask), np.flatnonzero(mask)) for mask in lacking], sites
+    reports = comm.gather(own)
+    starts, dropped = _numbered([report[:2] for report in reports], comm.rank)
+    pilot, sample = whole.pilot, whole.sample
+    if len(dropped) + len(found.dropped) == found.n_rows:
+        raise InputError(f"the response {quoted(columns['response'])} is missing in every row")
+    if len(dropped):
+        totals = np.zeros_like(found.totals)
+        if totals.size:
+            comm.sum(totals, lambda: _add_totals(totals, gone))
+        found = found.without(dropped, sum((report[2] for report in reports), Counter()), totals)
+        shards = [_without(shard, mask) for shard, mask in zip(shards, lacking, strict=True)]
+        if whole.draw_pilot is not None:
+            pilot, sample = whole.draw_pilot(dropped)
+    common = loaded.missing.notes
+    notes = [note for note in whole.warnings if note not in common]
+    dataset = replace(
+        whole,
+        shards=[found.fill(_out_of_trials(shard)) for shard in shards],
+        pilot=pilot and found.fill(_out_of_trials(_with_response(pilot, columns))),
+        sample=sample,
+        starts=(starts - np.searchsorted(dropped, starts)).tolist(),
+        warnings=(*notes, *found.notes),
+        dropped=found.by_site,
+        response_name=columns["response"],
+    )
+    return replace(loaded, dataset=dataset, missing=found)
+
+
+def _with_response(shard: Shard, columns: Columns) -> Shard:
+    if not shard.several:  # it has no rows
+        return shard
+    roles = {role: shard.several[role, name] for role, name in columns.items()}
+    keys = {f"each {role} {name}": role for role, name in columns.items()}
+    types = {keys.get(key, key): kind for key, kind in shard.types.items()}
+    types = {key: kind for key, kind in types.items() if not key.startswith("each ")}
+    return replace(shard.with_roles(roles), several={}, types=types)
+
+
+def _out_of_trials(shard: Shard) -> Shard:
+    if shard.trials is None:
+        return shard
+    trials = numbers_if_possible(shard.trials)
+    if trials.dtype.kind == "U":
+        raise InputError(f"{shard.source}: the trials must be numbers")
+    counts = replace(shard, trials=None, response=numbers_if_possible(shard.response))
+    return counts.out_of(trials.astype(np.float64))
+
+
+def _without(shard: Shard, lacking: np.ndarray) -> Shard:
+    return shard.take_rows(np.flatnonzero(~lacking)) if lacking.any() else shard
+
+
+def _add_totals(totals: np.ndarray, shards: list[Shard]) -> None:
+    for shard in shards:
+        totals += shard.design.totals()
+
+
+def _numbered(reports: list, rank: int) -> tuple[Indices, Indices]:
+    """Among all rows: where this rank's shards start, and every rank's rows that are dropped."""
+    by_rank, dropped, end = [], [NO_COLUMNS], 0
+    for given, shards in reports:
+        starts = []
+        for at, (n_rows, rows) in enumerate(shards):
+            starts.append(end if given is None else given[at])
+            dropped.append(starts[-1] + rows)
+            end += n_rows
+        by_rank.append(starts)
+    return np.array(by_rank[rank], np.intp), np.sort(np.concatenate(dropped))

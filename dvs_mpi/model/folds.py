@@ -1,0 +1,171 @@
+"""Cross-validation's folds: dealing rows out to them, and asking all folds' questions in one round.
+
+A fold is left out by giving its rows no weight, so no row is copied.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices
+from dvs_mpi._util.coroutines import paused, started
+from dvs_mpi.errors import InputError
+from dvs_mpi.families import FAMILIES, Response
+from dvs_mpi.matrix.sharing import sharing_passes
+from dvs_mpi.model.local import LocalRows
+from dvs_mpi.model.queries import Ask, Query
+from dvs_mpi.model.row_weights import Data, positions, shuffled_turns
+from dvs_mpi.model.shard import Shard
+from dvs_mpi.parallel.communicator import Communicator
+from dvs_mpi.settings import Settings
+
+T = TypeVar("T")
+
+EVENTS, OTHERS, WEIGHTLESS = range(3)  # the strata, in the order in which they are dealt
+
+
+def with_folds(data: Data, settings: Settings, comm: Communicator) -> Data:
+    """Collective. The folds depend on the seed and on the rows' order, but not on the shards."""
+    (dataset, summary), family = data, FAMILIES[settings.family]
+    has_events = family.labelled or family.censored
+    strata = [_strata(shard, has_events) for shard in dataset.shards]
+    if summary.dependence and summary.dependence.n_clusters:
+        folds = _by_cluster(dataset.shards, strata, summary.dependence.n_buckets, settings, comm)
+    else:
+        starts = [int(rows[0]) if len(rows) else 0 for rows in positions(data, comm)]
+        folds = _by_row(starts, strata, has_events, settings, comm)
+    shards = [replace(shard, fold=own) for shard, own in zip(dataset.shards, folds, strict=True)]
+    return replace(dataset, shards=shards), summary
+
+
+def _strata(shard: Shard, has_events: bool) -> Indices:
+    response = shard.whole_response
+    kinds = np.where(response.values > 0, EVENTS, OTHERS) if has_events else OTHERS
+    return np.where(response.weights > 0, kinds, WEIGHTLESS)
+
+
+def _by_row(
+    starts: list[int],
+    strata: list[Indices],
+    has_events: bool,
+    settings: Settings,
+    comm: Communicator,
+) -> list[Indices]:
+    """Each run of K rows of a stratum has one for each fold, so sorted rows divide evenly too."""
+    n_folds = settings.cv or 1
+    own = [
+        (start, np.bincount(each, minlength=3)) for start, each in zip(starts, strata, strict=False)
+    ]
+    everyones = [each for held in comm.gather(own) for each in held]
+    totals = sum((counts for _, counts in everyones), np.zeros(3, np.intp))
+    if has_events and totals[EVENTS] < 2:
+        raise InputError("--cv needs at least two rows with an event, so that every fit has one")
+    _refuse_fewer(int(totals[EVENTS] + totals[OTHERS]), "rows", n_folds)
+    folds = []
+    for (start, _), kinds in zip(own, strata, strict=True):
+        firsts = np.cumsum(totals) - totals + sum(n for at, n in everyones if at < start)
+        turns = np.empty(len(kinds), np.intp)
+        for kind, first in enumerate(firsts.tolist()):
+            turns[kinds == kind] = first + np.arange(np.count_nonzero(kinds == kind))
+        folds.append(shuffled_turns(turns, n_folds, settings.seed) % n_folds)
+    return folds
+
+
+def _by_cluster(
+    shards: Sequence[Shard],
+    strata: list[Indices],
+    count: int,
+    settings: Settings,
+    comm: Communicator,
+) -> list[Indices]:
+    """Clusters are dealt out in the order of their events, and then of their sizes."""
+    n_folds, sums = settings.cv or 1, np.zeros((2, count))
+    _refuse_fewer(count, "clusters", n_folds)
+    clusters = [NO_COLUMNS if shard.cluster is None else shard.cluster for shard in shards]
+    for own, kinds in zip(clusters, strata, strict=True):
+        sums += [np.bincount(own, kinds <= last, count) for last in (OTHERS, EVENTS)]
+    ties = np.random.default_rng([settings.seed, 3]).permutation(count)
+    turns = np.argsort(np.lexsort((ties, *-sum(comm.gather(sums), np.zeros_like(sums)))))
+    folds = shuffled_turns(turns, n_folds, settings.seed) % n_folds
+    return [folds[own] for own in clusters]
+
+
+def _refuse_fewer(count: int, what: str, n_folds: int) -> None:
+    if count < n_folds:
+        raise InputError(f"--cv {n_folds} needs at least {n_folds} {what}, but there are {count}")
+
+
+@dataclass(frozen=True)
+class WithoutFold:
+    """A `Restatement`. No row is in the fold whose number is the count of folds."""
+
+    fold: int
+
+    @property
+    def key(self) -> Hashable:
+        return self
+
+    def responses(self, rows: LocalRows) -> Iterator[Response]:
+        for run in rows.all_runs:
+            yield replace(
+                run.response, weights=run.response.weights * (run.shard.fold != self.fold)
+            )
+
+
+@dataclass(frozen=True)
+class Several:
+    """Several queries in one round, which share their passes over the matrix."""
+
+    queries: tuple[Query[Any], ...]
+    width: int
+
+    def size(self, width: int) -> int:
+        return sum(query.size(width) for query in self.queries)
+
+    def add(self, rows: LocalRows, buffer: Floats) -> None:
+        def add(query: Query[Any], part: Floats) -> None:
+            with np.errstate(over="ignore", invalid="ignore"):
+                query.add(rows.branch(), part)
+
+        works = [
+            partial(add, *pair) for pair in zip(self.queries, self._parts(buffer), strict=True)
+        ]
+        for failure in filter(None, sharing_passes(works)):
+            raise failure
+
+    def read(self, buffer: Floats) -> list[Any]:
+        return [q.read(part) for q, part in zip(self.queries, self._parts(buffer), strict=True)]
+
+    def _parts(self, buffer: Floats) -> list[Floats]:
+        return np.split(buffer, np.cumsum([query.size(self.width) for query in self.queries])[:-1])
+
+
+def in_shared_rounds(solvers: Sequence[Callable[[Ask], T]], ask: Ask, width: int) -> list[T]:
+    """Each solver asks as if it were alone. All together take as many rounds as the slowest."""
+    with started(solvers) as coroutines:
+        while waiting := paused(coroutines):
+            answers = ask(Several(tuple(each.request for each in waiting), width))
+            for each in waiting:
+                each.resume(answers.pop(0))
+        return [each.result() for each in coroutines]
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The rows' count, and each column's mean and mean square about the origin."""
+
+    def size(self, width: int) -> int:
+        return 1 + 2 * width
+
+    def add(self, rows: LocalRows, buffer: Floats) -> None:
+        for run, _ in rows.runs(NO_COLUMNS):
+            weights = run.response.weights
+            buffer[0] += weights.sum()
+            run.add_sums(buffer[1:].reshape(2, -1), weights[None], weights)
+
+    def read(self, buffer: Floats) -> tuple[float, Floats, Floats]:
+        mean, square = buffer[1:].reshape(2, -1) / (buffer[0] or 1.0)
+        return float(buffer[0]), mean, square

@@ -1,0 +1,1 @@
+"""`--cv`: a model that predicts, with its size and its ridge chosen by cross-validation."""
