@@ -94,7 +94,7 @@ def test_each_response_fills_gaps_with_its_own_means_and_has_its_own_origin(form
 
 
 def test_the_responses_share_their_pass_and_a_batch_takes_one_sum(monkeypatch):
-    x, y, _ = make(rows=2000, count=8, gaps=False)
+    x, y, _ = make(rows=2000, columns=600, count=8, gaps=False)
     passes, add_part = [], DenseMatrix.add_part
 
     def counted(self, out, factors, rows, index):

@@ -72,10 +72,8 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
     keys = _agreed_keys(comm.gather([list(part) for part in parts]))
     if not is_divided:
         parts = [part for held in comm.collect(parts) for part in held]
-    headings = _headings(keys, names)
-    comm.together(
-        lambda: path and _write(path, dict(zip(headings, _merged(parts, keys), strict=True)))
-    )
+    columns = dict(zip(_headings(keys, names), _merged(parts, keys), strict=True))
+    comm.together(lambda: None if path is None else _write(path, columns))
     if comm.rank == 0:
         print_warnings(catalog.notes)
         files = f"{comm.size} files, " if is_divided and comm.size > 1 else ""

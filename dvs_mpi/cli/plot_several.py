@@ -33,7 +33,9 @@ def draw_several(results: Results) -> Any:
     ):
         if cells.any():
             rows, columns = np.nonzero(cells)
-            axes.scatter(columns, rows, areas[cells], colour, marker, label=label, linewidths=0)
+            axes.scatter(
+                columns, rows, areas[cells], color=colour, marker=marker, label=label, linewidths=0
+            )
     keys = [f"{_short(str(key))} ({result.k})" for key, result in shown.items()]
     axes.set_yticks(range(len(keys)), keys, fontsize=9, parse_math=False)
     axes.set_xticks(

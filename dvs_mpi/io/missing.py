@@ -48,7 +48,7 @@ class MissingSummary:
     # are no columns here unless missing values are filled.
     totals: Floats = field(default_factory=lambda: np.zeros((2, 0)))
     factors: tuple[int, ...] = ()  # these take a level of their own, and not their mean
-    waits: bool = False  # nothing is filled yet, since each response will have its own means
+    waits: bool = False  # for several responses, each of which drops more rows, and then fills
     rounds: int = 0
     bytes: int = 0
 
@@ -111,8 +111,9 @@ def summarise_missing(tables: Tables, comm: Communicator, progress: Progress) ->
     """Collective. One pass over the data, shared between the ranks, if the policy needs it."""
     policy = tables.options.missing
     filling = policy == "mean" or tables.always_filled
+    waits = tables.options.responses is not None
     if policy == "refuse" and not filling:
-        return MissingSummary(np.arange(0), tables.n_rows)
+        return MissingSummary(np.arange(0), tables.n_rows, waits=waits)
     # Infinities count as 0, so that the later check finds them and not a mean of them.
     totals = np.zeros((2, tables.n_columns if filling else 0))
     own, sites, factors = [np.arange(0)], Counter[str](), set[int]()
@@ -143,7 +144,7 @@ def summarise_missing(tables: Tables, comm: Communicator, progress: Progress) ->
         by_site,
         comm.sum(totals) if filling else totals,
         tuple(factors) if filling else (),
-        waits=tables.options.responses is not None,
+        waits=waits,
         rounds=int(filling),
         bytes=totals.nbytes + dropped.nbytes,
     )

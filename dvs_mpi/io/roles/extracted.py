@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.options import InputOptions
@@ -57,7 +58,9 @@ def _outcomes(
     if listed_uses(options):
         return find(options)
     found: list[tuple[str, Origin]] = []
-    earlier = {name: model.fitted_with.get(name) for name in ("response", "responses", "status")}
+    earlier: dict[str, Any] = {
+        name: model.fitted_with.get(name) for name in ("response", "responses", "status")
+    }
     with suppress(InputError):
         found = find(replace(options, **earlier))
     if not model.is_for(options):

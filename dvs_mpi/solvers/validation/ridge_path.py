@@ -51,7 +51,8 @@ class RidgeFit:
         return self.best
 
     def objective(self, answer: Evaluated) -> float:
-        return answer.totals.loss + 0.5 * self.precision @ (answer.model.coef - self.centre) ** 2
+        squares = (answer.model.coef - self.centre) ** 2
+        return answer.totals.loss + 0.5 * float(self.precision @ squares)
 
     def step_from(self, model: Model, gradient: Floats, hessian: Floats) -> float:
         """Sets the `trial`, and returns what it is expected to gain. Overwrites the `hessian`."""
@@ -226,6 +227,6 @@ def _hessian(fit: RidgeFit, before: Evaluated | None, block: Expansion | None) -
     if before is not None and not np.isnan(before.gradient).any():
         moved = now.model.coef - before.model.coef
         seen, expected = moved @ (now.gradient - before.gradient), moved @ hessian @ moved
-        stretch = seen / expected if seen > 0 and expected > 0 else stretch
+        stretch = float(seen / expected) if seen > 0 and expected > 0 else stretch
     hessian *= stretch
     return hessian
