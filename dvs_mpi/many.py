@@ -110,7 +110,7 @@ def _batch_size(loaded: Loaded, settings: Settings) -> int:
     designs = [shard.design for shard in loaded.dataset.shards]
     n_rows, n_bytes = sum(each.n_rows for each in designs), sum(each.nbytes for each in designs)
     needed = 8 * (VALUES_PER_COLUMN * loaded.n_columns + VALUES_PER_ROW * n_rows)
-    if n_rows:  # the pilot's rows may be copied
+    if n_rows and any(each.by_column for each in designs):  # the pilot's rows may be copied
         pilot_bytes = n_bytes * min(1.0, (settings.pilot_limit or n_rows) / n_rows)
         needed += min(int(pilot_bytes), CACHE_BYTES)
     if settings.refine:

@@ -81,11 +81,11 @@ def sharing_passes(works: Sequence[Callable[[], None]]) -> list[Exception | None
 
 
 def _next_together(waiting: Sequence[Pass]) -> list[Pass]:
-    """The pass that starts earliest, and those that it pays to make with it.
+    """The pass that ends earliest, and those that it pays to make with it.
 
     Problems go through their rows in runs. The others wait, and so all keep about in step.
     """
-    first = min(waiting, key=lambda each: _ends(each.rows)[0])
+    first = min(waiting, key=lambda each: (_ends(each.rows)[1], count_of(each.rows)))
     others = [each for each in waiting if each is not first and _are_alike(first, each)]
     if not others:
         return [first]

@@ -17,6 +17,8 @@ from dvs_mpi.model.terms import intercepts, stored
 # was paged in for a few dense, row-major columns serve the pass over all of them.
 RUN_ROWS = (256, 2**15)
 RUN_VALUES = 2**25
+# Very wide rows still come so many at a time, up to so many values: each run clears its own sums.
+WIDE_RUN_ROWS, WIDE_RUN_VALUES = 2048, 2**28
 TALLEST_RUN = 2**17
 # A column whose mean is this many standard deviations from zero is shifted before it is squared.
 FAR_FROM_ZERO = 8.0
@@ -148,7 +150,8 @@ class Likelihood:
         if design.by_column or design.sparse:  # vectors over rows are then no longer than the sums
             step = max(RUN_ROWS[1], min(design.n_columns, TALLEST_RUN))
         else:
-            fitting = int(RUN_VALUES / max(design.values_per_row, 1))
+            width = max(design.values_per_row, 1)
+            fitting = int(max(RUN_VALUES / width, min(WIDE_RUN_ROWS, WIDE_RUN_VALUES / width)))
             step = min(max(fitting, RUN_ROWS[0]), RUN_ROWS[1])
         if 0 < self.shard.n_rows <= step:
             yield self
