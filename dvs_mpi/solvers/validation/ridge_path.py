@@ -30,6 +30,9 @@ OWN_HESSIAN = 96  # a model with more columns borrows its working set's, which i
 SETTLED = 0.25  # what a Newton step may still gain, in units of the noise
 # In rows' worth. It keeps a fixed term finite where a fold has taken all of a level's events.
 FIXED_PRIOR = 0.01
+# Likewise, the least ridge under which terms are ranked. Most of a working set is noise, and with
+# few rows a lighter ridge favours pairs of columns whose large coefficients cancel.
+RANKING_PRIOR = 150.0
 
 
 @dataclass
@@ -145,6 +148,7 @@ class RidgePath:
     ) -> Iterator[tuple[int, Indices]]:
         """For each size from the largest down, the places of the terms that remain."""
         terms, n_fixed = self._task.terms, len(self._task.fixed)
+        ridge = max(ridge, RANKING_PRIOR * self._curvature / self.count)
         prior = self._new_fit(0, ridge, block.model)
         hessian = block.hessian + np.diag(prior.precision)
         inverse = solve_definite(hessian, None)
