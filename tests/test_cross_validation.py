@@ -30,6 +30,7 @@ def test_the_coefficients_are_scikit_learns_ridge_fit(family):
     x, y = dense_truth(family)
     result = screen(x, y, family, cv=4, shards=3)
     penalty, spread = result.ridge, x[:, result.support].std(axis=0)
+    spread *= np.sqrt(result.penalty_factors)
     reference = {
         "gaussian": Ridge(len(y) * penalty),
         "binomial": LogisticRegression(
@@ -42,6 +43,19 @@ def test_the_coefficients_are_scikit_learns_ridge_fit(family):
     best = min(result.cv_path, key=lambda point: point.loss)
     assert (best.k, best.ridge) == (result.k, result.ridge) and result.k > 5
     assert result.std_errors is result.p_values is None and result.rounds <= 150
+
+
+def test_a_large_model_shrinks_its_weak_columns_most():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((1000, 300))
+    y = x[:, :150] @ rng.laplace(0, 0.1, 150) + rng.standard_normal(1000)
+    result = screen(x, y, cv=3)
+    chosen = x[:, result.support]
+    spread = chosen.std(axis=0) * np.sqrt(result.penalty_factors)
+    reference = Ridge(1000 * result.ridge).fit(chosen / spread, y)
+    assert_allclose(result.coef * spread, reference.coef_, atol=1e-7)
+    assert result.k > 32 and np.ptp(result.penalty_factors) > 1
+    assert result.penalty_factors[np.argmax(np.abs(result.coef))] < 0.5
 
 
 def test_a_cox_fit_maximises_the_penalised_partial_likelihood():

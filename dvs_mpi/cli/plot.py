@@ -147,7 +147,7 @@ def _draw_validation(axes: Any, result: Result) -> None:
         (losses - errors).min(),
         min((losses + errors).max(), 2 * losses[0] - losses.min() + errors[0]),
     )
-    axes.set_xscale("symlog", linthresh=2, linscale=0.4, base=2)
+    axes.set_xscale("symlog", linthresh=2, linscale=0.4, base=2 if sizes[-1] <= 256 else 4)
     axes.set(xlim=(-0.3, 1.3 * max(sizes[-1], 1)), xlabel="k")
     if high > low:
         axes.set_ylim(low - 0.05 * (high - low), high + 0.25 * (high - low))

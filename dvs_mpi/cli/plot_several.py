@@ -10,7 +10,7 @@ from dvs_mpi.result import overview
 from dvs_mpi.result.several import Results
 from dvs_mpi.result.text import shortened
 
-MOST_MODELS, MOST_COLUMNS = 60, 90
+MOST_MODELS, MOST_COLUMNS = 60, 75
 CELL_INCHES = 0.19  # room for a label of 8 points
 LONGEST_LABEL = 30
 DOT_AREAS = (22, 130)  # square points, for the least and the most that a column explains

@@ -119,6 +119,7 @@ class Findings:
     ridge: float | None = None
     cv_path: tuple[CvPoint, ...] = ()
     selection_frequency: Floats | None = per_column("selection_frequency")
+    penalty_factors: Floats | None = per_column("penalty_factor")
 
     @property
     def hazard_ratios(self) -> Floats | None:

@@ -1,7 +1,8 @@
 """One fold's path: ridge fits of growing size, selected on that fold's training rows alone.
 
-A fit minimises  loss + N ridge / 2 * sum (sd_j coef_j)^2  over its free columns, where N and the
-standard deviations are those of the training rows. The path grows in cycles, each of which:
+A fit minimises  loss + N ridge / 2 * sum f_j (sd_j coef_j)^2  over its free columns. N and the
+standard deviations are those of the training rows, and f are the penalty factors. The path grows in
+cycles, each of which:
 
 1. scores all columns at the last model, and adds the best to a working set;
 2. sums that set's Hessian, and eliminates terms backward on its parabola, by Wald's statistic;
@@ -30,6 +31,10 @@ OWN_HESSIAN = 96  # a model with more columns borrows its working set's, which i
 SETTLED = 0.25  # what a Newton step may still gain, in units of the noise
 # In rows' worth. It keeps a fixed term finite where a fold has taken all of a level's events.
 FIXED_PRIOR = 0.01
+# A larger model holds noise beside strong effects, and one ridge cannot suit both. So each of its
+# terms gets a penalty factor, as in the adaptive ridge. Smaller models predict as well without.
+EQUAL_UP_TO = 32  # terms
+LARGEST_FACTOR = 1e4  # such a term is as good as absent
 # Likewise, the least ridge under which terms are ranked. Most of a working set is noise, and with
 # few rows a lighter ridge favours pairs of columns whose large coefficients cancel.
 RANKING_PRIOR = 150.0
@@ -44,6 +49,7 @@ class RidgeFit:
     trial: Model
     precision: Floats  # of the normal prior that the penalty stands for
     centre: Floats  # ... and its mean
+    factors: Floats | float = 1.0  # of the free columns' penalties
     places: Indices = field(default_factory=lambda: NO_COLUMNS)  # in the working set
     best: Evaluated | None = None
     is_settled: bool = False
@@ -93,13 +99,14 @@ class RidgePath:
         working = union(model.columns, self._entrants(ask, model, max(sizes)))
         block = Expansion.of(*ask(Evaluation((model.on(working),), (True,))))
         fits = []
-        for size, places in self._eliminated(block, sizes, guide):
+        for size, places, ranked in self._eliminated(block, sizes, guide):
+            factors = self._penalty_factors(Model(working[places], ranked), size)
             origin, hessian = _on(block.model, places), block.hessian[np.ix_(places, places)]
             lost = np.delete(np.arange(len(working)), places)
             gradient = block.gradient[places]
             gradient -= block.hessian[np.ix_(places, lost)] @ block.model.coef[lost]
             for ridge in ridges:
-                fits.append(fit := self._new_fit(size, ridge, origin))
+                fits.append(fit := self._new_fit(size, ridge, origin, factors))
                 fit.places = places
                 fit.step_from(origin, gradient, hessian.copy())
         if not self._task.family.quadratic:  # a first step may overshoot, and needs a way back
@@ -110,20 +117,33 @@ class RidgePath:
 
     def finish(self, ask: Ask, fit: RidgeFit, most_steps: int) -> tuple[RidgeFit, Floats]:
         """The exact fit, without the fixed terms' prior. Also gives each term's removal cost."""
-        exact = self._new_fit(fit.size, fit.ridge, fit.at.model)
+        exact = self._new_fit(fit.size, fit.ridge, fit.at.model, fit.factors)
         exact.precision[: len(self._task.fixed)] *= COLLINEAR
         self._newton(ask, [exact], None, most_steps, COLLINEAR)
         model, hessian = exact.at.model, Expansion.of(exact.at).hessian + np.diag(exact.precision)
         groups = self._task.terms.groups_of(model.columns)
         return exact, removal_costs(model.coef, solve_definite(hessian, None), groups)
 
-    def _new_fit(self, size: int, ridge: float, model: Model) -> RidgeFit:
+    def _new_fit(
+        self, size: int, ridge: float, model: Model, factors: Floats | float = 1.0
+    ) -> RidgeFit:
         columns, n_fixed = model.columns, len(self._task.fixed)
         variances = np.where(stored(columns), self._variances[columns], 0.0)
         precision = np.where(variances > 0, variances, 1.0)
         precision[:n_fixed] *= FIXED_PRIOR * self._curvature
-        precision[n_fixed:] *= self.count * ridge
-        return RidgeFit(size, ridge, model, precision, self._task.null_model.on(columns).coef)
+        precision[n_fixed:] *= self.count * ridge * factors
+        return RidgeFit(
+            size, ridge, model, precision, self._task.null_model.on(columns).coef, factors
+        )
+
+    def _penalty_factors(self, ranked: Model, size: int) -> Floats:
+        """For each free column: the mean squared standardised coefficient, over its term's."""
+        n_fixed = len(self._task.fixed)
+        columns, coef = ranked.columns[n_fixed:], ranked.coef[n_fixed:]
+        squares = self._task.terms.groups_of(columns).averaged(coef**2 * self._variances[columns])
+        if size <= EQUAL_UP_TO or not squares.any():
+            return np.ones(len(squares))
+        return 1 / np.maximum(squares / squares.mean(), 1 / LARGEST_FACTOR)
 
     def _entrants(self, ask: Ask, model: Model, size: int) -> Indices:
         """The terms with the largest standardised gradients, as the Lasso would take them."""
@@ -145,7 +165,7 @@ class RidgePath:
 
     def _eliminated(
         self, block: Expansion, sizes: Sequence[int], ridge: float
-    ) -> Iterator[tuple[int, Indices]]:
+    ) -> Iterator[tuple[int, Indices, Floats]]:
         """For each size from the largest down, the places of the terms that remain."""
         terms, n_fixed = self._task.terms, len(self._task.fixed)
         ridge = max(ridge, RANKING_PRIOR * self._curvature / self.count)
@@ -171,7 +191,7 @@ class RidgePath:
                 coef, inverse = coef[~out] - coef[out] @ slopes, inverse[np.ix_(~out, ~out)]
                 inverse -= cross.T @ slopes
                 places = places[~out]
-            yield size, places
+            yield size, places, coef
 
     def _newton(
         self, ask: Ask, fits: list[RidgeFit], block: Expansion | None, most: int, enough: float

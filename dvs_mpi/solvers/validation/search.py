@@ -40,8 +40,7 @@ FIRST_RIDGE = 4  # a place in `RIDGES`
 WINDOWS = {8: (-4, 0, 2, 4, 6, 8), 256: (-2, -1, 0, 1, 2)}
 NARROW_WINDOW = (-1, 0, 1)
 STEP_ROUNDS, FINAL_ROUNDS = 6, 16  # for Newton's method: in a cycle, and for the chosen model
-# Without clear evidence, the search goes on to this size, and to this multiple of the best one.
-PATIENT_SIZE, PATIENT_MULTIPLE = 128, 4
+PATIENT_SIZE = 128  # the search goes on to here, unless larger models are clearly worse
 CLEAR = 2.0  # standard errors of a difference between two models, over the folds
 # Of held-out log-likelihood. On pure noise, a model gains this much in under e^-this of all runs.
 LEAST_GAIN = 4.0
@@ -72,6 +71,7 @@ class Validation:
 
     ridge: float
     curve: list[tuple[int, float, float, float]]  # size, ridge, deviance a row, and its error
+    factors: dict[int, float]  # of the penalty, by free column
     models: list[Model]  # the folds', at the chosen size and ridge
 
 
@@ -108,7 +108,12 @@ def cross_validate(
     warnings = _warnings(points[0], best, largest, folds)
     solution = folds.finish(best, points[0], finished, warnings)
     curve = sorted((p.size, p.ridge, *_mean_and_error(2 * p.losses, folds.counts)) for p in points)
-    return solution, Validation(best.ridge, curve, [fit.at.model for fit in best.fits[:-1]])
+    free = solution.fit.model.columns[len(task.fixed) :].tolist()
+    factors = dict(
+        zip(free, np.broadcast_to(best.fits[-1].factors, len(free)).tolist(), strict=True)
+    )
+    models = [fit.at.model for fit in best.fits[:-1]]
+    return solution, Validation(best.ridge, curve, factors, models)
 
 
 class _Folds:
@@ -224,10 +229,11 @@ def _is_clearly_worse(point: Point, other: Point, counts: Floats) -> bool:
 
 def _has_turned(best: Point, newest: Point, size: int, counts: Floats) -> bool:
     """`newest` is the best of the cycle that has reached this `size`."""
-    if size >= max(PATIENT_MULTIPLE * best.size, PATIENT_SIZE):
-        return True
-    is_well_past = size >= 2 * best.size > 2 * FIRST_SIZE
-    return is_well_past and _is_clearly_worse(newest, best, counts)
+    if size < 2 * best.size:
+        return False
+    return size >= PATIENT_SIZE or (
+        best.size > FIRST_SIZE and _is_clearly_worse(newest, best, counts)
+    )
 
 
 def _warnings(null: Point, best: Point, largest: int, folds: _Folds) -> tuple[str, ...]:
