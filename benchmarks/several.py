@@ -17,21 +17,25 @@ from dvs_mpi.scaling.launches import Launcher
 from dvs_mpi.study.cases import draw_response
 
 N_RESPONSES = 16
-DENSE_SHAPE, BED_SHAPE = (100_000, 4000), (20_000, 100_000)
+DENSE_SHAPES, BED_SHAPE = ((100_000, 4000), (20_000, 50_000)), (20_000, 100_000)
 CV_SHAPE = 20_000, 5000
 
 
 def responses(scratch: Path) -> Iterator[Row]:
     """16 refined responses with 10 true columns each, together and one at a time. Single runs."""
     rng = np.random.default_rng(SEED)
-    x = rng.standard_normal(DENSE_SHAPE, np.float32)
+    for shape in DENSE_SHAPES:
+        yield from _dense(rng.random(shape, np.float32), rng)
+    yield from _genotypes(scratch, rng)
+
+
+def _dense(x: np.ndarray, rng: np.random.Generator) -> Iterator[Row]:
     for family in EFFECT:
         y = _traits(lambda index: x[:, index], x.shape[1], family, rng)
         seconds, together = timed(screen_many, x, y, family, refine=True)
         laps = [timed(screen, x, own, family, refine=True) for own in y.T]
         name = f"{len(x):,} x {x.shape[1]:,} float32"
         yield _row(name, family, seconds, together, *zip(*laps, strict=True), None)
-    yield from _genotypes(scratch, rng)
 
 
 def _genotypes(scratch: Path, rng: np.random.Generator) -> Iterator[Row]:

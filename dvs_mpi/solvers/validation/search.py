@@ -40,7 +40,9 @@ FIRST_RIDGE = 4  # a place in `RIDGES`
 WINDOWS = {8: (-4, 0, 2, 4, 6, 8), 256: (-2, -1, 0, 1, 2)}
 NARROW_WINDOW = (-1, 0, 1)
 STEP_ROUNDS, FINAL_ROUNDS = 6, 16  # for Newton's method: in a cycle, and for the chosen model
-PATIENT_SIZE = 128  # the search goes on to here, unless larger models are clearly worse
+# Unless larger models are clearly worse, the search goes on to this size, and to this multiple of
+# the best one. On text, the loss can stay level over a whole cycle and then fall by half.
+PATIENT_SIZE, PATIENT_MULTIPLE = 128, 4
 CLEAR = 2.0  # standard errors of a difference between two models, over the folds
 # Of held-out log-likelihood. On pure noise, a model gains this much in under e^-this of all runs.
 LEAST_GAIN = 4.0
@@ -229,11 +231,10 @@ def _is_clearly_worse(point: Point, other: Point, counts: Floats) -> bool:
 
 def _has_turned(best: Point, newest: Point, size: int, counts: Floats) -> bool:
     """`newest` is the best of the cycle that has reached this `size`."""
-    if size < 2 * best.size:
-        return False
-    return size >= PATIENT_SIZE or (
-        best.size > FIRST_SIZE and _is_clearly_worse(newest, best, counts)
-    )
+    if size >= max(PATIENT_MULTIPLE * best.size, PATIENT_SIZE):
+        return True
+    is_well_past = size >= 2 * best.size > 2 * FIRST_SIZE
+    return is_well_past and _is_clearly_worse(newest, best, counts)
 
 
 def _warnings(null: Point, best: Point, largest: int, folds: _Folds) -> tuple[str, ...]:
