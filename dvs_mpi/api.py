@@ -106,7 +106,8 @@ def screen(
         That finds many more weak effects, and about this share of the selected terms is false.
     cv : int, optional
         To predict: choose the size and a ridge by cross-validation with this many folds, such as 5.
-        The model may have many columns of no effect, and has no standard errors.
+        The model may have many columns of no effect, and has no standard errors. With `k`, only
+        the ridge is chosen.
     refine : bool
         Take more rounds, to search all rows for the best subset and to fit it exactly.
     as_published : bool

@@ -26,6 +26,7 @@ from dvs_mpi.settings import DEFAULT_GAMMA, DEFAULT_NOISE_COLUMNS
 try:
     from sklearn.base import BaseEstimator
     from sklearn.feature_selection import SelectorMixin
+    from sklearn.model_selection import check_cv
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -51,6 +52,9 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         selects for each class against the rest, and keeps the union.
     screened : bool
         Keep the wider set of candidates, `Result.screened`, in place of the selected columns.
+    cv : int, splitter or list of splits, optional
+        The number of folds, as for `screen`, or scikit-learn's own folds. Each row must be tested
+        in just one of them. A splitter gets `cluster` as its groups.
     k, max_k, refine, and the others
         See `dvs_mpi.screen`.
 
@@ -76,7 +80,7 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         k: int | None = None,
         max_k: int | None = None,
         fdr: float | None = None,
-        cv: int | None = None,
+        cv: Any = None,
         refine: bool = False,
         shards: int | None = None,
         keep: Sequence[int | str] | None = None,
@@ -186,6 +190,9 @@ class DVSSelector(SelectorMixin, BaseEstimator):
             X, y = self._validated(X, y)
             if self.family == "auto":
                 options["family"] = _family_for(X, y, given, self.event)
+            if not (self.cv is None or np.isscalar(self.cv)):
+                # With as many clusters as folds, each cluster is a fold.
+                options["cv"], given["cluster"] = _own_folds(self.cv, X, y, cluster)
             is_plain = options["family"] == "binomial" and self.event is None and trials is None
             has_classes = is_plain and _has_many_classes(X, y)
         if self.comm is not None:  # a rank's own rows may hold only two of the classes
@@ -256,6 +263,17 @@ def _is_plain(values: Any) -> bool:
     if array.dtype.kind == "O":
         return not any(isinstance(cell, str | bytes) for cell in array.flat)
     return array.dtype.kind not in "UST"
+
+
+def _own_folds(cv: Any, X: Any, y: Any, groups: Any) -> tuple[int, Indices]:
+    """The number of scikit-learn's folds, and each row's."""
+    splits = [tuple(map(np.asarray, split)) for split in check_cv(cv).split(X, y, groups)]
+    rows = np.concatenate([test for _, test in splits])
+    is_partition = np.array_equal(np.sort(rows), np.arange(len(rows)))
+    if not is_partition or any(len(train) + len(test) != len(rows) for train, test in splits):
+        raise InputError("cv: each row must be tested in one split, and train in all the others")
+    folds = np.repeat(np.arange(len(splits)), [len(test) for _, test in splits])
+    return len(splits), folds[np.argsort(rows)]
 
 
 def _has_two_columns(y: Any) -> bool:

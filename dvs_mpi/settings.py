@@ -141,7 +141,6 @@ class Settings:
         if (self.cv or 0) > MOST_FOLDS:
             raise InputError(f"--cv is limited to {MOST_FOLDS} folds, not {self.cv}")
         others = {
-            "--k": self.k is not None,
             "--fdr": self.fdr is not None,
             "--gamma": self.gamma != DEFAULT_GAMMA,
             "--hold-out": self.hold_out is not None,

@@ -7,9 +7,10 @@ from helpers import make_outcome, run_in_process, run_on_ranks
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse
 from sklearn.linear_model import LassoCV, LogisticRegression, PoissonRegressor, Ridge
+from sklearn.model_selection import KFold, ShuffleSplit
 from statsmodels.duration.hazard_regression import PHReg
 
-from dvs_mpi import InputError, Result, screen
+from dvs_mpi import DVSSelector, InputError, Result, screen
 from dvs_mpi.model import folds
 
 
@@ -172,7 +173,6 @@ def test_factors_covariates_sites_constant_columns_and_sparse_storage():
 def test_what_does_not_go_with_it_is_refused_by_name():
     x, y = dense_truth("gaussian", rows=40, columns=30)
     others = {
-        "k": 2,
         "fdr": 0.1,
         "gamma": 1,
         "hold_out": 0.2,
@@ -193,6 +193,21 @@ def test_what_does_not_go_with_it_is_refused_by_name():
     x[30, 2] = np.nan
     with pytest.raises(InputError, match="row 30, column 2"):
         screen(x, y, cv=3)
+
+
+def test_a_fixed_size_and_scikit_learns_own_folds(dealt):
+    x, y = dense_truth("gaussian")
+    result = DVSSelector(k=11, cv=KFold(4)).fit(x, y).result_
+    assert pd.Series(dealt).groupby(np.arange(400) // 100).nunique().max() == 1
+    best = min((point for point in result.cv_path if point.k == 11), key=lambda point: point.loss)
+    assert (result.k, result.ridge) == (11, best.ridge) and f"{best.loss:.4g}" in str(result)
+    with pytest.raises(InputError, match="each row must be tested in one split"):
+        DVSSelector(cv=ShuffleSplit(3, random_state=0)).fit(x, y)
+
+
+def test_a_perfect_fit_takes_no_further_columns():
+    x = np.random.default_rng(0).standard_normal((300, 100))
+    assert screen(x, x[:, 0] - x[:, 1], cv=5).support.tolist() == [0, 1]
 
 
 def test_limits_are_named_when_they_bind():

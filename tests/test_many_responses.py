@@ -283,6 +283,17 @@ def test_a_tables_own_columns_with_a_status_each_and_a_failure_on_one_rank(tmp_p
         assert run.returncode == 2 and cause in run.stderr, run.stderr
 
 
+def test_shuffled_shards_are_not_paired_with_responses_by_position(tmp_path):
+    x, y, _ = make()
+    np.savez(tmp_path / "d.npz", X=x, y=y[:, 0])
+    np.save(tmp_path / "all.npy", y)
+    words = ["--family", "gaussian", "--responses", tmp_path / "all.npy"]
+    assert not run_in_process("screen", tmp_path / "d.npz", *words).returncode
+    run_in_process("shard", tmp_path / "d.npz", "--shards", 2, "--out", tmp_path / "shards")
+    run = run_in_process("screen", tmp_path / "shards", *words)
+    assert run.returncode == 2 and "shuffled" in run.stderr
+
+
 ON_RANKS = """
 import numpy as np, dvs_mpi
 from unittest.mock import patch

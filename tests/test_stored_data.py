@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from helpers import ROOT, reference_fit
 
-from dvs_mpi import Result
+from dvs_mpi import Result, Results
 from dvs_mpi.cli.main import main
 
 STORED = ROOT / "tests" / "stored"
@@ -90,3 +90,11 @@ def test_a_pickled_selector_transforms_saves_and_refits(tmp_path):
     selector.result_.save(tmp_path / "r.json")
     before = Result.load(tmp_path / "r.json").coef
     np.testing.assert_allclose(selector.fit(x, TABLE.y).result_.coef, before)
+
+
+def test_several_results_of_version_4():
+    results = Results.load(STORED / "several-v4.json")
+    assert (list(results), list(results.failed)) == (["p", "q"], ["flat"])
+    assert [each.names for each in results.values()] == [["x1"], ["x2"]]
+    assert results["p"].cv_path[0].k == 0 and results["p"].selection_frequency.tolist() == [1]
+    np.testing.assert_allclose(results.predict(np.eye(4)[1:3]), [[2, 0], [0, -1]], atol=0.1)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,19 +13,28 @@ from dvs_mpi._util.coroutines import Pause, paused, started
 from dvs_mpi.matrix.base import ROUGH, Rows, count_of
 from dvs_mpi.matrix.kernels import Factors
 
-if TYPE_CHECKING:
-    from dvs_mpi.matrix.views import Storage
-
 READING_COST = 8  # reading a value costs about as much as adding it to so many sums
 # A column is summed again if moving its origin cancels all but this share of its squares.
 LEAST_LEFT = {False: 2.0**-12, True: 2.0**-4}  # by whether the pass is rough
+
+
+class _Storage(Protocol):
+    """What a pass needs of `views.Storage`."""
+
+    n_rows: int
+    holds_values: bool
+    fills_by_sum: bool
+
+    def add_part(
+        self, out: Floats, factors: Factors, rows: Rows, index: Indices | None
+    ) -> None: ...
 
 
 @dataclass(eq=False)
 class Pass:
     """The arguments of `Storage.add_part`."""
 
-    storage: "Storage"
+    storage: _Storage
     rows: Rows
     index: Indices | None
     factors: Factors

@@ -143,7 +143,9 @@ def quality(result: Findings) -> list[str]:
         rows = f"{result.held_out_rows:,.0f} held-out rows"
         lines.append(f"{measure} {result.held_out_explained:.3f}{auc} on {rows}")
     if result.cv_path:
-        null, best = result.cv_path[0], min(result.cv_path, key=lambda point: point.loss)
+        own = (point for point in result.cv_path if point.k >= result.k)
+        chosen = (point for point in own if point.ridge == result.ridge)
+        null, best = result.cv_path[0], next(chosen, result.cv_path[0])
         loss = "mean squared error" if family.quadratic else "deviance for each row"
         lines.append(
             f"Cross-validated {loss} {best.loss:.4g} (standard error {best.error:.2g}), against "
@@ -224,7 +226,7 @@ def _runners_up(result: Findings) -> list[str]:
         rows = [asdict(each) for each in result.runners_up]
         shown = {key: [row[key] for row in rows] for key in rows[0]}
         lines += ["Runners-up, with their gains in log-likelihood", *_lines(shown), ""]
-    if result.cv_path and result.k == 0:
+    if result.cv_path and result.k == 0 and result.settings.get("k") is None:
         lines += ["No column improved the prediction.", ""]
     elif result.k == 0 and result.settings.get("k") is None and result.scores is None:
         lines += [f"No column gained enough. {_what_to_try(result.settings)}", ""]

@@ -59,7 +59,7 @@ class SideReader:
         chosen = _named_fields(side, requests)
         if (data.path, path) not in self.joins:
             by_position = span if side.n_rows == len(held) else None
-            strict = any(use == COVARIATES for use, _ in requests)
+            strict = any(use in LISTS for use, _ in requests)
             holding_values = _holding_values(side, chosen)
             join = join_rows(data, roles, side, holding_values, by_position, strict)
             self.joins[data.path, path] = join

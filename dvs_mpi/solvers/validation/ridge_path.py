@@ -9,6 +9,7 @@ cycles, each of which:
 3. fits the wanted sizes on the way down at each ridge, by damped Newton steps.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -28,6 +29,7 @@ from dvs_mpi.solvers.task import Task
 SPARE_SHARE, SPARE_TERMS = 0.5, (48, 256)
 DROPPED_SHARE = 0.25  # of the surplus, at a time; more could drop both of two close relatives
 OWN_HESSIAN = 96  # a model with more columns borrows its working set's, which is far cheaper
+OVERSHOOT = 2.0  # times the last model's objective: a new one may start worse, but not by more
 SETTLED = 0.25  # what a Newton step may still gain, in units of the noise
 # In rows' worth. It keeps a fixed term finite where a fold has taken all of a level's events.
 FIXED_PRIOR = 0.01
@@ -52,6 +54,8 @@ class RidgeFit:
     factors: Floats | float = 1.0  # of the free columns' penalties
     places: Indices = field(default_factory=lambda: NO_COLUMNS)  # in the working set
     best: Evaluated | None = None
+    base: Model | None = None  # where the step to the `trial` began
+    bound: float = math.inf  # a trial whose objective is above this has gone too far
     is_settled: bool = False
 
     @property
@@ -59,17 +63,20 @@ class RidgeFit:
         assert self.best is not None
         return self.best
 
-    def objective(self, answer: Evaluated) -> float:
-        squares = (answer.model.coef - self.centre) ** 2
-        return answer.totals.loss + 0.5 * float(self.precision @ squares)
+    def penalty(self, model: Model) -> float:
+        return 0.5 * float(self.precision @ (model.coef - self.centre) ** 2)
 
     def step_from(self, model: Model, gradient: Floats, hessian: Floats) -> float:
         """Sets the `trial`, and returns what it is expected to gain. Overwrites the `hessian`."""
         gradient = gradient + self.precision * (model.coef - self.centre)
         hessian.flat[:: len(hessian) + 1] += self.precision
         step = solve_definite(hessian, gradient)
-        self.trial = Model(model.columns, model.coef - step)
+        self.base, self.trial = model, Model(model.columns, model.coef - step)
         return 0.5 * float(step @ gradient)
+
+    def retreat(self) -> None:
+        base = self.base or self.trial
+        self.trial = Model(base.columns, base.coef + (self.trial.coef - base.coef) / 4)
 
 
 class RidgePath:
@@ -109,9 +116,8 @@ class RidgePath:
                 fits.append(fit := self._new_fit(size, ridge, origin, factors))
                 fit.places = places
                 fit.step_from(origin, gradient, hessian.copy())
-        if not self._task.family.quadratic:  # a first step may overshoot, and needs a way back
-            for fit in fits:
-                fit.best = _unevaluated(_on(block.model, fit.places), block)
+                if not self._task.family.quadratic:  # the parabola may be far off
+                    fit.bound = OVERSHOOT * (block.totals.loss + fit.penalty(origin))
         self._newton(ask, fits, block, self._most_steps, SETTLED)
         return fits
 
@@ -205,10 +211,12 @@ class RidgePath:
             own = (block is None or (len(f.places) <= OWN_HESSIAN and not is_last) for f in moving)
             answers = ask(Evaluation(tuple(fit.trial for fit in moving), tuple(own)))
             for fit, answer in zip(moving, answers, strict=True):
-                if fit.best is not None and not _is_no_worse(fit, answer):
-                    _retreat(fit, answer, is_last)
+                objective = answer.totals.loss + fit.penalty(answer.model)
+                is_needed = fit.best is None and (is_last or fit.base is None)
+                if not (objective <= fit.bound or is_needed):
+                    fit.retreat()
                     continue
-                before, fit.best = fit.best, answer
+                before, fit.best, fit.bound = fit.best, answer, objective * (1 + COLLINEAR)
                 if is_exact or (is_last and block is not None):
                     fit.is_settled = is_exact
                     continue
@@ -221,26 +229,6 @@ def _on(model: Model, places: Indices) -> Model:
     return Model(model.columns[places], model.coef[places])
 
 
-def _unevaluated(model: Model, block: Expansion) -> Evaluated:
-    """The working set's model without its eliminated terms, whose loss is about that one's."""
-    return Evaluated(model, block.totals, np.full(len(model.coef), np.nan), None)
-
-
-def _is_no_worse(fit: RidgeFit, answer: Evaluated) -> bool:
-    new, old = fit.objective(answer), fit.objective(fit.at)
-    if np.isnan(fit.at.gradient).any():
-        return new <= 2 * old
-    return new <= old * (1 + COLLINEAR)
-
-
-def _retreat(fit: RidgeFit, answer: Evaluated, is_last: bool) -> None:
-    """After a step that went too far."""
-    start = fit.at.model
-    fit.trial = Model(start.columns, start.coef + (fit.trial.coef - start.coef) / 4)
-    if is_last and np.isnan(fit.at.gradient).any():
-        fit.best = answer
-
-
 def _hessian(fit: RidgeFit, before: Evaluated | None, block: Expansion | None) -> Floats:
     """Its own, or the working set's, stretched to match the change in the gradient."""
     now = fit.at
@@ -248,7 +236,7 @@ def _hessian(fit: RidgeFit, before: Evaluated | None, block: Expansion | None) -
         return Expansion.of(now).hessian.copy()
     hessian = block.hessian[np.ix_(fit.places, fit.places)]
     stretch = now.totals.variance / block.totals.variance
-    if before is not None and not np.isnan(before.gradient).any():
+    if before is not None:
         moved = now.model.coef - before.model.coef
         seen, expected = moved @ (now.gradient - before.gradient), moved @ hessian @ moved
         stretch = float(seen / expected) if seen > 0 and expected > 0 else stretch

@@ -46,6 +46,7 @@ PATIENT_SIZE, PATIENT_MULTIPLE = 128, 4
 CLEAR = 2.0  # standard errors of a difference between two models, over the folds
 # Of held-out log-likelihood. On pure noise, a model gains this much in under e^-this of all runs.
 LEAST_GAIN = 4.0
+PERFECT = 1e-8  # of the constant model's loss; the lightest ridge leaves less of a perfect fit
 
 
 class Point(NamedTuple):
@@ -87,7 +88,10 @@ def cross_validate(
     report: Report,
 ) -> tuple[Solution[Fit], Validation]:
     """`null` is about the constant model on all rows, and `spent` the rounds that it took."""
-    largest = min(settings.max_k or DEFAULT_LARGEST, task.terms.n_free)
+    is_fixed = settings.k is not None
+    largest = min(
+        settings.max_k or DEFAULT_LARGEST if settings.k is None else settings.k, task.terms.n_free
+    )
     task = replace(task, most_degrees=2 * max(largest, DEFAULT_LARGEST))
     budget = Budget(ask, (settings.max_rounds or DEFAULT_MAX_ROUNDS) - spent)
     folds = _Folds(task, nuisance, null, settings.cv or 0, budget)
@@ -101,13 +105,17 @@ def cross_validate(
         places = np.unique(np.clip(place + np.array(_window(top)), 0, len(RIDGES) - 1))
         new = folds.grow(latest, _sizes(latest.size, top), RIDGES[places], RIDGES[place])
         widest = [point for point in new if point.size == top]
-        latest, points = min(widest, key=_loss), points + new
-        place, best = int(places[[p is latest for p in widest].index(True)]), min(points, key=_loss)
-        is_over = _has_turned(best, min(new, key=_loss), top, folds.counts)
+        latest, points = min(widest, key=folds.rating), points + new
+        place, best = (
+            int(places[[p is latest for p in widest].index(True)]),
+            min(points, key=folds.rating),
+        )
+        best = latest if is_fixed else best
+        is_over = not is_fixed and _has_turned(best, min(new, key=folds.rating), top, folds.counts)
         is_over |= folds.is_exhausted(latest)
         report(best.size, 2 * best.loss)
     finished = is_over or latest.size == largest
-    warnings = _warnings(points[0], best, largest, folds)
+    warnings = _warnings(points[0], best, settings, folds)
     solution = folds.finish(best, points[0], finished, warnings)
     curve = sorted((p.size, p.ridge, *_mean_and_error(2 * p.losses, folds.counts)) for p in points)
     free = solution.fit.model.columns[len(task.fixed) :].tolist()
@@ -140,6 +148,10 @@ class _Folds:
     def counts(self) -> Floats:
         """Of each fold's own rows."""
         return self._paths[-1].count - np.array([path.count for path in self._paths[:-1]])
+
+    def rating(self, point: Point) -> tuple[float, int]:
+        """The lowest is the best. Of models that are as good as perfect, that is the smallest."""
+        return max(point.loss, PERFECT * self._null.totals.loss), point.size
 
     def start(self) -> list[Point]:
         self._each(lambda at, ask: self._paths[at].measure(restating(ask, WithoutFold(at))))
@@ -203,10 +215,6 @@ def without_nuisance(nuisance: Nuisance, ask: Ask) -> Ask:
     return nuisance.hidden(Budget(ask, DEFAULT_MAX_ROUNDS)).ask
 
 
-def _loss(point: Point) -> float:
-    return point.loss
-
-
 def _window(size: int) -> Sequence[int]:
     return next((window for most, window in WINDOWS.items() if size <= most), NARROW_WINDOW)
 
@@ -237,13 +245,16 @@ def _has_turned(best: Point, newest: Point, size: int, counts: Floats) -> bool:
     return is_well_past and _is_clearly_worse(newest, best, counts)
 
 
-def _warnings(null: Point, best: Point, largest: int, folds: _Folds) -> tuple[str, ...]:
+def _warnings(null: Point, best: Point, settings: Settings, folds: _Folds) -> tuple[str, ...]:
+    terms, warnings = folds.task.terms, []
     is_small = null.loss - best.loss < LEAST_GAIN * folds.noise
     if best.size and (is_small or not _is_clearly_worse(null, best, folds.counts)):
-        return (
+        warnings.append(
             "the model does not clearly predict better than one without its columns, so they may "
-            "all be noise",
+            "all be noise"
         )
-    if best.size == largest < folds.task.terms.n_free:
-        return (f"the chosen k, {largest}, is the largest that was tried; raise --max-k",)
-    return ()
+    elif settings.k is None and best.size == (settings.max_k or DEFAULT_LARGEST) < terms.n_free:
+        warnings.append(f"the chosen k, {best.size}, is the largest that was tried; raise --max-k")
+    if (size := terms.size(best.fits[-1].at.model)) < (settings.k or 0):
+        warnings.append(f"k is {settings.k}, but the search reached only {size}")
+    return tuple(warnings)
