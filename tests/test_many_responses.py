@@ -47,7 +47,7 @@ FAMILIES = ["gaussian", "binomial", "poisson", "negative-binomial", "gamma", "co
 @pytest.mark.parametrize("refine", [False, True])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_answer_is_its_separate_runs(family, refine):
-    x, y, status = make(family)
+    x, y, status = make(family, columns=60 if refine else 700)
     options = {"shards": 3, "refine": refine}
     results = screen_many(x, y, family, status=status, **options)
     assert list(results) == ["y0", "y1", "y2"]
@@ -83,7 +83,7 @@ def test_every_option_applies_to_each_response(name):
 
 @pytest.mark.parametrize("form", [np.asfortranarray, sparse.csr_array, np.float32, np.copy])
 def test_each_response_fills_gaps_with_its_own_means_and_has_its_own_origin(form):
-    x, y, _ = make()
+    x, y, _ = make(columns=700)  # few columns would be gathered, and not passed over
     x[:, :6] += 1e3
     x[np.random.default_rng(1).random(x.shape) < 0.01] = np.nan
     options = {"missing": "mean", "refine": True, "shards": 2}
@@ -132,8 +132,9 @@ def test_a_response_that_fails_is_reported_and_the_others_finish():
     assert threading.active_count() <= before
 
 
-def test_a_bad_predictor_fails_only_the_responses_that_have_its_row():
-    x, y, _ = make(count=2, gaps=False)
+@pytest.mark.parametrize("columns", [60, 700])
+def test_a_bad_predictor_fails_only_the_responses_that_have_its_row(columns):
+    x, y, _ = make(columns=columns, count=2, gaps=False)
     x[400, 30], y[400, 1] = np.inf, np.nan
     with pytest.warns(UserWarning, match="row 400, column 30"):
         assert list(screen_many(x, y, shards=5, pilot_rows=50)) == ["y1"]
@@ -220,7 +221,7 @@ def test_a_checkpoint_resumes_the_whole_set(tmp_path):
 def genotypes(tmp_path):
     """A .bed with missing calls, and three traits in another order, with PLINK's missing values."""
     rng = np.random.default_rng(3)
-    counts = rng.binomial(2, 0.3, (602, 80)).astype(float)
+    counts = rng.binomial(2, 0.3, (602, 700)).astype(float)
     traits = counts[:, [5, 15, 25]] + rng.standard_normal((602, 3))
     counts[rng.random(counts.shape) < 0.03], traits[rng.random(traits.shape) < 0.1] = np.nan, -9
     people = [f"s{at}" for at in range(602)]

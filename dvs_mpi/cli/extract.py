@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from io import BytesIO, StringIO
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Indices
 from dvs_mpi._util.atomic import check_writable, is_stream, write_atomically
+from dvs_mpi._util.names import quoted
 from dvs_mpi._util.progress import Progress
 from dvs_mpi._util.text import printable
 from dvs_mpi.cli.inputs import add_input_arguments, input_options
@@ -31,6 +33,7 @@ PARQUET_ENDINGS = (".parquet", ".pq")
 TEXT_ENDINGS = (".csv", ".tsv", ".txt")
 Key = tuple[str, Any]  # what a column is, and its name or place among those
 Columns = dict[Key, np.ndarray]
+ROW: Key = ("row", "row")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -62,17 +65,18 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
     model = replace(model, id_column=args.id, by_position=args.by_position)
     codes = tuple(args.missing_codes) or tuple(model.fitted_with.get("missing_codes", ()))
     options = replace(input_options(args), missing="drop", missing_codes=codes)  # gaps stay gaps
-    options = model.with_layer(options)
+    options = model.with_layer(replace(options, family=results[0].family))
     progress = Progress(show=comm.rank == 0)
     catalog = Catalog(options, comm, progress, partial(extracted_roles, model))
     refuse_input_as_output(path, (args.result, *catalog.files))
     names = model.names or [f"x{index}" for index in model.support.tolist()]
 
     parts = list(_own_parts(catalog, progress))
-    keys = _agreed_keys(comm.gather([list(part) for part in parts]))
+    empty = [{key: values[:0] for key, values in part.items()} for part in parts]
+    types = _agreed_types([part for held in comm.gather(empty) for part in held])
     if not is_divided:
         parts = [part for held in comm.collect(parts) for part in held]
-    columns = dict(zip(_headings(keys, names), _merged(parts, keys), strict=True))
+    columns = dict(zip(_headings(list(types), names), _merged(parts, types), strict=True))
     comm.together(lambda: None if path is None else _write(path, columns))
     if comm.rank == 0:
         print_warnings(catalog.notes)
@@ -85,7 +89,7 @@ def _own_parts(catalog: Catalog, progress: Progress) -> Iterator[Columns]:
     for table, rows, block in catalog.own_blocks():
         progress.say(f"reading row {rows[0]:,} of {catalog.n_rows:,}")
         local = rows - catalog.start_of(rows[0])
-        yield {("row", "row"): rows, **_ids(table, local, block), **_values(table, block)}
+        yield {ROW: rows, **_ids(table, local, block), **_values(table, block)}
 
 
 def _ids(table: Table, rows: Indices, block: Shard) -> Columns:
@@ -115,10 +119,11 @@ def _values(table: Table, block: Shard) -> Columns:
     return columns
 
 
-def _agreed_keys(by_rank: list[list[list[Key]]]) -> list[Key]:
-    """Files may differ in their IDs or outcomes. The rows of one that lacks a column have gaps."""
-    keys = dict.fromkeys(key for held in by_rank for part in held for key in part)
-    return sorted(keys, key=lambda key: (key[0] not in ("row", "id"), key[0] == "predictor"))
+def _agreed_types(parts: list[Columns]) -> Columns:
+    """An empty vector for each column that any part has. One that some lack must allow gaps."""
+    keys = dict.fromkeys(key for part in parts for key in part)
+    order = sorted(keys, key=lambda key: (key[0] not in ("row", "id"), key[0] == "predictor"))
+    return {key: join([part.get(key, np.empty(0)) for part in parts]) for key in order}
 
 
 def _headings(keys: list[Key], names: list[str]) -> list[str]:
@@ -134,12 +139,11 @@ def _headings(keys: list[Key], names: list[str]) -> list[str]:
     return [headings[at] for at in range(len(keys))]
 
 
-def _merged(parts: list[Columns], keys: list[Key]) -> Iterator[np.ndarray]:
-    parts = sorted(parts, key=lambda part: part[keys[0]][0])
-    for key in keys:
-        yield join(
-            [part[key] if key in part else np.full(len(part[keys[0]]), np.nan) for part in parts]
-        )
+def _merged(parts: list[Columns], types: Columns) -> Iterator[np.ndarray]:
+    parts = sorted(parts, key=lambda part: part[ROW][0])
+    for key, empty in types.items():
+        own = (part[key] if key in part else np.full(len(part[ROW]), np.nan) for part in parts)
+        yield join([empty, *own])
 
 
 def _write(path: str, columns: dict[str, np.ndarray]) -> None:
@@ -161,3 +165,7 @@ def _write(path: str, columns: dict[str, np.ndarray]) -> None:
     writer.writerow(map(csv_cell, columns))
     writer.writerows(zip(*(map(csv_cell, values) for values in columns.values()), strict=True))
     write_atomically(path, output.getvalue())
+    labels = (np.unique(each).tolist() for each in columns.values() if each.dtype.kind == "U")
+    if changed := [word for word in chain(columns, *labels) if csv_cell(word) != word]:
+        note = f"text such as {quoted(changed[0])} is escaped, so that no spreadsheet runs it"
+        print_warnings([f"{path}: {note}; a .parquet file keeps it as it is"])

@@ -83,6 +83,8 @@ def for_response(loaded: Loaded, columns: Columns, comm: Communicator) -> Loaded
         shards = [_without(shard, mask) for shard, mask in zip(shards, lacking, strict=True)]
         if whole.draw_pilot is not None:
             pilot, sample = whole.draw_pilot(dropped)
+            if whole.pilot and not whole.pilot_of_all and 2 * pilot.n_rows <= whole.pilot.n_rows:
+                pilot = sample = None  # its file mostly lacks this response, so another takes over
     common = loaded.missing.notes
     notes = [note for note in whole.warnings if note not in common]
     dataset = replace(

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi._util.arrays import Floats, Indices, Mask
 from dvs_mpi._util.coroutines import Pause, paused, started
 from dvs_mpi.matrix.base import ROUGH, Rows, count_of
 from dvs_mpi.matrix.kernels import Factors
@@ -142,13 +142,16 @@ def _run_together(passes: Sequence[Pass]) -> None:
     run_pass(Pass(first.storage, rows, first.index, factors, sums))
     linear_sums, square_sums = np.split(sums, [len(linear.fills)])
     for each, (own_linear, own_square, plain) in zip(passes, wanted, strict=True):
-        found = [*(linear_sums[at] for at in own_linear), *(square_sums[at] for at in own_square)]
+        found = np.vstack([linear_sums[own_linear], square_sums[own_square]])
+        lost = ~np.isfinite(found).all(axis=0)  # perhaps only in another problem's rows
         if not _same(each.factors.origin, first.factors.origin):
-            found = list(
-                _about_own_origin(each, np.array(found), linear_sums[plain], factors.origin)
-            )
-        for total, own in zip(each.out, found, strict=True):
-            total += own
+            lost |= _move_to_own_origin(each, found, linear_sums[plain], factors.origin)
+        if len(again := np.flatnonzero(lost)):
+            exact = np.zeros((len(found), len(again)))
+            index = again if each.index is None else each.index[again]
+            each.storage.add_part(exact, each.factors.of_columns(again), each.rows, index)
+            found[:, again] = exact
+        each.out += found
 
 
 class _Distinct:
@@ -171,26 +174,20 @@ class _Distinct:
         return np.frombuffer(b"".join(key[0] for key in self._places)).reshape(-1, self._n_rows)
 
 
-def _about_own_origin(each: Pass, sums: Floats, plain: Floats, origin: Floats | None) -> Floats:
-    """From `sums` about another `origin`. `plain` has the linear sums of the squares' weights."""
+def _move_to_own_origin(each: Pass, sums: Floats, plain: Floats, origin: Floats | None) -> Mask:
+    """Changes `sums` that are about another `origin`, and returns the columns that this spoils.
+
+    `plain` has the linear sums of the squares' weights.
+    """
     factors, n_linear = each.factors, len(each.factors.linear)
     own, other = (np.zeros(sums.shape[1]) if o is None else o for o in (factors.origin, origin))
     step = own - other
     sums[:n_linear] -= np.outer(factors.linear.sum(axis=1), step)
     if factors.square is None:
-        lost = (own == 0) != (other == 0)  # the other rows may lie far from these
-    else:
-        counts, before = factors.square.sum(axis=1, keepdims=True), sums[n_linear:].copy()
-        sums[n_linear:] += step * (step * counts - 2 * plain)
-        lost = (sums[n_linear:] < LEAST_LEFT[factors.precision >= ROUGH] * before).any(axis=0)
-    if len(again := np.flatnonzero(lost)):
-        exact, index = (
-            np.zeros((len(sums), len(again))),
-            again if each.index is None else each.index[again],
-        )
-        each.storage.add_part(exact, factors.of_columns(again), each.rows, index)
-        sums[:, again] = exact
-    return sums
+        return (own == 0) != (other == 0)  # the other rows may lie far from these
+    counts, before = factors.square.sum(axis=1, keepdims=True), sums[n_linear:].copy()
+    sums[n_linear:] += step * (step * counts - 2 * plain)
+    return (sums[n_linear:] < LEAST_LEFT[factors.precision >= ROUGH] * before).any(axis=0)
 
 
 def _are_alike(one: Pass, other: Pass) -> bool:

@@ -54,7 +54,7 @@ def test_the_screened_columns_of_other_rows_without_a_response(table):
     run = ok(run_in_process("extract", "r.json", "new.csv", "--screened", "--out", "x.csv"))
     result = Result.load("r.json")
     names = [result.name_of(index) for index in result.screened]
-    assert len(names) > 10 and "no response was found" in run.stderr
+    assert len(names) > 10 and "response was not found" in run.stderr
     assert_frame_equal(read("x.csv"), table[["row", "sample_id", *names]])
 
 
@@ -98,3 +98,27 @@ def test_bad_outputs_are_refused(table):
     }.items():
         run = run_in_process("extract", "r.json", "t.csv", "--out", out)
         assert run.returncode == 2 and cause in run.stderr
+
+
+def test_the_response_is_the_fits_or_none_and_keeps_its_zeros(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    counts = np.random.default_rng(0).binomial(2, 0.4, (200, 10))
+    for stem in ("g", "other"):
+        write_bed(stem, counts, counts[:, 0])
+    np.save("trait.npy", counts[:, 5] + 0.5)
+    words = ["screen", "g.bed", "--family", "gaussian", "--k", 1, "--out", "r.json"]
+    for flags, wanted in (([], counts[:, 0]), (["--response", "trait.npy"], counts[:, 5] + 0.5)):
+        ok(run_in_process(*words, *flags))
+        ok(run_in_process("extract", "r.json", "./g.bed", "--out", "x.csv"))
+        np.testing.assert_array_equal(read("x.csv").iloc[:, -2], wanted)
+    run = ok(run_in_process("extract", "r.json", "other.bed", "--out", "x.csv"))
+    assert list(read("x.csv")) == ["row", "FID", "IID", "rs5"] and "not found" in run.stderr
+
+
+def test_escaped_text_is_reported_and_a_rank_without_rows_writes_the_same_types(table, tmp_path):
+    table[:2].drop(columns="row").assign(kind="+/+").to_csv("few.csv", index=False)
+    words = ["extract", tmp_path / "r.json", tmp_path / "few.csv", "--out"]
+    assert "'+/+' is escaped" in ok(run_in_process(*words, "x.csv")).stderr
+    ok(run_on_ranks(*words, tmp_path / "x{rank}.parquet", ranks=3))
+    assert read("x0.parquet")["kind"].tolist() == ["+/+"] and read("x2.parquet").empty
+    assert read("x2.parquet").dtypes.equals(read("x0.parquet").dtypes)

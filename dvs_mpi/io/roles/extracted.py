@@ -1,5 +1,6 @@
 """The roles of a source's columns for `extract`: a model's columns, the outcomes and the IDs."""
 
+import os
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -30,7 +31,9 @@ def extracted_roles(model: ModelColumns, source: Source, options: InputOptions) 
         o for words in options.covariates for o in find_listed(source, words, options.data)
     ]
     if not (each or "response" in origins):
-        source.notes.append(f"{source.path}: no response was found; name one with --response")
+        source.notes.append(
+            f"{source.path}: the fit's response was not found; name one with --response"
+        )
     return replace(
         found, origins=origins, covariates=tuple(covariates), model=None, each=tuple(each)
     )
@@ -39,7 +42,7 @@ def extracted_roles(model: ModelColumns, source: Source, options: InputOptions) 
 def _outcomes(
     model: ModelColumns, source: Source, options: InputOptions
 ) -> list[tuple[str, Origin]]:
-    """Those that the user names, or else the fit's, or else the usual ones.
+    """Those that the user names, or else the fit's, which may be the usual ones.
 
     A side file of the fit belongs to its rows, so it serves only for the same data.
     """
@@ -63,15 +66,17 @@ def _outcomes(
     }
     with suppress(InputError):
         found = find(replace(options, **earlier))
-    if not model.is_for(options):
+    fitted = map(os.path.realpath, model.fitted_with.get("data", ()))
+    if list(fitted) != list(map(os.path.realpath, options.data)):
         found = [(use, origin) for use, origin in found if not isinstance(origin, SideFile)]
-    named = {EACH.get(use, use) for use, _ in found}
+    # Where the fit named a column that is not here, the usual one would be something else.
+    named = {"response" if name == "responses" else name for name in earlier if earlier[name]}
     found += [
         (r, source.defaults[r])
         for r in ("response", "status")
         if r in source.defaults and r not in named
     ]
-    if not any(EACH.get(use, use) == "response" for use, _ in found):
+    if "response" not in {*named, *source.defaults}:
         with suppress(InputError):
             found.append(("response", usual_response(source, set())))
     return found

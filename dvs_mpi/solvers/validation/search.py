@@ -43,6 +43,7 @@ STEP_ROUNDS, FINAL_ROUNDS = 6, 16  # for Newton's method: in a cycle, and for th
 # Unless larger models are clearly worse, the search goes on to this size, and to this multiple of
 # the best one. On text, the loss can stay level over a whole cycle and then fall by half.
 PATIENT_SIZE, PATIENT_MULTIPLE = 128, 4
+COSTLY_SIZE = 512  # from here on one level cycle is enough, since the next would cost so much
 CLEAR = 2.0  # standard errors of a difference between two models, over the folds
 # Of held-out log-likelihood. On pure noise, a model gains this much in under e^-this of all runs.
 LEAST_GAIN = 4.0
@@ -242,7 +243,7 @@ def _has_turned(best: Point, newest: Point, size: int, counts: Floats) -> bool:
     if size >= max(PATIENT_MULTIPLE * best.size, PATIENT_SIZE):
         return True
     is_well_past = size >= 2 * best.size > 2 * FIRST_SIZE
-    return is_well_past and _is_clearly_worse(newest, best, counts)
+    return is_well_past and (size >= COSTLY_SIZE or _is_clearly_worse(newest, best, counts))
 
 
 def _warnings(null: Point, best: Point, settings: Settings, folds: _Folds) -> tuple[str, ...]:
