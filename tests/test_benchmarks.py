@@ -4,7 +4,9 @@ import pytest
 from helpers import ROOT, run_python
 
 
-@pytest.mark.parametrize("name", ["false_discoveries", "families", "quality", "speed"])
+@pytest.mark.parametrize(
+    "name", ["false_discoveries", "families", "prediction", "quality", "speed"]
+)
 def test_a_benchmark_starts(name):
     run = run_python(ROOT / "benchmarks" / f"{name}.py", "--help", timeout=60)
     assert run.stdout.startswith("usage:"), run.stderr
