@@ -187,7 +187,8 @@ def _move_to_own_origin(each: Pass, sums: Floats, plain: Floats, origin: Floats 
         return (own == 0) != (other == 0)  # the other rows may lie far from these
     counts, before = factors.square.sum(axis=1, keepdims=True), sums[n_linear:].copy()
     sums[n_linear:] += step * (step * counts - 2 * plain)
-    return (sums[n_linear:] < LEAST_LEFT[factors.precision >= ROUGH] * before).any(axis=0)
+    cancelled = sums[n_linear:] < LEAST_LEFT[factors.precision >= ROUGH] * before
+    return np.asarray(cancelled.any(axis=0))
 
 
 def _are_alike(one: Pass, other: Pass) -> bool:
