@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from hashlib import sha256
@@ -160,11 +160,7 @@ def _cause(error: Exception) -> str:
 
 
 def _all_failed(failed: dict[Any, Exception]) -> Exception:
-    (key, first), *others = failed.items()
-    if not isinstance(first, InputError) or _all_alike(first, [error for _, error in others]):
+    key, first = next(iter(failed.items()))
+    if not isinstance(first, InputError) or len(set(map(str, failed.values()))) == 1:
         return first
     return InputError(f"no model could be fitted; for {quoted(str(key))}: {first}")
-
-
-def _all_alike(first: Exception, others: Sequence[Exception]) -> bool:
-    return all(str(each) == str(first) for each in others)

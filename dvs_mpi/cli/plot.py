@@ -93,7 +93,7 @@ def _draw_effects(axes: Any, effects: list[Effect], scale: str) -> None:
     if effects[0].knot is None:
         places = np.arange(len(effects), dtype=np.float64)
         step = -(-len(effects) // MOST_TICKS)
-        labels = [_short(each.level or "", LONGEST_LABEL // 2) for each in effects[::step]]
+        labels = [shortened(each.level or "", LONGEST_LABEL // 2) for each in effects[::step]]
         upright = len(labels) * (max(map(len, labels)) + 1) > PANEL_LETTERS
         axes.set_xticks(places[::step], labels, parse_math=False, rotation=90 * upright)
         axes.tick_params("x", labelsize=7 if len(labels) > MOST_TICKS / 2 else 10)
@@ -108,7 +108,7 @@ def _draw_effects(axes: Any, effects: list[Effect], scale: str) -> None:
     axes.errorbar(places, coef, reach, fmt="oC0", markersize=4)
     axes.axhline(0, color="0.7", linewidth=0.8, zorder=0)
     bars = "95% interval" if any(e.interval for e in effects) else "2 standard errors"
-    axes.set_title(_short(effects[0].name, LONGEST_LABEL), parse_math=False)
+    axes.set_title(shortened(effects[0].name, LONGEST_LABEL), parse_math=False)
     axes.set_ylabel(f"{scale}\n(bars: {bars})" if any(reach) else scale)
 
 
@@ -175,7 +175,7 @@ def _draw_columns(axes: Any, result: Result) -> None:
     colours[np.isin(result.support[shown], list(result.effects_by_index))] = "C7"
     bars = axes.barh(places, sizes[shown], 0.7, color=colours)
     marks = marks_of(result) | {
-        index: f" in {_short(group.label, LONGEST_LABEL // 2)}"
+        index: f" in {shortened(group.label, LONGEST_LABEL // 2)}"
         for group in result.groups
         for index in group.columns
     }
@@ -249,9 +249,5 @@ def _legend(result: Result) -> str:
 
 
 def _label(result: Result, index: int) -> str:
-    name = _short(result.name_of(index), LONGEST_LABEL)
+    name = shortened(result.name_of(index), LONGEST_LABEL)
     return name if result.column_names is None else f"{name} [{index}]"
-
-
-def _short(text: str, most: int) -> str:
-    return shortened(printable(text), most)

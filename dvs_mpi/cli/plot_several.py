@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from dvs_mpi._util.figures import new_figure
-from dvs_mpi._util.text import printable
 from dvs_mpi.result import overview
 from dvs_mpi.result.several import Results
 from dvs_mpi.result.text import shortened
@@ -36,11 +35,10 @@ def draw_several(results: Results) -> Any:
             axes.scatter(
                 columns, rows, areas[cells], color=colour, marker=marker, label=label, linewidths=0
             )
-    keys = [f"{_short(str(key))} ({result.k})" for key, result in shown.items()]
+    keys = [f"{shortened(str(key), LONGEST_LABEL)} ({result.k})" for key, result in shown.items()]
     axes.set_yticks(range(len(keys)), keys, fontsize=9, parse_math=False)
-    axes.set_xticks(
-        range(len(names)), map(_short, names), fontsize=8, rotation=90, parse_math=False
-    )
+    labels = [shortened(name, LONGEST_LABEL) for name in names]
+    axes.set_xticks(range(len(names)), labels, fontsize=8, rotation=90, parse_math=False)
     axes.set(xlim=(-0.7, max(len(names), 1) - 0.3), ylim=(len(keys) - 0.4, -0.6), axisbelow=True)
     axes.set_ylabel(f"{'class' if results.each_class else 'response'} (k)")
     axes.grid(color="0.92")
@@ -59,7 +57,3 @@ def draw_several(results: Results) -> Any:
     lines += [f"Without a model: {len(results.failed)} more"] if results.failed else []
     page.suptitle("\n".join(lines), fontsize=11)
     return page
-
-
-def _short(name: str) -> str:
-    return shortened(printable(name), LONGEST_LABEL)

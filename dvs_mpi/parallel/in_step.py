@@ -36,7 +36,7 @@ class _Share(Communicator):
     is_alone = False
 
     def __init__(self, comm: Communicator, pause: Pause) -> None:
-        self.rank, self.size, self._comm, self._pause = comm.rank, comm.size, comm, pause
+        self.rank, self.size, self._pause = comm.rank, comm.size, pause
 
     def sum(self, buffer: Floats, fill: Callable[[], None] | None = None) -> Floats:
         flat = buffer.reshape(-1)

@@ -8,7 +8,6 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi._util.names import listed
-from dvs_mpi._util.text import printable
 from dvs_mpi.result import text
 from dvs_mpi.result.findings import Findings
 
@@ -61,7 +60,9 @@ def title(models: Models, each_class: bool) -> str:
 def summary(models: Models, each_class: bool, rounds: int, timings: Mapping[str, float]) -> str:
     shown = list(models.items())[:MOST_MODELS]
     cells = {
-        "class" if each_class else "response": [_short(str(key)) for key, _ in shown],
+        "class" if each_class else "response": [
+            text.shortened(str(key), LONGEST_NAME) for key, _ in shown
+        ],
         "rows": [f"{result.n_rows:,}" for _, result in shown],
         "k": [str(result.k) for _, result in shown],
         "explained": [_explained(result) for _, result in shown],
@@ -116,10 +117,9 @@ def _explained(result: Findings) -> str:
 def _signed_names(result: Findings) -> str:
     order = text.ranking(result).tolist()
     signs = ["" if np.isnan(coef) else "+" if coef > 0 else "-" for coef in result.coef]
-    words = [signs[at] + _short(result.name_of(result.support[at])) for at in order[:MOST_NAMED]]
+    words = [
+        signs[at] + text.shortened(result.name_of(result.support[at]), LONGEST_NAME)
+        for at in order[:MOST_NAMED]
+    ]
     more = len(order) - len(words)
     return "  ".join(words + ([f"and {more:,} more"] if more else []))
-
-
-def _short(name: str) -> str:
-    return text.shortened(printable(name), LONGEST_NAME)

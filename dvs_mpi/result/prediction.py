@@ -35,7 +35,7 @@ def check_fitted(result: Findings, source: str, with_offset: bool) -> None:
     if with_offset:
         FAMILIES[result.family].admit_offset()
     plain = ~np.isin(result.support, list(result.effects_by_index))
-    if result.scores is not None or not np.isfinite([result.intercept, *result.coef[plain]]).all():
+    if not np.isfinite([result.intercept, *result.coef[plain]]).all():
         raise InputError(
             f"{source}: a baseline ranks columns and fits no model; to predict, run `screen` "
             "without --method"

@@ -329,6 +329,7 @@ def _lines(shown: Table, last: dict[str, Any] | None = None) -> list[str]:
 
 
 def shortened(text: str, most: int) -> str:
+    text = printable(text)
     return text if len(text) <= most else f"{text[: most // 2]}...{text[-most // 3 :]}"
 
 

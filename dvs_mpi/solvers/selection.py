@@ -10,7 +10,6 @@ import numpy as np
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
 from dvs_mpi.model.evaluation import Evaluation
-from dvs_mpi.model.folds import Moments
 from dvs_mpi.model.local import CACHE_BYTES
 from dvs_mpi.model.preparation import Prepared
 from dvs_mpi.model.queries import Ask, asking
@@ -142,6 +141,7 @@ def _refine_in_rounds(
 def _cross_validated(
     data: Prepared, settings: Settings, ask: Ask, delegate: Delegate, progress: Progress
 ) -> Selection:
+    from dvs_mpi.model.folds import Moments
     from dvs_mpi.solvers.validation.search import cross_validate, without_nuisance
 
     task = make_task(data.summary, settings, data.terms)

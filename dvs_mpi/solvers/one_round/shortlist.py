@@ -61,10 +61,15 @@ def gradient_at(rows: Likelihood, model: Model) -> Floats:
 
 def column_scales(mean: Floats, square: Floats, task: Task) -> Floats:
     """Standard deviations, or root mean squares without an intercept; 0 for constant columns."""
+    return np.sqrt(column_variances(mean, square, task))
+
+
+def column_variances(mean: Floats, square: Floats, task: Task) -> Floats:
+    """The squares of `column_scales`."""
     spread = square - mean**2 if task.terms.intercept else square
     usable = spread > COLLINEAR * square
     usable[task.terms.n_columns :] = False
-    return np.sqrt(np.where(usable, spread, 0.0))
+    return np.where(usable, spread, 0.0)
 
 
 def _residual(rows: Likelihood, model: Model) -> Floats:

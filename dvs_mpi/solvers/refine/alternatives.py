@@ -61,13 +61,13 @@ def probe(fit: Expansion, n_fixed: int) -> Model:
 
 
 def relatives(
-    scores: Scores, fit: Expansion, terms: Terms, penalty: float
+    scores: Scores, fit: Expansion, terms: Terms, weakest: float
 ) -> tuple[Floats, Floats]:
     """Each column's correlation with its closest member, and its hope of replacing that one.
 
     The scored model is about the `fit`. In a member's place, a column's z is about its correlation
     with the member times the member's z, plus its own z beside the model. The hope is that as a
-    share of the weakest member's z.
+    share of the weakest member's z. `weakest` is the `least_removal_cost`.
     """
     n_fixed, rows, anchors = len(terms.fixed), scores.hessian_rows, scores.anchors
     spreads = _spreads(rows[:n_fixed], anchors[:n_fixed], scores.diagonal)
@@ -83,11 +83,11 @@ def relatives(
                 np.maximum(close, np.abs(slopes @ rows) * spread, out=close)
     close /= spreads
     close[close < LEAST_CORRELATION] = 0
-    own = np.abs(scores.gradient) / spreads / np.sqrt(2 * _weakest(fit, terms, penalty))
+    own = np.abs(scores.gradient) / spreads / np.sqrt(2 * weakest)
     return close, np.where(close > 0, close + own, 0.0)
 
 
-def _weakest(fit: Expansion, terms: Terms, penalty: float) -> float:
+def least_removal_cost(fit: Expansion, terms: Terms, penalty: float) -> float:
     """What removing the weakest member would cost."""
     costs = removal_costs(fit.model.coef, invert(fit.hessian), terms.groups_of(fit.model.columns))
     return float(max(penalty, np.min(costs[len(terms.fixed) :], initial=1e300)))
@@ -97,7 +97,8 @@ def candidates(
     scores: Scores, fit: Expansion, terms: Terms, penalty: float, noise: float
 ) -> Indices:
     """Columns that might replace one of the scored model's, which is about the `fit`."""
-    hope, weakest = relatives(scores, fit, terms, penalty)[1], _weakest(fit, terms, penalty)
+    weakest = least_removal_cost(fit, terms, penalty)
+    hope = relatives(scores, fit, terms, weakest)[1]
     needed = np.sqrt(max(1 - AS_WELL * noise / weakest, 0)) - SLACK
     hope[hope < needed] = 0
     if terms.owners is not None:

@@ -153,7 +153,8 @@ class _Refinement:
             scores = self._fitting.step_and_ask(self._request(), query)[1]
         self._scores, self._prospects = scores, Prospects(scores, task)
         if task.probes and scores.probed is not None:
-            probed = alternatives.relatives(scores, best.at, task.terms, self._fits.penalty)
+            weakest = alternatives.least_removal_cost(best.at, task.terms, self._fits.penalty)
+            probed = alternatives.relatives(scores, best.at, task.terms, weakest)
             self._prospects.allow_for_relatives(*probed)
         return self._prospects
 

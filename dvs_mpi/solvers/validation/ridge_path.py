@@ -22,6 +22,7 @@ from dvs_mpi.model.queries import Ask
 from dvs_mpi.model.score_pass import GradientPass
 from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.solvers.numerics.linear import COLLINEAR, removal_costs, solve_definite
+from dvs_mpi.solvers.one_round.shortlist import column_variances
 from dvs_mpi.solvers.refine.expansion import Expansion
 from dvs_mpi.solvers.task import Task
 
@@ -90,8 +91,7 @@ class RidgePath:
 
     def measure(self, ask: Ask) -> None:
         self.count, mean, square = ask(Moments())
-        variances = square - mean**2 if self._task.terms.intercept else square
-        self._variances = np.where(variances > COLLINEAR * square, variances, 0.0)
+        self._variances = column_variances(mean, square, self._task)
 
     def fit_null(self, ask: Ask) -> RidgeFit:
         fit = self._new_fit(0, 0.0, self._task.null_model)

@@ -107,11 +107,8 @@ def cross_validate(
         new = folds.grow(latest, _sizes(latest.size, top), RIDGES[places], RIDGES[place])
         widest = [point for point in new if point.size == top]
         latest, points = min(widest, key=folds.rating), points + new
-        place, best = (
-            int(places[[p is latest for p in widest].index(True)]),
-            min(points, key=folds.rating),
-        )
-        best = latest if is_fixed else best
+        place = int(places[[point is latest for point in widest].index(True)])
+        best = latest if is_fixed else min(points, key=folds.rating)
         is_over = not is_fixed and _has_turned(best, min(new, key=folds.rating), top, folds.counts)
         is_over |= folds.is_exhausted(latest)
         report(best.size, 2 * best.loss)
