@@ -52,6 +52,8 @@ def screen(
     offset: Any = None,
     trials: Any = None,
     status: Any = None,
+    entry: Any = None,
+    ties: str = "breslow",
     covariates: Any = None,
     site: Any = None,
     site_effects: bool = False,
@@ -126,6 +128,11 @@ def screen(
         Binomial: `y` counts successes out of this many.
     status : vector or str, optional
         Cox: 1 where `y` is the time of an event, and 0 where it is censored.
+    entry : vector or str, optional
+        Cox: the row is at risk after this time, and up to `y`. It serves for late entry, and for
+        start-stop rows with time-varying predictors, whose person is then the `cluster`.
+    ties : str
+        Cox: "breslow" or "efron". Efron's method is the more exact where many events share a time.
     covariates : data frame, dict of columns or array, optional
         Always in the model, and reported apart. pandas' rows are joined to `X` on their index.
     site : vector or str, optional

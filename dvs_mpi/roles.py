@@ -73,6 +73,12 @@ class PerRow(Generic[T]):
         "survey or propensity weights, whose scale does not matter",
         stored=4,
     )
+    entry: T | None = _role(
+        Holds.NUMBERS,
+        "entry times",
+        "cox: the row is at risk only after this time, as in late entry or start-stop rows",
+        stored=6,
+    )
 
     @property
     def roles(self) -> dict[str, T]:

@@ -81,6 +81,7 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         max_k: int | None = None,
         fdr: float | None = None,
         cv: Any = None,
+        ties: str = "breslow",
         refine: bool = False,
         shards: int | None = None,
         keep: Sequence[int | str] | None = None,
@@ -114,6 +115,7 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         self.max_k = max_k
         self.fdr = fdr
         self.cv = cv
+        self.ties = ties
         self.refine = refine
         self.shards = shards
         self.keep = keep
@@ -160,6 +162,7 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         weights: Any = None,
         cluster: Any = None,
         sampling_weights: Any = None,
+        entry: Any = None,
     ) -> "DVSSelector":
         """Select the columns.
 
@@ -171,7 +174,7 @@ class DVSSelector(SelectorMixin, BaseEstimator):
             scikit-survival's records, a data frame, an array or a tuple.
         sample_weight : vector or str, optional
             scikit-learn's name for `weights`.
-        offset, trials, status, covariates, site, weights, cluster, sampling_weights
+        offset, trials, status, covariates, site, weights, cluster, sampling_weights, entry
             See `dvs_mpi.screen`. A column of `X` that one of these names is never kept.
 
         Returns

@@ -15,6 +15,7 @@ from dvs_mpi.roles import flag_of
 FAMILY_NAMES = tuple(FAMILIES)
 BASELINES = ("pearson", "kendall", "sirs", "dcor")
 METHODS = ("dvs", *BASELINES)
+TIES = ("breslow", "efron")
 
 DEFAULT_MAX_K = 30  # the paper's method ends here; the others go on until the criterion turns
 MOST_COLUMNS = 5000  # where a search ends unless told otherwise: its Gram matrices take gigabytes
@@ -52,6 +53,7 @@ class Settings:
     grouped: bool = False  # the groups themselves are the data set's
     fdr: float | None = None
     cv: int | None = None
+    ties: str = "breslow"
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Settings":
@@ -68,7 +70,7 @@ class Settings:
         return settings
 
     def __post_init__(self) -> None:
-        for name, choices in (("family", tuple(FAMILIES)), ("method", METHODS)):
+        for name, choices in (("family", tuple(FAMILIES)), ("method", METHODS), ("ties", TIES)):
             if getattr(self, name) not in choices:
                 raise InputError(
                     f"--{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}"
@@ -106,6 +108,8 @@ class Settings:
         family = FAMILIES[self.family]
         if self.event is not None and not (family.labelled or family.censored):
             raise InputError("--event applies to the binomial and cox families only")
+        if self.ties != Settings.ties and not family.censored:
+            raise InputError("--ties applies to the cox family only")
         if self.knots is not None and not self.smooth:
             raise InputError("--knots needs --smooth")
         if (self.knots or 0) > MOST_KNOTS:

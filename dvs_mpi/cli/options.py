@@ -9,6 +9,7 @@ from dvs_mpi.settings import (
     DEFAULT_NOISE_COLUMNS,
     DEFAULT_PILOT_ROWS,
     METHODS,
+    TIES,
     Settings,
 )
 
@@ -80,6 +81,12 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="VALUE",
         help="binomial: the value to code as 1 (as a rule, the larger number or later word); "
         "cox: the status of an event, if it is not 1",
+    )
+    add(
+        "--ties",
+        choices=TIES,
+        default=Settings.ties,
+        help=f"cox: the method for events that share a time ({Settings.ties})",
     )
     add(
         "--gamma",

@@ -30,7 +30,7 @@ class Cox(Family):
     mean_range = (0.0, math.inf)
     nuisance = "baseline"
     censored = True
-    roles = ("status",)
+    roles = ("status", "entry")
     prediction = "relative_hazard"
     excludes: ClassVar = {
         "intercept": "it has no intercept to leave out",

@@ -28,7 +28,7 @@ def two_columns(y: Any, n_rows: int) -> list[NamedColumn] | None:
 def split_response(given: dict[str, Any], family: Family, n_rows: int, path: str) -> dict[str, Any]:
     """The `given` roles, with a response of two columns as the two roles that it stands for."""
     columns = two_columns(given["response"], n_rows)
-    if columns is None or given.keys() & set(family.roles):
+    if columns is None or given.keys() & {"status", "trials"} & set(family.roles):
         return given
     read = [read_column(array, f"{path}: the response") for _, array in columns]
     if family.labelled and all(column.is_numeric for column in read):

@@ -78,6 +78,18 @@ class Site:
 
 
 @dataclass(frozen=True)
+class BaselineHazard:
+    """Breslow's estimate in one stratum, for a row whose linear predictor is 0.
+
+    It is a step function: 0 before the first of the `times`, and constant after the last.
+    """
+
+    site: str | None  # None without sites
+    times: tuple[float, ...]  # increasing
+    cumulative_hazard: tuple[float, ...]  # at each of them
+
+
+@dataclass(frozen=True)
 class SelectedVariant:
     """A selected column of genotypes. It counts the effect allele, which has this frequency."""
 

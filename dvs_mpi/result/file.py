@@ -18,7 +18,7 @@ from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi._util.atomic import PathLike, write_atomically
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES
-from dvs_mpi.result.effects import Effect, Group, RunnerUp, SelectedVariant, Site
+from dvs_mpi.result.effects import BaselineHazard, Effect, Group, RunnerUp, SelectedVariant, Site
 from dvs_mpi.result.findings import Columns, CvPoint, Findings, FloatOrNaN, Intervals, PathPoint
 
 FORMAT_VERSION = 4
@@ -263,6 +263,11 @@ def _site(entry: dict[str, Any]) -> Site:
     return Site(str(entry["name"]), *counts, *levels, None if error is None else float(error))
 
 
+def _baseline_hazard(entry: dict[str, Any]) -> BaselineHazard:
+    times, hazards = (tuple(map(float, entry[key])) for key in ("times", "cumulative_hazard"))
+    return BaselineHazard(None if entry["site"] is None else str(entry["site"]), times, hazards)
+
+
 def _variant(entry: dict[str, Any]) -> SelectedVariant:
     alleles = str(entry["effect_allele"]), str(entry["other_allele"])
     site = str(entry["chromosome"]), int(entry["position"])
@@ -353,6 +358,7 @@ _READERS: dict[Any, Callable[[Any], Any]] = {
     Any: _plain,
     PathPoint: _path_point,
     CvPoint: _cv_point,
+    BaselineHazard: _baseline_hazard,
     Effect: _effect,
     Group: _group,
     RunnerUp: _runner_up,

@@ -13,7 +13,7 @@ import numpy as np
 from dvs_mpi import __version__
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.families import FAMILIES
-from dvs_mpi.result.effects import Effect, Group, RunnerUp, SelectedVariant, Site
+from dvs_mpi.result.effects import BaselineHazard, Effect, Group, RunnerUp, SelectedVariant, Site
 
 # Types that say more than the plain ones about what a file may hold.
 Columns = Annotated[tuple[int, ...], "each is the index of one of the data's columns"]
@@ -120,6 +120,11 @@ class Findings:
     cv_path: tuple[CvPoint, ...] = ()
     selection_frequency: Floats | None = per_column("selection_frequency")
     penalty_factors: Floats | None = per_column("penalty_factor")
+    # Cox.
+    concordance: float | None = None  # Harrell's C, within strata
+    held_out_concordance: float | None = None
+    baseline_hazards: tuple[BaselineHazard, ...] = ()  # one for each stratum that has events
+    longest_time: float | None = None  # of any row: the baselines say nothing of later times
 
     @property
     def hazard_ratios(self) -> Floats | None:
