@@ -125,4 +125,10 @@ def _solve(
     if data.held_out is not None:
         with progress.phase("hold-out"):
             tested = held_out.estimate(rounds.ask_held_out, found.solution, data, settings)
-    return reporting.of_selection(found, tested, data, settings, rounds, progress)
+    survival = None
+    if data.pilot.family.censored:
+        from dvs_mpi.solvers.survival import describe
+
+        with progress.phase("survival"):
+            found, survival = describe(found, tested, data, ask, rounds.ask_held_out)
+    return reporting.of_selection(found, tested, survival, data, settings, rounds, progress)

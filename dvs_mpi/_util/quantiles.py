@@ -34,14 +34,14 @@ class Quantiles:
         """With both ends, and evenly spaced in weight. Each value stands for those nearest it."""
         if len(self.values) <= most:
             return self
-        kept = np.unique(self._places(np.linspace(0, 1, most)))
+        kept = np.unique(self.places(np.linspace(0, 1, most)))
         below = np.cumsum(self.weights)
         halfway = (below[kept[:-1]] + below[kept[1:] - 1]) / 2
         return Quantiles(self.values[kept], np.diff([0, *halfway, below[-1]]))
 
     def at(self, shares: Floats) -> Floats:
         """The least values with so much of the weight at or below them."""
-        return self.values[self._places(shares)]
+        return self.values[self.places(shares)]
 
     def ranks(self, values: Floats) -> Floats:
         """The share of the weight below each, with half of that at it."""
@@ -49,7 +49,8 @@ class Quantiles:
         lower, upper = (below[self.values.searchsorted(values, s)] for s in ("left", "right"))
         return (lower + upper) / (2 * below[-1])
 
-    def _places(self, shares: Floats) -> np.ndarray:
+    def places(self, shares: Floats) -> np.ndarray:
+        """Of the values that are `at` these shares."""
         below = np.cumsum(self.weights)
         return np.minimum(below.searchsorted(shares * below[-1]), len(below) - 1)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats
+from dvs_mpi.model.event_times import strata_of
 from dvs_mpi.model.local import LocalRows
 
 VECTORS = 8  # room for the response, weights, offset and the like, after the columns
@@ -36,8 +37,10 @@ class Fingerprint:
             origin = None if run.origin is None else _rounded(run.origin)
             y, blend = run.response, np.zeros(shard.n_rows)
             vectors: tuple[np.ndarray | None, ...]
-            vectors = np.ones(shard.n_rows), run.sites, y.values, y.weights, y.offset, y.times
-            vectors += y.clusters, y.sampling
+            vectors = np.ones(shard.n_rows), strata_of(shard), y.values, y.weights, y.offset
+            # An entry time shares its time's place, since stored sums have room for no more.
+            times = y.times if y.entry is None else shard.response + np.pi * y.entry
+            vectors += times, y.clusters, y.sampling
             for at, values in enumerate(vectors):
                 if values is not None:
                     rest[1:, at] += weights @ values, np.square(values, dtype=np.float64).sum()

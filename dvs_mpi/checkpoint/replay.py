@@ -24,6 +24,7 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.preparation import Prepared
 from dvs_mpi.model.queries import Query
+from dvs_mpi.model.risk_sets import Cells, RiskSums
 from dvs_mpi.model.rounds import Rounds
 from dvs_mpi.model.score_pass import ScorePass
 from dvs_mpi.settings import Settings
@@ -128,7 +129,7 @@ def _check_data(journal: Journal, data: Prepared, query: Fingerprint, sums: Floa
         journal.append(StoredRound(b"", np.zeros(0), sums.ravel()))
         return
     if (column := query.differing(sums, query.read(stored.sums))) is not None:
-        what = "the response, status, weights, offset, sites or clusters differ"
+        what = "the response, status, entry, weights, offset, sites or clusters differ"
         if column < query.n_columns:
             what = f"column {data.terms.label(column)} differs"
         raise InputError(f"{journal.path}: the checkpoint is for other data: {what}; {ADVICE}")
@@ -164,16 +165,22 @@ def _taken_apart(query: Query[Any]) -> tuple[bytes, Floats]:
             return repr(array.shape)
 
         def reducer_override(self, value: Any) -> Any:
-            if not isinstance(value, ScorePass):
+            if not isinstance(value, ScorePass | Cells | RiskSums):
                 return NotImplemented
-            # Earlier releases have no precision, and their exact sums serve for any.
-            state = {name: each for name, each in vars(value).items() if name != "precision"}
+            state = {name: each for name, each in vars(value).items() if _is_known(name, each)}
             return *value.__reduce_ex__(4)[:2], state
 
     pickler = Pickler(stream := BytesIO(), protocol=4)
     pickler.fast = True  # whether equal parts are one object must not matter
     pickler.dump(query)
     return sha256(stream.getvalue()).digest(), np.concatenate(numbers)
+
+
+def _is_known(name: str, value: Any) -> bool:
+    """Whether a query's field belongs in its digest. Earlier releases lack some of them."""
+    if name in ("efron", "ends"):
+        return value is not False and value is not None
+    return name != "precision"  # their exact sums serve for any
 
 
 def _close(stored: Floats, numbers: Floats) -> bool:

@@ -22,7 +22,7 @@ LARGE_DEVIANCE = 1.25  # a smaller mean deviance is at most a sixth above the Ga
 
 @dataclass(frozen=True)
 class Response:
-    """Some rows' response, with their weights and offsets. All are (n,)."""
+    """Some rows' response, with their weights and offsets. Vectors are (n,)."""
 
     values: np.ndarray  # as the data has them until `Family.code`, and then float64
     weights: Floats
@@ -31,6 +31,8 @@ class Response:
     cells: Indices | None = None  # ... and each row's place among the risk sets
     clusters: Indices | None = None  # each row's, by number
     sampling: Floats | None = None  # the sampling weights, which are a factor of the `weights`
+    entry: Floats | None = None  # the time after which a row is at risk
+    spans: Floats | None = None  # ... and its entry and exit among the cells, in fractions: (n, 2)
     shape: float = math.inf  # for a family that has one
 
     def take(self, rows: slice | Indices) -> "Response":
@@ -55,6 +57,8 @@ class Response:
             self.cells,
             self.clusters,
             self.sampling,
+            self.entry,
+            self.spans,
         )
 
 
@@ -261,7 +265,7 @@ class Family(ABC):
     def fit_null(self, parts: Sequence[ResponseSummary], event: Any, source: str) -> NullFit:
         """From every shard's summary, in the shards' order."""
         low, high = min(part.low for part in parts), max(part.high for part in parts)
-        if low == high:
+        if low == high and not self.censored:  # matched sets have one time for all rows
             raise InputError(f"{source}: the response is constant ({low:g} in every row)")
         sums = map(math.fsum, zip(*(part.null_sums for part in parts), strict=True))
         return NullFit(

@@ -1,4 +1,4 @@
-"""Times to an event, some of them censored, with proportional hazards and Breslow's ties.
+"""Times to an event, some of them censored, with proportional hazards.
 
 Given the baseline's cumulative hazard as an offset, the partial likelihood's gradient is that of a
 Poisson count of 0 or 1. So `Response.values` is the status here, and the solver supplies that
@@ -22,6 +22,23 @@ from dvs_mpi.families.values import Origin, as_numbers, refuse
 LARGEST_LOG_RISK = 300.0  # sums of such risks stay finite, and above zero
 LARGEST_LOG_EVENTS = 50.0  # expected of a row; only a wild model gets there
 NULL_RANGE = (-30.0, 30.0)
+# Times this close are tied: a share of their size, as in R's survival package, but no more than an
+# amount that keeps the seconds of a time stamp apart.
+ROUND_OFF_SHARE, LARGEST_ROUND_OFF = 1.5e-8, 1e-4
+
+
+def round_off(times: Floats) -> Floats:
+    """How far another time may lie from each of these, and still be the same."""
+    return np.minimum(ROUND_OFF_SHARE * np.abs(times), LARGEST_ROUND_OFF)
+
+
+def check_entry(entry: Floats, times: Floats, origin: Origin) -> None:
+    if len(late := np.flatnonzero(entry + round_off(entry) >= times)):
+        raise InputError(
+            f"{origin.place(int(late[0]))}: the entry must be before the time, but it is "
+            f"{entry[late[0]]:.10g} and the time {times[late[0]]:.10g}. Both must be on one scale, "
+            "such as age; drop a row that was never at risk, or add a little to its time"
+        )
 
 
 class Cox(Family):
@@ -54,12 +71,13 @@ class Cox(Family):
         return curvature - residual / 3
 
     def null_sums(self, response: Response) -> tuple[float, ...]:
-        weights, offset = response.weights, self.comparable(response).offset
-        return float(weights @ response.values), float(weights @ np.exp(offset))
+        """The events, the time at risk, and the censored rows."""
+        status, at_risk = response.values, np.exp(self.comparable(response).offset)
+        return tuple(float(response.weights @ each) for each in (status, at_risk, 1 - status))
 
     def null_eta(self, *sums: float) -> float:
         """Any constant would do, since the baseline absorbs it."""
-        events, exposure = sums
+        events, exposure, _ = sums
         return (
             float(np.clip(math.log((events or 0.5) / exposure), *NULL_RANGE)) if exposure else 0.0
         )
@@ -81,11 +99,18 @@ class Cox(Family):
         null = super().fit_null(parts, event, source)
         if not (events := math.fsum(part.null_sums[0] for part in parts)):
             raise InputError(f"{source}: there are no events; the status is 0 in every row")
+        if null.low == null.high and all(part.null_sums[2] == 0 for part in parts):
+            raise InputError(
+                f"{source}: the response is constant (an event at {null.low:g} in every row)"
+            )
         few = f"the events number only {events:g}, too few to select columns by"
         return replace(null, events=events, warnings=(few,) if events < FEW_EVENTS else ())
 
     def comparable(self, response: Response) -> Response:
         """At a constant hazard."""
         assert response.times is not None
-        exposure = np.maximum(response.times, np.finfo(float).tiny)
+        exposure = response.times - (0 if response.entry is None else response.entry)
+        if not exposure.any():  # matched sets may have the time 0
+            return response
+        exposure = np.maximum(exposure, np.finfo(float).tiny)
         return replace(response, offset=response.offset + np.log(exposure))

@@ -10,6 +10,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats, Indices, union
 from dvs_mpi.families import Totals
 from dvs_mpi.matrix import gram
+from dvs_mpi.model.exposure import log_hazards
 from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.queries import read_totals, symmetric, triangle, triangle_size
 from dvs_mpi.model.terms import Model
@@ -36,7 +37,7 @@ class Evaluation:
 
     models: tuple[Model, ...]
     hessians: tuple[bool, ...]
-    baselines: Floats | None = None  # for each model, an offset for each of `Response.cells`
+    baselines: Floats | None = None  # for each model, the log cumulative hazard in each cell
 
     def size(self, width: int) -> int:
         return self._starts[-1]
@@ -51,7 +52,7 @@ class Evaluation:
             family, response, weights = table.family, table.response, table.weights
             etas, step = table.eta(coefs), max(1, BATCH_VALUES // len(weights))
             if self.baselines is not None:
-                etas += self.baselines[:, response.cells]
+                etas += log_hazards(self.baselines, response)
             for first in range(0, len(etas), step):
                 eta = etas[first : first + step]
                 residual, variance = family.derivatives(response, eta)

@@ -19,6 +19,7 @@ from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.queries import Ask, Query
 from dvs_mpi.model.row_weights import Data, positions, shuffled_turns
 from dvs_mpi.model.shard import Shard
+from dvs_mpi.model.sites import are_matched_sets
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.settings import Settings
 
@@ -33,7 +34,11 @@ def with_folds(data: Data, settings: Settings, comm: Communicator) -> Data:
     has_events = family.labelled or family.censored
     strata = [_strata(shard, has_events) for shard in dataset.shards]
     if summary.dependence and summary.dependence.n_clusters:
-        folds = _by_cluster(dataset.shards, strata, summary.dependence.n_buckets, settings, comm)
+        clusters = [shard.cluster for shard in dataset.shards]
+        folds = _by_cluster(clusters, strata, summary.dependence.n_buckets, settings, comm)
+    elif are_matched_sets(summary.sites, family):
+        sets = [shard.site for shard in dataset.shards]
+        folds = _by_cluster(sets, strata, len(summary.strata), settings, comm)
     else:
         starts = [int(rows[0]) if len(rows) else 0 for rows in positions(data, comm)]
         folds = _by_row(starts, strata, has_events, settings, comm)
@@ -75,7 +80,7 @@ def _by_row(
 
 
 def _by_cluster(
-    shards: Sequence[Shard],
+    numbers: Sequence[Indices | None],
     strata: list[Indices],
     count: int,
     settings: Settings,
@@ -84,7 +89,7 @@ def _by_cluster(
     """Clusters are dealt out in the order of their events, and then of their sizes."""
     n_folds, sums = settings.cv or 1, np.zeros((2, count))
     _refuse_fewer(count, "clusters", n_folds)
-    clusters = [NO_COLUMNS if shard.cluster is None else shard.cluster for shard in shards]
+    clusters = [NO_COLUMNS if own is None else own for own in numbers]
     for own, kinds in zip(clusters, strata, strict=True):
         sums += [np.bincount(own, kinds <= last, count) for last in (OTHERS, EVENTS)]
     ties = np.random.default_rng([settings.seed, 3]).permutation(count)

@@ -86,7 +86,10 @@ class Likelihood:
 
     @cached_property
     def sites(self) -> Indices:
-        return np.zeros(self.shard.n_rows, np.intp) if self.shard.site is None else self.shard.site
+        """The number of each row's intercept."""
+        if self.shard.site is None or self.n_sites == 1:
+            return np.zeros(self.shard.n_rows, np.intp)
+        return self.shard.site
 
     @property
     def scattered(self) -> bool:

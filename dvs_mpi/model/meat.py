@@ -9,6 +9,7 @@ from dvs_mpi.matrix import gram
 from dvs_mpi.model.inspection import LARGEST_LEVERAGE
 from dvs_mpi.model.likelihood import Table
 from dvs_mpi.model.local import LocalRows
+from dvs_mpi.model.partial_likelihood import RiskMeans
 from dvs_mpi.model.queries import symmetric, triangle, triangle_size
 from dvs_mpi.model.score_sums import add_by_bucket, unit_shares
 from dvs_mpi.model.terms import Model
@@ -24,7 +25,7 @@ class RowMeat:
     model: Model
     whole_rows: bool  # see `ScoreSums`
     inverse: Floats | None = None
-    risk_means: Floats | None = None  # see `_by_row`
+    risk_means: RiskMeans | None = None  # see `_by_row`
 
     def size(self, width: int) -> int:
         return triangle_size(len(self.model.columns))
@@ -51,7 +52,7 @@ class ClusterMeat:
     model: Model
     n_buckets: int
     with_hessians: bool = False
-    risk_means: Floats | None = None
+    risk_means: RiskMeans | None = None
 
     def size(self, width: int) -> int:
         k = len(self.model.columns)
@@ -74,17 +75,18 @@ class ClusterMeat:
         return scores, hessians.reshape(-1, k, k) if self.with_hessians else None
 
 
-def _by_row(table: Table, model: Model, risk_means: Floats | None) -> tuple[Floats, Floats, Floats]:
+def _by_row(
+    table: Table, model: Model, risk_means: RiskMeans | None
+) -> tuple[Floats, Floats, Floats]:
     """Each row's scores, and the columns and curvature that make up its part of the Hessian.
 
     In a Cox model, a row's event counts against the columns' mean in its risk set, and its expected
     events against the average of that mean over its time at risk (Lin and Wei's score residual).
-    `risk_means` has those two for each of `Response.cells`.
     """
     residual, curvature = table.by_row(model.coef)
     residual, curvature = table.weights * residual, table.weights * curvature
     if risk_means is None:
         return table.x * residual[:, None], table.x, curvature
-    at_event, at_risk = table.x - risk_means[:, table.response.cells]
+    at_event, at_risk = (table.x - means for means in risk_means.of_rows(table.response))
     events = table.weights * table.response.values
     return at_risk * curvature[:, None] - at_event * events[:, None], at_risk, curvature

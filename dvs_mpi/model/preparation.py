@@ -11,16 +11,16 @@ from dvs_mpi._util.names import quoted
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES, Family
-from dvs_mpi.families.labels import Label
 from dvs_mpi.families.values import LARGEST_VALUE
 from dvs_mpi.matrix import DenseMatrix
 from dvs_mpi.matrix.gathering import gathered
 from dvs_mpi.model import dependence, pilot_rows, row_weights
 from dvs_mpi.model.checks import check_moments, check_sums
+from dvs_mpi.model.clock import with_clock
 from dvs_mpi.model.likelihood import Likelihood, choose_origin
 from dvs_mpi.model.shard import Dataset, Shard
-from dvs_mpi.model.sites import SHARD_SUMS, SiteSummary, shard_sums, unlike_shards
-from dvs_mpi.model.status import check_statuses, statuses
+from dvs_mpi.model.sites import SHARD_SUMS, SiteSummary, need_intercepts, shard_sums, unlike_shards
+from dvs_mpi.model.status import statuses
 from dvs_mpi.model.summary import DataSummary, ShardSummary, checked, coded, combine, summarise
 from dvs_mpi.model.terms import Terms, find_columns
 from dvs_mpi.parallel.communicator import Communicator
@@ -71,19 +71,17 @@ def agree(dataset: Dataset, settings: Settings, comm: Communicator) -> tuple[Dat
     """
     family, event = FAMILIES[settings.family], settings.event
     shards = [checked(shard, family, event) for shard in dataset.shards]
-    report = _Report(
-        settings,
-        [summarise(shard, family, settings.refine or bool(settings.hold_out)) for shard in shards],
-        [label for shard in dataset.shards for label in statuses(shard)],
-        dataset.pilot_of_all if dataset.pilot else None,
-    )
+    exact = settings.refine or bool(settings.hold_out)
+    own = [
+        replace(summarise(shard, family, exact), statuses=statuses(as_given))
+        for shard, as_given in zip(shards, dataset.shards, strict=True)
+    ]
+    report = _Report(settings, own, dataset.pilot_of_all if dataset.pilot else None)
     reports = comm.gather(report)
     for rank, theirs in enumerate(reports):
         if theirs.settings != reports[0].settings:
             raise InputError(f"rank {rank} was given other settings than rank 0")
-    notes = check_statuses([label for each in reports for label in each.statuses], event)
     summary = combine([each.shards for each in reports], family, event, settings.knots)
-    summary = replace(summary, warnings=(*notes, *summary.warnings))
     for rank, theirs in enumerate(reports):
         if theirs.pilot_of_all is not None and summary.pilot_rank is None:
             summary = replace(summary, pilot_rank=rank, sampled=theirs.pilot_of_all)
@@ -102,7 +100,6 @@ class _Report(NamedTuple):
 
     settings: Settings
     shards: list[ShardSummary]
-    statuses: list[Label]
     pilot_of_all: bool | None  # None unless it has a `Dataset.pilot`
 
 
@@ -155,8 +152,14 @@ def prepare(
     whole = dataset, summary
     if summary.roles & dependence.ROLES:
         whole = row_weights.with_dependence(whole, settings, comm)
+    if "entry" in summary.roles:
+        whole = with_clock(whole, comm)
     sites = row_weights.agree_on_sites(whole, settings, comm) if summary.has_sites else []
-    parts = row_weights.split_off(whole, settings, comm) if settings.hold_out else [whole]
+    if not need_intercepts(
+        sites, FAMILIES[settings.family], settings, summary.n_shards, summary.source
+    ):
+        whole = whole[0], replace(whole[1], site_intercepts=False)
+    parts = row_weights.split_off(whole, sites, settings, comm) if settings.hold_out else [whole]
     if sites:
         own = (
             sites if each is whole else row_weights.agree_on_sites(each, settings, comm)

@@ -11,7 +11,13 @@ from dvs_mpi.families import FAMILIES
 from dvs_mpi.matrix import as_indices
 from dvs_mpi.model.dependence import Agreement, Report
 from dvs_mpi.model.shard import Dataset, Shard
-from dvs_mpi.model.sites import SiteSummary, combine_sites, summarise_sites, with_site_numbers
+from dvs_mpi.model.sites import (
+    SiteSummary,
+    are_matched_sets,
+    combine_sites,
+    summarise_sites,
+    with_site_numbers,
+)
 from dvs_mpi.model.summary import DataSummary, combine, summarise
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.settings import Settings
@@ -24,10 +30,11 @@ def with_dependence(data: Data, settings: Settings, comm: Communicator) -> Data:
     """With the clusters numbered, and the sampling weights among the weights."""
     dataset, summary = data
     reports = comm.gather([Report.of(shard) for shard in dataset.shards])
-    source = next(each.source for held in summary.shards for each in held)
-    agreed = Agreement.of([each for held in reports for each in held], summary.roles, source)
+    agreed = Agreement.of(
+        [each for held in reports for each in held], summary.roles, summary.source
+    )
     dataset, summary = (
-        _each(dataset, agreed.applied),
+        each_shard(dataset, agreed.applied),
         replace(summary, dependence=agreed.dependence),
     )
     if not agreed.dependence.has_sampling_weights:
@@ -35,7 +42,9 @@ def with_dependence(data: Data, settings: Settings, comm: Communicator) -> Data:
     return _measured(dataset, summary, settings, comm)
 
 
-def split_off(data: Data, settings: Settings, comm: Communicator) -> tuple[Data, Data]:
+def split_off(
+    data: Data, sites: Sequence[SiteSummary], settings: Settings, comm: Communicator
+) -> tuple[Data, Data]:
     """The rows to select on, and the held-out ones. The cut does not depend on the shards."""
     dataset, summary = data
     assert settings.hold_out is not None
@@ -43,6 +52,10 @@ def split_off(data: Data, settings: Settings, comm: Communicator) -> tuple[Data,
     if summary.dependence and summary.dependence.n_clusters:
         chosen = _held_out_clusters(summary.dependence.n_buckets, settings.hold_out, settings.seed)
         held = [chosen[shard.cluster if shard.n_rows else NO_COLUMNS] for shard in shards]
+    elif are_matched_sets(sites, FAMILIES[settings.family]):
+        sets = (with_site_numbers(shard, sites).site for shard in shards)
+        chosen = _held_out(np.arange(len(sites)), settings.hold_out, settings.seed)
+        held = [chosen[own] for own in sets]
     else:
         held = [_held_out(rows, settings.hold_out, settings.seed) for rows in positions(data, comm)]
 
@@ -69,21 +82,22 @@ def agree_on_sites(data: Data, settings: Settings, comm: Communicator) -> Sequen
     (dataset, summary), family = data, FAMILIES[settings.family]
     filled = (shard for shard in dataset.shards if shard.n_rows)
     own = [site for shard in filled for site in summarise_sites(shard, family, summary.null.eta)]
-    source = next(each.source for held in summary.shards for each in held)
-    return combine_sites([site for sites in comm.gather(own) for site in sites], family, source)
+    everyones = [site for sites in comm.gather(own) for site in sites]
+    return combine_sites(everyones, family, summary.source)
 
 
 def with_sites(
     data: Data, sites: Sequence[SiteSummary], settings: Settings, comm: Communicator
 ) -> Data:
-    dataset = _each(data[0], lambda shard: with_site_numbers(shard, sites))
+    dataset = each_shard(data[0], lambda shard: with_site_numbers(shard, sites))
     summary = replace(data[1], sites=tuple(sites))
     if all(site.fitted for site in sites):
         return dataset, summary
     return _measured(dataset, summary, settings, comm)
 
 
-def _each(dataset: Dataset, change: Callable[[Shard], Shard]) -> Dataset:
+def each_shard(dataset: Dataset, change: Callable[[Shard], Shard]) -> Dataset:
+    """With the change made to the pilot's rows too."""
     pilot = dataset.pilot and change(dataset.pilot)
     return replace(dataset, shards=list(map(change, dataset.shards)), pilot=pilot)
 

@@ -9,14 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi._util.arrays import Floats, Indices, Mask
 from dvs_mpi.families import Response, Totals
 from dvs_mpi.matrix import gram
 from dvs_mpi.model.evaluation import LEAST_CURVATURE
 from dvs_mpi.model.likelihood import Table
 from dvs_mpi.model.local import LocalRows
+from dvs_mpi.model.partial_likelihood import RiskMeans
 from dvs_mpi.model.queries import read_totals, symmetric, triangle, triangle_size
-from dvs_mpi.model.terms import Model
+from dvs_mpi.model.terms import Model, stored
 
 NUDGE = 1e-4  # of eta, for the slope of the curvature
 CONSTANT = 1e-6  # variance over mean square; below this, a centred fourth moment is all rounding
@@ -68,6 +69,7 @@ class ScoreSums:
     n_buckets: int = 0  # clusters are merged into so many; 0 without clusters
     has_sampling_weights: bool = False
     whole_rows: bool = False  # a row's weight counts its trials, which are one unit together
+    risk_means: RiskMeans | None = None  # Cox: the columns are measured from these
 
     def size(self, width: int) -> int:
         return sum(self._sizes)
@@ -82,16 +84,19 @@ class ScoreSums:
             score, curvature = table.weights * residual, table.weights * curvature
             variance = curvature if response.sampling is None else curvature * response.sampling
             gradient += score @ x
+            scores = x.T * score
+            if self.risk_means is not None:
+                x, scores = _in_risk_sets(table, score, self.risk_means, stored(self.model.columns))
             hessian += triangle(gram(x, curvature))
             if self.has_sampling_weights:
                 weighted += triangle(gram(x, variance))
             if response.clusters is not None:
                 vectors = np.array([score, curvature, variance])
-                each = np.vstack([x.T * score, x.T * curvature, x.T**2 * curvature, vectors])
+                each = np.vstack([scores, x.T * curvature, x.T**2 * curvature, vectors])
                 add_by_bucket(by_cluster.reshape(len(each), -1), each, response.clusters)
                 continue
             share = unit_shares(response, self.whole_rows)
-            meat += triangle(gram(x, score**2 * share))
+            meat += triangle(gram(scores.T, share))
             weights, sums = np.array([variance, variance**2 * share]), powers.reshape(5, 2, -1)
             sums[0] += weights.sum(axis=1, keepdims=True)
             sums[1] += weights @ x
@@ -147,6 +152,15 @@ def add_by_bucket(out: Floats, values: Floats, clusters: Indices) -> None:
     order = np.argsort(buckets, kind="stable")
     present, firsts = np.unique(buckets[order], return_index=True)
     out[:, present] += np.add.reduceat(values.take(order, axis=1), firsts, axis=1)
+
+
+def _in_risk_sets(
+    table: Table, score: Floats, risk_means: RiskMeans, centred: Mask
+) -> tuple[Floats, Floats]:
+    """The columns less their means while each row is at risk, and Lin and Wei's scores, (k, n)."""
+    at_event, at_risk = (means * centred for means in risk_means.of_rows(table.response))
+    x, events = table.x - at_risk, table.weights * table.response.values
+    return x, x.T * score + (at_event - at_risk).T * events
 
 
 def _derivatives(table: Table, eta: Floats) -> tuple[Floats, Floats]:

@@ -39,6 +39,7 @@ class Shard(PerRow[np.ndarray]):
     # For several responses: their columns and those of their own roles, by role and name.
     several: Mapping[tuple[str, str], np.ndarray] = field(default_factory=dict)
     fold: Indices | None = None  # each row's, under cross-validation
+    clock: Floats | None = None  # each row's entry and exit, (n, 2); see `model/clock.py`
 
     @property
     def n_rows(self) -> int:
@@ -57,9 +58,8 @@ class Shard(PerRow[np.ndarray]):
         values, times = (
             (self.response, None) if self.status is None else (self.status, self.response)
         )
-        return Response(
-            values, weights, offset, times, clusters=self.cluster, sampling=self.sampling_weights
-        )
+        others = self.cluster, self.sampling_weights, self.entry
+        return Response(values, weights, offset, times, None, *others)
 
     @property
     def factors(self) -> list[int]:
@@ -101,6 +101,7 @@ class Shard(PerRow[np.ndarray]):
             covariates={name: values[rows] for name, values in self.covariates.items()},
             several={key: values[rows] for key, values in self.several.items()},
             fold=None if self.fold is None else self.fold[rows],
+            clock=None if self.clock is None else self.clock[rows],
         )
 
     def with_roles(self, vectors: Mapping[str, Any]) -> "Shard":

@@ -8,13 +8,16 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi._util.names import natural_key
-from dvs_mpi._util.quantiles import Quantiles
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import Family, Response
 from dvs_mpi.matrix import Rows
 from dvs_mpi.model.shard import Shard
+from dvs_mpi.settings import DEFAULT_MAX_ROUNDS, Settings
 
 MOST_SITES = 2000  # each adds a row to the round's sums, and to every Hessian
+# More strata than this, with fewer rows than this on average, are matched sets.
+FEWEST_SETS, LARGEST_SET = 32, 16
+ROUNDS_WITHOUT_INTERCEPTS = 20  # with fewer, a run may end before its Hessians are exact
 SHARD_SUMS = 6  # see `shard_sums`
 UNLIKE_Z = 4.0  # standard errors of a chi-square, beyond a column's penalty
 
@@ -49,7 +52,7 @@ class SiteSummary:
 def summarise_sites(shard: Shard, family: Family, eta: float) -> list[SiteSummary]:
     """A shard without sites is one, which is named after its file."""
     whole, summaries = shard.whole_response, []
-    for name, rows in _by_label(shard):
+    for name, rows in by_label(shard):
         part = whole.take(rows)
         values = part.values[part.weights > 0]
         summaries.append(
@@ -65,17 +68,6 @@ def summarise_sites(shard: Shard, family: Family, eta: float) -> list[SiteSummar
     return summaries
 
 
-def event_times(shard: Shard) -> Iterator[tuple[str, Quantiles]]:
-    """By the site's label, which is empty without sites. Nothing, unless the shard has a status."""
-    if shard.status is not None and shard.n_rows:
-        events = shard.whole_response.weights * shard.status
-        for name, rows in _by_label(shard):
-            yield (
-                "" if shard.site is None else name,
-                Quantiles.of(shard.response[rows], events[rows]),
-            )
-
-
 def combine_sites(parts: Sequence[SiteSummary], family: Family, source: str) -> list[SiteSummary]:
     sites: dict[str, SiteSummary] = {}
     for part in parts:
@@ -89,10 +81,11 @@ def combine_sites(parts: Sequence[SiteSummary], family: Family, source: str) -> 
                 null_sums=site.null_sums + part.null_sums,
             )
     n_rows = sum(site.n_rows for site in sites.values())
-    if len(sites) > min(MOST_SITES, max(n_rows // 2, 2)):
+    # A site needs two rows to say anything, but a matched set may have lost one of them.
+    if len(sites) > max(n_rows * (0.75 if family.censored else 0.5), 2):
         raise InputError(
             f"{source}: {len(sites):,} sites in {n_rows:,} rows are too many; a site's label "
-            f"cannot be an ID or a measurement, and there may be {MOST_SITES:,} at most"
+            "cannot be an ID or a measurement"
         )
     ordered = [sites[name] for name in sorted(sites, key=natural_key)]
     ordered = [replace(site, eta=_eta(site, family)) for site in ordered]
@@ -104,11 +97,45 @@ def combine_sites(parts: Sequence[SiteSummary], family: Family, source: str) -> 
     return ordered
 
 
+def are_matched_sets(sites: Sequence[SiteSummary], family: Family) -> bool:
+    """Whether they are strata so small that each must stay whole in a hold-out or a fold."""
+    are_small = sum(site.n_rows for site in sites) < LARGEST_SET * len(sites)
+    return family.censored and len(sites) > FEWEST_SETS and are_small
+
+
+def need_intercepts(
+    sites: Sequence[SiteSummary], family: Family, settings: Settings, n_shards: int, source: str
+) -> bool:
+    """Whether each site gets an intercept. Raises if that would make too many.
+
+    A Cox model has no use for them but to centre the columns within each stratum, which one round
+    cannot do without. A search with exact Hessians can, which is faster for many strata.
+    """
+    if len(sites) <= MOST_SITES and not are_matched_sets(sites, family):
+        return True
+    is_local = n_shards == 1 and sum(site.n_rows for site in sites) <= (settings.pilot_limit or 0)
+    rounds = (settings.max_rounds or DEFAULT_MAX_ROUNDS) if settings.refine or is_local else 0
+    if family.censored and rounds >= ROUNDS_WITHOUT_INTERCEPTS:
+        return False
+    if len(sites) <= MOST_SITES:
+        return True
+    advice = f"--refine takes any number, in {ROUNDS_WITHOUT_INTERCEPTS} rounds or more"
+    if not family.censored:
+        advice = (
+            "for matched sets, use the cox family with one time for all rows, the case as --status "
+            "and --refine"
+        )
+    raise InputError(
+        f"{source}: {len(sites):,} sites are too many, since each adds a sum over every column to "
+        f"the round, and there may be {MOST_SITES:,} at most; {advice}"
+    )
+
+
 def with_site_numbers(shard: Shard, sites: Sequence[SiteSummary]) -> Shard:
     """Each row with its place among the fitted sites. Rows of the others lose their weight."""
     places = {site.name: at for at, site in enumerate(each for each in sites if each.fitted)}
     numbers = np.empty(shard.n_rows, np.intp)
-    for name, rows in _by_label(shard):
+    for name, rows in by_label(shard):
         numbers[rows] = places.get(name, -1)
     if len(places) < len(sites):
         shard = replace(shard, weights=shard.whole_response.weights * (numbers >= 0))
@@ -172,7 +199,8 @@ def _eta(site: SiteSummary, family: Family) -> float:
     return family.null_eta(*site.null_sums.tolist())
 
 
-def _by_label(shard: Shard) -> Iterator[tuple[str, Rows]]:
+def by_label(shard: Shard) -> Iterator[tuple[str, Rows]]:
+    """Each site's label and rows. A shard without sites goes by its file."""
     labels = shard.site
     if labels is None or (len(labels) and not labels.strides[0]):
         yield shard.source if labels is None else str(labels[0]), slice(0, shard.n_rows)

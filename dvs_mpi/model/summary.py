@@ -12,14 +12,17 @@ from dvs_mpi._util.quantiles import Quantiles
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import admit_roles
 from dvs_mpi.families.base import Family, NullFit, ResponseSummary
+from dvs_mpi.families.cox import check_entry
+from dvs_mpi.families.labels import Label
 from dvs_mpi.families.values import as_numbers, refuse
 from dvs_mpi.matrix import KERNEL
 from dvs_mpi.model.coding import Layout
 from dvs_mpi.model.columns import Summaries, agree_on_columns, summarise_columns
 from dvs_mpi.model.dependence import Dependence
+from dvs_mpi.model.event_times import event_times, merged_times
 from dvs_mpi.model.shard import CATEGORIES, Shard
-from dvs_mpi.model.sites import SiteSummary, event_times
-from dvs_mpi.model.status import coded_status
+from dvs_mpi.model.sites import SiteSummary
+from dvs_mpi.model.status import check_statuses, coded_status
 from dvs_mpi.roles import ROLES, Holds, noun_of
 
 USUAL_WEIGHT = 10.0  # a mean weight further than this from 1 may not be a count of rows
@@ -40,6 +43,7 @@ class ShardSummary:
     columns: Summaries
     event_times: Mapping[str, Quantiles] = field(default_factory=dict)  # by site
     uneven_fractions: bool = False  # the weights differ, and are not all whole numbers
+    statuses: tuple[Label, ...] = ()  # as the data have them
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,13 @@ class DataSummary:
     sites: tuple[SiteSummary, ...] = ()
     event_times: Mapping[str, Quantiles] = field(default_factory=dict)
     dependence: Dependence | None = None  # with clusters or sampling weights
+    site_intercepts: bool = True  # if not, the sites are strata that share one intercept
+    clock: Mapping[str, Floats] = field(default_factory=dict)  # at the `event_times`, with entry
+
+    @property
+    def source(self) -> str:
+        """The first shard's, for a message about all of them."""
+        return next(each.source for held in self.shards for each in held)
 
     @property
     def has_trials(self) -> bool:
@@ -85,7 +96,12 @@ class DataSummary:
 
     @property
     def fitted_sites(self) -> list[SiteSummary]:
-        """In the order of their intercepts."""
+        """Those with an intercept, in the order of the intercepts."""
+        return self.strata if self.site_intercepts else []
+
+    @property
+    def strata(self) -> list[SiteSummary]:
+        """The sites whose rows count, in the order of their numbers."""
         return [site for site in self.sites if site.fitted]
 
     @property
@@ -113,11 +129,17 @@ def checked(shard: Shard, family: Family, event: Any = None) -> Shard:
     if family.censored:
         vectors["status"] = coded_status(shard, event)
     vectors["response"] = family.checked(shard.response, vectors.get("offset"), shard)
+    if "entry" in vectors:
+        check_entry(vectors["entry"], vectors["response"], shard)
     return shard.with_roles(vectors)
 
 
 def summarise(shard: Shard, family: Family, exact: bool = False) -> ShardSummary:
-    """Of a `checked` shard. An `exact` one has all event times, and not only their quantiles."""
+    """Of a `checked` shard. An `exact` one has all event times, and not only their quantiles.
+
+    So has one with entry times, since a row may enter and have its event between two quantiles.
+    """
+    exact = exact or shard.entry is not None
     return ShardSummary(
         source=shard.source,
         n_rows=shard.n_rows,
@@ -149,6 +171,7 @@ def combine(
     n_rows, count = sum(each.n_rows for each in filled), math.fsum(each.count for each in filled)
     if count <= 0:
         raise InputError(f"{first.source}: every weight is zero")
+    causes = check_statuses([label for each in filled for label in each.statuses], event)
     null = family.fit_null([each.response for each in filled], event, first.source)
     codings, notes = agree_on_columns([(s.source, s.columns) for s in filled], n_rows, n_knots)
     if not any(each.response.grouped for each in filled):
@@ -164,8 +187,8 @@ def combine(
         units=_units(first),
         count=count,
         null=null,
-        warnings=(*notes, *null.warnings),
-        event_times=_merged([each.event_times for each in filled]),
+        warnings=(*causes, *notes, *null.warnings),
+        event_times=merged_times([each.event_times for each in filled]),
     )
 
 
@@ -175,17 +198,17 @@ def coded(shard: Shard, family: Family, summary: DataSummary) -> Shard:
     return replace(shard, response=family.code(shard.response, summary.null))
 
 
-def _merged(parts: Sequence[Mapping[str, Quantiles]]) -> dict[str, Quantiles]:
-    by_site: dict[str, list[Quantiles]] = {}
-    for name, times in (item for part in parts for item in part.items()):
-        by_site.setdefault(name, []).append(times)
-    return {name: Quantiles.merged(times) for name, times in by_site.items()}
-
-
 def _check_alike(parts: Sequence[ShardSummary]) -> None:
     first = parts[0]
     if first.n_columns == 0:
         raise InputError(f"{first.source}: there are no predictor columns")
+    units = _units(first)
+    if "entry" in first.roles and units.get("entry") != units.get("response"):
+        entry, time = (units.get(role, "plain numbers") for role in ("entry", "response"))
+        raise InputError(
+            f"{first.source}: the entry is in {entry}, but the time is in {time}; convert both to "
+            "numbers in one unit"
+        )
     for other in parts[1:]:
         if other.n_columns != first.n_columns:
             raise InputError(

@@ -11,7 +11,7 @@ from dvs_mpi._util.arrays import Floats, Indices, union
 from dvs_mpi.families.cox import LARGEST_LOG_RISK
 from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.result import PathPoint, Result, warnings
-from dvs_mpi.result.effects import RunnerUp, Site
+from dvs_mpi.result.effects import BaselineHazard, RunnerUp, Site
 from dvs_mpi.result.estimates import Estimates, groups
 from dvs_mpi.result.findings import CvPoint
 
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from dvs_mpi.solvers.held_out import HeldOut
     from dvs_mpi.solvers.selection import Selection
     from dvs_mpi.solvers.solution import Fit, Search
+    from dvs_mpi.solvers.survival import Survival
     from dvs_mpi.solvers.task import Task
     from dvs_mpi.solvers.validation.search import Validation
 
@@ -56,6 +57,7 @@ def of_baseline(
 def of_selection(
     found: Selection,
     tested: HeldOut | None,
+    survival: Survival | None,
     data: Prepared,
     settings: Settings,
     rounds: Rounds,
@@ -90,6 +92,9 @@ def of_selection(
         figures |= _with_winsorized(figures, robust)
     figures["groups"] = groups(support, data, tested)
     separating = np.array((tested.fit if tested else fit).separating, np.intp)
+    if survival is not None:
+        figures |= _survival_figures(survival, figures["intercept"], data)
+        separating = np.union1d(separating, survival.ordering)
     listed = [[each.index for each in figures["runners_up"]]]
     listed += [figures.get("turned_away", ()), *figures.get("alternatives", ())]
     named = union(screened, *(np.array(each, np.intp) for each in listed))
@@ -198,6 +203,27 @@ def _held_out_figures(tested: HeldOut, summary: DataSummary) -> dict[str, Any]:
     }
 
 
+def _survival_figures(survival: Survival, intercept: float, data: Prepared) -> dict[str, Any]:
+    """The baselines are for a linear predictor of 0, in the data's own units."""
+    model, origin, null = survival.model, data.pilot.origin, data.summary.null
+    shift = intercept + (0.0 if origin is None else float(origin[model.columns] @ model.coef))
+    baselines = (
+        BaselineHazard(
+            each.site if data.sites else None,
+            tuple(each.times.tolist()),
+            tuple(np.exp(each.logs - shift).tolist()),
+        )
+        for each in survival.hazards
+    )
+    parts = filter(None, [data, data.held_out])
+    return {
+        "concordance": survival.concordance,
+        "held_out_concordance": survival.held_out_concordance,
+        "baseline_hazards": tuple(baselines) if null.low < null.high else (),
+        "longest_time": max(each.summary.null.high for each in parts),
+    }
+
+
 def _estimates(
     model: Model,
     covariance: Floats | None,
@@ -283,7 +309,7 @@ def _common(
             "shards": summary.n_shards,
             "weights": summary.weighted,
             "offset": summary.has_offset,
-            **({"sampling_weights": True} if "sampling_weights" in summary.roles else {}),
+            **{role: True for role in ("sampling_weights", "entry") if role in summary.roles},
             **({"units": dict(summary.units)} if summary.units else {}),
         },
         "timings": {**progress.timings, "total": progress.elapsed},

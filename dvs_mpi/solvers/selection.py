@@ -21,6 +21,7 @@ from dvs_mpi.solvers import published
 from dvs_mpi.solvers.noise.inflation import Inflation, measure_inflation
 from dvs_mpi.solvers.noise.review import Review, cautious
 from dvs_mpi.solvers.nuisance import Nuisance, nuisance_for
+from dvs_mpi.solvers.nuisance.description import Description
 from dvs_mpi.solvers.one_round.pilot import fit_pilot
 from dvs_mpi.solvers.one_round.search import sweep
 from dvs_mpi.solvers.refine.budget import Budget
@@ -45,6 +46,7 @@ class Selection:
     unlike_scales: list[UnlikeScale] = field(default_factory=list)
     inflation: Inflation = field(default_factory=Inflation)
     validation: "Validation | None" = None
+    described: Description | None = None  # a Cox model that a sweep chose
 
 
 def select(
@@ -58,14 +60,15 @@ def select(
     task = replace(task, sample=rows, is_wide=data.is_wide)
     allowed = (settings.max_rounds or DEFAULT_MAX_ROUNDS) if settings.refine else 0
     nuisance, report = nuisance_for(task, data.summary), progress.best_so_far
-    few_rounds = allowed < ROUNDS_TO_REFINE * nuisance.rounds_per_query
+    few_rounds = allowed < ROUNDS_TO_REFINE * nuisance.rounds_per_query + nuisance.rounds_to_report
     sweeps = few_rounds and task.share_beyond(rows.count) > 0
-    spent = nuisance.rounds_per_query + (nuisance.rounds_after_sweep if sweeps else 0)
+    spent = nuisance.rounds_to_score + (nuisance.rounds_after_sweep if sweeps else 0)
     if 0 < allowed < spent:
         raise InputError(f"--max-rounds must be at least {spent} for the {settings.family} family")
 
     # A pilot saves refinement about one cycle. On wide data, the ranks would wait longer for it.
     selects = not task.is_wide or allowed < ROUNDS_FROM_NULL or settings.lasso_lambda is not None
+    selects &= data.summary.site_intercepts  # otherwise it would compare rows of different strata
     with progress.phase("pilot"):
         query, strength = nuisance.pilot(
             rows, lambda own: fit_pilot(own, task, settings.lasso_lambda, sweeps, selects)
@@ -82,7 +85,8 @@ def select(
 
     refine = partial(_refine, review, nuisance, scores, searched)
     solution: Solution[Fit] | None = None
-    refines = allowed >= spent + nuisance.rounds_per_query
+    left = allowed - spent - nuisance.rounds_to_report
+    refines = left >= nuisance.rounds_per_query
     if sweeps:
         with progress.phase("sweep"):
             solution = sweep(scored, scores, searched, report)
@@ -101,13 +105,13 @@ def select(
         with progress.phase("refine"):
             start = scores.model if solution is None else solution.fit.model
             errors = None if held_out else (review, nuisance)
-            solution = delegate(partial(_refine_in_rounds, refine, start, allowed - spent, errors))
+            solution = delegate(partial(_refine_in_rounds, refine, start, left, errors))
     elif settings.refine:
         solution = Solution(replace(solution.search, finished=False, diagnostics=()), solution.fit)
     counts = np.array([site.count for site in data.summary.fitted_sites])
     unlike = unlike_scales(scores, solution.fit.model, counts)
     inflation = measure_inflation(scored, scores.model, solution, task)
-    return Selection(solution, task, strength, unlike, inflation)
+    return Selection(solution, task, strength, unlike, inflation, described=nuisance.described)
 
 
 def _refine(
@@ -149,6 +153,7 @@ def _cross_validated(
     with progress.phase("cross-validation"):
         ask(Moments())  # the first round is where a bad value shows
         spent = 1 + nuisance.settle_at_null(ask) + nuisance.rounds_per_query
+        spent += nuisance.rounds_to_report
         query = Evaluation((task.null_model,), (True,))
         null = Expansion.of(*without_nuisance(nuisance, ask)(query))
         check_kept(null.hessian, task)

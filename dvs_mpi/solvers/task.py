@@ -38,6 +38,8 @@ class Task:
     least_loss: float  # a summed loss below this is rounding
     sample: Likelihood | None = None  # rows that show how the columns of a group correlate
     is_wide: bool = False  # see `Prepared.is_wide`
+    efron: bool = False  # Cox's ties
+    has_sites: bool = False
 
     def rating(self, value: float, size: int) -> tuple[int, float]:
         """Orders models, from their criterion's value: the lowest is the one to take."""
@@ -127,6 +129,8 @@ def make_task(summary: DataSummary, settings: Settings, terms: Terms) -> Task:
         largest_choice=choice,
         most_degrees=int(evidence) // 2,
         least_loss=0.5 * summary.count * resolution**2,
+        efron=settings.ties == "efron",
+        has_sites=len(summary.strata) > 1,
     )
 
 
@@ -139,9 +143,8 @@ def supportable_size(count: float, n_columns: int) -> int:
 def check_kept(hessian: Floats, task: Task, held_out: bool = False) -> None:
     """Refuse a kept column that the data cannot determine. The `hessian` is the fixed columns'."""
     usable = independent(hessian)
-    has_sites = len(task.terms.sites) > 1
-    levels = "the sites' intercepts" if has_sites else "the intercept"
-    within = " within each site" if has_sites else ""
+    levels = "the sites' intercepts" if task.has_sites else "the intercept"
+    within = " within each site" if task.has_sites else ""
     where = " in the rows that --hold-out leaves to select on" if held_out else ""
     for at in np.delete(np.arange(len(hessian)), usable).tolist():
         column = int(task.fixed[at])

@@ -91,7 +91,8 @@ def test_the_default_s_extra_sums_are_counted_and_do_not_grow_with_the_columns(m
         x, time, _, _ = data(columns=width - 1)
         assert dvs_mpi.screen(x, time, "cox", status=np.ones(700), shards=2).rounds == 3
     assert len(sizes) == 6 and sizes[1] < sizes[4]
-    assert sizes[0] == pytest.approx(sizes[3], rel=0.1) == pytest.approx(0.7 * sizes[5], rel=0.2)
+    assert sizes[0] == pytest.approx(sizes[3], rel=0.1)
+    assert sizes[2] == pytest.approx(sizes[5], rel=0.1)
 
 
 @pytest.mark.parametrize("allowed", [3, 4, 5, 6, 9, 12, 15])

@@ -8,6 +8,7 @@ from dvs_mpi.model.queries import Ask, Both
 from dvs_mpi.model.score_pass import ScorePass, Scores
 from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model
+from dvs_mpi.solvers.nuisance.description import Description
 from dvs_mpi.solvers.refine import final_fit, stages
 from dvs_mpi.solvers.refine.budget import Budget
 from dvs_mpi.solvers.solution import ExactFit, Fit, Refined, Report, Solution
@@ -21,9 +22,12 @@ class Nuisance:
 
     rounds_per_query = 1
     rounds_after_sweep = 0
+    rounds_to_score = 1
+    rounds_to_report = 0  # after a search in rounds
 
     def __init__(self, task: Task, summary: DataSummary) -> None:
         self.task = task
+        self.described: Description | None = None  # a Cox model, if `after_sweep` has seen one
 
     def pilot(self, rows: Likelihood, fit: Callable[[Likelihood], Pilot]) -> Pilot:
         return fit(rows)

@@ -1,0 +1,73 @@
+"""The times of the events in each stratum, on which all ranks agree, and a row's place in them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi._util.quantiles import Quantiles
+from dvs_mpi.families.cox import round_off
+from dvs_mpi.model.shard import Shard
+from dvs_mpi.model.sites import by_label
+
+
+def event_times(shard: Shard) -> Iterator[tuple[str, Quantiles]]:
+    """By the site's label, which is empty without sites. Nothing, unless the shard has a status."""
+    if shard.status is not None and shard.n_rows:
+        events = shard.whole_response.weights * shard.status
+        for name, rows in by_label(shard):
+            times = Quantiles.of(shard.response[rows], events[rows])
+            yield "" if shard.site is None else name, times
+
+
+def merged_times(parts: Sequence[Mapping[str, Quantiles]]) -> dict[str, Quantiles]:
+    """Every shard's `event_times`. Times that differ only by round-off become the least of them."""
+    by_site: dict[str, list[Quantiles]] = {}
+    for part in parts:
+        for name, times in part.items():
+            by_site.setdefault(name, []).append(times)
+    return {name: _tied(times) for name, times in by_site.items()}
+
+
+def _tied(parts: list[Quantiles]) -> Quantiles:
+    times = parts[0] if len(parts) == 1 else Quantiles.merged(parts)
+    if len(times.values) < 2:
+        return times
+    firsts = np.flatnonzero(np.diff(times.values, prepend=-np.inf) > round_off(times.values))
+    return Quantiles(times.values[firsts], np.add.reduceat(times.weights, firsts))
+
+
+class Timeline:
+    """Increasing times for each stratum, laid end to end.
+
+    A stratum has a cell for each of its times, after a first one for what comes before them all.
+    """
+
+    def __init__(self, times: Sequence[Floats]) -> None:
+        counts = [len(each) for each in times]
+        self._keys = _keys(np.repeat(np.arange(len(times)), counts), np.concatenate(times))
+
+    def reached(self, strata: Indices, times: Floats) -> Indices:
+        """The cell of the last time that is no later than each of these, but for round-off."""
+        return strata + self._keys.searchsorted(_keys(strata, times + round_off(times)), "right")
+
+    def passed(self, strata: Indices, times: Floats) -> Indices:
+        """The cell of the last time that is strictly earlier than each of these."""
+        return strata + self._keys.searchsorted(_keys(strata, times), "left")
+
+
+def cell_bounds(times: Sequence[Floats]) -> list[int]:
+    """Of a `Timeline`: each stratum's first cell, and then the number of cells."""
+    return np.cumsum([0, *(len(each) + 1 for each in times)]).tolist()
+
+
+def strata_of(shard: Shard) -> Indices:
+    """Once its sites are numbered."""
+    return np.zeros(shard.n_rows, np.intp) if shard.site is None else shard.site
+
+
+def _keys(strata: Indices, times: Floats) -> np.ndarray:
+    """Complex numbers sort by their real part, and then by the other."""
+    keys = strata.astype(np.complex128)
+    keys.imag = times
+    return keys

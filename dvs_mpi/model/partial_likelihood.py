@@ -1,0 +1,161 @@
+"""Cox's partial likelihood and the baseline hazard, from the sums over each cell's rows.
+
+In a cell, let W be the events' weight, R the weighted sum of exp(eta) over its risk set, and m the
+columns' mean there under those weights. Breslow's method has the log-likelihood
+sum(eta of the events) - W log R, and the hazard W / R. Refitting that hazard takes W m m' from the
+Hessian of a Poisson model with the hazard held fixed.
+
+Efron's method lets the d tied events leave the risk set bit by bit. With D their own part of R, it
+averages all of the above over the risk sets R - (k / d) D, for k from 0 to d - 1. Such a set has
+the hazard (1 + t) W / R and the mean m + t (m - the events' mean), where t = R / (R - D k / d) - 1.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats
+from dvs_mpi.families import Response
+from dvs_mpi.matrix import gram
+from dvs_mpi.model.exposure import Exposure, accumulated, safe_log
+
+MOST_TIED = 1024  # more tied events leave in this many steps, which is right to about 1e-7
+# With entry times a risk set is a difference of sums. One that is this much smaller than a later
+# one has lost its digits. Only a wild model gets there, and its loss is taken as infinite.
+LEAST_RISK = 1e-11
+
+
+@dataclass(frozen=True)
+class RiskMeans:
+    """The columns' means in the risk sets, which a row's own values are measured against."""
+
+    at_event: Floats  # (k, cells)
+    cumulative: Floats  # (1 + k, cells): of the hazard, and of the hazard times the means
+
+    def of_rows(self, response: Response) -> tuple[Floats, Floats]:
+        """(n, k): the means at each row's exit, and their average over its time at risk."""
+        met = Exposure.of(response).times(self.cumulative)
+        at_risk = np.divide(met[1:], met[0], out=np.zeros_like(met[1:]), where=met[0] > 0)
+        return self.at_event[:, response.cells].T, at_risk.T
+
+
+@dataclass(frozen=True)
+class Absorbed:
+    """What refitting the baseline takes from the Hessian at a fixed one."""
+
+    # The intercepts keep their own part, so that they stay determined, and only centre eta.
+    hessian: Floats
+    diagonal: Floats  # with the intercepts' part
+    risk_means: Callable[[], RiskMeans]
+
+
+@dataclass(frozen=True)
+class Risks:
+    """What the risk sets say of one model."""
+
+    loss: float  # half the deviance of the partial likelihood
+    perfect: float  # the partial log-likelihood where that is zero
+    baseline: Floats  # each cell's log cumulative hazard
+    breslow: Floats  # the same by Breslow's method, which is the one to report
+    absorbed: Absorbed | None
+
+
+class CellSums:
+    """The totals of `RiskSums`, for all its models. Its own arrays are over cells with events."""
+
+    def __init__(
+        self, bounds: list[int], at_events: Floats, counts: Floats, risks: Floats, moments: Floats
+    ) -> None:
+        self._bounds, self._efron = np.array(bounds), len(counts) > 1
+        counts = counts[:, -bounds[-1] :]
+        self._seen = np.flatnonzero(counts[0] > 0)
+        self._events = events = counts[0, self._seen]
+        (at_risk, dying), self._moments = self._in_sets(risks), self._in_sets(moments)
+        lost: Any = np.zeros(len(risks), bool)
+        if (risks < 0).any():  # some rows enter late
+            largest = accumulated(np.abs(self._joined(risks)), self._bounds, True, np.maximum)
+            least = LEAST_RISK * largest[:, self._seen] + np.finfo(float).tiny
+            lost, at_risk = (at_risk < least).any(axis=1), np.maximum(at_risk, least)
+        self._at_risk, self._dying = at_risk, dying
+        logs, self._perfect = np.log(at_risk / events), -float(events @ np.log(events))
+        self._t = self._t_squared = np.zeros_like(at_risk)
+        if self._efron:
+            shrunk, at_best, self._t, self._t_squared = _efron_means(
+                counts[1, self._seen], dying / at_risk
+            )
+            logs, self._perfect = logs + shrunk - at_best, self._perfect - float(events @ at_best)
+        self._losses = np.where(lost, np.inf, np.maximum(logs @ events - at_events, 0))
+        hazards = self._cumulative(events * (1 + self._t) / at_risk, events * self._t / dying)
+        self._baselines = self._breslow = safe_log(hazards)
+        if self._efron:
+            self._breslow = safe_log(accumulated(self._in_all_cells(events / at_risk), bounds))
+
+    def of_model(self, at: int, moments: slice | None, has_site_intercepts: bool) -> Risks:
+        """`moments` are the rows of its columns, if it is to have `Risks.absorbed`."""
+        absorbed = None if moments is None else self._absorbed(at, moments, has_site_intercepts)
+        baselines = self._baselines[at], self._breslow[at]
+        return Risks(float(self._losses[at]), self._perfect, *baselines, absorbed)
+
+    def _absorbed(self, at: int, moments: slice, has_site_intercepts: bool) -> Absorbed:
+        events, t = self._events, self._t[at]
+        plain = self._moments[0][moments] / self._at_risk[at]
+        means, gaps, within = plain, np.zeros((len(plain), 1)), np.zeros((len(plain),) * 2)
+        if self._efron:
+            gaps = plain - self._moments[1][moments] / self._dying[at]
+            means = plain + t * gaps
+            within = gram(gaps.T, events * np.maximum(self._t_squared[at] - t**2, 0))
+        if has_site_intercepts:
+            strata = self._bounds.searchsorted(self._seen, "right")
+            _, firsts, which = np.unique(strata, return_index=True, return_inverse=True)
+            sums = np.add.reduceat(means * events, firsts, axis=1)
+            centres = (sums / np.add.reduceat(events, firsts))[:, which]
+        else:
+            centres = (means @ events)[:, None] / (events.sum() or 1.0)
+        return Absorbed(
+            gram((means - centres).T, events) + within,
+            means**2 @ events + within.diagonal(),
+            partial(self._risk_means, at, plain, gaps),
+        )
+
+    def _risk_means(self, at: int, plain: Floats, gaps: Floats) -> RiskMeans:
+        t, t_squared = self._t[at], self._t_squared[at]
+        met = np.vstack([1 + t, (1 + t) * plain + (t + t_squared) * gaps]) / self._at_risk[at]
+        spared = np.vstack([t, t * plain + t_squared * gaps]) / self._dying[at]
+        at_event = np.tile(self._in_all_cells(plain + t * gaps), 1 + self._efron)
+        return RiskMeans(at_event, self._cumulative(self._events * met, self._events * spared))
+
+    def _joined(self, sums: Floats) -> Floats:
+        """With the rows that have an event back in their cells."""
+        n_cells = self._bounds[-1]
+        return sums[:, :n_cells] + sums[:, n_cells:] if self._efron else sums
+
+    def _in_sets(self, sums: Floats) -> tuple[Floats, Floats]:
+        """Over each risk set, and under Efron's method over its events alone."""
+        at_risk = accumulated(self._joined(sums), self._bounds, backward=True)[:, self._seen]
+        return at_risk, sums[:, self._bounds[-1] + self._seen] if self._efron else at_risk
+
+    def _cumulative(self, steps: Floats, spared: Floats) -> Floats:
+        """Under Efron's method, a row with an event is `spared` a part of its last step."""
+        whole = accumulated(self._in_all_cells(steps), self._bounds)
+        return np.hstack([whole, whole - self._in_all_cells(spared)]) if self._efron else whole
+
+    def _in_all_cells(self, values: Floats) -> Floats:
+        spread = np.zeros((len(values), self._bounds[-1]))
+        spread[:, self._seen] = values
+        return spread
+
+
+def _efron_means(n_tied: Floats, ratios: Floats) -> list[Floats]:
+    """Over k: of log(1 - (k / d) D / R), of that where D = R, of t, and of t squared.
+
+    `ratios` has D / R for each model and cell.
+    """
+    steps = np.minimum(n_tied, MOST_TIED).astype(np.intp)
+    cells, firsts = np.repeat(np.arange(len(steps)), steps), np.cumsum(steps) - steps
+    gone = (np.arange(len(cells)) - firsts[cells] + 0.5) / steps[cells] - 0.5 / n_tied[cells]
+    left = 1 - gone * np.minimum(ratios, 1)[:, cells]
+    terms = np.log(left), np.log1p(-gone), 1 / left - 1, (1 / left - 1) ** 2
+    return [np.add.reduceat(each, firsts, axis=-1) / steps for each in terms]

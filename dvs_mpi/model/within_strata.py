@@ -1,0 +1,78 @@
+"""How much of each column's variance lies within strata that have no intercepts.
+
+To centre all columns within each stratum would take a sum for each stratum and column. Instead, a
+few vectors v of random signs are centred within the strata. The square of v'x then has the
+expected value sum w (x - its stratum's mean)^2, which is Hutchinson's estimate of a trace.
+"""
+
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats
+from dvs_mpi.model.event_times import strata_of
+from dvs_mpi.model.likelihood import Likelihood
+from dvs_mpi.model.local import LocalRows
+from dvs_mpi.model.queries import Ask
+
+N_PROBES = 16  # an estimate is then within about a third, which is enough to rank columns by
+MARGIN = 2.0  # chance makes one estimate in 20 smaller than its true value over this
+CONSTANT = 1e-12  # a share that is all rounding
+
+
+def within_shares(ask: Ask, n_strata: int) -> Floats:
+    """In two rounds. A column has the median share, unless its own is clearly smaller, or 0."""
+    within, total = ask(_ProbePass(ask(_ProbeMeans(n_strata))))
+    shares = np.divide(within, total, out=np.zeros_like(within), where=total > 0)
+    varies = shares > CONSTANT
+    usual = min(float(np.median(shares[varies])), 1.0) if varies.any() else 1.0
+    return np.minimum(MARGIN * shares, usual) * varies
+
+
+def _probes(run: Likelihood) -> Floats:
+    """Signs times the root of the weights. They are the same in both rounds."""
+    response = run.response
+    words = run.shard.place(0).encode(errors="replace"), strata_of(run.shard), response.values
+    rng = np.random.default_rng([zlib.crc32(bytes(each)) for each in words])
+    return rng.choice([-1.0, 1.0], (N_PROBES, run.shard.n_rows)) * np.sqrt(response.weights)
+
+
+@dataclass(frozen=True)
+class _ProbeMeans:
+    """Each probe's sum in each stratum, over the stratum's weight."""
+
+    n_strata: int
+
+    def size(self, width: int) -> int:
+        return (1 + N_PROBES) * self.n_strata
+
+    def add(self, rows: LocalRows, buffer: Floats) -> None:
+        for run in rows.all_runs:
+            vectors = run.response.weights, *_probes(run)
+            for sums, each in zip(buffer.reshape(-1, self.n_strata), vectors, strict=True):
+                np.add.at(sums, strata_of(run.shard), each)
+
+    def read(self, buffer: Floats) -> Floats:
+        sums = buffer.reshape(-1, self.n_strata)
+        return sums[1:] / sums[0]
+
+
+@dataclass(frozen=True)
+class _ProbePass:
+    """Each column's sum of squares: within the strata, and about its mean in all rows."""
+
+    means: Floats
+
+    def size(self, width: int) -> int:
+        return (N_PROBES + 2) * width
+
+    def add(self, rows: LocalRows, buffer: Floats) -> None:
+        for run, _ in rows.runs(NO_COLUMNS):
+            weights = run.response.weights
+            probes = _probes(run) - weights * self.means[:, strata_of(run.shard)]
+            run.add_sums(buffer.reshape(N_PROBES + 2, -1), np.vstack([probes, weights]), weights)
+
+    def read(self, buffer: Floats) -> tuple[Floats, Floats]:
+        *probed, sums, squares = buffer.reshape(N_PROBES + 2, -1)
+        return np.mean(np.square(probed), axis=0), squares - sums**2 / sums[-1]

@@ -1,0 +1,103 @@
+"""The last step for a Cox model: Harrell's C, the baseline hazard, and terms that separate."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi.model.event_times import Timeline, strata_of
+from dvs_mpi.model.likelihood import Likelihood
+from dvs_mpi.model.preparation import Prepared
+from dvs_mpi.model.queries import Ask, Both, Restated, asking
+from dvs_mpi.model.risk_sets import RiskSums
+from dvs_mpi.model.terms import Model
+from dvs_mpi.solvers.held_out import HeldOut
+from dvs_mpi.solvers.nuisance.description import Hazard, concordance, hazards, slopes_of
+from dvs_mpi.solvers.nuisance.strata import Strata
+from dvs_mpi.solvers.selection import Selection
+from dvs_mpi.solvers.solution import ExactFit, Fit
+from dvs_mpi.solvers.task import Task
+
+MOST_STEPS = 2**17  # of all baselines together; a probability is then right to about 1e-5
+LEAST_SPAN = 4.0  # of a term's log hazard ratio; even a rough fit of a separating one has more
+FEWEST_TELLING = 20  # events in a sample, beside those with the term's most common value
+
+
+@dataclass(frozen=True)
+class Survival:
+    model: Model  # the slopes that are reported, and that the `hazards` go with
+    hazards: list[Hazard]
+    concordance: float | None
+    held_out_concordance: float | None
+    ordering: Indices  # the columns of terms that order the times perfectly
+
+
+def describe(
+    found: Selection, tested: HeldOut | None, data: Prepared, ask: Ask, ask_held_out: Ask
+) -> tuple[Selection, Survival]:
+    """At most one round, and one more for held-out rows. `found` gains the separating columns.
+
+    The baseline hazard is of the rows that chose the columns, which are as a rule the most.
+    """
+    fit, rows, strata = found.solution.fit, data.pilot, Strata(data.summary)
+    has_all_rows = found.task.share_beyond(rows.count) == 0
+    reported = slopes_of(fit.model if tested is None else tested.fit.model)
+    if found.described and found.described.model is fit.model and tested is None:
+        c, baselines = found.described.concordance, found.described.hazards
+    else:
+        cut = strata.finest(MOST_STEPS)
+        cells = strata.cells(cut)
+        sums = Restated(cells, RiskSums(cells.bounds, (reported,), (False,)))
+        query = Both(sums, concordance(strata, fit.model, rows))
+        (risks,), c = asking(rows)(query) if has_all_rows else ask(query)
+        baselines = hazards(strata, cut, risks.breslow, np.zeros(1))
+    held_out = None
+    if data.held_out is not None:
+        held_out = ask_held_out(concordance(Strata(data.held_out.summary), fit.model, rows))
+    ordering = _ordering(slopes_of(fit.model), rows, found.task, has_all_rows)
+    solution = replace(found.solution, fit=_as_separating(fit, ordering))
+    return replace(found, solution=solution), Survival(reported, baselines, c, held_out, ordering)
+
+
+def _as_separating(fit: Fit, columns: Indices) -> Fit:
+    """Their fit stops where hazards would overflow, and its curvature there means nothing."""
+    new = np.isin(fit.model.columns, np.setdiff1d(columns, fit.separating))
+    if isinstance(fit, ExactFit):
+        fit = replace(fit, covariance=np.where(new | new[:, None], np.nan, fit.covariance))
+    return replace(fit, separating=tuple(sorted({*fit.separating, *columns.tolist()})))
+
+
+def _ordering(model: Model, rows: Likelihood, task: Task, has_all_rows: bool) -> Indices:
+    """The terms in which each of these rows' events has the largest value of its risk set.
+
+    Their coefficients have no finite best value (a monotone likelihood). With many distinct values,
+    a fit never gets far enough for that to show in its standard errors.
+    """
+    rows = rows.take(np.flatnonzero(rows.response.weights > 0))
+    x, owners = rows.table(model.columns).x, task.terms.owners_of(model.columns)
+    is_event, found = rows.response.values > 0, []
+    for owner in np.unique(owners).tolist() if is_event.any() else ():
+        values = x[:, owners == owner] @ model.coef[owners == owner]
+        if np.ptp(values) < LEAST_SPAN:
+            continue
+        n_telling = is_event.sum() - np.unique(values[is_event], return_counts=True)[1].max()
+        if (has_all_rows or n_telling >= FEWEST_TELLING) and _events_lead(values, rows):
+            found.append(owner)
+    return model.columns[np.isin(owners, found)]
+
+
+def _events_lead(values: Floats, rows: Likelihood) -> bool:
+    response, strata = rows.response, strata_of(rows.shard)
+    assert response.times is not None
+    is_event = response.values > 0
+    order = np.flatnonzero(is_event)[np.lexsort((response.times[is_event], strata[is_event]))]
+    ends = np.cumsum(np.bincount(strata[order], minlength=strata.max() + 1))
+    timeline = Timeline(np.split(response.times[order], ends[:-1]))
+    entry = np.full(len(values), -np.inf) if response.entry is None else response.entry
+    # Each row is at risk for the events order[first:last].
+    first, last = (timeline.reached(strata, times) - strata for times in (entry, response.times))
+    leads, at_risk = np.append(values[order], np.inf), first < last
+    if np.any(at_risk & (values > leads[last - 1])):  # this quick look is enough for most terms
+        return False
+    lowest = np.minimum.reduceat(leads, np.column_stack([first, last]).ravel())[::2]
+    return not np.any(at_risk & (values > lowest))

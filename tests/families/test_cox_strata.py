@@ -1,0 +1,111 @@
+"""Matched sets, and strata that are too many to have an intercept each."""
+
+import numpy as np
+import pytest
+from scipy.special import expit
+from statsmodels.duration.hazard_regression import PHReg
+from survival import cox, harrells_c, matched_sets
+
+import dvs_mpi
+from dvs_mpi.model import sites
+from dvs_mpi.study.cases import draw_outcome
+
+
+def study(n_sets, size=2, columns=20, effects=(0.8, -0.6), seed=0):
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((n_sets * size, columns))
+    return x, *matched_sets(rng, x[:, : len(effects)] @ np.array(effects), size)
+
+
+def screen(x, case, sets, **options):
+    return dvs_mpi.screen(x, np.ones(len(x)), "cox", status=case, site=sets, **options)
+
+
+@pytest.mark.parametrize("shards", [1, 3])
+def test_more_pairs_than_there_may_be_intercepts_give_the_conditional_logit(shards):
+    x, case, pair = study(2400)
+    rows = np.argsort(case, kind="stable")  # no shard then has both rows of a pair
+    result = screen(x[rows], case[rows], pair[rows], shards=shards, refine=shards > 1)
+    gaps = x[case == 1, :2] - x[case == 0, :2]
+    chance = expit(gaps @ result.coef)
+    assert result.support.tolist() == [0, 1] and not result.warnings
+    assert np.abs((1 - chance) @ gaps).max() < 1e-3
+    assert result.concordance == pytest.approx(np.mean(chance > 0.5), abs=0.005)
+    assert not result.baseline_hazards and len(result.sites) == 2400
+    if shards > 1:
+        covariance = np.linalg.inv((gaps.T * chance * (1 - chance)) @ gaps)
+        assert result.std_errors**2 == pytest.approx(covariance.diagonal(), rel=1e-5)
+
+
+def test_one_round_says_what_takes_more_strata():
+    x, case, pair = study(2001, columns=3)
+    with pytest.raises(
+        dvs_mpi.InputError, match=r"2,001 sites are too many.*refine=True takes any"
+    ):
+        screen(x, case, pair, shards=2)
+    with pytest.raises(dvs_mpi.InputError, match="for matched sets, use the cox family"):
+        dvs_mpi.screen(x, case, "binomial", site=pair, refine=True)
+
+
+@pytest.mark.parametrize("time", [0, 1])
+def test_sets_may_have_lost_their_case_or_their_control(time):
+    x, case, pair = (each[np.arange(400) % 7 > 0] for each in study(200))
+    given = {"status": case, "site": pair, "refine": True, "shards": 2}
+    result = dvs_mpi.screen(x, np.full(len(x), time), "cox", **given)
+    fit = PHReg(np.ones(len(x)), x[:, :2], case, strata=pair).fit()
+    assert result.coef == pytest.approx(fit.params, rel=1e-5)
+
+
+def test_one_time_with_an_event_in_every_row_is_refused():
+    with pytest.raises(dvs_mpi.InputError, match="the response is constant"):
+        screen(study(50)[0], np.ones(100), np.arange(100) // 2)
+
+
+def test_a_weak_column_that_mostly_differs_between_the_sets_is_found():
+    x, case, sets = study(800, 3, 1500, effects=(0.3, 0.3))
+    x[:, 1] += 15 * np.random.default_rng(1).standard_normal(800)[sets]
+    assert screen(x, case, sets, refine=True, shards=2).support.tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("options", [{"refine": True}, {"cv": 3}])
+def test_what_the_sets_were_matched_on_cannot_be_estimated(options):
+    x, case, sets = study(100, 3, 5)
+    x[:, 4] = np.random.default_rng(1).standard_normal(100)[sets]
+    result = screen(x, case, sets, k=5, **options)
+    assert not result.coef[result.support == 4].any()
+    with pytest.raises(dvs_mpi.InputError, match="column 4 is constant within each site"):
+        screen(x, case, sets, keep=[4], **options)
+
+
+def test_a_hold_out_keeps_sets_whole():
+    x, case, pair = study(600)
+    result = screen(x, case, pair, hold_out=0.5, refine=True)
+    whole = screen(x, case, pair, refine=True)
+    assert result.n_effective == pytest.approx(300, abs=2)
+    assert result.std_errors == pytest.approx(np.sqrt(2) * whole.std_errors, rel=0.2)
+
+
+def test_folds_keep_sets_whole():
+    """Without a pair's rows, the constant model's deviance is less by 2 ln 2: ln 2 for each row."""
+    result = screen(*study(90), cv=3)
+    assert result.cv_path[0].loss == pytest.approx(np.log(2)) and {0, 1} <= set(result.support)
+
+
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+def test_strata_give_the_same_fit_with_or_without_their_intercepts(monkeypatch, ties):
+    rng = np.random.default_rng(0)
+    site = rng.integers(0, 12, 600)
+    x = rng.standard_normal((600, 8)) + rng.standard_normal((12, 8))[site]
+    time, status = draw_outcome("cox", x[:, :2] @ [0.5, -0.5], rng)
+    time = np.ceil(5 * time)
+    given = {"status": status, "site": site, "cluster": np.arange(600) // 3, "ties": ties}
+    usual = dvs_mpi.screen(x, time, "cox", refine=True, shards=2, **given)
+    monkeypatch.setattr(sites, "MOST_SITES", 5)
+    shared = dvs_mpi.screen(x, time, "cox", refine=True, shards=2, **given)
+    assert shared.rounds > usual.rounds and shared.support.tolist() == [0, 1]
+    assert shared.coef == pytest.approx(usual.coef, rel=1e-5)
+    assert shared.std_errors == pytest.approx(usual.std_errors, rel=1e-5)
+    value = cox(x[:, :2], shared.coef, time, status, site=site, ties=ties)[0]
+    assert shared.log_likelihood == pytest.approx(value)
+    c = harrells_c(x[:, :2] @ shared.coef, time, status, site=site)
+    assert shared.concordance == pytest.approx(c, abs=1e-3)
