@@ -1,7 +1,7 @@
 """Runs in adelie's own environment: for each line of input, times one path and prints it.
 
-Arguments: a folder with x.npy, y.npy and perhaps status.npy or groups.npy; the family; and the
-number of terms to stop at.
+Arguments: a folder with x.npy, y.npy and perhaps status.npy, entry.npy or groups.npy; the family;
+and the number of terms to stop at.
 """
 
 import json
@@ -16,12 +16,12 @@ import numpy as np
 def main(folder: Path, family: str, most: int) -> None:
     x = np.asfortranarray(np.load(folder / "x.npy", mmap_mode="r")).copy(order="F")
     y = np.load(folder / "y.npy").astype(x.dtype)
-    given = {path.stem: np.load(path) for path in folder.glob("*s.npy")}
+    given = {path.stem: np.load(path) for path in folder.glob("*.npy") if path.stem != "x"}
     starts = np.unique(given["groups"], return_index=True)[1] if "groups" in given else None
     for _ in sys.stdin:
         if family == "cox":
-            status = given["status"].astype(x.dtype)
-            glm = adelie.glm.cox(np.zeros_like(y), y, status, tie_method="breslow")
+            status, entry = given["status"].astype(x.dtype), given.get("entry", 0 * y)
+            glm = adelie.glm.cox(entry.astype(x.dtype), y, status, tie_method="breslow")
         else:
             glm = getattr(adelie.glm, family)(y)
         start = time.perf_counter()

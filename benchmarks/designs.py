@@ -113,12 +113,24 @@ def make_many_response(family: str, x: np.ndarray, n_true: int, rng: np.random.G
 # 100 columns of the factors' table are codes for 2 to 50 levels.
 MODELS = {
     **{family: family for family in ("cox", "negative-binomial", "gamma", "single-index")},
+    "cox, late entry": "cox",
     "groups": "gaussian",
     "groups, binomial": "binomial",
     "factors": "gaussian",
 }
-WITH_ADELIE = ("cox", "groups", "groups, binomial")
-WITH_ABESS = (*WITH_ADELIE, "gamma")
+WITH_ADELIE = ("cox", "cox, late entry", "groups", "groups, binomial")
+WITH_ABESS = ("cox", "groups", "groups, binomial", "gamma")
+
+
+def on_the_age_scale(eta: np.ndarray, rng: np.random.Generator):
+    """Entry at 40 to 70, under a hazard that doubles in 7 years: entry, exit and the status.
+
+    About a quarter are censored, as `draw_outcome` has it.
+    """
+    entry = rng.uniform(40, 70, len(eta))
+    death = 10 * np.log(np.exp(entry / 10) + 400 * rng.exponential(np.exp(-eta)))
+    time = np.minimum(death, entry + rng.exponential(30, len(eta)))
+    return entry, time, (time == death).astype(np.float64)
 
 
 def make_model(name, rng, n_rows=4000, n_columns=1500, n_true=5):
@@ -142,5 +154,8 @@ def make_model(name, rng, n_rows=4000, n_columns=1500, n_true=5):
         for at, j in enumerate(small, n_true - len(small)):
             levels = rng.standard_normal(50)[x[:, j].astype(int)]
             parts[:, at] = levels * effects[at] / levels.std()
+    if name == "cox, late entry":
+        entry, y, status = on_the_age_scale(parts.sum(axis=1), rng)
+        return x, y, "cox", {"status": status, "entry": entry}, np.sort(true)
     y, status = draw_outcome(MODELS[name], parts.sum(axis=1), rng)
     return x, y, MODELS[name], given if status is None else {"status": status}, np.sort(true)
