@@ -40,6 +40,8 @@ class Response:
 
     @staticmethod
     def stack(parts: Sequence["Response"]) -> "Response":
+        if len(parts) == 1:
+            return parts[0]
         vectors = zip(*(part._vectors for part in parts), strict=True)
         return parts[0]._with([None if v[0] is None else np.concatenate(v) for v in vectors])
 

@@ -15,7 +15,7 @@ from dvs_mpi.matrix.convert import as_array, as_matrix
 from dvs_mpi.matrix.dense import DenseMatrix
 from dvs_mpi.matrix.genotype import GenotypeMatrix
 from dvs_mpi.matrix.joined import one_below_another, side_by_side
-from dvs_mpi.matrix.kernels import KERNEL, gram, gram_columns
+from dvs_mpi.matrix.kernels import KERNEL, add_by_cell, gram, gram_columns
 from dvs_mpi.matrix.sparse import SparseMatrix, indicators
 
 __all__ = [
@@ -30,6 +30,7 @@ __all__ = [
     "Matrix",
     "Rows",
     "SparseMatrix",
+    "add_by_cell",
     "as_array",
     "as_indices",
     "as_matrix",

@@ -321,6 +321,35 @@ static Status dense_copy(const Pass p, const Array index, const Array places) {
     return DONE;
 }
 
+/* Four vectors at a time, which share the work on the cells. Spare ones add to a dummy. */
+static Status by_cell(const Pass p, const Array cells, const Array shares) {
+    for (Size c = 0; c < p.out.length; c += 4) {
+        double dummy = 0;
+        const char *from[4];
+        char *to[4];
+        Size across[4];
+        for (int k = 0; k < 4; k++) {
+            const int is_spare = c + k >= p.out.length;
+            const Size own = is_spare ? c : c + k;
+            from[k] = at(&p.x, p.picks.data ? index_at(&p.picks, own) : own, 0);
+            to[k] = is_spare ? (char *)&dummy : at(&p.out, own, 0);
+            across[k] = is_spare ? 0 : p.out.across;
+        }
+        for (Size e = 0; e < cells.length; e++)
+            for (Size i = 0; i < cells.width; i++) {
+                int64_t cell;
+                memcpy(&cell, at(&cells, e, i), sizeof cell);
+                if ((uint64_t)cell >= (uint64_t)p.out.width) return BAD_INDEX;
+                const double share = number(at(&shares, e, i), F64);
+                _Pragma("GCC unroll 4") for (int k = 0; k < 4; k++) {
+                    char *sum = to[k] + cell * across[k];
+                    put(sum, number(sum, F64) + share * number(from[k] + i * p.x.across, F64));
+                }
+            }
+    }
+    return DONE;
+}
+
 /* Two samples to a look-up, in a table that has the variant's own fill. */
 static Status decode(const Pass p) {
     for (Size j = 0; j < p.out.length; j++) {
@@ -561,6 +590,14 @@ static PyObject *copy_dense(PyObject *module, PyObject *args) {
         dense_copy(p, index, places), &p.out, &places, &p.x, &index);
 }
 
+static PyObject *add_by_cell(PyObject *module, PyObject *args) {
+    Array cells, shares;
+    RUN("diddI",
+        cells.type == I64 && cells.length == shares.length && cells.width == shares.width &&
+            cells.width == p.x.width && chooses(&p.picks, p.out.length, p.x.length),
+        by_cell(p, cells, shares), &p.out, &cells, &shares, &p.x, &p.picks);
+}
+
 static PyObject *add_sparse(PyObject *module, PyObject *args) {
     PyObject *o;
     Size left, n_columns;
@@ -630,7 +667,8 @@ static PyObject *supported(PyObject *module, PyObject *unused) {
 static PyMethodDef methods[] = {
     METHOD(add_dense),    METHOD(gather_dense), METHOD(add_sparse), METHOD(gather_sparse),
     METHOD(add_packed),   METHOD(gather_packed), METHOD(count_packed), METHOD(take_packed),
-    METHOD(copy_dense),   METHOD(add_gram),     METHOD(supported),  {NULL},
+    METHOD(copy_dense),   METHOD(add_gram),     METHOD(add_by_cell), METHOD(supported),
+    {NULL},
 };
 
 PyMODINIT_FUNC PyInit__kernel(void) {

@@ -93,6 +93,16 @@ def add_dense(
     share(work, x.shape[1], factors.linear.shape[1] * x.shape[1])
 
 
+def add_by_cell(
+    out: Floats, cells: Indices, shares: Floats, vectors: Floats, picks: Indices | None = None
+) -> None:
+    """Add up some vectors over rows, (k, n), by the rows' cells, into `out`, (k, cells).
+
+    Each row goes into one or more `cells` with its `shares`, which are both (entries, n).
+    """
+    loops.add_by_cell(out, cells.astype(np.int64, copy=False), shares, vectors, picks)
+
+
 def gram(
     x: Floats, weights: Floats, picks: Indices | None = None, known: Floats | None = None
 ) -> Floats:

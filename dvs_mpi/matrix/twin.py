@@ -74,6 +74,14 @@ def add_gram(out: Floats, weights: Floats, x: Floats, picks: Indices | None, ker
     out[first.shape[1] :] += last.T @ last
 
 
+def add_by_cell(
+    out: Floats, cells: Indices, shares: Floats, vectors: Floats, picks: Indices | None
+) -> None:
+    """out[k, cells[e, i]] += shares[e, i] * vectors[picks[k], i], for all k, e and i."""
+    for sums, at in zip(out, range(len(vectors)) if picks is None else picks, strict=True):
+        np.add.at(sums, cells.ravel(), (shares * vectors[at]).ravel())
+
+
 def gather_dense(
     out: np.ndarray, x: np.ndarray, picks: Indices | None, index: Indices, order: Indices
 ) -> None:

@@ -45,15 +45,21 @@ class Timeline:
 
     def __init__(self, times: Sequence[Floats]) -> None:
         counts = [len(each) for each in times]
-        self._keys = _keys(np.repeat(np.arange(len(times)), counts), np.concatenate(times))
+        self._is_one = len(times) == 1
+        self._keys = self._keys_of(np.repeat(np.arange(len(times)), counts), np.concatenate(times))
 
     def reached(self, strata: Indices, times: Floats) -> Indices:
         """The cell of the last time that is no later than each of these, but for round-off."""
-        return strata + self._keys.searchsorted(_keys(strata, times + round_off(times)), "right")
+        keys = self._keys_of(strata, times + round_off(times))
+        return strata + self._keys.searchsorted(keys, "right")
 
     def passed(self, strata: Indices, times: Floats) -> Indices:
         """The cell of the last time that is strictly earlier than each of these."""
-        return strata + self._keys.searchsorted(_keys(strata, times), "left")
+        return strata + self._keys.searchsorted(self._keys_of(strata, times), "left")
+
+    def _keys_of(self, strata: Indices, times: Floats) -> np.ndarray:
+        """Complex numbers sort by their real part, and then by the other."""
+        return times if self._is_one else np.column_stack([strata, times]).view(complex)[:, 0]
 
 
 def cell_bounds(times: Sequence[Floats]) -> list[int]:
@@ -64,10 +70,3 @@ def cell_bounds(times: Sequence[Floats]) -> list[int]:
 def strata_of(shard: Shard) -> Indices:
     """Once its sites are numbered."""
     return np.zeros(shard.n_rows, np.intp) if shard.site is None else shard.site
-
-
-def _keys(strata: Indices, times: Floats) -> np.ndarray:
-    """Complex numbers sort by their real part, and then by the other."""
-    keys = strata.astype(np.complex128)
-    keys.imag = times
-    return keys

@@ -13,6 +13,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.families import Response
+from dvs_mpi.matrix import add_by_cell
 
 NEVER_AT_RISK = -1e4  # as a log hazard: finite, yet no event is expected
 
@@ -44,11 +45,11 @@ class Exposure:
             met += cumulative.take(cells, axis=-1) * shares
         return met
 
-    def add_transposed(self, out: Floats, values: Floats, factors: Floats) -> None:
-        """Add A' (`factors` times each row of `values`) to that row of `out`."""
-        cells, shares = self.cells.ravel(), self.shares * factors
-        for sums, each in zip(out, values, strict=True):
-            np.add.at(sums, cells, (shares * each).ravel())
+    def add_transposed(
+        self, out: Floats, factors: Floats, vectors: Floats, picks: Indices | None = None
+    ) -> None:
+        """Add A' (`factors` times each of the `vectors`, or of some) to that one's row of `out`."""
+        add_by_cell(out, self.cells, self.shares * factors, vectors, picks)
 
 
 def log_hazards(baselines: Floats, response: Response) -> Floats:
@@ -80,8 +81,10 @@ def accumulated(
 
     Strata of one length are done together, since there may be very many.
     """
-    firsts, lengths = np.asarray(bounds[:-1]), np.diff(bounds)
-    totals, direction = np.empty_like(values), -1 if backward else 1
+    direction = -1 if backward else 1
+    if len(bounds) == 2:
+        return operation.accumulate(values[..., ::direction], axis=-1)[..., ::direction]
+    firsts, lengths, totals = np.asarray(bounds[:-1]), np.diff(bounds), np.empty_like(values)
     for length in np.unique(lengths).tolist():
         cells = firsts[lengths == length, None] + np.arange(length)[::direction]
         totals[..., cells] = operation.accumulate(values[..., cells], axis=-1)

@@ -1,6 +1,6 @@
 """One shard's likelihood, with its columns measured from an origin that all ranks share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -32,13 +32,6 @@ class Table:
     response: Response
     family: Family
 
-    @staticmethod
-    def stack(tables: Sequence["Table"]) -> "Table":
-        if len(tables) == 1:
-            return tables[0]
-        response = Response.stack([table.response for table in tables])
-        return Table(np.hstack([t.x.T for t in tables]).T, response, tables[0].family)
-
     @property
     def weights(self) -> Floats:
         return self.response.weights
@@ -48,7 +41,9 @@ class Table:
 
     def eta(self, coef: Floats) -> Floats:
         """(n,), or (m, n) for the (m, columns) coefficients of m models."""
-        return coef @ self.x.T + self.response.offset
+        eta = coef @ self.x.T
+        eta += self.response.offset
+        return eta
 
     def loss(self, coef: Floats) -> float:
         return float(self.family.loss(self.response, self.eta(coef)))

@@ -32,6 +32,7 @@ class _Piece:
 # Where some of a table's columns come from: a piece or the design, their places there, and theirs
 # in the table.
 _Source = tuple[_Piece | None, Indices, Indices]
+_Part = tuple[int, slice]  # a run's place, and some of its rows
 
 
 class Restatement(Protocol):
@@ -99,14 +100,9 @@ class LocalRows:
 
     def runs(self, columns: Indices) -> Iterator[tuple[Likelihood, Iterator[Table]]]:
         """Each run of rows, with its `columns` in consecutive tables."""
-        sources, height, done = self._sources(columns), _height(columns), 0
-        for at, run in enumerate(self.all_runs):
-            n_rows = run.shard.n_rows
-            spans = [slice(top, min(top + height, n_rows)) for top in range(0, n_rows, height)]
-            yield run, (self._table(at, span, columns, sources) for span in spans)
-            done += n_rows
-            if self._report:
-                self._report(done / self._n_rows)
+        sources = self._sources(columns)
+        for run, parts in self._in_parts(_height(columns)):
+            yield run, (self._table([part], columns, sources) for part in parts)
 
     def tables(self, columns: Indices) -> Iterator[Table]:
         """The columns over all rows. Those of small shards are stacked."""
@@ -118,27 +114,44 @@ class LocalRows:
         return iter(self._latest[2])
 
     def _stacked(self, columns: Indices) -> Iterator[Table]:
-        waiting: list[Table] = []
-        for _, tables in self.runs(columns):
-            for table in tables:
-                waiting.append(table)
-                if 2 * sum(len(each.x) for each in waiting) > _height(columns):
-                    yield Table.stack(waiting)
+        sources, height = self._sources(columns), _height(columns)
+        waiting: list[_Part] = []
+        for _, parts in self._in_parts(height):
+            for part in parts:
+                waiting.append(part)
+                if 2 * sum(rows.stop - rows.start for _, rows in waiting) > height:
+                    yield self._table(waiting, columns, sources)
                     waiting = []
         if waiting:
-            yield Table.stack(waiting)
+            yield self._table(waiting, columns, sources)
 
-    def _table(self, at: int, rows: slice, columns: Indices, sources: list[_Source]) -> Table:
-        run = self.all_runs[at]
-        x: Floats = np.empty((len(columns), rows.stop - rows.start)).T
-        for piece, index, places in sources:
-            matrix = run.shard.design
-            if piece is not None:
-                if at not in piece.copies:
-                    piece.copies[at] = matrix.take_columns(piece.columns).in_memory()
-                matrix = piece.copies[at]
-            matrix.put_columns(x, places, index, rows)
-        return Table(run.from_origin(x, columns, rows), run.response.take(rows), run.family)
+    def _in_parts(self, height: int) -> Iterator[tuple[Likelihood, list[_Part]]]:
+        done = 0
+        for at, run in enumerate(self.all_runs):
+            n_rows = run.shard.n_rows
+            tops = range(0, n_rows, height)
+            yield run, [(at, slice(top, min(top + height, n_rows))) for top in tops]
+            done += n_rows
+            if self._report:
+                self._report(done / self._n_rows)
+
+    def _table(self, parts: list[_Part], columns: Indices, sources: list[_Source]) -> Table:
+        """The parts' rows, one below another."""
+        x: Floats = np.empty((len(columns), sum(rows.stop - rows.start for _, rows in parts))).T
+        responses, top = [], 0
+        for at, rows in parts:
+            run, own = self.all_runs[at], x[top : (top := top + rows.stop - rows.start)]
+            for piece, index, places in sources:
+                matrix = run.shard.design
+                if piece is not None:
+                    if at not in piece.copies:
+                        piece.copies[at] = matrix.take_columns(piece.columns).in_memory()
+                    matrix = piece.copies[at]
+                matrix.put_columns(own, places, index, rows)
+            run.from_origin(own, columns, rows)
+            is_whole = len(own) == run.shard.n_rows
+            responses.append(run.response if is_whole else run.response.take(rows))
+        return Table(x, Response.stack(responses), run.family)
 
     def _sources(self, columns: Indices) -> list[_Source]:
         """Keeps new columns if they fit, and forgets the old ones if that makes all fit."""

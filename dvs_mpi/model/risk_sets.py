@@ -109,14 +109,15 @@ class RiskSums:
             step = max(1, BATCH_VALUES // len(dead))
             for first in range(0, len(coefs), step):
                 batch = slice(first, first + step)
-                eta = np.clip(table.eta(coefs[batch]), -LARGEST_LOG_RISK, LARGEST_LOG_RISK)
+                eta = table.eta(coefs[batch])
+                np.clip(eta, -LARGEST_LOG_RISK, LARGEST_LOG_RISK, out=eta)
                 at_events[batch] += eta @ dead
                 risk = np.exp(eta, out=eta)
-                exposure.add_transposed(risks[batch], risk, table.weights)
+                exposure.add_transposed(risks[batch], table.weights, risk)
                 for at, own in enumerate(risk, first):
                     if self.hessians[at]:
                         sums = moments[self._starts[at] : self._starts[at + 1]]
-                        exposure.add_transposed(sums, table.x.T[places[at]], own * table.weights)
+                        exposure.add_transposed(sums, own * table.weights, table.x.T, places[at])
 
     def read(self, buffer: Floats) -> list[Risks]:
         at_events, counts, risks, moments = self._parts(buffer)

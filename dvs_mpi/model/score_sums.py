@@ -11,7 +11,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, Mask
 from dvs_mpi.families import Response, Totals
-from dvs_mpi.matrix import gram
+from dvs_mpi.matrix import add_by_cell, gram
 from dvs_mpi.model.evaluation import LEAST_CURVATURE
 from dvs_mpi.model.likelihood import Table
 from dvs_mpi.model.local import LocalRows
@@ -148,10 +148,7 @@ def unit_shares(response: Response, whole_rows: bool) -> Floats:
 
 def add_by_bucket(out: Floats, values: Floats, clusters: Indices) -> None:
     """Add `values`, (m, rows), to `out`, (m, buckets)."""
-    buckets = (clusters % out.shape[1]).astype(np.uint16)
-    order = np.argsort(buckets, kind="stable")
-    present, firsts = np.unique(buckets[order], return_index=True)
-    out[:, present] += np.add.reduceat(values.take(order, axis=1), firsts, axis=1)
+    add_by_cell(out, clusters[None] % out.shape[1], np.ones((1, len(clusters))), values)
 
 
 def _in_risk_sets(

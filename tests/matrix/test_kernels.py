@@ -412,6 +412,21 @@ def test_a_gram_matrix_matches_plain_numpy():
             np.testing.assert_allclose(gram(x, weights, picks, known), expected, atol=1e-11)
 
 
+def test_sums_by_cell_match_a_product_with_indicators():
+    rng = np.random.default_rng(0)
+    for n, k, n_cells in rng.choice(SIZES[:-3], (CASES, 3)):
+        vectors = rng.normal(size=(n, k + 2)).T
+        picks = rng.permutation(k + 2)[:k] if rng.random() < 0.5 else None
+        cells, shares = rng.integers(0, n_cells + 1, (3, n)), rng.normal(size=(3, n))
+        out = np.ones((k + 2 * (picks is None), n_cells + 1))
+        kernels.add_by_cell(out, cells, shares, vectors, picks)
+        spread = (np.eye(n_cells + 1)[cells] * shares[:, :, None]).sum(axis=0)
+        expected = 1 + (vectors if picks is None else vectors[picks]) @ spread
+        np.testing.assert_allclose(out, expected, atol=1e-11)
+    with pytest.raises(IndexError):
+        kernels.add_by_cell(np.zeros((1, 2)), np.array([[2]]), np.ones((1, 1)), np.ones((1, 1)))
+
+
 @pytest.mark.parametrize("storage", [genotypes, other_alleles])
 def test_hard_calls_come_out_packed_with_their_gaps(storage):
     rng = np.random.default_rng(0)
