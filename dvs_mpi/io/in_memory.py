@@ -220,7 +220,8 @@ def load_tables(
         for table, start in zip(tables, own.starts, strict=True):
             rows = found.kept_within(start, table.source.n_rows)
             shards.append(found.fill(table.read(rows)))
-        dataset = Dataset(shards)
+        starts = np.subtract(own.starts, np.searchsorted(found.dropped, own.starts))
+        dataset = Dataset(shards, starts=starts.tolist())
     dataset = with_notes(replace(dataset, names=names), notes, found, options, comm)
     return Loaded(dataset, own.n_columns, found)
 

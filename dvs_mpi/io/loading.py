@@ -27,7 +27,10 @@ Draw = Callable[[int], Rows]  # the pilot's sample of so many rows
 
 @dataclass(frozen=True)
 class Loaded:
-    """A rank's data set, and what its result should say of how the data were read."""
+    """A rank's data set, and what its result should say of how the data were read.
+
+    A data set that has shards also has their `starts`.
+    """
 
     dataset: Dataset
     n_columns: int
@@ -127,13 +130,14 @@ def cut_table(
     first, last = spans[0].start, spans[-1].stop
     mine = table.read(found.kept(slice(first, last)))
     shards = [found.fill(mine.take_rows(slice(s.start - first, s.stop - first))) for s in spans]
+    dataset = Dataset(shards, starts=[span.start for span in spans])
     if comm.rank > 0:
-        return Dataset(shards)
+        return dataset
 
     def read(rows: Rows) -> Shard:
         return found.fill(mine.take_rows(rows) if last == n_rows else table.read(found.kept(rows)))
 
-    return _with_pilot(Dataset(shards), range(n_rows), draw, read)
+    return _with_pilot(dataset, range(n_rows), draw, read)
 
 
 def _with_pilot(

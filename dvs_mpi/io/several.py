@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dvs_mpi._util.arrays import NO_COLUMNS, Indices
+from dvs_mpi._util.arrays import NO_COLUMNS
 from dvs_mpi._util.names import first_repeat, listed, natural_key, quoted
 from dvs_mpi.errors import InputError
 from dvs_mpi.families.labels import MOST_CLASSES, Label, find_labels, merged
@@ -69,9 +69,10 @@ def for_response(loaded: Loaded, columns: Columns, comm: Communicator) -> Loaded
     lacking = [lacks_role(shard) for shard in shards]
     gone = [s.take_rows(np.flatnonzero(m)) for s, m in zip(shards, lacking, strict=True) if m.any()]
     sites = Counter(name for s in gone if s.site is not None for name in s.site.tolist())
-    own = whole.starts, [(len(mask), np.flatnonzero(mask)) for mask in lacking], sites
-    reports = comm.gather(own)
-    starts, dropped = _numbered([report[:2] for report in reports], comm.rank)
+    starts = np.array(whole.starts or (), np.intp)
+    own = [start + np.flatnonzero(mask) for start, mask in zip(starts, lacking, strict=True)]
+    reports = comm.gather((np.concatenate([NO_COLUMNS, *own]), sites))
+    dropped = np.sort(np.concatenate([rows for rows, _ in reports]))
     pilot, sample = whole.pilot, whole.sample
     if len(dropped) + len(found.dropped) == found.n_rows:
         raise InputError(f"the response {quoted(columns['response'])} is missing in every row")
@@ -79,7 +80,7 @@ def for_response(loaded: Loaded, columns: Columns, comm: Communicator) -> Loaded
         totals = np.zeros_like(found.totals)
         if totals.size:
             comm.sum(totals, lambda: _add_totals(totals, gone))
-        found = found.without(dropped, sum((report[2] for report in reports), Counter()), totals)
+        found = found.without(dropped, sum((counts for _, counts in reports), Counter()), totals)
         shards = [_without(shard, mask) for shard, mask in zip(shards, lacking, strict=True)]
         if whole.draw_pilot is not None:
             pilot, sample = whole.draw_pilot(dropped)
@@ -127,16 +128,3 @@ def _without(shard: Shard, lacking: np.ndarray) -> Shard:
 def _add_totals(totals: np.ndarray, shards: list[Shard]) -> None:
     for shard in shards:
         totals += shard.design.totals()
-
-
-def _numbered(reports: list, rank: int) -> tuple[Indices, Indices]:
-    """Among all rows: where this rank's shards start, and every rank's rows that are dropped."""
-    by_rank, dropped, end = [], [NO_COLUMNS], 0
-    for given, shards in reports:
-        starts = []
-        for at, (n_rows, rows) in enumerate(shards):
-            starts.append(end if given is None else given[at])
-            dropped.append(starts[-1] + rows)
-            end += n_rows
-        by_rank.append(starts)
-    return np.array(by_rank[rank], np.intp), np.sort(np.concatenate(dropped))

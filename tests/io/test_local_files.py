@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from helpers import ROOT, run_in_process, run_on_ranks, run_python, write_bed
 
-from dvs_mpi import InputError, Result
+from dvs_mpi import InputError, Result, Results
 from dvs_mpi.io.shards import manifest
 from dvs_mpi.io.shards.folder import write_shard
 from dvs_mpi.matrix import as_matrix
@@ -262,3 +262,22 @@ def test_real_ranks_unite_their_levels_and_risk_sets():
     pd.testing.assert_frame_equal(*(result.to_frame() for result in results), rtol=1e-6)
     done = run_in_process("predict", "r.json", "t{rank}.csv")
     assert (done.returncode, done.stdout) == (2, "") and "{rank} does not apply" in done.stderr
+
+
+@pytest.mark.parametrize("n_present", [0, 5])
+def test_a_later_file_is_the_pilot_for_a_response_that_the_first_mostly_lacks(tmp_path, n_present):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.standard_normal((400, 12))).add_prefix("x")
+    noise = rng.standard_normal((2, 400))
+    table["u"], table["v"] = table.x3 + noise[0], table.x8 - table.x1 + noise[1]
+    table.loc[n_present:199, "v"] = np.nan
+    files, out = [tmp_path / "t0.csv", tmp_path / "t1.csv"], tmp_path / "r.json"
+    table[:200].to_csv(files[0], index=False)
+    table[200:].to_csv(files[1], index=False)
+    words = "screen", *files, "--node-local", "--family", "gaussian", "--out", out
+    done = run_on_ranks(*words, "--responses", "u,v", ranks=3)  # so that the first file is cut
+    assert done.returncode == 0, done.stderr
+    results = Results.load(out)
+    assert {key: each.names for key, each in results.items()} == {"u": ["x3"], "v": ["x1", "x8"]}
+    assert f"correlations are learnt from {files[1]} (200 rows)" in "".join(results["v"].warnings)
+    assert results["u"].warnings == ()
