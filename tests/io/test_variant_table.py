@@ -50,6 +50,13 @@ def test_any_part_of_a_plain_table_is_as_in_the_whole(monkeypatch, tmp_path, see
     assert listed(pickle.loads(pickle.dumps(lazy))) == listed(full)
 
 
+def test_a_name_is_found_without_parsing_its_line(monkeypatch, tmp_path):
+    (tmp_path / "a.pvar").write_text("#CHROM\tPOS\tREF\tALT\tID\n1\t5\tA\tG\tone\n1\t6\tA\tG\ttwo")
+    names = read_variants(str(tmp_path / "a.pvar"), None).variants.names
+    monkeypatch.delattr(variant_table, "_parsed")
+    assert (names[0], names[1], names[-1]) == ("one", "two", "two")
+
+
 @pytest.mark.parametrize(
     "line",
     [

@@ -15,7 +15,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Indices
 from dvs_mpi._util.names import LazyNames, quoted
 from dvs_mpi._util.text import is_number
-from dvs_mpi._util.variants import Variant, Variants, name_all_counted_alleles
+from dvs_mpi._util.variants import Variants, name_all_counted_alleles
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.formats.plink.text import TextTable
 
@@ -125,6 +125,15 @@ class _PlainTable:
             positions.append(found[1])
         return _PlainTable(table, *map(np.concatenate, (starts, positions))) if body else None
 
+    @cached_property
+    def _id_field(self) -> int:
+        return _layout(self.table)[0][WANTED.index("ID")]
+
+    def name(self, line: int) -> str:
+        """Cut straight from the text, since a run may ask for thousands, one at a time."""
+        name = self.table.body[self.starts[line] : self.starts[line + 1]].split()[self._id_field]
+        return self.parse(np.array([line]))[0].name if name == "." else name
+
     def parse(self, lines: Indices) -> Variants:
         """Each by itself, as if no other variant shared its site."""
         spans = zip(self.starts[lines].tolist(), self.starts[lines + 1].tolist(), strict=True)
@@ -197,9 +206,9 @@ class _LazyVariants(Variants):
             return super().take(index)
         return _LazyVariants(self.tables, self._lines[index])
 
-    def by_itself(self, at: int) -> Variant:
+    def name(self, at: int) -> str:
         home = int(np.searchsorted(self._firsts, self._lines[at], side="right")) - 1
-        return self.tables[home].parse(np.array([self._lines[at] - self._firsts[home]]))[0]
+        return self.tables[home].name(self._lines[at] - self._firsts[home])
 
     def digest(self) -> bytes:
         """Of the text. Tables that spell the same variants differently are then matched in full."""
@@ -220,7 +229,7 @@ class _Names(LazyNames):
         if isinstance(at, slice) or "fields" in vars(self._variants):
             found = self._variants.fields[0][at]
             return found if isinstance(found, str) else found.tolist()
-        return self._variants.by_itself(at).name
+        return self._variants.name(at)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._variants.fields[0].tolist())
