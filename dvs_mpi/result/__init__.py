@@ -93,6 +93,54 @@ class Result(Findings):
         eta = predict_in_memory([self], X, given)[:, 0]
         return FAMILIES[self.family].predict(eta, self.quantiles)
 
+    def survival(
+        self, X: Any, times: Any, *, offset: Any = None, site: Any = None, covariates: Any = None
+    ) -> Floats:
+        """Cox: each row's probability of having had no event up to and including each time.
+
+        A curve assumes that the row's predictors stay as they are given. After a fit with `entry`,
+        it is conditional on being at risk at the earliest entry time. For a row that is known to
+        have reached a later time, divide by its probability at that time.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame
+            As for `predict`.
+        times : float or sequence of float
+            On the scale of the fit's times. If those were durations, these must be too, in any
+            unit. Beyond `longest_time` the curves are flat, and a warning says so.
+        offset, covariates : optional
+            As for `predict`.
+        site : vector, label or str, optional
+            As for `predict`, but a model with sites needs it: each has its own baseline hazard.
+
+        Returns
+        -------
+        array of float
+            Rows by times.
+
+        Raises
+        ------
+        InputError
+            As `predict` does, and for another family, a model without `baseline_hazards`, a site
+            that the fit did not see, or a time that is negative or missing.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from dvs_mpi import screen
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.standard_normal((2000, 20))
+        >>> time = rng.exponential(np.exp(-X[:, 5]))
+        >>> result = screen(X, time.clip(max=3), "cox", status=time < 3, refine=True)
+        >>> result.survival(np.zeros((1, 20)), [0, 0.5, 1]).round(1).tolist()
+        [[1.0, 0.6, 0.4]]
+        """
+        from dvs_mpi.result.curves import survival_in_memory  # with all the readers
+
+        given = {"offset": offset, "site": site, "covariates": covariates}
+        return survival_in_memory([self], X, times, given)[:, 0]
+
     def curve(self, column: int | str, x: Any) -> Floats:
         """A smooth term's part of the linear predictor.
 

@@ -88,6 +88,10 @@ class BaselineHazard:
     times: tuple[float, ...]  # increasing
     cumulative_hazard: tuple[float, ...]  # at each of them
 
+    def at(self, times: Floats) -> Floats:
+        """The cumulative hazard, with the events at each of these times included."""
+        return np.append(0.0, self.cumulative_hazard)[np.searchsorted(self.times, times, "right")]
+
 
 @dataclass(frozen=True)
 class SelectedVariant:

@@ -6,6 +6,7 @@ default there, so that fields can be added.
 
 import json
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import MISSING, Field, asdict, fields, is_dataclass
@@ -38,6 +39,8 @@ KEY_ORDER = """
 """.split()  # noqa: SIM905
 STD_ERRORS_NOTE = "not adjusted for selection"
 HELD_OUT_NOTE = "from held-out rows"
+# A baseline hazard may have thousands of steps, so each of its lists is written on one line.
+LONG_LIST = re.compile(r'("(?:times|cumulative_hazard)": )(\[[-+.,e0-9\s]*\])')
 
 
 def to_document(result: Findings) -> dict[str, Any]:
@@ -120,7 +123,8 @@ def save_several(
 
 
 def _write(document: dict[str, Any], path: PathLike) -> None:
-    write_atomically(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
+    text = json.dumps(document, indent=1, allow_nan=False) + "\n"
+    write_atomically(path, LONG_LIST.sub(lambda m: m[1] + "".join(m[2].split()), text))
 
 
 def load(path: PathLike) -> dict[str, Any]:
@@ -194,6 +198,7 @@ def _from_document(document: dict[str, Any]) -> dict[str, Any]:
     found["support"] = _indices([entry["index"] for entry in selected], found["n_columns"])
     found["coef"] = _numbers([entry["coef"] for entry in selected])
     _check_effects(found)
+    _check_baseline_sites(found)
     ranked = FAMILIES[found["family"]].ranked
     if ranked and np.isfinite(found["intercept"]) and not found.get("quantiles"):
         raise KeyError("quantiles")
@@ -265,6 +270,12 @@ def _site(entry: dict[str, Any]) -> Site:
 
 def _baseline_hazard(entry: dict[str, Any]) -> BaselineHazard:
     times, hazards = (tuple(map(float, entry[key])) for key in ("times", "cumulative_hazard"))
+    if len(times) != len(hazards):
+        raise ValueError(f"a baseline hazard has {len(times)} times, but {len(hazards)} values")
+    if not (np.isfinite(times).all() and np.all(np.diff(times) > 0)):
+        raise ValueError("the times of a baseline hazard do not rise")
+    if not (np.isfinite(hazards).all() and np.all(np.diff(hazards, prepend=0) >= 0)):
+        raise ValueError("a cumulative hazard falls, or is not finite")
     return BaselineHazard(None if entry["site"] is None else str(entry["site"]), times, hazards)
 
 
@@ -311,6 +322,15 @@ def _check_effects(found: dict[str, Any]) -> None:
             if not knots.get((effect.name, effect.index), -math.inf) < effect.knot < math.inf:
                 raise ValueError(f"the knots of {effect.name!r} do not rise")
             knots[effect.name, effect.index] = effect.knot
+
+
+def _check_baseline_sites(found: dict[str, Any]) -> None:
+    """Each site has one baseline hazard at most. Without sites, its site is None."""
+    left = {site.name for site in found.get("sites", ())} or {None}
+    for baseline in found.get("baseline_hazards", ()):
+        if baseline.site not in left:
+            raise ValueError(f"a baseline hazard's site, {baseline.site!r}, is unknown or repeated")
+        left.remove(baseline.site)
 
 
 def _indices(values: list[Any], n_columns: int) -> Indices:

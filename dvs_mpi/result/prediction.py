@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -202,11 +202,10 @@ class Predictor:
 
     def _intercepts(self, table: Table, block: Shard) -> Floats | float:
         """Each row's own site's; NaN where its label is missing."""
-        result, labels = self.result, block.site
+        result = self.result
         if not self._has_intercepts:
             return result.intercept
-        if labels is None and (result.settings.get("input") or {}).get("site_effects"):
-            labels = _site_of_file(result, table, block.n_rows)
+        labels = site_labels(result, table, block)
         if labels is None:
             self._lacks_sites = True
             return result.intercept
@@ -224,13 +223,14 @@ class Predictor:
         return known[site]
 
 
-def _site_of_file(result: Findings, table: Table, n_rows: int) -> np.ndarray | None:
-    """Where the fit's files were its sites, a file of the same name is that site."""
-    if table.source.literal:
-        return None
+def site_labels(result: Findings, table: Table, block: Shard) -> np.ndarray | None:
+    """The rows' own. Where the fit's files were its sites, a file of the same name is that site."""
+    by_file = (result.settings.get("input") or {}).get("site_effects") and not table.source.literal
+    if block.site is not None or not by_file:
+        return block.site
     path = os.path.abspath(table.source.path)
     known = (site.name for site in result.sites if path.endswith(os.sep + site.name))
-    return np.full(n_rows, max(known, key=len, default=table.source.path))
+    return np.full(block.n_rows, max(known, key=len, default=table.source.path))
 
 
 def _refuse_merged_levels(table: Table, name: str, levels: list[str]) -> None:
@@ -255,35 +255,51 @@ def _not_numbers(name: str, kind: Kind, codes: Floats, block: Shard) -> InputErr
 
 
 def predict_in_memory(results: Sequence[Findings], x: Any, given: dict[str, Any]) -> Floats:
-    """The linear predictors, as rows by results.
+    """The linear predictors, as rows by results. `given` is as for `rows_in_memory`."""
+    with errors_in_python():
+        _, _, eta, notes = rows_in_memory(results, x, given)
+    warn(notes)
+    return eta
+
+
+def rows_in_memory(
+    results: Sequence[Findings], x: Any, given: dict[str, Any]
+) -> tuple[Table, Shard, Floats, list[str]]:
+    """A caller's table, all its rows as one block, their linear predictors, and the warnings.
 
     `given` has the caller's argument for some roles and the covariates. A role may be one value
     for all rows, or the name of a column.
     """
-    with errors_in_python():
-        given = {use: values for use, values in given.items() if values is not None}
-        check_fitted(results[0], "predict", "offset" in given)
-        source = open_table(x, "X")
-        columns = {
-            u: v for u, v in given.items() if isinstance(v, str) and v in (source.names or ())
-        }
-        given = {
-            use: np.full(source.n_rows, values) if _is_one_value(values) else values
-            for use, values in given.items()
-            if use not in columns
-        }
-        model = replace(model_columns(results), passed=frozenset(given))
-        named: dict[str, Any] = columns
-        options = as_fitted(InputOptions(("",), **named), model, policy_given=False)
-        table = make_table(x, source, model.choose(source, options), given, options)
-        predictor, rows = Predictors(results, fill=True), slice(0, source.n_rows)
-        eta = predictor.linear(table, np.arange(source.n_rows), table.read(rows))
-        if (blank := np.isnan(eta).any(axis=1)).any():
-            row = int(np.argmax(blank))
-            raise InputError(f"X: row {row}: a covariate, the offset or the site is missing")
-    for note in [*source.notes, *predictor.notes()]:
-        warnings.warn(in_python(note), UserWarning, stacklevel=3)
-    return eta
+    given = {use: values for use, values in given.items() if values is not None}
+    check_fitted(results[0], "predict", "offset" in given)
+    source = open_table(x, "X")
+    columns = {u: v for u, v in given.items() if isinstance(v, str) and v in (source.names or ())}
+    given = {
+        use: np.full(source.n_rows, values) if _is_one_value(values) else values
+        for use, values in given.items()
+        if use not in columns
+    }
+    model = replace(model_columns(results), passed=frozenset(given))
+    named: dict[str, Any] = columns
+    options = as_fitted(InputOptions(("",), **named), model, policy_given=False)
+    table = make_table(x, source, model.choose(source, options), given, options)
+    predictor, block = Predictors(results, fill=True), table.read(slice(0, source.n_rows))
+    eta = predictor.linear(table, np.arange(source.n_rows), block)
+    refuse_blanks(eta)
+    return table, block, eta, [*source.notes, *predictor.notes()]
+
+
+def refuse_blanks(values: Floats) -> None:
+    """In Python, a row without a prediction is an error."""
+    if (blank := np.isnan(values).any(axis=1)).any():
+        row = int(np.argmax(blank))
+        raise InputError(f"X: row {row}: a covariate, the offset or the site is missing")
+
+
+def warn(notes: Iterable[str]) -> None:
+    """Each one once, at the line that called the result's method."""
+    for note in dict.fromkeys(notes):
+        warnings.warn(in_python(note), UserWarning, stacklevel=4)
 
 
 def _is_one_value(values: Any) -> bool:

@@ -116,6 +116,15 @@ class Results(Mapping[Any, Result]):
         given = {"offset": offset, "site": site, "covariates": covariates}
         return self.from_linear(predict_in_memory(list(self.values()), X, given))
 
+    def survival(
+        self, X: Any, times: Any, *, offset: Any = None, site: Any = None, covariates: Any = None
+    ) -> Floats:
+        """Cox: `Result.survival` for every response, as rows by responses by times."""
+        from dvs_mpi.result.curves import survival_in_memory  # with all the readers
+
+        given = {"offset": offset, "site": site, "covariates": covariates}
+        return survival_in_memory(list(self.values()), X, times, given)
+
     def predict_class(self, X: Any, **given: Any) -> np.ndarray:
         """The likeliest class of each row. The arguments are those of `predict`."""
         if not self.each_class:
