@@ -91,7 +91,8 @@ def screen(
         The response. It, and every other argument that has a value for each row, may be the name
         of a column of `X`. That column is then no predictor, and results do not count it.
         A binomial `y` may have two columns, successes and failures. A Cox `y` may have two
-        columns, the time and the status, as scikit-survival's records do.
+        columns, the time and the status, as scikit-survival's records do. Or it has three, the
+        entry, the time and the status, in the order of R's `Surv` unless their names say otherwise.
     family : str
         "gaussian", "binomial", "poisson", "negative-binomial", "gamma", "cox" or "single-index".
     shards : int, optional
@@ -226,7 +227,7 @@ def screen_many(X: Any, Y: Any, family: str = "gaussian", **options: Any) -> Res
         As for `screen`, and the same for all responses.
     **options
         Any of `screen`'s. `status` and `trials` may have one column for all responses, or one for
-        each. `checkpoint` is a folder.
+        each; `entry` has one for all. `checkpoint` is a folder.
 
     Returns
     -------

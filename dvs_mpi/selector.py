@@ -16,7 +16,7 @@ from dvs_mpi.io.arguments import named_columns
 from dvs_mpi.io.columns import Column, library_of, read_column
 from dvs_mpi.io.frames import is_table, open_table
 from dvs_mpi.io.in_memory import is_list_of_tables
-from dvs_mpi.io.responses import status_column, two_columns
+from dvs_mpi.io.responses import COLUMN_COUNTS, response_columns, status_column
 from dvs_mpi.matrix import as_matrix
 from dvs_mpi.result import Result
 from dvs_mpi.result.several import Results, models_of
@@ -171,7 +171,8 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         X : array, sparse matrix or data frame, or a list of these
         y : vector
             Survival data may come as two columns, a time and a status, in either order: as
-            scikit-survival's records, a data frame, an array or a tuple.
+            scikit-survival's records, a data frame, an array or a tuple. With entry times they
+            have three, as for `dvs_mpi.screen`.
         sample_weight : vector or str, optional
             scikit-learn's name for `weights`.
         offset, trials, status, covariates, site, weights, cluster, sampling_weights, entry
@@ -222,7 +223,7 @@ class DVSSelector(SelectorMixin, BaseEstimator):
             validate_data(self, X[0] if is_list else X, y, skip_check_array=True)
             return X, y
         checks = {"accept_sparse": "csr", "ensure_min_samples": 2}
-        if y is None or (_is_plain(y) and not _has_two_columns(y)):
+        if y is None or (_is_plain(y) and not _has_columns(y)):
             return validate_data(self, X, y, **checks)
         return validate_data(self, X, **checks), y
 
@@ -279,20 +280,22 @@ def _own_folds(cv: Any, X: Any, y: Any, groups: Any) -> tuple[int, Indices]:
     return len(splits), folds[np.argsort(rows)]
 
 
-def _has_two_columns(y: Any) -> bool:
+def _has_columns(y: Any) -> bool:
     shape = np.asarray(y).shape
-    return len(shape) == 2 and shape[0 if isinstance(y, tuple) else 1] == 2
+    return len(shape) == 2 and shape[0 if isinstance(y, tuple) else 1] in COLUMN_COUNTS
 
 
 def _family_for(X: Any, y: Any, given: dict[str, Any], event: Any) -> str:
     """The family that "auto" stands for."""
-    if given["status"] is not None:
+    if given["status"] is not None or given["entry"] is not None:
         return "cox"
     tables, responses = _in_lists(X, y)
-    pair = two_columns(responses[0], open_table(tables[0], "X").n_rows)
-    if pair is not None:
-        if status_column(pair) is None:
-            raise InputError("y has two columns, and neither is clearly a status; name the family")
+    columns = response_columns(responses[0], open_table(tables[0], "X").n_rows)
+    if columns is not None:
+        if status_column(columns) is None:
+            raise InputError(
+                f"y has {len(columns)} columns, and none is clearly a status; name the family"
+            )
         return "cox"
     if given["trials"] is not None or event is not None:
         return "binomial"
@@ -312,7 +315,7 @@ def _family_for(X: Any, y: Any, given: dict[str, Any], event: Any) -> str:
 def _has_many_classes(X: Any, y: Any) -> bool:
     """As opposed to two, to proportions, or to counts of successes and failures."""
     tables, responses = _in_lists(X, y)
-    if two_columns(responses[0], open_table(tables[0], "X").n_rows) is not None:
+    if response_columns(responses[0], open_table(tables[0], "X").n_rows) is not None:
         return False
     values, are_labels = _distinct(tables, responses)
     return len(values) > 2 and (are_labels or _are_whole(values))

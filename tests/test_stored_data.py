@@ -70,6 +70,17 @@ def test_packed_genotypes_of_version_5(tmp_path):
     np.testing.assert_allclose(result.coef, fit.params[1:], rtol=1e-6)
 
 
+def test_entry_times_of_version_6(tmp_path):
+    from statsmodels.duration.hazard_regression import PHReg
+
+    spells, out = pd.read_csv(STORED / "spells.csv"), tmp_path / "r.json"
+    fit = PHReg(spells.stop, spells[["b"]], spells.dead, entry=spells.start + 1e-6).fit()
+    run("screen", STORED / "entry-shards-v6", "--family", "cox", "--refine", "--out", out)
+    result = Result.load(out)
+    assert result.names == ["b"]
+    np.testing.assert_allclose(result.coef, fit.params, atol=1e-5)
+
+
 def test_a_study_resumes_and_keeps_its_records(tmp_path):
     folder = shutil.copytree(STORED / "study-v1", tmp_path / "study")
     cell = ["--cases", "2.1", "--rows", 300, "--columns", 20, "--shards", 2]

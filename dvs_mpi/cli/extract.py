@@ -20,7 +20,7 @@ from dvs_mpi.cli.inputs import add_input_arguments, input_options
 from dvs_mpi.cli.output import csv_cell, print_warnings, refuse_input_as_output
 from dvs_mpi.errors import InputError, require
 from dvs_mpi.io.catalog import Catalog
-from dvs_mpi.io.options import RANK, with_rank
+from dvs_mpi.io.options import OBSERVED_ROLES, RANK, with_rank
 from dvs_mpi.io.roles.extracted import extracted_roles, id_columns
 from dvs_mpi.io.table import Table
 from dvs_mpi.io.vectors import as_words, join
@@ -104,7 +104,7 @@ def _values(table: Table, block: Shard) -> Columns:
     """The outcomes, the covariates that were asked for, and the predictors."""
     columns: Columns = {
         (role, table.name_of(role)): block.roles[role]
-        for role in ("response", "status")
+        for role in OBSERVED_ROLES
         if role in table.roles.origins
     }
     columns |= dict(block.several) | {("covariate", n): v for n, v in block.covariates.items()}

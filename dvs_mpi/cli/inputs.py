@@ -4,8 +4,8 @@ import argparse
 from dataclasses import fields
 
 from dvs_mpi._util.text import is_number
-from dvs_mpi.io.options import FORMATS, MISSING_POLICIES, InputOptions
-from dvs_mpi.roles import ROLES, Holds, flag_of
+from dvs_mpi.io.options import FORMATS, MISSING_POLICIES, OBSERVED_ROLES, InputOptions
+from dvs_mpi.roles import ROLES, flag_of
 
 DELIMITER_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 WHERE = "COLUMN|FILE"
@@ -28,11 +28,11 @@ def add_input_arguments(parser: argparse.ArgumentParser, command: str = "screen"
     ).add_argument
     for role, spec in ROLES.items():
         if command == "extract":
-            if spec.holds is Holds.OUTCOMES:
+            if role in OBSERVED_ROLES:
                 add(flag_of(role), metavar=WHERE, help="to write too (default: the fit's)")
         elif fitting or spec.predicts:
             add(flag_of(role), metavar=WHERE, help=spec.help)
-        elif spec.holds is Holds.OUTCOMES:
+        elif role in OBSERVED_ROLES:
             add(
                 flag_of(role), metavar="COLUMN", help="not needed; left out if matching by position"
             )

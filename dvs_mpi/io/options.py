@@ -15,6 +15,8 @@ from dvs_mpi.settings import check_count
 
 FORMATS = ("csv", "libsvm", "npy", "npz", "mat", "hdf5", "parquet", "plink")
 MISSING_POLICIES = ("refuse", "drop", "mean")
+# What was observed of a row. A prediction needs none of these, and `extract` writes them.
+OBSERVED_ROLES = ("entry", "response", "status")
 # The options that only some formats have a use for.
 APPLIES_TO = {
     "transpose": ("npy", "npz", "mat", "hdf5"),

@@ -10,6 +10,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Indices, Mask
 from dvs_mpi._util.names import first_repeat, listed, matches, quoted, take
 from dvs_mpi.errors import InputError
+from dvs_mpi.families import FAMILIES
 from dvs_mpi.io.formats.container import RESPONSE_NAMES, find_array
 from dvs_mpi.io.options import InputOptions, TableOptions
 from dvs_mpi.io.roles.identifiers import likely_ids
@@ -98,7 +99,9 @@ def assign_roles(source: Source, options: InputOptions) -> Roles:
     if "response" not in {*origins, *named}:
         origins["response"] = usual_response(source, {*dropped, *origins.values(), *covariates})
     beside = tuple(dict.fromkeys(covariates))
-    return with_predictors(source, origins, beside, dropped, unmatched, each)
+    roles = with_predictors(source, origins, beside, dropped, unmatched, each)
+    source.notes += _idle_arrays(source, roles, options.family)
+    return roles
 
 
 def _option_of(role: str) -> str:
@@ -187,8 +190,18 @@ def _doubts(source: Source, roles: Roles) -> list[str]:
         notes.append(
             f"the partition columns {listed(unused)} are left out; --covariates takes them"
         )
-    for role, spec in ROLES.items():
-        is_idle = role in source.variables and role not in (*roles.origins, *used)
-        if is_idle and spec.holds is Holds.NUMBERS:
-            notes.append(f"{source.path}: '{role}' is not used without {flag_of(role)} {role}")
     return notes
+
+
+def _idle_arrays(source: Source, roles: Roles, family: str | None) -> list[str]:
+    """Warnings of unused arrays that are named after a role, unless the family would refuse it."""
+    used = [each for use, origin in roles.uses for each in (EACH.get(use, use), origin)]
+    refused = set()
+    if family is not None:
+        refused = {r for each in FAMILIES.values() for r in each.roles} - {*FAMILIES[family].roles}
+    return [
+        f"{source.path}: '{role}' is not used without {flag_of(role)} {role}"
+        for role, spec in ROLES.items()
+        if spec.holds is Holds.NUMBERS and role in source.variables
+        if role not in (*used, *refused)
+    ]

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.options import InputOptions
+from dvs_mpi.io.options import OBSERVED_ROLES, InputOptions
 from dvs_mpi.io.roles.assign import EACH, ID, Roles, listed_uses, usual_response
 from dvs_mpi.io.roles.identifiers import named_as_id, named_ids
 from dvs_mpi.io.roles.lookup import Origin, find_listed, find_origin
@@ -30,7 +30,7 @@ def extracted_roles(model: ModelColumns, source: Source, options: InputOptions) 
     covariates = [
         o for words in options.covariates for o in find_listed(source, words, options.data)
     ]
-    if not (each or "response" in origins):
+    if "response" not in {*origins, *(EACH[use] for use, _ in each)}:
         source.notes.append(
             f"{source.path}: the fit's response was not found; name one with --response"
         )
@@ -42,39 +42,36 @@ def extracted_roles(model: ModelColumns, source: Source, options: InputOptions) 
 def _outcomes(
     model: ModelColumns, source: Source, options: InputOptions
 ) -> list[tuple[str, Origin]]:
-    """Those that the user names, or else the fit's, which may be the usual ones.
+    """Those that the user names. Unless a response is among them, the others are the fit's, as far
+    as these data have them, and may be the usual ones.
 
     A side file of the fit belongs to its rows, so it serves only for the same data.
     """
 
-    def find(given: InputOptions) -> list[tuple[str, Origin]]:
-        return [
-            (use, origin)
-            for use, words in listed_uses(given).items()
-            for origin in (
-                find_listed(source, words, options.data, "responses")
-                if use in EACH
-                else [find_origin(source, use, words)]
-            )
-        ]
+    def find(use: str, words: str) -> list[tuple[str, Origin]]:
+        if use in EACH:
+            return [(use, each) for each in find_listed(source, words, options.data, "responses")]
+        return [(use, find_origin(source, use, words))]
 
-    if listed_uses(options):
-        return find(options)
-    found: list[tuple[str, Origin]] = []
+    if options.response is not None or options.responses is not None:
+        return [pair for use, words in listed_uses(options).items() for pair in find(use, words)]
     earlier: dict[str, Any] = {
-        name: model.fitted_with.get(name) for name in ("response", "responses", "status")
+        name: model.fitted_with.get(name) for name in (*OBSERVED_ROLES, "responses")
     }
-    with suppress(InputError):
-        found = find(replace(options, **earlier))
+    uses = listed_uses(replace(options, **earlier | options.roles))
     fitted = map(os.path.realpath, model.fitted_with.get("data", ()))
-    if list(fitted) != list(map(os.path.realpath, options.data)):
-        found = [(use, origin) for use, origin in found if not isinstance(origin, SideFile)]
+    is_same = list(fitted) == list(map(os.path.realpath, options.data))
+    found: list[tuple[str, Origin]] = []
+    for use, words in uses.items():
+        if EACH.get(use, use) in options.roles:
+            found += find(use, words)
+            continue
+        with suppress(InputError):
+            found += [p for p in find(use, words) if is_same or not isinstance(p[1], SideFile)]
     # Where the fit named a column that is not here, the usual one would be something else.
-    named = {"response" if name == "responses" else name for name in earlier if earlier[name]}
+    named = {EACH.get(use, use) for use in uses}
     found += [
-        (r, source.defaults[r])
-        for r in ("response", "status")
-        if r in source.defaults and r not in named
+        (r, source.defaults[r]) for r in OBSERVED_ROLES if r in source.defaults and r not in named
     ]
     if "response" not in {*named, *source.defaults}:
         with suppress(InputError):

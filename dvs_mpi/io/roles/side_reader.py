@@ -12,6 +12,7 @@ from dvs_mpi.io.roles.lookup import listed_fields
 from dvs_mpi.io.roles.side_files import SideFile
 from dvs_mpi.io.roles.values import Fetched, check_length, stem_of
 from dvs_mpi.io.source import Field, Source
+from dvs_mpi.roles import noun_of
 
 Request = tuple[str, SideFile]  # a use, and the file and column that the user named for it
 Choice = tuple[str, Field]  # a use, and the field of a side file that serves it
@@ -118,10 +119,11 @@ def _with_unnamed_fields(
             if not rest:
                 raise InputError(f"{side.path}: it holds no {noun}")
             chosen += [(use, field) for field in rest]
-    covariates = {field for use, field in chosen if use == COVARIATES}
+    outcomes = {field: EACH.get(use, use) for use, field in chosen if is_outcome(use)}
     for use, field in chosen:
-        if is_outcome(use) and field in covariates:
-            raise InputError(f"{side.path}: the {EACH.get(use, use)} cannot be a covariate as well")
+        if field in outcomes and use != ID and not is_outcome(use):
+            other = "a covariate" if use == COVARIATES else f"the {noun_of(use)}"
+            raise InputError(f"{side.path}: the {outcomes[field]} cannot be {other} as well")
     return chosen
 
 

@@ -23,7 +23,7 @@ from dvs_mpi.matrix import Matrix, as_indices, as_matrix
 from dvs_mpi.matrix.base import spans
 from dvs_mpi.model.columns import agree_on_columns
 from dvs_mpi.model.pilot_rows import pilot_sample
-from dvs_mpi.model.shard import Shard, own_shards, part
+from dvs_mpi.model.shard import CATEGORIES, Shard, own_shards, part
 from dvs_mpi.parallel.communicator import Communicator
 
 FAILURE_FLAG = "failed"  # a file by which one rank tells the others to stop
@@ -67,15 +67,18 @@ def convert(
         names = {at: shard_name(at, n_shards) for at in mine}
         factors = Factors(catalog.dtype == np.float64 and not catalog.sparse, n_rows)
         packed = all(comm.gather(_packs(catalog)))
-        steps = _write(catalog, found, homes, names, folder, factors, packed)
+        units: set[str] = set()
+        steps = _write(catalog, found, homes, names, folder, factors, packed, units)
         comm.together(lambda: _until_any_rank_fails(steps, folder, progress))
+        units = units.union(*comm.gather(units))
+        of_units = comm.from_root(lambda: _unit_notes(units, catalog.path))
         seen = [each for own in comm.gather(factors.seen) for each in own]
         doubts = comm.from_root(lambda: agree_on_columns(seen, n_rows)[1] if seen else [])
         means = found.means if catalog.fill_values is None else catalog.fill_values
         comm.from_root(
             lambda: write_columns(folder, catalog.names, means, catalog.variants, packed)
         )
-    notes = [*catalog.notes, *found.notes, *doubts]
+    notes = [*catalog.notes, *found.notes, *doubts, *of_units]
     notes += comm.from_root(lambda: leftover_warnings(out))
     if n_shards < wanted:
         notes.append(f"{n_rows} rows make only {n_shards} shards, not {wanted}")
@@ -117,8 +120,12 @@ def _write(
     folder: str,
     factors: Factors,
     packed: bool,
+    units: set[str],
 ) -> Iterator[float]:
-    """One pass over the rows of the shards in `names`; after each block, the share that is done."""
+    """One pass over the rows of the shards in `names`; after each block, the share that is done.
+
+    It adds the units of the rows' times to `units`.
+    """
     writers = {
         at: ShardWriter(folder, name, catalog.n_columns, catalog.dtype, catalog.sparse, packed)
         for at, name in names.items()
@@ -129,6 +136,7 @@ def _write(
         if table is not last:
             last, ids = table, _ids(table, catalog.id_names)
         first = catalog.start_of(numbers[0])
+        units |= _time_units(piece)
         if packed:
             for share in _write_calls(piece.design, homes[numbers], writers):
                 yield (done + share * len(numbers)) / len(rows)
@@ -144,6 +152,23 @@ def _write(
             yield done / len(rows)
     for writer in writers.values():
         writer.close()
+
+
+def _time_units(piece: Shard) -> set[str]:
+    """Of the response and the entry times: a duration's unit, or '' for any other values."""
+    types = (piece.types.get(role, "") for role in ("response", "entry") if role in piece.roles)
+    return {"" if kind == CATEGORIES else kind for kind in types}
+
+
+def _unit_notes(units: set[str], path: str) -> list[str]:
+    """A folder holds plain numbers, so a later run could not tell that their units differ."""
+    if len(units) > 1:
+        shown = " and ".join(sorted(unit or "none" for unit in units))
+        raise InputError(f"{path}: the times have different units, {shown}; convert all to numbers")
+    return [
+        f"the response is a duration, and is stored as a number in its own unit, {unit}"
+        for unit in units - {""}
+    ]
 
 
 def _in_memory(
