@@ -114,7 +114,13 @@ def test_durations_are_converted_and_numbers_are_not_taken_for_them(predict):
 
 def test_a_model_without_a_baseline_says_why(predict):
     earlier = Result.load(ROOT / "tests" / "stored" / "44f2ad7" / "result-cox.json")
-    for result, message in ((replace(PLAIN, family="gamma"), "only the cox"), (earlier, "again")):
+    sets, is_case = np.arange(240) // 4, np.arange(240) % 4 == 0
+    matched = screen(cohort()[["a"]], np.ones(240), "cox", status=is_case, site=sets)
+    for result, message in [
+        (replace(PLAIN, family="gamma"), "only the cox family"),
+        (earlier, "an earlier release"),
+        (matched, "as in matched sets"),
+    ]:
         with pytest.raises(InputError, match=message):
             result.survival(ROWS, 1)
         table, said = predict(result, ROWS, "--times", 1)
@@ -195,6 +201,7 @@ def cohort(rows=240):
     table = pd.DataFrame(rng.standard_normal((rows, 4)), columns=["a", "noise", "age", "shift"])
     table["kind"], table["ward"] = rng.choice(list("pqr"), rows), rng.choice(["n", "s"], rows)
     eta = table.a + 1.5 * (table.kind == "q") + table.age / 2 + (table.ward == "s")
+    eta += table["shift"]
     table["start"] = rng.integers(0, 5, rows) / 20
     table["stop"] = (table.start + 0.01 + rng.exponential(np.exp(-eta))).round(2)
     return table.assign(dead=rng.random(rows) < 0.8)

@@ -11,13 +11,12 @@ from dvs_mpi._util.names import listed, quoted
 from dvs_mpi._util.spelling import errors_in_python
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES
+from dvs_mpi.families.cox import round_off
 from dvs_mpi.io.columns import read_column
 from dvs_mpi.io.table import Table
 from dvs_mpi.model.shard import Shard
 from dvs_mpi.result.findings import Findings
 from dvs_mpi.result.prediction import refuse_blanks, rows_in_memory, site_labels, warn
-
-ROUND_OFF = 1.5e-8  # relative; the fit takes times that are this close as tied
 
 
 class Curves:
@@ -32,14 +31,20 @@ class Curves:
                 f"{source}: only the cox family has survival curves, and this model is of the "
                 f"{result.family} family"
             )
+        if result.longest_time is None:
+            raise InputError(
+                f"{source}: an earlier release fitted this model, and kept no baseline hazard; "
+                "fit it again"
+            )
         if not result.baseline_hazards:
             raise InputError(
-                f"{source}: the model has no baseline hazard. Matched sets, which have one time "
-                "for all rows, give no probabilities; if an earlier release fitted it, fit it again"
+                f"{source}: all rows of the fit had one time, as in matched sets, so it gives "
+                "relative hazards but no probabilities"
             )
+        self._longest = result.longest_time
         self._result, self._unit = result, result.settings.get("units", {}).get("response")
         self._times = _read_times(times, self._unit)
-        just_after = self._times * (1 + ROUND_OFF)
+        just_after = self._times + round_off(self._times)
         self._hazards = {each.site: each.at(just_after) for each in result.baseline_hazards}
         self._sites = dict.fromkeys(site.name for site in result.sites if site.n_rows)
         self._without_events, self._n_without_site = set[str](), 0
@@ -51,8 +56,8 @@ class Curves:
             return np.exp(-np.exp(np.log(self._baselines(table, block)) + eta[:, None]))
 
     def notes(self) -> list[str]:
-        notes, longest = [], self._result.longest_time
-        if longest is not None and self._times.max() > longest * (1 + ROUND_OFF):
+        notes, longest = [], self._longest
+        if np.any(self._times - round_off(self._times) > longest):
             unit = f" {self._unit}" if self._unit else ""
             notes.append(
                 f"the fit followed no row beyond the time {longest:g}{unit}; after that the curves "
@@ -125,7 +130,9 @@ def _read_times(times: Any, unit: str | None) -> Floats:
             f"--times: the fit's times were durations, counted in {unit}; give durations, such as "
             "a timedelta in Python or 365days on the command line"
         )
-    return values * (np.array(1, f"m8[{column.unit}]") / np.array(1, f"m8[{unit}]"))
+    given, fitted = np.array(1, f"m8[{column.unit}]"), np.array(1, f"m8[{unit}]")
+    # Only the ratio that is a whole number is exact, and a time at a step must stay there.
+    return values * (given / fitted) if given >= fitted else values / (fitted / given)
 
 
 def survival_in_memory(
