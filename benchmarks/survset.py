@@ -1,6 +1,7 @@
 """Every table of the SurvSet package as it comes, from pandas and from CSV, with the Cox family.
 
-The only options are those for missing values. The exit status is 1 if a table is refused.
+The only options are those for missing values, and the entry for start-stop rows. The exit status
+is 1 if a table is refused.
 """
 
 import contextlib
@@ -18,18 +19,18 @@ from dvs_mpi.cli.main import main as command_line
 MISSING_WORDS = ["missing", "x"]  # what these tables write for an unknown value, beside NA
 
 
-def refusal_from_pandas(table: pd.DataFrame, time: str) -> str | None:
+def refusal_from_pandas(table: pd.DataFrame, time: str, entry: str | None) -> str | None:
+    missing = {"missing": "mean", "missing_codes": MISSING_WORDS}
     try:
-        dvs_mpi.screen(
-            table, time, "cox", status="event", missing="mean", missing_codes=MISSING_WORDS
-        )
+        dvs_mpi.screen(table, time, "cox", status="event", entry=entry, **missing)
     except dvs_mpi.InputError as error:
         return str(error)
     return None
 
 
-def refusal_from_csv(table: pd.DataFrame, time: str) -> str | None:
+def refusal_from_csv(table: pd.DataFrame, time: str, entry: str | None) -> str | None:
     options = f"--family cox --response {time} --status event --missing mean --missing-codes"
+    options = f"--entry {entry} {options}" if entry else options
     errors = io.StringIO()
     with tempfile.TemporaryDirectory() as folder:
         data, out = str(Path(folder, "table.csv")), str(Path(folder, "result.json"))
@@ -46,9 +47,9 @@ def main() -> int:
     n_ran = dict.fromkeys(routes, 0)
     for name in names:
         table = loader.load_dataset(name)["df"]
-        time = "time2" if "time2" in table else "time"  # the end, where a row is an interval
+        times = ("time2", "time") if "time2" in table else ("time", None)
         for route, refusal in routes.items():
-            if message := refusal(table, time):
+            if message := refusal(table, *times):
                 print(f"{name} from {route}: {message}")
             else:
                 n_ran[route] += 1

@@ -5,7 +5,7 @@ from helpers import ROOT, run_python
 
 
 @pytest.mark.parametrize(
-    "name", ["false_discoveries", "families", "prediction", "quality", "speed"]
+    "name", ["cox", "false_discoveries", "families", "prediction", "quality", "speed"]
 )
 def test_a_benchmark_starts(name):
     run = run_python(ROOT / "benchmarks" / f"{name}.py", "--help", timeout=60)

@@ -25,19 +25,21 @@ PLAIN = Result(
     screened=np.array([0]),
     rounds=1,
     bytes=0,
-    settings={},
+    settings={"ties": "breslow"},
     column_names={0: "x"},
-    baseline_hazards=(BaselineHazard(None, (0.3, 2.0), (0.5, 1.5)),),
-    longest_time=5.0,
+    baseline_hazards=(BaselineHazard(None, (0.3, 2.0), (0.5, 1.5), 5.0),),
 )
 BY_SITE = replace(
     PLAIN,
-    settings={"site": "ward"},
+    settings={"ties": "breslow", "site": "ward"},
     sites=(
         *(Site(name, 10, 0, 0.5, 0.0) for name in ("1", "2", "quiet")),
         Site("dropped", 0, 3, np.nan, np.nan),
     ),
-    baseline_hazards=(BaselineHazard("1", (1.0,), (0.5,)), BaselineHazard("2", (2.0,), (3.0,))),
+    baseline_hazards=(
+        BaselineHazard("1", (1.0,), (0.5,), 5.0),
+        BaselineHazard("2", (2.0,), (3.0,), 9.0),
+    ),
 )
 ROWS = pd.DataFrame({"x": [0.0, 1.0]})
 
@@ -76,6 +78,21 @@ def test_times_beyond_the_data_are_warned_of(predict):
     assert "flat only for want of data" in predict(PLAIN, ROWS, "--times", 6)[1]
 
 
+@pytest.mark.filterwarnings("error")
+def test_each_site_has_its_own_end_of_follow_up():
+    assert_allclose(BY_SITE.survival(ROWS, 6, site="2")[0], np.exp(-3))
+    with pytest.warns(UserWarning, match="no row at the site '1' beyond the time 5"):
+        BY_SITE.survival(ROWS, 6, site=["1", "2"])
+
+
+def test_a_site_whose_one_event_is_held_out_still_has_a_baseline():
+    rng = np.random.default_rng(0)
+    x, time, site = rng.standard_normal((300, 2)), rng.random(300), np.arange(300) < 20
+    for seed in range(4):
+        given = {"status": np.arange(300) >= 19, "site": site, "hold_out": 0.7, "seed": seed}
+        assert len(screen(x, time, "cox", **given).baseline_hazards) == 2
+
+
 @pytest.mark.parametrize(
     ("times", "message"),
     [
@@ -98,7 +115,7 @@ def test_bad_times_are_refused(times, message):
 
 
 def test_durations_are_converted_and_numbers_are_not_taken_for_them(predict):
-    in_hours = replace(PLAIN, settings={"units": {"response": "h"}})
+    in_hours = replace(PLAIN, settings={"ties": "breslow", "units": {"response": "h"}})
     expected = PLAIN.survival(ROWS, [0.25, 2])
     minutes = pd.to_timedelta([15, 120], unit="min")
     for times in (minutes, list(minutes), np.array([15, 120], "m8[m]")):
@@ -167,11 +184,11 @@ def test_several_results_give_a_column_for_each_response_and_time(predict):
 
 def test_the_file_keeps_every_digit_of_a_long_baseline_on_few_lines(tmp_path):
     steps = np.random.default_rng(0).exponential(1e-6, (2, 2000)).cumsum(axis=1).tolist()
-    long = replace(PLAIN, baseline_hazards=(BaselineHazard(None, *map(tuple, steps)),))
+    long = replace(PLAIN, baseline_hazards=(BaselineHazard(None, *map(tuple, steps), 5.0),))
     for result in (BY_SITE, long):
         result.save(tmp_path / "r.json")
         again = Result.load(tmp_path / "r.json")
-        assert (again.baseline_hazards, again.longest_time) == (result.baseline_hazards, 5)
+        assert again.baseline_hazards == result.baseline_hazards
     assert (tmp_path / "r.json").read_text().count("\n") < 200
 
 

@@ -33,6 +33,7 @@ class SiteSummary:
     # The weights, the response, and at all rows' null model: residuals, squares and curvatures.
     sums: Floats
     null_sums: Floats
+    longest_time: float = 0.0  # of a censored response
     eta: float = math.nan  # the best constant predictor, which may be infinite
 
     @property
@@ -63,6 +64,7 @@ def summarise_sites(shard: Shard, family: Family, eta: float) -> list[SiteSummar
                 float(values.max(initial=-math.inf)),
                 _sums(part, family, eta),
                 np.array(family.null_sums(part)),
+                0.0 if part.times is None else float(part.times[part.weights > 0].max(initial=0)),
             )
         )
     return summaries
@@ -79,6 +81,7 @@ def combine_sites(parts: Sequence[SiteSummary], family: Family, source: str) -> 
                 high=max(site.high, part.high),
                 sums=site.sums + part.sums,
                 null_sums=site.null_sums + part.null_sums,
+                longest_time=max(site.longest_time, part.longest_time),
             )
     n_rows = sum(site.n_rows for site in sites.values())
     # A site needs two rows to say anything, but a matched set may have lost one of them.

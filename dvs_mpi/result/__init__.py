@@ -108,7 +108,7 @@ class Result(Findings):
             As for `predict`.
         times : float or sequence of float
             On the scale of the fit's times. If those were durations, these must be too, in any
-            unit. Beyond `longest_time` the curves are flat, and a warning says so.
+            unit. Beyond the fit's longest time the curves are flat, with a warning.
         offset, covariates : optional
             As for `predict`.
         site : vector, label or str, optional

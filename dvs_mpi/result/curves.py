@@ -31,7 +31,7 @@ class Curves:
                 f"{source}: only the cox family has survival curves, and this model is of the "
                 f"{result.family} family"
             )
-        if result.longest_time is None:
+        if "ties" not in result.settings:
             raise InputError(
                 f"{source}: an earlier release fitted this model, and kept no baseline hazard; "
                 "fit it again"
@@ -41,13 +41,13 @@ class Curves:
                 f"{source}: all rows of the fit had one time, as in matched sets, so it gives "
                 "relative hazards but no probabilities"
             )
-        self._longest = result.longest_time
+        self._longest = {each.site: each.longest_time for each in result.baseline_hazards}
         self._result, self._unit = result, result.settings.get("units", {}).get("response")
         self._times = _read_times(times, self._unit)
         just_after = self._times + round_off(self._times)
         self._hazards = {each.site: each.at(just_after) for each in result.baseline_hazards}
         self._sites = dict.fromkeys(site.name for site in result.sites if site.n_rows)
-        self._without_events, self._n_without_site = set[str](), 0
+        self._seen, self._n_without_site = set[str](), 0
 
     def survival(self, table: Table, block: Shard, eta: Floats) -> Floats:
         """Rows by times, for a `block` of the table. NaN for a row that lacks `eta` or its site."""
@@ -56,17 +56,20 @@ class Curves:
             return np.exp(-np.exp(np.log(self._baselines(table, block)) + eta[:, None]))
 
     def notes(self) -> list[str]:
-        notes, longest = [], self._longest
-        if np.any(self._times - round_off(self._times) > longest):
+        notes, last = [], np.max(self._times - round_off(self._times))
+        used = {site: end for site, end in self._longest.items() if site in {None, *self._seen}}
+        if used and last > min(used.values()):
+            site = min(used, key=used.__getitem__)
+            where = "" if site is None else f" at the site {quoted(site)}"
             unit = f" {self._unit}" if self._unit else ""
             notes.append(
-                f"the fit followed no row beyond the time {longest:g}{unit}; after that the curves "
-                "are flat only for want of data"
+                f"the fit followed no row{where} beyond the time {used[site]:g}{unit}; after that "
+                "the curves are flat only for want of data"
             )
-        if self._without_events:
+        if without_events := sorted(self._seen - self._hazards.keys()):
             notes.append(
-                f"the fit had no events at the site {listed(sorted(self._without_events))}, so its "
-                "rows' survival is estimated as 1 at all times"
+                f"the fit had no events at the site {listed(without_events)}, so its rows' "
+                "survival is estimated as 1 at all times"
             )
         if self._n_without_site:
             notes.append(f"{self._n_without_site:,} rows have no site, and so no survival curve")
@@ -96,10 +99,8 @@ class Curves:
                 f"{place}: the fit had no site {quoted(label)}, and so no baseline hazard for it; "
                 f"it had {listed(self._sites)}. Name the rows' site with --site"
             )
-        if site not in self._hazards:
-            self._without_events.add(site)
-            return np.zeros(len(self._times))
-        return self._hazards[site]
+        self._seen.add(site)
+        return self._hazards.get(site, np.zeros(len(self._times)))
 
 
 def _read_times(times: Any, unit: str | None) -> Floats:

@@ -87,6 +87,7 @@ class BaselineHazard:
     site: str | None  # None without sites
     times: tuple[float, ...]  # increasing
     cumulative_hazard: tuple[float, ...]  # at each of them
+    longest_time: float  # of the stratum's rows: the estimate says nothing of later times
 
     def at(self, times: Floats) -> Floats:
         """The cumulative hazard, with the events at each of these times included."""

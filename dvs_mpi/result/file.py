@@ -276,7 +276,8 @@ def _baseline_hazard(entry: dict[str, Any]) -> BaselineHazard:
         raise ValueError("the times of a baseline hazard do not rise")
     if not (np.isfinite(hazards).all() and np.all(np.diff(hazards, prepend=0) >= 0)):
         raise ValueError("a cumulative hazard falls, or is not finite")
-    return BaselineHazard(None if entry["site"] is None else str(entry["site"]), times, hazards)
+    site = None if entry["site"] is None else str(entry["site"])
+    return BaselineHazard(site, times, hazards, float(entry["longest_time"]))
 
 
 def _variant(entry: dict[str, Any]) -> SelectedVariant:

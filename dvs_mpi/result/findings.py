@@ -124,7 +124,6 @@ class Findings:
     concordance: float | None = None  # Harrell's C, within strata
     held_out_concordance: float | None = None
     baseline_hazards: tuple[BaselineHazard, ...] = ()  # one for each stratum that has events
-    longest_time: float | None = None  # of any row: the baselines say nothing of later times
 
     @property
     def hazard_ratios(self) -> Floats | None:

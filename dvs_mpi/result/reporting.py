@@ -212,15 +212,14 @@ def _survival_figures(survival: Survival, intercept: float, data: Prepared) -> d
             each.site if data.sites else None,
             tuple(each.times.tolist()),
             tuple(np.exp(each.logs - shift).tolist()),
+            each.longest_time,
         )
         for each in survival.hazards
     )
-    parts = filter(None, [data, data.held_out])
     return {
         "concordance": survival.concordance,
         "held_out_concordance": survival.held_out_concordance,
         "baseline_hazards": tuple(baselines) if null.low < null.high else (),
-        "longest_time": max(each.summary.null.high for each in parts),
     }
 
 

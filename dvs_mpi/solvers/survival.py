@@ -10,6 +10,7 @@ from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.preparation import Prepared
 from dvs_mpi.model.queries import Ask, Both, Restated, asking
 from dvs_mpi.model.risk_sets import RiskSums
+from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.held_out import HeldOut
 from dvs_mpi.solvers.nuisance.description import Hazard, concordance, hazards, slopes_of
@@ -37,23 +38,30 @@ def describe(
 ) -> tuple[Selection, Survival]:
     """At most one round, and one more for held-out rows. `found` gains the separating columns.
 
-    The baseline hazard is of the rows that chose the columns, which are as a rule the most.
+    The baseline hazard is of the rows that chose the columns, which are as a rule the most. Only a
+    stratum whose events were all held out has that of the held-out rows.
     """
-    fit, rows, strata = found.solution.fit, data.pilot, Strata(data.summary)
+    fit, rows = found.solution.fit, data.pilot
     has_all_rows = found.task.share_beyond(rows.count) == 0
     reported = slopes_of(fit.model if tested is None else tested.fit.model)
-    if found.described and found.described.model is fit.model and tested is None:
-        c, baselines = found.described.concordance, found.described.hazards
-    else:
+
+    def measure(ask: Ask, summary: DataSummary) -> tuple[float | None, list[Hazard]]:
+        strata = Strata(summary)
         cut = strata.finest(MOST_STEPS)
         cells = strata.cells(cut)
         sums = Restated(cells, RiskSums(cells.bounds, (reported,), (False,)))
-        query = Both(sums, concordance(strata, fit.model, rows))
-        (risks,), c = asking(rows)(query) if has_all_rows else ask(query)
-        baselines = hazards(strata, cut, risks.breslow, np.zeros(1))
+        (risks,), c = ask(Both(sums, concordance(strata, fit.model, rows)))
+        return c, hazards(strata, cut, risks.breslow, np.zeros(1))
+
+    if found.described and found.described.model is fit.model and tested is None:
+        c, baselines = found.described.concordance, found.described.hazards
+    else:
+        c, baselines = measure(asking(rows) if has_all_rows else ask, data.summary)
     held_out = None
     if data.held_out is not None:
-        held_out = ask_held_out(concordance(Strata(data.held_out.summary), fit.model, rows))
+        held_out, others = measure(ask_held_out, data.held_out.summary)
+        known = {each.site for each in baselines}
+        baselines += [each for each in others if each.site not in known]
     ordering = _ordering(slopes_of(fit.model), rows, found.task, has_all_rows)
     solution = replace(found.solution, fit=_as_separating(fit, ordering))
     return replace(found, solution=solution), Survival(reported, baselines, c, held_out, ordering)

@@ -26,6 +26,7 @@ class Hazard:
     site: str
     times: Floats
     logs: Floats
+    longest_time: float
 
 
 @dataclass(frozen=True)
@@ -60,11 +61,10 @@ def hazards(strata: Strata, cut: Cut, baseline: Floats, levels: Floats) -> list[
     A cell's hazard is placed at its last event time. Cells without events are left out.
     """
     found, first = [], 1
-    levels = np.broadcast_to(levels, len(strata.names))
-    for name, times, lasts, level in zip(
-        strata.names, strata.times, cut.lasts, levels, strict=True
-    ):
+    for at, level in enumerate(np.broadcast_to(levels, len(strata.names))):
+        lasts = cut.lasts[at]
         logs, first = baseline[first : first + len(lasts)], first + len(lasts) + 1
         rises = np.diff(np.exp(logs), prepend=0.0) > 0
-        found.append(Hazard(name, times.values[lasts[rises]], logs[rises] + level))
+        times, longest = strata.times[at].values[lasts[rises]], strata.longest_times[at]
+        found.append(Hazard(strata.names[at], times, logs[rises] + level, longest))
     return found
