@@ -9,9 +9,9 @@ import numpy as np
 from dvs_mpi._util.atomic import check_writable
 from dvs_mpi._util.figures import new_figure, save_figure
 from dvs_mpi._util.text import printable
+from dvs_mpi.cli.plot_forest import draw_forest, forest_height, forest_rows
 from dvs_mpi.cli.plot_several import draw_several
 from dvs_mpi.families import FAMILIES
-from dvs_mpi.families.cox import LARGEST_LOG_RISK
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.result import Result
 from dvs_mpi.result.effects import Effect, numeric_term
@@ -60,11 +60,19 @@ def draw(result: Result) -> Any:
     height, panels = max(4.4, 2.0 + 0.23 * min(count, MOST_BARS)), _panels(result)
     across = 3 if left else 2
     down = -(-len(panels) // across)
-    page = new_figure((12 if left else 8, height + PANEL_HEIGHT * down))
-    page.suptitle("\n".join([title(result), *quality(result)]), fontsize=11)
-    top = page
+    forest = [] if result.hazard_ratios is None else forest_rows(result)
+    heights = [height]
+    if forest:
+        heights.append(forest_height(forest))
     if panels:
-        top, bottom = page.subfigures(2, height_ratios=[height, PANEL_HEIGHT * down])
+        heights.append(PANEL_HEIGHT * down)
+    page = new_figure((12 if left else 10 if forest else 8, sum(heights)))
+    page.suptitle("\n".join([title(result), *quality(result)]), fontsize=11)
+    parts = page.subfigures(len(heights), height_ratios=heights) if forest or panels else [page]
+    top, bottom = parts[0], parts[-1]
+    if forest:
+        draw_forest(parts[1].add_subplot(), forest, result)
+    if panels:
         scale = "linear predictor" if result.hazard_ratios is None else "log hazard ratio"
         for at, effects in enumerate(panels, 1):
             _draw_effects(bottom.add_subplot(down, min(across, len(panels)), at), effects, scale)
@@ -77,10 +85,12 @@ def draw(result: Result) -> Any:
 
 
 def _panels(result: Result) -> list[list[Effect]]:
-    """Every curve, and the leading factors."""
+    """Every curve, and the leading factors unless a forest plot has them."""
     effects, factors = result.effects_by_index, result.factors
     smooth = dict.fromkeys(each.name for each in result.covariates if each.knot is not None)
     leading = [j for j in result.support[ranking(result)].tolist() if j in factors][:MOST_FACTORS]
+    if result.hazard_ratios is not None:
+        leading = []
     return [
         *(own for j, own in effects.items() if j not in factors),
         *([each for each in result.covariates if each.name == name] for name in smooth),
@@ -181,13 +191,16 @@ def _draw_columns(axes: Any, result: Result) -> None:
     }
     labels = [_label(result, j) + marks.get(j, "") for j in result.support[shown].tolist()]
     axes.set_yticks(places, labels, parse_math=False)
-    if result.scores is None:
+    if result.hazard_ratios is not None:  # the forest plot has the estimates
+        measure += (
+            "\nblue raises the hazard, and orange lowers it" if (colours != "C7").any() else ""
+        )
+    elif result.scores is None:
         estimates = axes.secondary_yaxis("right")
         estimates.set_yticks(places, [_estimate(result, at) for at in shown], fontsize=9)
         estimates.tick_params(length=0)
-        outcome = "response" if result.hazard_ratios is None else "hazard"
         if (colours != "C7").any():
-            measure += f"\nblue raises the {outcome}, and orange lowers it\n{_legend(result)}"
+            measure += f"\nblue raises the response, and orange lowers it\n{_legend(result)}"
     for bar in np.array(bars, dtype=object)[np.isin(result.support[shown], result.separating)]:
         bar.set(hatch="//", alpha=0.5)
     some = len(shown) < len(result.support)
@@ -213,15 +226,12 @@ def _estimate(result: Result, at: int) -> str:
         return "" if result.p_values is None else f"p = {result.p_values[at]:.2g}"
     if result.support[at] in result.separating:
         return f"{'+-'[int(result.coef[at] < 0)]}, separates"
-    hazards = result.hazard_ratios is not None
     shown = np.array([result.coef[at], *(() if result.intervals is None else result.intervals[at])])
-    shown = np.exp(np.minimum(shown, LARGEST_LOG_RISK)) if hazards else shown
-    form = ".4g" if hazards else ".3g"
-    coef = figure(shown[0], form if hazards else "+" + form)
+    coef = figure(shown[0], "+.3g")
     if np.isnan(shown[1:]).any():
         return f"{coef} (not tested)"
     if result.intervals is not None:
-        return f"{coef} ({', '.join(figure(end, form) for end in shown[1:])})"
+        return f"{coef} ({', '.join(figure(end, '.3g') for end in shown[1:])})"
     if result.selection_frequency is not None:
         return f"{coef} ({result.selection_frequency[at]:.0%})"
     if result.std_errors is None:
@@ -235,16 +245,14 @@ def _estimate(result: Result, at: int) -> str:
 
 
 def _legend(result: Result) -> str:
-    hazards = result.hazard_ratios is not None
-    what = "right: hazard ratio" if hazards else "right: coefficient"
+    what = "right: coefficient"
     if result.intervals is not None:
         return f"{what} (95% interval), from held-out rows"
     if result.selection_frequency is not None:
         return f"{what}, shrunken (share of the folds that chose it)"
     if result.std_errors is not None:
         starred = "; *sandwich" if sandwich_differs(result).any() else ""
-        of_log = " of its log" if hazards else ""
-        return f"{what} (unadjusted standard error{of_log}{starred})"
+        return f"{what} (unadjusted standard error{starred})"
     return what
 
 

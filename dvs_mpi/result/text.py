@@ -9,11 +9,13 @@ import numpy as np
 
 from dvs_mpi._util.text import printable
 from dvs_mpi.families import FAMILIES
+from dvs_mpi.result import hazard_ratios
 from dvs_mpi.result.effects import Effect, Group
 from dvs_mpi.result.findings import Findings
 
 MOST_ROWS = 100  # a baseline can select thousands of columns
 MOST_ALTERNATIVES = 3
+MOST_STRATA = 30  # more are matched sets or the like, which nobody reads one by one
 DIFFERS_MUCH = 1.3  # between two standard errors; a 95% interval then misses 13% of the time
 POISSON_SHAPE = 1e11  # the search for a shape ends a little above
 
@@ -27,10 +29,11 @@ FORMATS: dict[str, tuple[str, str]] = {
     "selection_frequency": ("in folds", ".0%"),
     "score": ("score", ".5g"),
     "coef": ("coef", ".5g"),
-    "hazard_ratio": ("hazard ratio", ".4g"),
     "std_error": ("std error", ".3g"),
     "sandwich_error": ("sandwich", ".3g"),
     "design_effect": ("design effect", ".3g"),
+    "hazard_ratio": ("hazard ratio", ".4g"),
+    "hazard_interval": ("95% interval", "s"),
     "low": ("2.5%", ".4g"),
     "high": ("97.5%", ".4g"),
     "p_value": ("p-value", ".2g"),
@@ -69,6 +72,8 @@ def table(result: Findings) -> Table:
     low, high = (None, None) if result.intervals is None else result.intervals.T
     homes = {index: group for group in result.groups for index in group.columns}
     groups = [homes.get(j, Group("", ())) for j in result.support.tolist()]
+    has_ends = result.hazard_ratios is not None and result.std_errors is not None
+    ratios = hazard_ratios.of_columns(result) if has_ends else []
     columns: dict[str, Any] = {
         "index": result.support,
         "name": result.names,
@@ -78,6 +83,8 @@ def table(result: Findings) -> Table:
         "score": result.scores,
         "coef": result.coef if result.scores is None else None,
         "hazard_ratio": result.hazard_ratios,
+        "hazard_ratio_low": [each.low for each in ratios] if has_ends else None,
+        "hazard_ratio_high": [each.high for each in ratios] if has_ends else None,
         "std_error": result.std_errors,
         "sandwich_error": result.sandwich_errors,
         "design_effect": result.design_effects if _allowed_for(result) else None,
@@ -132,16 +139,18 @@ def quality(result: Findings) -> list[str]:
     family = FAMILIES[result.family]
     measure = "R-squared of the ranks" if family.ranked else "R-squared"
     measure = measure if family.quadratic else "Deviance explained"
-    if result.sites:
+    if result.sites and not family.censored:
         measure += " within sites"
+    where = " within strata on" if result.sites and family.censored else " on"
     lines = []
     if result.explained is not None:
         about = "about " if result.ebic is None else ""
-        lines.append(f"{measure} {about}{result.explained:.3f} on the rows that chose the columns")
+        figures = f"{about}{result.explained:.3f}{_concordance(result.concordance)}"
+        lines.append(f"{measure} {figures}{where} the rows that chose the columns")
     if result.held_out_explained is not None:
         auc = "" if result.held_out_auc is None else f" and AUC {result.held_out_auc:.3f}"
-        rows = f"{result.held_out_rows:,.0f} held-out rows"
-        lines.append(f"{measure} {result.held_out_explained:.3f}{auc} on {rows}")
+        figures = f"{result.held_out_explained:.3f}{auc}{_concordance(result.held_out_concordance)}"
+        lines.append(f"{measure} {figures}{where} {result.held_out_rows:,.0f} held-out rows")
     if result.cv_path:
         own = (point for point in result.cv_path if point.k >= result.k)
         chosen = (point for point in own if point.ridge == result.ridge)
@@ -154,6 +163,10 @@ def quality(result: Findings) -> list[str]:
     return lines
 
 
+def _concordance(value: float | None) -> str:
+    return "" if value is None else f" and Harrell's C {value:.3f}"
+
+
 def summary(result: Findings) -> str:
     settings = result.settings
     where = _count(settings["shards"], "shard") if "shards" in settings else ""
@@ -162,25 +175,48 @@ def summary(result: Findings) -> str:
     lines = [title(result, where)]
     if result.classes is not None:
         lines += [printable(f"The event is {result.classes[1]!r}, against {result.classes[0]!r}")]
-    if censored := FAMILIES[result.family].censored:
-        which = " to select on" if result.held_out_rows else ""
-        lines += [f"{result.n_effective:,.0f} events{which}"]
+    if FAMILIES[result.family].censored:
+        lines.append(_events(result))
     kept = f", beside {len(result.kept)} kept" if result.kept else ""
     chosen = _count(len(result.support) - len(result.kept), "column")
     terms = f" in {_count(result.k, 'term')}" if result.groups else ""
     lines += ["", f"Selected {chosen}{terms}{kept}", *_selected(result), ""]
     for own in result.effects_by_index.values():
         heading = "Curve of" if own[0].level is None else "Levels of"
-        lines += [printable(f"{heading} {own[0].name}"), *_effects(own, censored), ""]
+        lines += [printable(f"{heading} {own[0].name}"), *_effects(own, result), ""]
     if result.covariates:
-        lines += ["Adjusted for", *_effects(result.covariates, censored), ""]
+        lines += ["Adjusted for", *_effects(result.covariates, result), ""]
     if result.sites:
-        sites = [asdict(site) | {"site": site.name, "events": site.mean} for site in result.sites]
-        keys = "site", "n_rows", "dropped", *(["events"] if censored else ["mean", "intercept"])
-        lines += ["Sites", *_lines({key: [site[key] for site in sites] for key in keys}), ""]
+        lines += ["Sites", *_sites(result), ""]
     lines += [*_runners_up(result), *quality(result), *_notes(result)]
     lines.append(f"{_count(result.rounds, 'round')}, {result.bytes:,} bytes sent by each rank")
     return "\n".join([*lines, *timing(result.timings)])
+
+
+def _events(result: Findings) -> str:
+    parts = [f"{result.n_effective:,.0f} events{' to select on' if result.held_out_rows else ''}"]
+    if result.settings.get("ties") == "efron":
+        parts.append("Efron's method for ties")
+    if result.settings.get("entry"):
+        parts.append("each row at risk from its entry time")
+    return ", ".join(parts)
+
+
+def _sites(result: Findings) -> list[str]:
+    censored = FAMILIES[result.family].censored
+    if censored and len(result.sites) > MOST_STRATA:
+        sizes = [site.n_rows for site in result.sites]
+        low, high = min(sizes), max(sizes)
+        rows = f"{low:,}" if low == high else f"{low:,} to {high:,}"
+        parts = [f"{len(sizes):,} strata of {rows} rows"]
+        if idle := sum(not site.mean > 0 for site in result.sites):
+            parts.append(f"{idle:,} without an event")
+        if dropped := sum(site.dropped for site in result.sites):
+            parts.append(f"{_count(dropped, 'row')} dropped")
+        return [f"  {', '.join(parts)}; the result file lists them"]
+    sites = [asdict(site) | {"site": site.name, "events": site.mean} for site in result.sites]
+    keys = "site", "n_rows", "dropped", *(["events"] if censored else ["mean", "intercept"])
+    return _lines({key: [site[key] for site in sites] for key in keys})
 
 
 def timing(timings: Mapping[str, float]) -> list[str]:
@@ -211,6 +247,9 @@ def _selected(result: Findings) -> list[str]:
     if "alternatives" in shown:
         shown["alternatives"] = [_alternatives(result, at) for at in order]
         _keep_where(shown, "alternatives", shown["alternatives"].__getitem__)
+    if result.hazard_ratios is not None:
+        ratios = hazard_ratios.of_columns(result)
+        shown = _with_ratios(shown, [ratios[at] for at in order])
     last = {}
     has_intercept = result.settings.get("intercept", True) and result.hazard_ratios is None
     if result.scores is None and has_intercept and not result.sites:
@@ -259,17 +298,32 @@ def _alternatives(result: Findings, at: int) -> str:
     return f"{shown} and {more} more" if more > 0 else shown
 
 
-def _effects(effects: Sequence[Effect], hazards: bool) -> list[str]:
+def _with_ratios(shown: Table, ratios: Sequence[hazard_ratios.HazardRatio]) -> Table:
+    """The only interval is then the hazard ratio's, and stands right beside it."""
+    shown = shown | {"hazard_ratio": [each.ratio for each in ratios]}
+    if any(error is not None for error in shown.get("std_error", ())):
+        shown["hazard_interval"] = [interval_in_words(each) for each in ratios]
+    return {key: shown[key] for key in FORMATS if key in shown and key not in ("low", "high")}
+
+
+def interval_in_words(ratio: hazard_ratios.HazardRatio) -> str:
+    if math.isnan(ratio.low):
+        return "separates" if ratio.separates else ""
+    return " to ".join(figure(end, "#.4g").removesuffix(".") for end in (ratio.low, ratio.high))
+
+
+def _effects(effects: Sequence[Effect], result: Findings) -> list[str]:
     shown: Table = {
         "name": [each.label for each in effects],
         **{key: [getattr(each, key) for each in effects] for key in ("count", "coef")},
-        "hazard_ratio": [math.exp(min(each.coef, 700)) if hazards else None for each in effects],
         "std_error": [each.std_error for each in effects],
         "low": [each.interval and each.interval[0] for each in effects],
         "high": [each.interval and each.interval[1] for each in effects],
         "p_value": [each.p_value for each in effects],
         "winsorized_coef": [each.winsorized_coef for each in effects],
     }
+    if FAMILIES[result.family].censored:
+        shown = _with_ratios(shown, [hazard_ratios.of_effect(each, result) for each in effects])
     return _lines(shown)
 
 
@@ -281,7 +335,8 @@ def _notes(result: Findings) -> list[str]:
     if result.p_values is not None:
         notes.append("Coefficients, intervals and p-values come from the held-out rows alone")
     elif result.std_errors is not None:
-        notes.append("Standard errors are not adjusted for selection; --hold-out gives valid ones")
+        what = "Standard errors" + ("" if result.hazard_ratios is None else " and intervals")
+        notes.append(f"{what} are not adjusted for selection; --hold-out gives valid ones")
     if result.ridge:
         notes.append(
             f"A ridge of {result.ridge:.3g} shrinks the estimates: no standard errors apply"

@@ -40,15 +40,14 @@ def test_the_command_writes_a_picture_and_refuses_an_unknown_ending(tmp_path):
     assert done.returncode == 2 and "must end in .png" in done.stderr
 
 
-def test_a_cox_model_shows_hazard_ratios_and_its_levels_do_not_collide():
+def test_a_held_out_model_shows_intervals_and_its_levels_do_not_collide():
     rng = np.random.default_rng(0)
     levels = np.array(["Duplex", "OneFam", "Twnhs", "TwnhsE", "TwoFmCon"])
     x = pd.DataFrame({"a": rng.standard_normal(300), "kind": rng.choice(levels, 300)})
-    time = rng.exponential(np.exp(-x.a))
-    result = dvs_mpi.screen(x, time, "cox", status=time > 0, keep=["kind"], hold_out=0.5)
+    result = dvs_mpi.screen(x, x.a + rng.standard_normal(300), keep=["kind"], hold_out=0.5)
     panels = {axes.get_title(): axes for axes in draw(result).axes}
     columns, factor = panels["Selected columns"], panels["kind"]
-    low, high = np.exp(result.intervals[0])
+    low, high = result.intervals[0]
     shown = columns.child_axes[0].get_yticklabels()[0].get_text()
-    assert shown == f"{result.hazard_ratios[0]:.4g} ({low:.4g}, {high:.4g})"
+    assert shown == f"{result.coef[0]:+.3g} ({low:.3g}, {high:.3g})"
     assert [label.get_rotation() for label in factor.get_xticklabels()] == [90] * 5
