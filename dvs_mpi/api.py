@@ -306,6 +306,8 @@ def _loaded(arguments: dict[str, Any]) -> Iterator[_Run]:
             loaded = load_tables(tables, options, arguments["shards"], settings, world, progress)
             name = y if isinstance(y, str) else str(getattr(y, "name", ""))
             dataset = replace(loaded.dataset, response_name=name)
+            if tables and FAMILIES[settings.family].censored:
+                dataset = replace(dataset, status_name=tables[0].name_of("status"))
             if arguments["groups"] is not None and tables:
                 labels = read_groups(arguments["groups"], dataset.names, loaded.n_columns)
                 dataset = replace(dataset, groups=labels)

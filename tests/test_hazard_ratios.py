@@ -108,4 +108,5 @@ def test_the_summary_has_the_concordance_the_ties_and_few_lines_for_many_strata(
     assert "Harrell's C 0.650 within strata on 200 held-out rows" in text
     assert "Efron's method for ties, each row at risk from its entry time" in text
     assert "20,000 strata of 2 to 4 rows, 7 without an event" in text
+    assert "\nHarrell's C 0.700 on" in str(replace(result, explained=None, **figures))
     assert len(text.splitlines()) < 40 and "Efron" not in str(result)

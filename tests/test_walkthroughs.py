@@ -73,7 +73,7 @@ def test_single_cells(tmp_path, monkeypatch):
 
 def test_survival(tmp_path, monkeypatch):
     result, causal = follow("survival.md", tmp_path, monkeypatch)
-    shown = re.findall(r"^ .*  0\.\d+$", (ROOT / "docs/survival.md").read_text(), re.MULTILINE)
+    shown = re.findall(r"^ .*\d to [\d.]+$", (ROOT / "docs/survival.md").read_text(), re.MULTILINE)
     assert len(shown) == 6 and set(shown) <= set(str(result).splitlines())
     new, predicted = pd.read_csv("new.csv"), pd.read_csv("predicted.csv")
     assert predicted["id"].tolist() == new["patient"].tolist()

@@ -119,6 +119,11 @@ def quoted(text: str) -> str:
     return f"'{text}'" if len(text) <= LONGEST_SHOWN else f"'{text[:LONGEST_SHOWN]}...'"
 
 
+def as_argument(name: str) -> str:
+    """As it would follow an option on the command line."""
+    return name if re.fullmatch(r"[\w.]+", name) else quoted(name)
+
+
 def listed(names: Iterable[str]) -> str:
     """The first few names, for a message."""
     first = list(islice(names, NAMES_SHOWN + 1))

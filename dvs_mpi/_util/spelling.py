@@ -27,7 +27,8 @@ COMMAND_LINE_ONLY = rf" \([^()'\"]*--(?:drop|by-position|exposure)\b(?: (?:{QUOT
 QUOTED_OR_FLAG = re.compile(
     rf"(?P<quoted>{QUOTED})|{COMMAND_LINE_ONLY}"
     r"|(?P<verb>\b(?:with|give|use|add) )?(?<![\w/.-])(?P<flag>--[a-z][a-z-]*)"
-    rf"(?: (?P<value>(?<=--missing )(?:drop|mean)|(?<=give --cluster )(?:{QUOTED}|[\w.]+)$|"
+    r"(?: (?P<value>(?<=--missing )(?:drop|mean)|(?<=--ties )(?:efron|breslow)|"
+    rf"(?:(?<=give --cluster )|(?<=give --entry ))(?:{QUOTED}|[\w.]+)$|"
     r"-?[0-9][0-9.e+-]*(?<![.e])))?"
 )
 

@@ -79,7 +79,8 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
             pilot_is_shard=settings.as_published,
             progress=progress,
         )
-    dataset = replace(loaded.dataset, response_name=(options.response or "").rpartition(":")[2])
+    response, status = ((w or "").rpartition(":")[2] for w in (options.response, options.status))
+    dataset = replace(loaded.dataset, response_name=response, status_name=status)
     _check_outputs(outputs, loaded, args)
     if comm.rank == 0 and args.groups:
         groups = read_groups(args.groups, dataset.names, loaded.n_columns, options)

@@ -50,7 +50,8 @@ def fetch_role(role: str, given: Any, table: Any, source: Source) -> Fetched:
         raise _misfit(source, what, (len(columns[0][1]) if columns else 0, len(columns)))
     source.notes += _check_order(index_of(table), index_of(given), what, source.path)
     column = read_column(columns[0][1], f"{source.path}: {what}")
-    return Fetched(role, role, _vector(column, ROLES[role].holds is Holds.LABELS, source, what))
+    name = (columns[0][0] or role) if role == "status" else role  # a warning goes by that name
+    return Fetched(role, name, _vector(column, ROLES[role].holds is Holds.LABELS, source, what))
 
 
 def fetch_each(use: str, given: Any, table: Any, source: Source) -> list[Fetched]:

@@ -138,7 +138,7 @@ def _table_to_fit(
     origins = {use: origin for use, origin in named if use not in EACH}
     roles = with_predictors(source, origins, each=tuple(n for n in named if n[0] in EACH))
     if "cluster" not in given:
-        source.notes += repeated_ids(source, roles) or repeated_index(x)
+        source.notes += repeated_ids(source, roles, given) or repeated_index(x, given)
     return make_table(x, source, roles, beside, options)
 
 

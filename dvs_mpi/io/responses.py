@@ -71,7 +71,9 @@ def _survival(columns: list[NamedColumn], path: str) -> dict[str, Any]:
             "time as the response, and the other with --status"
         )
     times = list(columns)
-    _, status = times.pop(-1 if at is None else at)
+    name, status = times.pop(-1 if at is None else at)
+    if name is not None and not hasattr(status, "name"):
+        status = {name: status}  # a warning goes by its name
     if len(times) == 1:
         return {"response": times[0][1], "status": status}
     (_, entry), (_, time) = sorted(times, key=lambda each: not ENTRY_WORD.search(each[0] or ""))

@@ -97,6 +97,7 @@ def for_response(loaded: Loaded, columns: Columns, comm: Communicator) -> Loaded
         warnings=(*notes, *found.notes),
         dropped=found.by_site,
         response_name=columns["response"],
+        status_name=columns.get("status", ""),
     )
     return replace(loaded, dataset=dataset, missing=found)
 

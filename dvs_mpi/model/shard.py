@@ -135,6 +135,7 @@ class Dataset:
     starts: Sequence[int] | None = None
     groups: np.ndarray | None = None  # on rank 0: each predictor's label, or '' if it is alone
     response_name: str = ""  # as the user calls it
+    status_name: str = ""  # likewise
     # With a `pilot`: draws it and its `sample` anew, as if some of all rows were not there.
     draw_pilot: Callable[[Indices], tuple[Shard, Rows]] | None = None
 

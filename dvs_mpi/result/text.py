@@ -147,6 +147,8 @@ def quality(result: Findings) -> list[str]:
         about = "about " if result.ebic is None else ""
         figures = f"{about}{result.explained:.3f}{_concordance(result.concordance)}"
         lines.append(f"{measure} {figures}{where} the rows that chose the columns")
+    elif result.concordance is not None:
+        lines.append(f"Harrell's C {result.concordance:.3f}{where} the rows that chose the columns")
     if result.held_out_explained is not None:
         auc = "" if result.held_out_auc is None else f" and AUC {result.held_out_auc:.3f}"
         figures = f"{result.held_out_explained:.3f}{auc}{_concordance(result.held_out_concordance)}"

@@ -24,6 +24,8 @@ MOST_NAMED = 8
 FEWEST_HELD_OUT = 10  # clusters
 MUCH_MORE = 0.5  # of the variance; the penalty of a column absorbs less
 GROSS = 10.0  # times the noise of the other rows; lognormal noise has about 2
+# An intercept for every m rows makes a logistic coefficient about m / (m - 1) times too large.
+MOST_SITE_BIAS = 1.07  # sites of 15 rows or fewer
 
 
 def of_run(
@@ -31,12 +33,13 @@ def of_run(
 ) -> list[str]:
     search, fit, task = found.solution.search, found.solution.fit, found.task
     warnings = [
-        *survival_warnings(fit.model.columns.tolist(), data),
+        *survival_warnings(fit.model.columns.tolist(), data, settings),
         *search.warnings,
         *data.unlike_shards,
         *(() if settings.cv else _size(fit, task, settings)),
     ]
     warnings += [*_outliers(search, task, data, look_up), *_sites(found, data), *_trials(fit, data)]
+    warnings += _tiny_sites(data)
     inflated = list(_inflation(found, data, settings))
     warnings += [*_fit(fit, task, ""), *inflated]
     if search.thin and fit.exact is not None and tested is None:
@@ -189,6 +192,23 @@ def _sites(found: Selection, data: Prepared) -> Iterator[str]:
         how = f"has {ratio:.3g} times its usual spread" if ratio else "is constant"
         label, site = found.task.terms.label(column), quoted(data.summary.fitted_sites[at].name)
         yield f"column {label} {how} at the site {site}; check its unit there"
+
+
+def _tiny_sites(data: Prepared) -> Iterator[str]:
+    """The bias of incidental parameters, in the rows from which the coefficients come."""
+    summary = (data.held_out or data).summary
+    if not data.pilot.family.labelled or not (sites := summary.fitted_sites):
+        return
+    weighting = summary.dependence.weighting_effect if summary.dependence else 1.0
+    size = max(weighting * sum(site.count for site in sites) / len(sites), 2)
+    if len(sites) > 1 and (bias := size / (size - 1)) > MOST_SITE_BIAS:
+        units = "trials" if summary.has_trials else "held-out rows" if data.held_out else "rows"
+        yield (
+            f"a site has only {size:.3g} {units} on average, and an intercept for each makes the "
+            f"coefficients about {bias - 1:.0%} too large. For matched sets, "
+            "use the cox family with one time for all rows, the case as --status and the set as "
+            "--site"
+        )
 
 
 def _fit(fit: Fit, task: Task, which: str) -> Iterator[str]:

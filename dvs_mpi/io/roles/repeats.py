@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from itertools import islice
 from typing import Any
@@ -11,10 +11,10 @@ import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Indices
 from dvs_mpi._util.labels import DATE
-from dvs_mpi._util.names import quoted
+from dvs_mpi._util.names import as_argument
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.columns import library_of
-from dvs_mpi.io.roles.assign import Roles
+from dvs_mpi.io.roles.assign import EACH, Roles
 from dvs_mpi.io.roles.identifiers import MOST_SEARCHED, likely_ids, readable
 from dvs_mpi.io.source import Field, Source
 from dvs_mpi.io.vectors import as_words, is_missing, numbers_if_possible
@@ -41,22 +41,23 @@ SAMPLED_ROOTS = 8
 FEWEST_SAMPLED = 500
 
 
-def repeated_ids(source: Source, roles: Roles) -> list[str]:
+def repeated_ids(source: Source, roles: Roles, given: Collection[str] = ()) -> list[str]:
     """A warning about the first such field that has no role, or is a predictor by mistake.
 
-    It does not name the file, so that many files with one layout give one warning.
+    It does not name the file, so that many files with one layout give one warning. `given`
+    has the uses of values that come beside the source.
     """
     if not source.n_rows or "cluster" in roles.origins:
         return []
     for field, values, is_named in _candidates(source, roles):
         name = source.name_of(field) or str(field)
         if _repeat(values, source.n_rows, is_named, zero_is_none=name.removeprefix("#") == "FID"):
-            word = name if re.fullmatch(r"[\w.]+", name) else quoted(name)
-            return [_warning(source.describe(field), f"give --cluster {word}")]
+            uses = {*given, *(use for use, _ in roles.uses)}
+            return [_warning(source.describe(field), f"give --cluster {as_argument(name)}", uses)]
     return []
 
 
-def repeated_index(table: Any) -> list[str]:
+def repeated_index(table: Any, uses: Collection[str]) -> list[str]:
     """The same for pandas' index. Numbers without a name repeat wherever frames were stacked."""
     index = getattr(table, "index", None) if library_of(table) == "pandas" else None
     if index is None or type(index).__name__ == "RangeIndex" or not len(index):
@@ -66,15 +67,28 @@ def repeated_index(table: Any) -> list[str]:
         is_named = any(each.fullmatch(str(name)) for each in (PERSON_NAME, DROPPED_NAME))
         if _repeat(np.array(list(map(str, sample.get_level_values(level)))), len(index), is_named):
             labels = f"X.index.get_level_values({level})" if index.nlevels > 1 else "X.index"
-            return [_warning("the index", f"give cluster={labels}")]
+            return [_warning("the index", f"give cluster={labels}", uses)]
     return []
 
 
-def _warning(where: str, advice: str) -> str:
-    return (
-        f"the labels in {where} repeat. Rows of one person or family are not independent, and "
-        f"treating them so brings in false columns; {advice}"
+def _warning(where: str, advice: str, uses: Collection[str]) -> str:
+    """A person's start-stop rows add up to one row's likelihood, if at most one has an event."""
+    if "entry" in uses:
+        harm = (
+            "That does no harm in start-stop rows with at most one event for each person. For "
+            "repeated events or families, or to keep a person's rows together in a hold-out or fold"
+        )
+        return f"the labels in {where} repeat. {harm}, {advice}"
+    harm = (
+        "Rows of one person or family are not independent, and treating them so brings in false "
+        "columns"
     )
+    if any(EACH.get(use, use) == "status" for use in uses):
+        harm = (
+            "If these are start-stop rows, name each row's start with --entry. Otherwise they are "
+            "not independent, and treating them so brings in false columns"
+        )
+    return f"the labels in {where} repeat. {harm}; {advice}"
 
 
 def _candidates(source: Source, roles: Roles) -> Iterator[tuple[Field, np.ndarray, bool]]:
