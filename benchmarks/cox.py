@@ -52,31 +52,30 @@ def matched_sets(rng, coef: np.ndarray, n_sets: int, size: int):
 
 
 def designs(rng, coef: np.ndarray):
-    """Each with the settings that it is run in."""
     x, stop, given, person = start_stop_rows(rng, coef)
-    yield "start-stop rows", x, stop, given, SETTINGS
-    yield "the same, with clusters", x, stop, given | {"cluster": person}, SETTINGS
+    yield "start-stop rows", x, stop, given
+    yield "the same, with clusters", x, stop, given | {"cluster": person}
     x, stop, given, _ = start_stop_rows(rng, coef, tied=True)
-    yield "whole times, Efron's ties", x, stop, given | {"ties": "efron"}, SETTINGS
+    yield "whole times, Efron's ties", x, stop, given | {"ties": "efron"}
     x, stop, given, person = start_stop_rows(rng, coef, recurrent=True)
-    yield "recurrent events, with clusters", x, stop, given | {"cluster": person}, SETTINGS
-    yield "800 sets of 4", *matched_sets(rng, coef, 800, 4), SETTINGS
-    yield "2,500 pairs", *matched_sets(rng, coef, 2500, 2), {"refined": SETTINGS["refined"]}
+    yield "recurrent events, with clusters", x, stop, given | {"cluster": person}
+    yield "800 sets of 4", *matched_sets(rng, coef, 800, 4)
+    yield "2,500 pairs", *matched_sets(rng, coef, 2500, 2)
 
 
 def noise(rng):
     """Columns selected where none has an effect."""
-    for name, x, time, given, settings in designs(rng, np.zeros(N_COLUMNS)):
-        found = {s: dvs_mpi.screen(x, time, "cox", **given, **own) for s, own in settings.items()}
+    for name, x, time, given in designs(rng, np.zeros(N_COLUMNS)):
+        found = {s: dvs_mpi.screen(x, time, "cox", **given, **own) for s, own in SETTINGS.items()}
         yield {"design": name}, {setting: result.k for setting, result in found.items()}
 
 
 def recovery(rng):
     """Exact recovery of 5 effects of 0.35, and how often a run that misses it says so."""
     coef = effects(rng, 5, 0.35)
-    for name, x, time, given, settings in designs(rng, coef):
+    for name, x, time, given in designs(rng, coef):
         figures = {}
-        for setting, options in settings.items():
+        for setting, options in SETTINGS.items():
             result = dvs_mpi.screen(x, time, "cox", **given, **options)
             figures[setting] = is_exact = np.array_equal(result.support, np.flatnonzero(coef))
             if setting == "one round":

@@ -63,7 +63,7 @@ def screen_and(
             report = partial(reporting.of_baseline, selection, dataset, summary, settings, progress)
             return comm.from_root(lambda: finish(report()))
         with progress.phase("pilot"):
-            data = prepare(dataset, summary, settings, comm, progress, _may_be_wide(checkpoint))
+            data = prepare(dataset, summary, settings, comm, progress, _is_current(checkpoint))
         rounds = Rounds(comm, data, CACHE_BYTES * settings.refine, progress)
         if solver is None or settings.grouped:  # groups are ranked on the pilot's rows
             solver = data.leader
@@ -81,14 +81,14 @@ def _as_it_is(result: Result) -> Result:
     return result
 
 
-def _may_be_wide(checkpoint: str | None) -> bool:
-    """A resumed run takes its checkpoint's course, and earlier releases had none for wide data."""
+def _is_current(checkpoint: str | None) -> bool:
+    """A resumed run takes its checkpoint's course. Earlier releases do not write the key `wide`."""
     if checkpoint is None:
         return True
     from dvs_mpi.checkpoint.journal import stored_header
 
     header = stored_header(checkpoint)
-    return header is None or bool(header.get("wide"))
+    return header is None or "wide" in header
 
 
 def _resume(

@@ -33,6 +33,7 @@ class Response:
     sampling: Floats | None = None  # the sampling weights, which are a factor of the `weights`
     entry: Floats | None = None  # the time after which a row is at risk
     spans: Floats | None = None  # ... and its entry and exit among the cells, in fractions: (n, 2)
+    baseline: Floats | None = None  # the part of the offset that is the model's own log hazard
     shape: float = math.inf  # for a family that has one
 
     def take(self, rows: slice | Indices) -> "Response":
@@ -61,6 +62,7 @@ class Response:
             self.sampling,
             self.entry,
             self.spans,
+            self.baseline,
         )
 
 

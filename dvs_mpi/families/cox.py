@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats
+from dvs_mpi._util.arrays import Floats, Mask
 from dvs_mpi.errors import InputError
 from dvs_mpi.families.base import Family, NullFit, Response, ResponseSummary
 from dvs_mpi.families.binomial import FEW_EVENTS
@@ -41,6 +41,25 @@ def check_entry(entry: Floats, times: Floats, origin: Origin) -> None:
         )
 
 
+def clipped(eta: Floats) -> tuple[Floats, Mask | None]:
+    """Linear predictors whose risks cannot overflow and, if any had to change, which did not.
+
+    A row that changes, such as one with an extreme value in a skewed column, is all of its risk
+    sets or none of them either way. It must then add nothing to the derivatives.
+    """
+    if max(eta.max(initial=0), -eta.min(initial=0)) <= LARGEST_LOG_RISK:
+        return eta, None
+    return np.clip(eta, -LARGEST_LOG_RISK, LARGEST_LOG_RISK), np.abs(eta) <= LARGEST_LOG_RISK
+
+
+def _as_in_risk_sets(response: Response, eta: Floats) -> tuple[Floats, Mask | None]:
+    """`clipped`, for an `eta` that includes the baseline from those very risks."""
+    if response.baseline is None:
+        return eta, None
+    own, is_within = clipped(eta - response.baseline)
+    return eta if is_within is None else own + response.baseline, is_within
+
+
 class Cox(Family):
     name = "cox"
     dispersion_range = (1.0, 1.0)
@@ -61,10 +80,14 @@ class Cox(Family):
         return np.exp(eta)
 
     def loss(self, response: Response, eta: Floats) -> Any:
+        eta = _as_in_risk_sets(response, eta)[0]
         return (self.mean(eta) - response.values * (eta + 1)) @ response.weights
 
     def derivatives(self, response: Response, eta: Floats) -> tuple[Floats, Floats]:
+        eta, is_within = _as_in_risk_sets(response, eta)
         expected = self.mean(eta)
+        if is_within is not None:
+            return (expected - response.values) * is_within, expected * is_within
         return expected - response.values, expected
 
     def secant(self, response: Response, residual: Floats, curvature: Floats) -> Floats:

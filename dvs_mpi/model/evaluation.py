@@ -1,7 +1,7 @@
 """The query that fits models: their exact losses and derivatives, on their own few columns."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -51,10 +51,12 @@ class Evaluation:
         for table in rows.tables(columns):
             family, response, weights = table.family, table.response, table.weights
             etas, step = table.eta(coefs), max(1, BATCH_VALUES // len(weights))
-            if self.baselines is not None:
-                etas += log_hazards(self.baselines, response)
             for first in range(0, len(etas), step):
                 eta = etas[first : first + step]
+                if self.baselines is not None:
+                    own = log_hazards(self.baselines[first : first + step], response)
+                    eta += own
+                    response = replace(response, baseline=own)
                 residual, variance = family.derivatives(response, eta)
                 loss = family.loss(response, eta)
                 totals[first : first + step] += family.totals(response, loss, residual, variance)

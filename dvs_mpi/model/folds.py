@@ -19,7 +19,6 @@ from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.queries import Ask, Query
 from dvs_mpi.model.row_weights import Data, positions, shuffled_turns
 from dvs_mpi.model.shard import Shard
-from dvs_mpi.model.sites import are_matched_sets
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.settings import Settings
 
@@ -36,7 +35,7 @@ def with_folds(data: Data, settings: Settings, comm: Communicator) -> Data:
     if summary.dependence and summary.dependence.n_clusters:
         clusters = [shard.cluster for shard in dataset.shards]
         folds = _by_cluster(clusters, strata, summary.dependence.n_buckets, settings, comm)
-    elif are_matched_sets(summary.sites, family):
+    elif summary.matched_sets:
         sets = [shard.site for shard in dataset.shards]
         folds = _by_cluster(sets, strata, len(summary.strata), settings, comm)
     else:

@@ -34,6 +34,7 @@ class RiskMeans:
 
     at_event: Floats  # (k, cells)
     cumulative: Floats  # (1 + k, cells): of the hazard, and of the hazard times the means
+    products: Floats  # see `Absorbed`
 
     def of_rows(self, response: Response) -> tuple[Floats, Floats]:
         """(n, k): the means at each row's exit, and their average over its time at risk."""
@@ -48,7 +49,7 @@ class Absorbed:
 
     # The intercepts keep their own part, so that they stay determined, and only centre eta.
     hessian: Floats
-    diagonal: Floats  # with the intercepts' part
+    products: Floats  # with the intercepts' part: the sum of W m m'
     risk_means: Callable[[], RiskMeans]
 
 
@@ -79,6 +80,7 @@ class CellSums:
             largest = accumulated(np.abs(self._joined(risks)), self._bounds, True, np.maximum)
             least = LEAST_RISK * largest[:, self._seen] + np.finfo(float).tiny
             lost, at_risk = (at_risk < least).any(axis=1), np.maximum(at_risk, least)
+        dying = dying if self._efron else at_risk
         self._at_risk, self._dying = at_risk, dying
         logs, self._perfect = np.log(at_risk / events), -float(events @ np.log(events))
         self._t = self._t_squared = np.zeros_like(at_risk)
@@ -111,21 +113,22 @@ class CellSums:
             strata = self._bounds.searchsorted(self._seen, "right")
             _, firsts, which = np.unique(strata, return_index=True, return_inverse=True)
             sums = np.add.reduceat(means * events, firsts, axis=1)
-            centres = (sums / np.add.reduceat(events, firsts))[:, which]
+            totals = np.add.reduceat(events, firsts)
         else:
-            centres = (means @ events)[:, None] / (events.sum() or 1.0)
-        return Absorbed(
-            gram((means - centres).T, events) + within,
-            means**2 @ events + within.diagonal(),
-            partial(self._risk_means, at, plain, gaps),
-        )
+            sums, totals = (means @ events)[:, None], np.array([events.sum() or 1.0])
+            which = np.zeros(1, np.intp)
+        centres = sums / totals
+        hessian = gram((means - centres[:, which]).T, events) + within
+        products = hessian + centres @ sums.T
+        return Absorbed(hessian, products, partial(self._risk_means, at, plain, gaps, products))
 
-    def _risk_means(self, at: int, plain: Floats, gaps: Floats) -> RiskMeans:
+    def _risk_means(self, at: int, plain: Floats, gaps: Floats, products: Floats) -> RiskMeans:
         t, t_squared = self._t[at], self._t_squared[at]
         met = np.vstack([1 + t, (1 + t) * plain + (t + t_squared) * gaps]) / self._at_risk[at]
         spared = np.vstack([t, t * plain + t_squared * gaps]) / self._dying[at]
         at_event = np.tile(self._in_all_cells(plain + t * gaps), 1 + self._efron)
-        return RiskMeans(at_event, self._cumulative(self._events * met, self._events * spared))
+        cumulative = self._cumulative(self._events * met, self._events * spared)
+        return RiskMeans(at_event, cumulative, products)
 
     def _joined(self, sums: Floats) -> Floats:
         """With the rows that have an event back in their cells."""

@@ -19,7 +19,7 @@ from dvs_mpi.model.checks import check_moments, check_sums
 from dvs_mpi.model.clock import with_clock
 from dvs_mpi.model.likelihood import Likelihood, choose_origin
 from dvs_mpi.model.shard import Dataset, Shard
-from dvs_mpi.model.sites import SHARD_SUMS, SiteSummary, need_intercepts, shard_sums, unlike_shards
+from dvs_mpi.model.sites import SHARD_SUMS, SiteSummary, are_matched_sets, shard_sums, unlike_shards
 from dvs_mpi.model.status import statuses
 from dvs_mpi.model.summary import DataSummary, ShardSummary, checked, coded, combine, summarise
 from dvs_mpi.model.terms import Terms, find_columns
@@ -145,20 +145,22 @@ def prepare(
     settings: Settings,
     comm: Communicator,
     progress: Progress,
-    may_be_wide: bool = True,
+    is_current: bool = True,
 ) -> Prepared:
-    """`dataset` and `summary` come from `agree`. Most of its options take a collective."""
-    is_wide = may_be_wide and summary.n_columns > WIDE_COLUMNS and not settings.as_published
+    """`dataset` and `summary` come from `agree`. Most of its options take a collective.
+
+    Unless the run `is_current`, it resumes the checkpoint of a release that had no course of its
+    own for wide data or for matched sets.
+    """
+    is_wide = is_current and summary.n_columns > WIDE_COLUMNS and not settings.as_published
     whole = dataset, summary
     if summary.roles & dependence.ROLES:
         whole = row_weights.with_dependence(whole, settings, comm)
     if "entry" in summary.roles:
         whole = with_clock(whole, comm)
     sites = row_weights.agree_on_sites(whole, settings, comm) if summary.has_sites else []
-    if not need_intercepts(
-        sites, FAMILIES[settings.family], settings, summary.n_shards, summary.source
-    ):
-        whole = whole[0], replace(whole[1], site_intercepts=False)
+    if is_current and are_matched_sets(sites, FAMILIES[settings.family]):
+        whole = whole[0], replace(whole[1], matched_sets=True)
     parts = row_weights.split_off(whole, sites, settings, comm) if settings.hold_out else [whole]
     if sites:
         own = (

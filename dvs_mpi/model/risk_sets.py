@@ -14,7 +14,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.families import Response
-from dvs_mpi.families.cox import LARGEST_LOG_RISK
+from dvs_mpi.families.cox import clipped
 from dvs_mpi.model.evaluation import BATCH_VALUES, aligned
 from dvs_mpi.model.event_times import Timeline, cell_bounds, strata_of
 from dvs_mpi.model.exposure import Exposure, last_shares, log_hazards
@@ -78,7 +78,8 @@ class WithBaseline:
 
     def responses(self, rows: LocalRows) -> Iterator[Response]:
         for response in (run.response for run in rows.all_runs):
-            yield replace(response, offset=response.offset + log_hazards(self.baseline, response))
+            own = log_hazards(self.baseline, response)
+            yield replace(response, offset=response.offset + own, baseline=own)
 
 
 @dataclass(frozen=True)
@@ -109,12 +110,11 @@ class RiskSums:
             step = max(1, BATCH_VALUES // len(dead))
             for first in range(0, len(coefs), step):
                 batch = slice(first, first + step)
-                eta = table.eta(coefs[batch])
-                np.clip(eta, -LARGEST_LOG_RISK, LARGEST_LOG_RISK, out=eta)
+                eta, is_within = clipped(table.eta(coefs[batch]))
                 at_events[batch] += eta @ dead
                 risk = np.exp(eta, out=eta)
                 exposure.add_transposed(risks[batch], table.weights, risk)
-                for at, own in enumerate(risk, first):
+                for at, own in enumerate(risk if is_within is None else risk * is_within, first):
                     if self.hessians[at]:
                         sums = moments[self._starts[at] : self._starts[at + 1]]
                         exposure.add_transposed(sums, own * table.weights, table.x.T, places[at])

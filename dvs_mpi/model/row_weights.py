@@ -13,7 +13,6 @@ from dvs_mpi.model.dependence import Agreement, Report
 from dvs_mpi.model.shard import Dataset, Shard
 from dvs_mpi.model.sites import (
     SiteSummary,
-    are_matched_sets,
     combine_sites,
     summarise_sites,
     with_site_numbers,
@@ -52,7 +51,7 @@ def split_off(
     if summary.dependence and summary.dependence.n_clusters:
         chosen = _held_out_clusters(summary.dependence.n_buckets, settings.hold_out, settings.seed)
         held = [chosen[shard.cluster if shard.n_rows else NO_COLUMNS] for shard in shards]
-    elif are_matched_sets(sites, FAMILIES[settings.family]):
+    elif summary.matched_sets:
         sets = (with_site_numbers(shard, sites).site for shard in shards)
         chosen = _held_out(np.arange(len(sites)), settings.hold_out, settings.seed)
         held = [chosen[own] for own in sets]

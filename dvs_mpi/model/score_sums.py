@@ -87,6 +87,8 @@ class ScoreSums:
             scores = x.T * score
             if self.risk_means is not None:
                 x, scores = _in_risk_sets(table, score, self.risk_means, stored(self.model.columns))
+                expected = score + table.weights * response.values
+                hessian -= triangle(gram(table.x - x, np.maximum(expected, 0)))  # see `read`
             hessian += triangle(gram(x, curvature))
             if self.has_sampling_weights:
                 weighted += triangle(gram(x, variance))
@@ -107,6 +109,9 @@ class ScoreSums:
     def read(self, buffer: Floats) -> Scatter:
         totals, gradient, hessian, weighted, meat, powers, by_cluster = self._parts(buffer)
         width = len(gradient)
+        if self.risk_means is not None:  # the means also move while a row is at risk
+            real = stored(self.model.columns)
+            hessian = hessian + triangle(self.risk_means.products * real * real[:, None])
         units: ByRow | ByCluster
         if self.n_buckets:
             sums = by_cluster.reshape(-1, self.n_buckets)

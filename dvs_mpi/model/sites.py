@@ -12,12 +12,10 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.families import Family, Response
 from dvs_mpi.matrix import Rows
 from dvs_mpi.model.shard import Shard
-from dvs_mpi.settings import DEFAULT_MAX_ROUNDS, Settings
 
-MOST_SITES = 2000  # each adds a row to the round's sums, and to every Hessian
+MOST_SITES = 2000  # with an intercept, which adds a row to the round's sums and to every Hessian
 # More strata than this, with fewer rows than this on average, are matched sets.
 FEWEST_SETS, LARGEST_SET = 32, 16
-ROUNDS_WITHOUT_INTERCEPTS = 20  # with fewer, a run may end before its Hessians are exact
 SHARD_SUMS = 6  # see `shard_sums`
 UNLIKE_Z = 4.0  # standard errors of a chi-square, beyond a column's penalty
 
@@ -90,6 +88,12 @@ def combine_sites(parts: Sequence[SiteSummary], family: Family, source: str) -> 
             f"{source}: {len(sites):,} sites in {n_rows:,} rows are too many; a site's label "
             "cannot be an ID or a measurement"
         )
+    if len(sites) > MOST_SITES and not family.censored:
+        raise InputError(
+            f"{source}: {len(sites):,} sites are too many, since each adds a sum over every column "
+            f"to the round; there may be {MOST_SITES:,} at most. For matched sets, use the cox "
+            "family, which takes any number, with one time for all rows and the case as --status"
+        )
     ordered = [sites[name] for name in sorted(sites, key=natural_key)]
     ordered = [replace(site, eta=_eta(site, family)) for site in ordered]
     if not any(site.fitted and (site.low < site.high or family.censored) for site in ordered):
@@ -104,34 +108,6 @@ def are_matched_sets(sites: Sequence[SiteSummary], family: Family) -> bool:
     """Whether they are strata so small that each must stay whole in a hold-out or a fold."""
     are_small = sum(site.n_rows for site in sites) < LARGEST_SET * len(sites)
     return family.censored and len(sites) > FEWEST_SETS and are_small
-
-
-def need_intercepts(
-    sites: Sequence[SiteSummary], family: Family, settings: Settings, n_shards: int, source: str
-) -> bool:
-    """Whether each site gets an intercept. Raises if that would make too many.
-
-    A Cox model has no use for them but to centre the columns within each stratum, which one round
-    cannot do without. A search with exact Hessians can, which is faster for many strata.
-    """
-    if len(sites) <= MOST_SITES and not are_matched_sets(sites, family):
-        return True
-    is_local = n_shards == 1 and sum(site.n_rows for site in sites) <= (settings.pilot_limit or 0)
-    rounds = (settings.max_rounds or DEFAULT_MAX_ROUNDS) if settings.refine or is_local else 0
-    if family.censored and rounds >= ROUNDS_WITHOUT_INTERCEPTS:
-        return False
-    if len(sites) <= MOST_SITES:
-        return True
-    advice = f"--refine takes any number, in {ROUNDS_WITHOUT_INTERCEPTS} rounds or more"
-    if not family.censored:
-        advice = (
-            "for matched sets, use the cox family with one time for all rows, the case as --status "
-            "and --refine"
-        )
-    raise InputError(
-        f"{source}: {len(sites):,} sites are too many, since each adds a sum over every column to "
-        f"the round, and there may be {MOST_SITES:,} at most; {advice}"
-    )
 
 
 def with_site_numbers(shard: Shard, sites: Sequence[SiteSummary]) -> Shard:

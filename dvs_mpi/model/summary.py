@@ -21,7 +21,7 @@ from dvs_mpi.model.columns import Summaries, agree_on_columns, summarise_columns
 from dvs_mpi.model.dependence import Dependence
 from dvs_mpi.model.event_times import event_times, merged_times
 from dvs_mpi.model.shard import CATEGORIES, Shard
-from dvs_mpi.model.sites import SiteSummary
+from dvs_mpi.model.sites import MOST_SITES, SiteSummary
 from dvs_mpi.model.status import check_statuses, coded_status
 from dvs_mpi.roles import ROLES, Holds, noun_of
 
@@ -65,7 +65,7 @@ class DataSummary:
     sites: tuple[SiteSummary, ...] = ()
     event_times: Mapping[str, Quantiles] = field(default_factory=dict)
     dependence: Dependence | None = None  # with clusters or sampling weights
-    site_intercepts: bool = True  # if not, the sites are strata that share one intercept
+    matched_sets: bool = False  # the sites are; see `are_matched_sets`
     clock: Mapping[str, Floats] = field(default_factory=dict)  # at the `event_times`, with entry
 
     @property
@@ -93,6 +93,11 @@ class DataSummary:
     def n_sites(self) -> int:
         """Those with an intercept to fit. Data without sites are one."""
         return max(len(self.fitted_sites), 1)
+
+    @property
+    def site_intercepts(self) -> bool:
+        """Cox's strata need them only to centre the columns. If they are many, they share one."""
+        return not self.matched_sets and len(self.sites) <= MOST_SITES
 
     @property
     def fitted_sites(self) -> list[SiteSummary]:

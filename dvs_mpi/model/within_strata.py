@@ -14,20 +14,10 @@ from dvs_mpi._util.arrays import NO_COLUMNS, Floats
 from dvs_mpi.model.event_times import strata_of
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.local import LocalRows
-from dvs_mpi.model.queries import Ask
 
 N_PROBES = 16  # an estimate is then within about a third, which is enough to rank columns by
 MARGIN = 2.0  # chance makes one estimate in 20 smaller than its true value over this
 CONSTANT = 1e-12  # a share that is all rounding
-
-
-def within_shares(ask: Ask, n_strata: int) -> Floats:
-    """In two rounds. A column has the median share, unless its own is clearly smaller, or 0."""
-    within, total = ask(_ProbePass(ask(_ProbeMeans(n_strata))))
-    shares = np.divide(within, total, out=np.zeros_like(within), where=total > 0)
-    varies = shares > CONSTANT
-    usual = min(float(np.median(shares[varies])), 1.0) if varies.any() else 1.0
-    return np.minimum(MARGIN * shares, usual) * varies
 
 
 def _probes(run: Likelihood) -> Floats:
@@ -39,7 +29,7 @@ def _probes(run: Likelihood) -> Floats:
 
 
 @dataclass(frozen=True)
-class _ProbeMeans:
+class ProbeMeans:
     """Each probe's sum in each stratum, over the stratum's weight."""
 
     n_strata: int
@@ -59,13 +49,17 @@ class _ProbeMeans:
 
 
 @dataclass(frozen=True)
-class _ProbePass:
-    """Each column's sum of squares: within the strata, and about its mean in all rows."""
+class WithinShares:
+    """For each column, the share of its variance that is within the strata.
 
-    means: Floats
+    A column gets the median share, unless its own is clearly smaller, or 0.
+    """
+
+    means: Floats  # from `ProbeMeans`
+    width: int
 
     def size(self, width: int) -> int:
-        return (N_PROBES + 2) * width
+        return (N_PROBES + 2) * self.width
 
     def add(self, rows: LocalRows, buffer: Floats) -> None:
         for run, _ in rows.runs(NO_COLUMNS):
@@ -73,6 +67,10 @@ class _ProbePass:
             probes = _probes(run) - weights * self.means[:, strata_of(run.shard)]
             run.add_sums(buffer.reshape(N_PROBES + 2, -1), np.vstack([probes, weights]), weights)
 
-    def read(self, buffer: Floats) -> tuple[Floats, Floats]:
+    def read(self, buffer: Floats) -> Floats:
         *probed, sums, squares = buffer.reshape(N_PROBES + 2, -1)
-        return np.mean(np.square(probed), axis=0), squares - sums**2 / sums[-1]
+        within, total = np.mean(np.square(probed), axis=0), squares - sums**2 / sums[-1]
+        shares = np.divide(within, total, out=np.zeros_like(within), where=total > 0)
+        varies = shares > CONSTANT
+        usual = min(float(np.median(shares[varies])), 1.0) if varies.any() else 1.0
+        return np.append(np.minimum(MARGIN * shares, usual)[:-1] * varies[:-1], 1.0)  # intercept

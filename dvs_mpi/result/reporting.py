@@ -205,7 +205,7 @@ def _held_out_figures(tested: HeldOut, summary: DataSummary) -> dict[str, Any]:
 
 def _survival_figures(survival: Survival, intercept: float, data: Prepared) -> dict[str, Any]:
     """The baselines are for a linear predictor of 0, in the data's own units."""
-    model, origin, null = survival.model, data.pilot.origin, data.summary.null
+    model, origin = survival.model, data.pilot.origin
     shift = intercept + (0.0 if origin is None else float(origin[model.columns] @ model.coef))
     baselines = (
         BaselineHazard(
@@ -219,7 +219,7 @@ def _survival_figures(survival: Survival, intercept: float, data: Prepared) -> d
     return {
         "concordance": survival.concordance,
         "held_out_concordance": survival.held_out_concordance,
-        "baseline_hazards": tuple(baselines) if null.low < null.high else (),
+        "baseline_hazards": tuple(baselines),
     }
 
 

@@ -93,7 +93,8 @@ def estimate(ask: Ask, found: Solution[Fit], data: Prepared, settings: Settings)
             f"--hold-out leaves {task.count:g} rows to test on, too few for the model's "
             f"{len(selected.columns)} coefficients; hold out more, or lower --max-k"
         )
-    fitted, budget = nuisance.fit(budget, selected, leave_out=True), nuisance.hidden(budget)
+    fitted = nuisance.fit(budget, selected, leave_out=True)
+    budget = nuisance.hidden(Budget(ask, DEFAULT_MAX_ROUNDS))  # the fit may have used all its own
     first = Both(Evaluation((selected,), (False,)), Reach(selected.columns))
     # A gross count would bend these rows' own fit until it no longer stood out.
     unit = (math.sqrt(found.fit.dispersion) or 1.0) if task.family.has_outliers else None

@@ -62,7 +62,7 @@ def select(
     nuisance, report = nuisance_for(task, data.summary), progress.best_so_far
     few_rounds = allowed < ROUNDS_TO_REFINE * nuisance.rounds_per_query + nuisance.rounds_to_report
     sweeps = few_rounds and task.share_beyond(rows.count) > 0
-    spent = nuisance.rounds_to_score + (nuisance.rounds_after_sweep if sweeps else 0)
+    spent = nuisance.rounds_per_query + (nuisance.rounds_after_sweep if sweeps else 0)
     if 0 < allowed < spent:
         raise InputError(f"--max-rounds must be at least {spent} for the {settings.family} family")
 
@@ -94,8 +94,8 @@ def select(
             if not told:
                 solution = review.on_sample(solution, scored)
             solution = nuisance.after_sweep(ask, solution, rows)
-            if told and not refines:
-                solution = review.in_one_round(solution, nuisance.held_fixed(ask))
+            if (told and not refines) or (nuisance.misleads_sweep and not settings.refine):
+                solution = review.in_one_round(solution, ask, nuisance)
     elif few_rounds:  # the pilot has all rows, so that refining takes no communication
         with progress.phase("sweep"):
             budget = Budget(asking(rows, CACHE_BYTES), DEFAULT_MAX_ROUNDS, free=True)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import make_outcome
+from scipy.optimize import minimize
 from statsmodels.duration.hazard_regression import PHReg
 
 import dvs_mpi
@@ -154,6 +155,24 @@ def test_a_column_far_from_zero_does_not_overflow_the_hazard():
     result = dvs_mpi.screen(x + 1e4, time, "cox", status=status, refine=True)
     logs = np.log(result.predict(x + 1e4)) - x[:, support] @ result.coef
     assert np.ptp(logs) < 1e-6 and abs(logs[0]) < 1
+
+
+@pytest.mark.parametrize("effect", [0.3, -0.3])
+def test_hazards_beyond_the_range_of_a_double_do_not_bend_the_fit(effect):
+    """The largest value of the skewed column has a log hazard ratio of 550."""
+    rng = np.random.default_rng(2)
+    x = rng.standard_normal((4000, 600))[:, [0, 1, 400]]
+    x[:, :2] = np.exp(2.3 * x[:, :2])
+    order = np.argsort(x @ [effect, 0, 0.4] + rng.gumbel(size=4000))  # the last to die come first
+    x, status = x[order], rng.random(4000) < 0.8
+
+    def loss(coef):
+        eta = x[:, [0, 2]] @ coef
+        return status @ (np.logaddexp.accumulate(eta) - eta)
+
+    best = minimize(loss, [effect, 0.4], method="Nelder-Mead", options={"xatol": 1e-6}).x
+    result = dvs_mpi.screen(x, 4000 - np.arange(4000), "cox", status=status, refine=True, shards=2)
+    assert result.support.tolist() == [0, 2] and result.coef == pytest.approx(best, rel=0.003)
 
 
 def test_only_a_column_that_serves_as_well_is_an_alternative():

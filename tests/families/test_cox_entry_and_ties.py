@@ -97,6 +97,18 @@ def test_a_column_that_follows_time_has_no_effect_however_coarse_the_cells(monke
     assert "cv" in options or list(coef) == [0]
 
 
+@pytest.mark.parametrize("drift", [0, 1])
+def test_one_round_looks_again_where_columns_drift_with_age(drift):
+    """At a fixed baseline, the others would be selected to undo the true columns' drift."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((4000, 600))
+    entry, time, status = late_entry(rng, x[:, :6].sum(axis=1) * 0.3)
+    time, status = np.minimum(time, entry + 3), status * (time < entry + 3)
+    x += drift * (entry[:, None] - 55) / 6
+    result = screen(x, time, {"status": status, "entry": entry}, refine=False, shards=10)
+    assert result.support.tolist() == list(range(6)) and result.rounds == (6 if drift else 3)
+
+
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_start_stop_rows_sorted_by_time_give_the_same_answer(order, form):

@@ -7,7 +7,7 @@ from statsmodels.duration.hazard_regression import PHReg
 from survival import cox, harrells_c, matched_sets
 
 import dvs_mpi
-from dvs_mpi.model import sites
+from dvs_mpi.model import summary
 from dvs_mpi.study.cases import draw_outcome
 
 
@@ -37,13 +37,13 @@ def test_more_pairs_than_there_may_be_intercepts_give_the_conditional_logit(shar
         assert result.std_errors**2 == pytest.approx(covariance.diagonal(), rel=1e-5)
 
 
-def test_one_round_says_what_takes_more_strata():
-    x, case, pair = study(2001, columns=3)
-    with pytest.raises(
-        dvs_mpi.InputError, match=r"2,001 sites are too many.*refine=True takes any"
-    ):
-        screen(x, case, pair, shards=2)
-    with pytest.raises(dvs_mpi.InputError, match="for matched sets, use the cox family"):
+def test_the_default_takes_any_number_of_sets_too():
+    x, case, pair = study(2001, columns=600)
+    x += np.random.default_rng(1).standard_normal((2001, 600))[pair]
+    once, refined = (screen(x, case, pair, shards=4, refine=refine) for refine in (False, True))
+    assert once.support.tolist() == [0, 1] and once.rounds == 6 and not once.warnings
+    assert once.coef == pytest.approx(refined.coef, rel=0.02)
+    with pytest.raises(dvs_mpi.InputError, match="For matched sets, use the cox family"):
         dvs_mpi.screen(x, case, "binomial", site=pair, refine=True)
 
 
@@ -100,9 +100,9 @@ def test_strata_give_the_same_fit_with_or_without_their_intercepts(monkeypatch, 
     time = np.ceil(5 * time)
     given = {"status": status, "site": site, "cluster": np.arange(600) // 3, "ties": ties}
     usual = dvs_mpi.screen(x, time, "cox", refine=True, shards=2, **given)
-    monkeypatch.setattr(sites, "MOST_SITES", 5)
+    monkeypatch.setattr(summary, "MOST_SITES", 5)
     shared = dvs_mpi.screen(x, time, "cox", refine=True, shards=2, **given)
-    assert shared.rounds > usual.rounds and shared.support.tolist() == [0, 1]
+    assert shared.bytes != usual.bytes and shared.support.tolist() == [0, 1]
     assert shared.coef == pytest.approx(usual.coef, rel=1e-5)
     assert shared.std_errors == pytest.approx(usual.std_errors, rel=1e-5)
     value = cox(x[:, :2], shared.coef, time, status, site=site, ties=ties)[0]

@@ -8,7 +8,8 @@ a working set scatter, and runs `Stepwise` with the design effects that this sho
     refinement          in one more round            in cycles, until the model stays the same
 
 With those options the search runs at a `cautious` penalty, so that it does not fit away the very
-scatter that is to be measured. The review then adds what it left out.
+scatter that is to be measured. The review then adds what it left out. The default's sweep gets the
+same review where a baseline hazard that was held fixed has misled it.
 """
 
 import math
@@ -83,7 +84,7 @@ class Review:
         known = whole.model.columns[stored(whole.model.columns)]
         gains = np.zeros(task.terms.n_columns)
         gains[known] = found.search.gains[known]
-        parabola = whole.on(self._working_set(found.robust, gains, task))
+        parabola = whole.on(self._working_set(found.robust, gains, task, both_ways=False))
         ask, at_first = _on_response(asking(rows), found), 0.0
         # False members have fitted away some of the noise, so it is measured again without them.
         for _ in range(MOST_CYCLES):
@@ -100,16 +101,22 @@ class Review:
             parabola = parabola.about(search.model)
         return annotated(found, search, task, None)
 
-    def in_one_round(self, found: Solution[Fit], ask: Ask) -> Solution[Fit]:
-        """Of a sweep's model, with clusters or sampling weights."""
-        task, gains, ask = self._judged(found), found.search.gains, _on_response(ask, found)
-        search, scatter = self._search(ask, found.robust, gains, task, _costs(found, task))
+    def in_one_round(self, found: Solution[Fit], ask: Ask, nuisance: Nuisance) -> Solution[Fit]:
+        """Of a sweep's model: with clusters or sampling weights, or if the `nuisance` misled it."""
+        task, gains, costs = self._judged(found), found.search.gains, dict[int, float]()
+        if nuisance.misleads_sweep:
+            ask = nuisance.hidden(Budget(ask, DEFAULT_MAX_ROUNDS)).ask
+        else:
+            ask, costs = _on_response(nuisance.held_fixed(ask), found), _costs(found, task)
+        search, scatter = self._search(ask, found.robust, gains, task, costs, both_ways=True)
         doubts: tuple[str, ...] = ()
         if _any_unmeasured(gains, search, task):
             doubts = ("more columns stand out than one round can measure the noise of",)
+        is_stale = nuisance.misleads_sweep and search.model.support != found.fit.model.support
         found = moved(found, search, self.task, scatter.totals.loss)
-        found = replace(found, search=replace(found.search, diagnostics=doubts))
-        return self._concluded(found, search, scatter)
+        found = self._concluded(found, search, scatter)
+        usual = None if is_stale else found.search.design_effect
+        return replace(found, search=replace(found.search, diagnostics=doubts, design_effect=usual))
 
     def refined(self, found: Refined, nuisance: Nuisance, budget: Budget) -> Refined:
         """`budget` is what the search has left. If that runs out, the model stays as it is.
@@ -131,7 +138,9 @@ class Review:
         model, gains, costs = found.robust, found.search.gains, _costs(found, task)
         seen, effects = {model.support}, np.ones(len(gains))  # the design effects, where known
         for _ in range(MOST_CYCLES):
-            search, scatter = self._search(rounds.ask, model, gains / effects, task, costs)
+            search, scatter = self._search(
+                rounds.ask, model, gains / effects, task, costs, self._dependence is not None
+            )
             real = stored(search.columns)
             effects[search.columns[real]] = search.now.effects.used[real]
             if costs:
@@ -185,22 +194,28 @@ class Review:
         return replace(found, search=replace(found.search, warnings=warnings, thin=thin))
 
     def _search(
-        self, ask: Ask, model: Model, gains: Floats, task: Task, costs: dict[int, float]
+        self,
+        ask: Ask,
+        model: Model,
+        gains: Floats,
+        task: Task,
+        costs: dict[int, float],
+        both_ways: bool,
     ) -> tuple[Stepwise, Scatter]:
         """One round, and the search on what it shows."""
-        scatter = self._scatter(ask, model.on(self._working_set(model, gains, task)))
-        width, told = len(model.columns), self._dependence is not None
+        scatter = self._scatter(ask, model.on(self._working_set(model, gains, task, both_ways)))
+        width = len(model.columns)
         share = max(1 - width / task.count, 0.5)
         noise = _noise(scatter, task, share)
         gauge = gauge_for(scatter, noise, share)
         parabola = Parabola(scatter.model, scatter.gradient, scatter.hessian)
-        search = Stepwise(parabola, width, gauge, noise, task, told, costs)
+        search = Stepwise(parabola, width, gauge, noise, task, both_ways, costs)
         search.run()
         return search, scatter
 
-    def _working_set(self, model: Model, gains: Floats, task: Task) -> Indices:
+    def _working_set(self, model: Model, gains: Floats, task: Task, both_ways: bool) -> Indices:
         """The model's columns, and then the candidates."""
-        if self._dependence is None:
+        if not both_ways:
             return task.terms.whole(
                 union(model.columns, np.sort(largest(gains, FEWEST_CANDIDATES)))
             )

@@ -54,8 +54,8 @@ class Step:
 class Stepwise:
     """It starts from the terms that have columns among the first `width` of the parabola's.
 
-    If the user has `told` of clusters or sampling weights, any term may enter or leave. Otherwise
-    the start was chosen rightly but for the design effects, and terms only leave.
+    If it goes `both_ways`, as with clusters or sampling weights, any term may enter or leave.
+    Otherwise the start was chosen rightly but for the design effects, and terms only leave.
 
     A parabola understates what a member is worth that nearly separates the rows. `costs` has, by
     column, what removing its term is known to cost.
@@ -68,11 +68,11 @@ class Stepwise:
         gauge: Gauge,
         noise: float,
         task: Task,
-        told: bool,
+        both_ways: bool,
         costs: Mapping[int, float],
     ) -> None:
         self.parabola, self._gauge, self._task = parabola, gauge, task
-        self.noise, self._told = noise, told
+        self.noise, self.both_ways = noise, both_ways
         self.columns = parabola.model.columns
         self._groups = task.terms.groups_of(self.columns)
         self._is_free = np.arange(len(self.columns)) >= len(task.fixed)
@@ -82,7 +82,7 @@ class Stepwise:
         self._frozen: Measurement | None = None
         self.now = self._assess()
         known = np.array([costs.get(j, 0.0) for j in self.columns.tolist()])
-        if not told:
+        if not both_ways:
             known = np.maximum(known, (1 + 1e-9) * noise * self.now.needed)
         boosted = self._is_in & (known > self.now.gains) & (self.now.gains > 0)
         if boosted.any():
@@ -110,15 +110,15 @@ class Stepwise:
         return largest(outside * self.now.evidence / self.now.needed, count)
 
     def run(self) -> None:
-        if self._task.k is not None and not self._told:
+        if self._task.k is not None and not self.both_ways:
             return
         self._backward()
         seen = set[frozenset[int]]()
-        while self._told and self.model.support not in seen and len(seen) < MOST_PASSES:
+        while self.both_ways and self.model.support not in seen and len(seen) < MOST_PASSES:
             seen.add(self.model.support)
             self._forward()
             self._backward()
-        while self._told and (leaving := self._propped_up()):
+        while self.both_ways and (leaving := self._propped_up()):
             self._remove(*leaving)
             self._backward()
         while self._task.k is not None and len(self.members) > self._task.k:
@@ -232,8 +232,8 @@ class Stepwise:
         gains *= np.where(is_in, self._boosts, 1.0)
 
         seen = self._frozen or self._gauge.measure(tableau)
-        effects = DesignEffects.of(seen, groups, usable, is_in, self._told)
-        rows_left = max(self._task.count - tableau.members.sum(), 1.0) if self._told else MANY
+        effects = DesignEffects.of(seen, groups, usable, is_in, self.both_ways)
+        rows_left = max(self._task.count - tableau.members.sum(), 1.0) if self.both_ways else MANY
         degrees = np.minimum(effects.degrees, rows_left)
 
         size, total = len(self.members), np.sum(tableau.members & self._is_free)

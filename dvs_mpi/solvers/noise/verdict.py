@@ -30,7 +30,7 @@ def annotated(
     searched = replace(
         found.search,
         design_effects=dict(zip(columns.tolist(), reported.tolist(), strict=True)),
-        design_effect=_usual_effect(search, found.search.gains, task) if dependence else 1.0,
+        design_effect=_usual_effect(search, found.search.gains, task) if search.both_ways else 1.0,
         runners_up=tuple(
             (int(columns[at]), float(now.evidence[at]), float(now.needed[at]))
             for at in search.candidates(RUNNERS_UP)

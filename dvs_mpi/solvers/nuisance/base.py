@@ -22,12 +22,12 @@ class Nuisance:
 
     rounds_per_query = 1
     rounds_after_sweep = 0
-    rounds_to_score = 1
     rounds_to_report = 0  # after a search in rounds
 
     def __init__(self, task: Task, summary: DataSummary) -> None:
         self.task = task
         self.described: Description | None = None  # a Cox model, if `after_sweep` has seen one
+        self.misleads_sweep = False  # holding the parameter fixed, as `after_sweep` has found
 
     def pilot(self, rows: Likelihood, fit: Callable[[Likelihood], Pilot]) -> Pilot:
         return fit(rows)

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dvs_mpi._util.arrays import NO_COLUMNS, Floats, union
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, largest, union
 from dvs_mpi.model.evaluation import Evaluated, Evaluation
 from dvs_mpi.model.inspection import Inspected, Inspection, Reach
 from dvs_mpi.model.likelihood import Likelihood
@@ -23,7 +23,7 @@ from dvs_mpi.model.score_pass import ScorePass, Scores
 from dvs_mpi.model.score_sums import Scatter, ScoreSums
 from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model, stored
-from dvs_mpi.model.within_strata import within_shares
+from dvs_mpi.model.within_strata import ProbeMeans, WithinShares
 from dvs_mpi.solvers.nuisance.base import Nuisance, Pilot, refitted
 from dvs_mpi.solvers.nuisance.description import Description, concordance, hazards
 from dvs_mpi.solvers.nuisance.strata import Strata
@@ -39,14 +39,22 @@ T = TypeVar("T")
 # neighbouring times, which keeps its sums small. Cells for each site, and for all together:
 SEARCH_CELLS = (256, 4096)
 ONE_ROUND_CELLS = (512, 8192)
+# Ties hold back a column whose extreme values all have their events in one cell, and bring in false
+# columns. That shows if the exact fit moves a coefficient by this share and so many errors.
+FAR_SHARE, FAR_ERRORS = 0.2, 2.0
+FINE_SEARCH_CELLS = 2**15
+ROUNDS_TO_SEARCH_AGAIN = 20
 MOST_VALUES = 2**24  # cells times coefficients in the last fit: 128 MB
 # At a baseline from another model, coefficients keep their direction but not their size. One small
 # round finds which of these multiples is best.
 PILOT_SCALES = np.array([0, 0.5, 0.8, 1, 1.2, 1.5, 2, 3])
 FINAL_SCALES = np.array([0, 0.5, 0.75, 0.9, 1, 1.1, 1.25, 1.45, 1.7, 2, 2.5, 3.2, 4.5])
+USUAL_SCALES = (0.7, 1.6)  # beyond these, a skewed column's coefficient can be off by half
 # Shares of a column's curvature that are left within the risk sets.
 LEAST_WITHIN = 1e-3  # below this, the rounding of a rough sum could pass for a score
 NONE_WITHIN = 1e-10
+DRIFT = 0.15  # a share between them, from which one round is not enough
+N_LEADING = 20  # columns outside the model that are checked for it
 
 
 class Baseline(Nuisance):
@@ -59,35 +67,47 @@ class Baseline(Nuisance):
         self._strata, self._share_an_intercept = Strata(summary), not summary.site_intercepts
         # With these, the risk sets' means are far from the mean that an intercept takes out.
         self._centres_scores = self._share_an_intercept or "entry" in summary.roles
-        self.rounds_to_score = 4 if self._share_an_intercept else 2
         self._cut = self._strata.cut(*ONE_ROUND_CELLS)
         self._cells = self._strata.cells(self._cut, task.efron)
         self._perfect = 0.0
-        self._within: Floats | None = None  # see `within_shares`
+        self._within: Floats | None = None  # see `WithinShares`
         self._after_sweep = np.zeros(0), 0.0  # the chosen model's baseline, and its loss
 
     def pilot(self, rows: Likelihood, fit: Callable[[Likelihood], Pilot]) -> Pilot:
         (null,) = self._risks(asking(rows), [(self.task.null_model, False)])
-        return fit(restate(rows, self._cells, WithBaseline(null.baseline)))
+        rows = restate(rows, self._cells, WithBaseline(null.baseline))
+        return fit(rows.with_response(replace(rows.response, baseline=None)))  # for other models
 
     def score(
         self, ask: Ask, query: ScorePass, rows: Likelihood, with_null: bool
     ) -> tuple[Scores, Likelihood, float | None]:
-        if self._share_an_intercept:
-            self._within = within_shares(ask, len(self._strata.names))
         models = [_scaled(query.model, scale) for scale in PILOT_SCALES]
-        risks = self._risks(ask, [(model, False) for model in models])
-        best = int(np.argmin([each.loss for each in risks]))
+        multiples, means = self._risk_sums([(model, False) for model in models]), None
+        if self._share_an_intercept:
+            risks, means = ask(Both(multiples, ProbeMeans(len(self._strata.names))))
+        else:
+            risks = ask(multiples)
+        best, self._perfect = int(np.argmin([each.loss for each in risks])), risks[0].perfect
         baseline = WithBaseline(risks[best].baseline)
         query = replace(query, model=models[best], unseen_sites=NO_COLUMNS)
-        scores = self._within_strata(ask(Restated(self._cells, Restated(baseline, query))))
+        score_pass = Restated(self._cells, Restated(baseline, query))
+        if means is None:
+            scores = ask(score_pass)
+        else:
+            self._within, scores = ask(Both(WithinShares(means, rows.width), score_pass))
+            scores = self._within_strata(scores)
         return scores, restate(rows, self._cells, baseline), risks[0].loss
 
     def after_sweep(self, ask: Ask, found: Solution[Fit], rows: Likelihood) -> Solution[Fit]:
         """Rescale the coefficients, restate the losses as partial likelihoods, and describe."""
         search, fit = found.search, found.fit
-        multiples = self._risk_sums([(_scaled(fit.model, scale), False) for scale in FINAL_SCALES])
-        risks, c = ask(Both(multiples, concordance(self._strata, fit.model, rows)))
+        wanted = [(_scaled(fit.model, scale), False) for scale in FINAL_SCALES]
+        if self._centres_scores and not self._share_an_intercept:
+            wanted.append((fit.model.on(_leading_columns(found)), True))
+        risks, c = ask(Both(self._risk_sums(wanted), concordance(self._strata, fit.model, rows)))
+        self.misleads_sweep = self._share_an_intercept
+        if len(risks) > len(FINAL_SCALES):
+            self.misleads_sweep = _any_drifts(found, wanted[-1][0].columns, risks.pop())
         scale, loss = parabola_minimum(FINAL_SCALES, np.array([each.loss for each in risks]))
         blend = [np.interp(scale, FINAL_SCALES, own) for own in np.eye(len(risks))]
         self._after_sweep = np.array(blend) @ np.array([each.baseline for each in risks]), loss
@@ -97,6 +117,7 @@ class Baseline(Nuisance):
             search,
             path=tuple(replace(each, loss=each.loss + shift) for each in search.path),
             shares={column: share * null_ratio for column, share in search.shares.items()},
+            diagnostics=(*search.diagnostics, *_scale_doubts(fit.model, scale)),
         )
         model, baseline = _scaled(fit.model, scale), np.dot(blend, [each.breslow for each in risks])
         levels = model.coef[~stored(model.columns)]
@@ -107,25 +128,30 @@ class Baseline(Nuisance):
         def fixed(query: Query[T], /) -> T:
             baseline, loss = self._after_sweep
             answer = ask(Restated(self._cells, Restated(WithBaseline(baseline), query)))
-            if isinstance(answer, Scatter):
-                return replace(answer, totals=replace(answer.totals, loss=loss))
-            return answer
+            return _with_loss(answer, loss)
 
         return fixed
 
     def refine(
         self, budget: Budget, scores: Scores, start: Model, task: Task, report: Report
     ) -> Refined:
-        self._cells = coarse = self._strata.cells(self._strata.cut(*SEARCH_CELLS), task.efron)
-        found = (
-            super().refine(self.hidden(budget), scores, start, task, report).shifted(-self._perfect)
-        )
-        if self._finest(found.fit.model).bounds == coarse.bounds:
-            return found
-        try:
-            return refitted(found, self.fit(budget, found.fit.model))
-        except OutOfRounds:
-            return found.unfinished()
+        """A search in coarse cells, and another in fine ones if the exact fit shows the need."""
+        for cut in self._strata.cut(*SEARCH_CELLS), self._strata.finest(FINE_SEARCH_CELLS):
+            self._cells = searched = self._strata.cells(cut, task.efron)
+            rough = super().refine(self.hidden(budget), scores, start, task, report)
+            rough = rough.shifted(-self._perfect)
+            if self._finest(rough.fit.model).bounds == searched.bounds:
+                return rough
+            try:
+                found = refitted(rough, self.fit(budget, rough.fit.model))
+            except OutOfRounds:
+                return rough.unfinished()
+            if not _has_moved_far(found.fit, rough.fit.model):
+                break
+            if budget.left < ROUNDS_TO_SEARCH_AGAIN:
+                return found.unfinished()
+            start = found.fit.model
+        return found
 
     def fit(self, budget: Budget, start: Model, leave_out: bool = False) -> ExactFit:
         self._cells = self._finest(start)
@@ -191,7 +217,8 @@ class Baseline(Nuisance):
             at = next(risks)
             means = None if at.absorbed is None else at.absorbed.risk_means()
             query = Restated(WithBaseline(at.baseline), replace(query, risk_means=means))
-        elif not isinstance(query, Reach | Inspection):  # these two do not depend on the baseline
+            return query, lambda answer: _with_loss(answer, at.loss)
+        if not isinstance(query, Reach | Inspection):  # these two do not depend on the baseline
             raise TypeError(f"no baseline hazard is known for {type(query).__name__}")
         return query, lambda answer: answer
 
@@ -203,18 +230,60 @@ class Baseline(Nuisance):
         """
         if self._within is None:
             return scores
-        within = np.append(self._within[:-1], 1.0)  # the last is the intercept
-        varies = within > 0
+        varies = self._within > 0
         return replace(
             scores,
-            gradient=scores.gradient * varies / np.sqrt(np.maximum(within, LEAST_WITHIN)),
+            gradient=scores.gradient * varies / np.sqrt(np.maximum(self._within, LEAST_WITHIN)),
             hessian_rows=scores.hessian_rows * varies * varies[scores.anchors, None],
             diagonal=scores.diagonal * varies,
+            hessian=None if scores.hessian is None else scores.hessian * varies * varies[:, None],
         )
 
 
 def _scaled(model: Model, scale: float) -> Model:
     return Model(model.columns, scale * model.coef)
+
+
+def _scale_doubts(model: Model, scale: float) -> Iterator[str]:
+    if stored(model.columns).any() and not USUAL_SCALES[0] <= scale <= USUAL_SCALES[1]:
+        yield f"its coefficients had to be multiplied by {scale:.2g}, so their sizes are unsure"
+
+
+def _has_moved_far(fit: ExactFit, start: Model) -> bool:
+    coef, errors = fit.model.coef, np.sqrt(np.abs(fit.covariance.diagonal()))
+    is_far = np.abs(coef - start.on(fit.model.columns).coef) > np.maximum(
+        FAR_SHARE * np.abs(coef), FAR_ERRORS * errors
+    )
+    return bool(np.any(is_far & stored(fit.model.columns)))
+
+
+def _with_loss(answer: T, loss: float) -> T:
+    if isinstance(answer, Scatter):
+        return replace(answer, totals=replace(answer.totals, loss=loss))
+    return answer
+
+
+def _leading_columns(found: Solution[Fit]) -> Indices:
+    """A sweep's model, and the best of the others that its parabola has."""
+    assert found.search.parabola is not None
+    known = found.search.parabola.model.columns
+    known = known[stored(known)]
+    return union(found.fit.model.columns, known[largest(found.search.gains[known], N_LEADING)])
+
+
+def _any_drifts(found: Solution[Fit], columns: Indices, risks: Risks) -> bool:
+    """Whether much of a column's variance is the change in its mean from one risk set to another.
+
+    At a fixed baseline, other such columns are then selected to undo that change.
+    """
+    assert found.search.parabola is not None and risks.absorbed is not None
+    hessian, real = (
+        found.search.parabola.about(found.fit.model).on(columns).hessian,
+        stored(columns),
+    )
+    diagonal = hessian.diagonal()
+    centred = diagonal - np.sum(hessian[~real] ** 2 / diagonal[~real, None], axis=0)
+    return bool(np.any((risks.absorbed.hessian.diagonal() > DRIFT * centred)[real]))
 
 
 def _widened(query: Inspection) -> Evaluation:
@@ -230,7 +299,7 @@ def _partial(answer: Evaluated, risks: Risks) -> Evaluated:
     fixed, model = Expansion.of(answer).hessian, answer.model
     # A column that is constant within every risk set would be left with only its rounding. One
     # with a coefficient may instead have come to separate.
-    varies = fixed.diagonal() * (1 - NONE_WITHIN) > risks.absorbed.diagonal
+    varies = fixed.diagonal() * (1 - NONE_WITHIN) > risks.absorbed.products.diagonal()
     used = varies | (model.coef != 0) | ~stored(model.columns)
     hessian = (fixed - risks.absorbed.hessian) * used * used[:, None]
     return replace(answer, gradient=answer.gradient * used, hessian=hessian)

@@ -58,9 +58,12 @@ def concordance(strata: Strata, model: Model, sample: Likelihood) -> Query[float
 def hazards(strata: Strata, cut: Cut, baseline: Floats, levels: Floats) -> list[Hazard]:
     """From a `Risks.breslow`, whose model had these intercepts for the strata, or one for all.
 
-    A cell's hazard is placed at its last event time. Cells without events are left out.
+    A cell's hazard is placed at its last event time. Cells without events are left out. Matched
+    sets have none, since their share of cases is the design's doing.
     """
-    found, first = [], 1
+    found, first = list[Hazard](), 1
+    if strata.have_one_time:
+        return found
     for at, level in enumerate(np.broadcast_to(levels, len(strata.names))):
         lasts = cut.lasts[at]
         logs, first = baseline[first : first + len(lasts)], first + len(lasts) + 1

@@ -26,6 +26,7 @@ class Strata:
         self.names = [site.name for site in summary.strata] or list(summary.event_times)
         self.times = [summary.event_times[name] for name in self.names]
         self.longest_times = [site.longest_time for site in summary.strata] or [summary.null.high]
+        self.have_one_time = summary.null.low == summary.null.high
         self.n_times = sum(len(each.values) for each in self.times)
         self._clock = [summary.clock[name] for name in self.names] if summary.clock else None
 
