@@ -65,6 +65,8 @@ quality: $(VENV)/has-bench .venv-adelie/has-adelie
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/inflation.py
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/families.py
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/real_tables.py
+	$(MPIRUN) -n 2 $(BIN)/python benchmarks/cox.py
+	$(BIN)/python benchmarks/coxnet.py
 	$(BIN)/python benchmarks/survset.py
 	$(BIN)/python benchmarks/cohort.py
 	$(BIN)/python benchmarks/prediction.py

@@ -79,5 +79,10 @@ def test_survival(tmp_path, monkeypatch):
     assert predicted["id"].tolist() == new["patient"].tolist()
     risk = predicted[["relative_hazard"]].apply("log")
     assert abs(PHReg(new["days"], risk, new["died"]).fit().params[0] - 1) < 0.15
+    south, curves = pd.read_csv("south.csv"), pd.read_csv("survival.csv")
+    known = south.died.astype(bool) | (south.days > 365)
+    assert abs(curves.survival_365.mean() - (south.days > 365)[known].mean()) < 0.02
+    visits = Result.load("visits.json")
+    assert visits.names == Path("causal_markers.txt").read_text().split() and not visits.warnings
     words = ["--family", "cox", "--response", "days", "--status", "died", "--drop", "patient"]
     assert unadjusted("north.csv", "south.csv", "east.csv", *words) == {*causal, "P5"}

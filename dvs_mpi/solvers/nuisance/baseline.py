@@ -1,35 +1,32 @@
-"""A baseline hazard, which is profiled out of every model: the partial likelihood.
+"""A baseline hazard at each step of a run: held fixed in one round, and profiled out in a search.
 
-Each query then takes two rounds. The first sums the risk sets, whose size does not depend on the
-number of columns in the data.
+The rounds that sum its risk sets are small, since their size does not depend on the number of
+columns in the data.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, TypeVar
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
-from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, largest, union
-from dvs_mpi.model.evaluation import Evaluated, Evaluation
-from dvs_mpi.model.inspection import Inspected, Inspection, Reach
+from dvs_mpi._util.arrays import NO_COLUMNS, Indices, largest, union
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.local import restate
-from dvs_mpi.model.meat import ClusterMeat, RowMeat
 from dvs_mpi.model.partial_likelihood import Risks
 from dvs_mpi.model.queries import Ask, Both, Query, Restated, asking
-from dvs_mpi.model.risk_sets import Cells, RiskSums, WithBaseline
+from dvs_mpi.model.risk_sets import Cells, WithBaseline
 from dvs_mpi.model.score_pass import ScorePass, Scores
-from dvs_mpi.model.score_sums import Scatter, ScoreSums
 from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.model.within_strata import ProbeMeans, WithinShares
 from dvs_mpi.solvers.nuisance.base import Nuisance, Pilot, refitted
 from dvs_mpi.solvers.nuisance.description import Description, concordance, hazards
+from dvs_mpi.solvers.nuisance.profiler import Profiler, with_loss
 from dvs_mpi.solvers.nuisance.strata import Strata
 from dvs_mpi.solvers.numerics.newton import parabola_minimum
 from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
-from dvs_mpi.solvers.refine.expansion import Expansion
 from dvs_mpi.solvers.solution import ExactFit, Fit, Refined, Report, Solution
 from dvs_mpi.solvers.task import Task
 
@@ -50,10 +47,7 @@ MOST_VALUES = 2**24  # cells times coefficients in the last fit: 128 MB
 PILOT_SCALES = np.array([0, 0.5, 0.8, 1, 1.2, 1.5, 2, 3])
 FINAL_SCALES = np.array([0, 0.5, 0.75, 0.9, 1, 1.1, 1.25, 1.45, 1.7, 2, 2.5, 3.2, 4.5])
 USUAL_SCALES = (0.7, 1.6)  # beyond these, a skewed column's coefficient can be off by half
-# Shares of a column's curvature that are left within the risk sets.
-LEAST_WITHIN = 1e-3  # below this, the rounding of a rough sum could pass for a score
-NONE_WITHIN = 1e-10
-DRIFT = 0.15  # a share between them, from which one round is not enough
+DRIFT = 0.15  # the share of a column's curvature between risk sets that misleads a sweep
 N_LEADING = 20  # columns outside the model that are checked for it
 
 
@@ -65,46 +59,49 @@ class Baseline(Nuisance):
     def __init__(self, task: Task, summary: DataSummary) -> None:
         super().__init__(task, summary)
         self._strata, self._share_an_intercept = Strata(summary), not summary.site_intercepts
-        # With these, the risk sets' means are far from the mean that an intercept takes out.
-        self._centres_scores = self._share_an_intercept or "entry" in summary.roles
         self._cut = self._strata.cut(*ONE_ROUND_CELLS)
-        self._cells = self._strata.cells(self._cut, task.efron)
-        self._perfect = 0.0
-        self._within: Floats | None = None  # see `WithinShares`
+        # With these, the risk sets' means are far from the mean that an intercept takes out.
+        centres_scores = self._share_an_intercept or "entry" in summary.roles
+        self._profiler = Profiler(self._strata.cells(self._cut, task.efron), centres_scores)
         self._after_sweep = np.zeros(0), 0.0  # the chosen model's baseline, and its loss
 
     def pilot(self, rows: Likelihood, fit: Callable[[Likelihood], Pilot]) -> Pilot:
-        (null,) = self._risks(asking(rows), [(self.task.null_model, False)])
-        rows = restate(rows, self._cells, WithBaseline(null.baseline))
+        (null,) = self._profiler.risks(asking(rows), [(self.task.null_model, False)])
+        rows = restate(rows, self._profiler.cells, WithBaseline(null.baseline))
         return fit(rows.with_response(replace(rows.response, baseline=None)))  # for other models
 
     def score(
         self, ask: Ask, query: ScorePass, rows: Likelihood, with_null: bool
     ) -> tuple[Scores, Likelihood, float | None]:
         models = [_scaled(query.model, scale) for scale in PILOT_SCALES]
-        multiples, means = self._risk_sums([(model, False) for model in models]), None
+        multiples, means = self._profiler.risk_sums([(model, False) for model in models]), None
         if self._share_an_intercept:
             risks, means = ask(Both(multiples, ProbeMeans(len(self._strata.names))))
         else:
             risks = ask(multiples)
-        best, self._perfect = int(np.argmin([each.loss for each in risks])), risks[0].perfect
+        best, self._profiler.perfect = (
+            int(np.argmin([each.loss for each in risks])),
+            risks[0].perfect,
+        )
         baseline = WithBaseline(risks[best].baseline)
         query = replace(query, model=models[best], unseen_sites=NO_COLUMNS)
-        score_pass = Restated(self._cells, Restated(baseline, query))
+        score_pass = Restated(self._profiler.cells, Restated(baseline, query))
         if means is None:
             scores = ask(score_pass)
         else:
-            self._within, scores = ask(Both(WithinShares(means, rows.width), score_pass))
-            scores = self._within_strata(scores)
-        return scores, restate(rows, self._cells, baseline), risks[0].loss
+            self._profiler.within, scores = ask(Both(WithinShares(means, rows.width), score_pass))
+            scores = self._profiler.within_strata(scores)
+        return scores, restate(rows, self._profiler.cells, baseline), risks[0].loss
 
     def after_sweep(self, ask: Ask, found: Solution[Fit], rows: Likelihood) -> Solution[Fit]:
         """Rescale the coefficients, restate the losses as partial likelihoods, and describe."""
         search, fit = found.search, found.fit
         wanted = [(_scaled(fit.model, scale), False) for scale in FINAL_SCALES]
-        if self._centres_scores and not self._share_an_intercept:
+        if self._profiler.centres_scores and not self._share_an_intercept:
             wanted.append((fit.model.on(_leading_columns(found)), True))
-        risks, c = ask(Both(self._risk_sums(wanted), concordance(self._strata, fit.model, rows)))
+        risks, c = ask(
+            Both(self._profiler.risk_sums(wanted), concordance(self._strata, fit.model, rows))
+        )
         self.misleads_sweep = self._share_an_intercept
         if len(risks) > len(FINAL_SCALES):
             self.misleads_sweep = _any_drifts(found, wanted[-1][0].columns, risks.pop())
@@ -122,13 +119,15 @@ class Baseline(Nuisance):
         model, baseline = _scaled(fit.model, scale), np.dot(blend, [each.breslow for each in risks])
         levels = model.coef[~stored(model.columns)]
         self.described = Description(model, c, hazards(self._strata, self._cut, baseline, levels))
-        return Solution(search.shifted(shift - self._perfect), replace(fit, model=model, loss=loss))
+        return Solution(
+            search.shifted(shift - self._profiler.perfect), replace(fit, model=model, loss=loss)
+        )
 
     def held_fixed(self, ask: Ask) -> Ask:
         def fixed(query: Query[T], /) -> T:
             baseline, loss = self._after_sweep
-            answer = ask(Restated(self._cells, Restated(WithBaseline(baseline), query)))
-            return _with_loss(answer, loss)
+            answer = ask(Restated(self._profiler.cells, Restated(WithBaseline(baseline), query)))
+            return with_loss(answer, loss)
 
         return fixed
 
@@ -137,9 +136,9 @@ class Baseline(Nuisance):
     ) -> Refined:
         """A search in coarse cells, and another in fine ones if the exact fit shows the need."""
         for cut in self._strata.cut(*SEARCH_CELLS), self._strata.finest(FINE_SEARCH_CELLS):
-            self._cells = searched = self._strata.cells(cut, task.efron)
+            self._profiler.cells = searched = self._strata.cells(cut, task.efron)
             rough = super().refine(self.hidden(budget), scores, start, task, report)
-            rough = rough.shifted(-self._perfect)
+            rough = rough.shifted(-self._profiler.perfect)
             if self._finest(rough.fit.model).bounds == searched.bounds:
                 return rough
             try:
@@ -154,90 +153,15 @@ class Baseline(Nuisance):
         return found
 
     def fit(self, budget: Budget, start: Model, leave_out: bool = False) -> ExactFit:
-        self._cells = self._finest(start)
-        return super().fit(self.hidden(budget), start, leave_out).shifted(-self._perfect)
+        self._profiler.cells = self._finest(start)
+        return super().fit(self.hidden(budget), start, leave_out).shifted(-self._profiler.perfect)
 
     def hidden(self, budget: Budget) -> Budget:
-        def ask(query: Query[T], /) -> T:
-            wanted = list(self._models(query))
-            risks = iter(self._risks(budget.ask, wanted) if wanted else ())
-            asked, read = self._given(query, risks)
-            answer: T = read(budget.ask(Restated(self._cells, asked)))
-            return answer
-
-        return budget.through(ask, self.rounds_per_query)
-
-    def _risks(self, ask: Ask, wanted: list[tuple[Model, bool]]) -> list[Risks]:
-        risks = ask(self._risk_sums(wanted))
-        self._perfect = risks[0].perfect
-        return risks
-
-    def _risk_sums(self, wanted: list[tuple[Model, bool]]) -> Query[list[Risks]]:
-        (models, hessians), cells = zip(*wanted, strict=True), self._cells
-        return Restated(cells, RiskSums(cells.bounds, models, hessians, cells.efron))
+        return budget.through(partial(self._profiler.answer, budget.ask), self.rounds_per_query)
 
     def _finest(self, model: Model) -> Cells:
         cut = self._strata.finest(MOST_VALUES // len(model.columns))
         return self._strata.cells(cut, self.task.efron)
-
-    def _models(self, query: Query[Any]) -> Iterator[tuple[Model, bool]]:
-        """Those whose risk sets it needs, and whether for a Hessian."""
-        if isinstance(query, Both):
-            yield from (*self._models(query.first), *self._models(query.second))
-        elif isinstance(query, Evaluation):
-            yield from zip(query.models, query.hessians, strict=True)
-        elif isinstance(query, Inspection) and len(query.others):
-            yield from self._models(_widened(query))
-        elif isinstance(query, ScorePass):
-            yield query.model, False
-        elif isinstance(query, ScoreSums):
-            yield query.model, self._centres_scores
-        elif isinstance(query, RowMeat | ClusterMeat):
-            yield query.model, True
-
-    def _given(
-        self, query: Query[Any], risks: Iterator[Risks]
-    ) -> tuple[Query[Any], Callable[[Any], Any]]:
-        """What to ask in its place, given the `_models`' risk sets, and how to read the answer."""
-        if isinstance(query, Both):
-            (first, read_first), (second, read_second) = (
-                self._given(part, risks) for part in (query.first, query.second)
-            )
-            return Both(first, second), lambda pair: (read_first(pair[0]), read_second(pair[1]))
-        if isinstance(query, Evaluation):
-            own = [next(risks) for _ in query.models]
-            query = replace(query, baselines=np.array([each.baseline for each in own]))
-            return query, lambda answers: list(map(_partial, answers, own))
-        if isinstance(query, Inspection) and len(query.others):
-            inspection, (wide, read) = query, self._given(_widened(query), risks)
-            return wide, lambda answers: _inspected(inspection, Expansion.of(*read(answers)))
-        if isinstance(query, ScorePass):
-            return Restated(WithBaseline(next(risks).baseline), query), self._within_strata
-        if isinstance(query, ScoreSums | RowMeat | ClusterMeat):
-            at = next(risks)
-            means = None if at.absorbed is None else at.absorbed.risk_means()
-            query = Restated(WithBaseline(at.baseline), replace(query, risk_means=means))
-            return query, lambda answer: _with_loss(answer, at.loss)
-        if not isinstance(query, Reach | Inspection):  # these two do not depend on the baseline
-            raise TypeError(f"no baseline hazard is known for {type(query).__name__}")
-        return query, lambda answer: answer
-
-    def _within_strata(self, scores: Scores) -> Scores:
-        """Scores that rank the columns as if each stratum had an intercept.
-
-        The curvature is too large by the part between the strata, so the gradient is raised to
-        match. A column that is constant within them loses both.
-        """
-        if self._within is None:
-            return scores
-        varies = self._within > 0
-        return replace(
-            scores,
-            gradient=scores.gradient * varies / np.sqrt(np.maximum(self._within, LEAST_WITHIN)),
-            hessian_rows=scores.hessian_rows * varies * varies[scores.anchors, None],
-            diagonal=scores.diagonal * varies,
-            hessian=None if scores.hessian is None else scores.hessian * varies * varies[:, None],
-        )
 
 
 def _scaled(model: Model, scale: float) -> Model:
@@ -257,12 +181,6 @@ def _has_moved_far(fit: ExactFit, start: Model) -> bool:
     return bool(np.any(is_far & stored(fit.model.columns)))
 
 
-def _with_loss(answer: T, loss: float) -> T:
-    if isinstance(answer, Scatter):
-        return replace(answer, totals=replace(answer.totals, loss=loss))
-    return answer
-
-
 def _leading_columns(found: Solution[Fit]) -> Indices:
     """A sweep's model, and the best of the others that its parabola has."""
     assert found.search.parabola is not None
@@ -277,35 +195,7 @@ def _any_drifts(found: Solution[Fit], columns: Indices, risks: Risks) -> bool:
     At a fixed baseline, other such columns are then selected to undo that change.
     """
     assert found.search.parabola is not None and risks.absorbed is not None
-    hessian, real = (
-        found.search.parabola.about(found.fit.model).on(columns).hessian,
-        stored(columns),
-    )
-    diagonal = hessian.diagonal()
+    hessian = found.search.parabola.about(found.fit.model).on(columns).hessian
+    diagonal, real = hessian.diagonal(), stored(columns)
     centred = diagonal - np.sum(hessian[~real] ** 2 / diagonal[~real, None], axis=0)
     return bool(np.any((risks.absorbed.hessian.diagonal() > DRIFT * centred)[real]))
-
-
-def _widened(query: Inspection) -> Evaluation:
-    """Whether a column could replace a member takes the true Hessian of both."""
-    return Evaluation((query.model.on(union(query.model.columns, query.others)),), (True,))
-
-
-def _partial(answer: Evaluated, risks: Risks) -> Evaluated:
-    """From the Poisson model's answer to the partial likelihood's."""
-    answer = replace(answer, totals=replace(answer.totals, loss=risks.loss))
-    if risks.absorbed is None:
-        return answer
-    fixed, model = Expansion.of(answer).hessian, answer.model
-    # A column that is constant within every risk set would be left with only its rounding. One
-    # with a coefficient may instead have come to separate.
-    varies = fixed.diagonal() * (1 - NONE_WITHIN) > risks.absorbed.products.diagonal()
-    used = varies | (model.coef != 0) | ~stored(model.columns)
-    hessian = (fixed - risks.absorbed.hessian) * used * used[:, None]
-    return replace(answer, gradient=answer.gradient * used, hessian=hessian)
-
-
-def _inspected(query: Inspection, wide: Expansion) -> Inspected:
-    k = len(query.model.columns)
-    related = wide.hessian[k:, :k], wide.hessian.diagonal()[k:], wide.gradient[k:]
-    return Inspected(query.model, query.others, *related)
