@@ -136,7 +136,7 @@ def test_a_model_without_a_baseline_says_why(predict):
     for result, message in [
         (replace(PLAIN, family="gamma"), "only the cox family"),
         (earlier, "an earlier release"),
-        (matched, "as in matched sets"),
+        (matched, "to matched sets"),
     ]:
         with pytest.raises(InputError, match=message):
             result.survival(ROWS, 1)

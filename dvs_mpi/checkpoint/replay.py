@@ -178,7 +178,7 @@ def _taken_apart(query: Query[Any]) -> tuple[bytes, Floats]:
 
 def _is_known(name: str, value: Any) -> bool:
     """Whether a query's field belongs in its digest. Earlier releases lack some of them."""
-    if name in ("efron", "ends"):
+    if name in ("efron", "ends", "has_entry"):
         return value is not False and value is not None
     return name != "precision"  # their exact sums serve for any
 

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi._util.intervals import Intervals
 from dvs_mpi._util.quantiles import Quantiles
 from dvs_mpi.errors import InputError
 from dvs_mpi.families.labels import Label
@@ -32,9 +33,11 @@ class Response:
     clusters: Indices | None = None  # each row's, by number
     sampling: Floats | None = None  # the sampling weights, which are a factor of the `weights`
     entry: Floats | None = None  # the time after which a row is at risk
-    spans: Floats | None = None  # ... and its entry and exit among the cells, in fractions: (n, 2)
+    nodes: Indices | None = None  # ... and the cells that it meets, as nodes of `intervals`: (n, 4)
+    shares: Floats | None = None  # ... and how much of each
     baseline: Floats | None = None  # the part of the offset that is the model's own log hazard
     shape: float = math.inf  # for a family that has one
+    intervals: Intervals | None = None
 
     def take(self, rows: slice | Indices) -> "Response":
         return self._with([None if each is None else each[rows] for each in self._vectors])
@@ -47,7 +50,7 @@ class Response:
         return parts[0]._with([None if v[0] is None else np.concatenate(v) for v in vectors])
 
     def _with(self, vectors: list[Any]) -> "Response":
-        fields: list[Any] = [*vectors, self.shape]
+        fields: list[Any] = [*vectors, self.shape, self.intervals]
         return Response(*fields)
 
     @property
@@ -61,7 +64,8 @@ class Response:
             self.clusters,
             self.sampling,
             self.entry,
-            self.spans,
+            self.nodes,
+            self.shares,
             self.baseline,
         )
 
@@ -121,7 +125,7 @@ def likeliest_dispersion(mean_deviance: float, slope: float) -> float:
 
 
 class Family(ABC):
-    """A loss of a shard's whole linear predictor, and what it takes to judge that loss.
+    """A loss of some rows' linear predictor, and what it takes to judge that loss.
 
     Wherever `eta` is passed, it includes the offset, and is (n,) or, for m models, (m, n).
     """

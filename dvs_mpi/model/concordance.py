@@ -9,19 +9,47 @@ from dataclasses import dataclass
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats
-from dvs_mpi.model.exposure import Exposure, accumulated, last_shares
+from dvs_mpi.matrix import add_by_cell
+from dvs_mpi.model.event_times import strata_of
+from dvs_mpi.model.exposure import accumulated, adding_by_node, nodes_and_shares
 from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.terms import Model
 
 
 @dataclass(frozen=True)
+class StratumMeans:
+    """Of a model's linear predictor, for rows that have their sites' numbers."""
+
+    model: Model
+    n_strata: int
+
+    def size(self, width: int) -> int:
+        return 2 * self.n_strata
+
+    def add(self, rows: LocalRows, buffer: Floats) -> None:
+        for run, tables in rows.runs(self.model.columns):
+            eta = np.concatenate([table.eta(self.model.coef) for table in tables])
+            strata, weights = strata_of(run.shard)[None], run.response.weights[None]
+            add_by_cell(buffer.reshape(2, -1), strata, weights, np.array([np.ones_like(eta), eta]))
+
+    def read(self, buffer: Floats) -> Floats:
+        weights, sums = buffer.reshape(2, -1)
+        return sums / weights
+
+
+@dataclass(frozen=True)
 class HarrellsC:
-    """For rows that have their `Cells`, without Efron's. The answer is None if no pair counts."""
+    """For rows that have their `Cells`, without Efron's. The answer is None if no pair counts.
+
+    The order of one cell's events is not known. If their weight is W, and together they meet M of
+    the cell, then W (M - W (1 - `untied`)) of their pairs are comparable, and count a half.
+    """
 
     bounds: list[int]  # see `Cells`
+    has_entry: bool
     untied: Floats  # by cell: the share of its pairs of events whose times differ
     model: Model
-    centre: float  # the bins are finest within about a `spread` of this eta
+    centres: Floats  # by stratum: the bins are finest within about a `spread` of this eta
     spread: float
     n_bins: int
 
@@ -30,25 +58,28 @@ class HarrellsC:
 
     def add(self, rows: LocalRows, buffer: Floats) -> None:
         events, others, met_by_events = self._parts(buffer)
-        for table in rows.tables(self.model.columns):
-            response, exposure = table.response, Exposure.of(table.response)
-            z = (table.eta(self.model.coef) - self.centre) / self.spread
-            bins = ((1 + z / (1 + np.abs(z))) * (self.n_bins - 1) / 2).astype(np.intp)
-            cells, dead = exposure.cells[0], table.weights * response.values
-            np.add.at(events, (bins, cells), dead)
-            np.add.at(others, (bins, exposure.cells), exposure.shares * table.weights)
-            # A row with an event is taken out of its last risk set, and of no earlier one.
-            last = dead * last_shares(response)
-            np.subtract.at(others, (bins, cells), last)
-            np.add.at(others, (bins, cells - 1), last)
-            # Without entry times, an event comes on average halfway through its cell.
-            halfway = 1 - self.untied[cells] / 2 if response.spans is None else 1.0
-            np.add.at(met_by_events, cells, last * halfway)
+        centres = np.repeat(self.centres, np.diff(self.bounds))
+        with adding_by_node(others, rows) as by_node:
+            for table in rows.tables(self.model.columns):
+                nodes, shares = nodes_and_shares(table.response)
+                cells, dead = nodes[0], table.weights * table.response.values
+                z = (table.eta(self.model.coef) - centres[cells]) / self.spread
+                bins = ((1 + z / (1 + np.abs(z))) * (self.n_bins - 1) / 2).astype(np.intp)
+                np.add.at(events, (bins, cells), dead)
+                # A row with an event is among the others in every risk set but its last.
+                shares, last = shares * table.weights, shares[0] * dead
+                shares[0] -= last
+                np.add.at(by_node, (bins, nodes), shares)
+                if not self.has_entry:
+                    np.add.at(by_node, (bins, cells - 1), dead)
+                    last *= 1 - self.untied[cells] / 2  # on average, it leaves halfway through
+                np.add.at(met_by_events, cells, last)
 
     def read(self, buffer: Floats) -> float | None:
         events, others, met_by_events = self._parts(buffer)
-        others, n_events = accumulated(others, self.bounds, backward=True), events.sum(axis=0)
-        # The order of one cell's events is not known, so their pairs count a half too.
+        if not self.has_entry:
+            others = accumulated(others, self.bounds, backward=True)
+        n_events = events.sum(axis=0)
         within = float(n_events @ np.maximum(met_by_events - n_events * (1 - self.untied), 0))
         concordant = np.vdot(events, np.cumsum(others, axis=0) - others / 2) + within / 2
         pairs = n_events @ others.sum(axis=0) + within

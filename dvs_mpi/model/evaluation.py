@@ -10,7 +10,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats, Indices, union
 from dvs_mpi.families import Totals
 from dvs_mpi.matrix import gram
-from dvs_mpi.model.exposure import log_hazards
+from dvs_mpi.model.exposure import LogHazards
 from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.queries import read_totals, symmetric, triangle, triangle_size
 from dvs_mpi.model.terms import Model
@@ -37,7 +37,7 @@ class Evaluation:
 
     models: tuple[Model, ...]
     hessians: tuple[bool, ...]
-    baselines: Floats | None = None  # for each model, the log cumulative hazard in each cell
+    baselines: Floats | None = None  # for each model, its `Risks.baseline`
 
     def size(self, width: int) -> int:
         return self._starts[-1]
@@ -48,13 +48,14 @@ class Evaluation:
         columns, places, coefs = aligned(self.models)
         totals, gradients = np.zeros((len(places), Totals.COUNT)), np.zeros_like(coefs)
         hessians: dict[int, Any] = {at: 0.0 for at, wanted in enumerate(self.hessians) if wanted}
+        hazards = None if self.baselines is None else LogHazards(self.baselines, rows)
         for table in rows.tables(columns):
             family, response, weights = table.family, table.response, table.weights
             etas, step = table.eta(coefs), max(1, BATCH_VALUES // len(weights))
             for first in range(0, len(etas), step):
                 eta = etas[first : first + step]
-                if self.baselines is not None:
-                    own = log_hazards(self.baselines[first : first + step], response)
+                if hazards is not None:
+                    own = hazards.of(response, slice(first, first + step))
                     eta += own
                     response = replace(response, baseline=own)
                 residual, variance = family.derivatives(response, eta)

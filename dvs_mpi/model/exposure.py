@@ -1,91 +1,107 @@
-"""How much of the baseline hazard each row meets, and the sums over cells that go with that.
+"""How much of the baseline hazard each row meets, and the sums over risk sets that go with that.
 
-Time is cut into *cells*, which are numbered through all strata. With H the cumulative hazard at the
-end of each cell, a row meets H[its cell]. With entry times it meets H(exit) - H(entry), where H is
-linear within a cell. Either way that is A H, for a matrix A with a few entries in each row. The
-risk sets are the same product transposed: A' (the rows' risks), summed from the last cell back.
+Time is cut into *cells*, which are numbered through all strata. Without entry times, a row meets
+the cumulative hazard at the end of its cell, and is at risk in that cell and all earlier ones.
+
+With entry times it meets an interval of cells, and a share of one at each end. So a baseline then
+holds each cell's own hazard, and a row has a few nodes of `Intervals`, with a share of each.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi._util.intervals import Intervals
 from dvs_mpi.families import Response
-from dvs_mpi.matrix import add_by_cell
+from dvs_mpi.model.local import LocalRows
 
 NEVER_AT_RISK = -1e4  # as a log hazard: finite, yet no event is expected
 
 
-@dataclass(frozen=True)
-class Exposure:
-    """The matrix A for some rows: the `cells` of its entries and their `shares`, (entries, n)."""
+def with_spans(response: Response, entry: Floats, exit: Floats, intervals: Intervals) -> Response:
+    """`entry` and `exit` count cells, in fractions. A row's first node is its own cell."""
+    assert response.cells is not None
+    entry_cells, exit_cells = np.ceil(entry).astype(np.intp), np.ceil(exit).astype(np.intp)
+    n_between = exit_cells - entry_cells - 1
+    first, last = (np.where(n_between > 0, each, 0) for each in (entry_cells + 1, exit_cells - 1))
+    nodes = response.cells, entry_cells, *intervals.nodes(first, last)
+    at_ends = exit - np.maximum(entry, exit_cells - 1), (entry_cells - entry) * (n_between >= 0)
+    shares = *at_ends, n_between > 0, n_between > 1
+    return replace(
+        response, nodes=np.array(nodes).T, shares=np.array(shares, float).T, intervals=intervals
+    )
 
-    cells: Indices
-    shares: Floats
 
-    @staticmethod
-    def of(response: Response) -> "Exposure":
+def nodes_and_shares(response: Response) -> tuple[Indices, Floats]:
+    """Both are (entries, n)."""
+    if response.nodes is None or response.shares is None:
         assert response.cells is not None
-        if response.spans is None:
-            return Exposure(response.cells[None], np.ones((1, len(response.cells))))
-        entry, exit = response.spans.T
-        entry_cells, exit_cells = np.ceil(entry), np.ceil(exit)
-        unmet_by_entry, unmet_by_exit = entry_cells - entry, exit_cells - exit
-        cells = np.array([response.cells, entry_cells, exit_cells - 1, entry_cells - 1], np.intp)
-        shares = np.array([1 - unmet_by_exit, unmet_by_entry - 1, unmet_by_exit, -unmet_by_entry])
-        used = 4 if shares[2:].any() else 2
-        return Exposure(np.maximum(cells[:used], 0), shares[:used] * (exit > entry))
-
-    def times(self, cumulative: Floats) -> Floats:
-        """A times each of these vectors over cells, which lie along the last axis."""
-        met = cumulative.take(self.cells[0], axis=-1) * self.shares[0]
-        for cells, shares in zip(self.cells[1:], self.shares[1:], strict=True):
-            met += cumulative.take(cells, axis=-1) * shares
-        return met
-
-    def add_transposed(
-        self, out: Floats, factors: Floats, vectors: Floats, picks: Indices | None = None
-    ) -> None:
-        """Add A' (`factors` times each of the `vectors`, or of some) to that one's row of `out`."""
-        add_by_cell(out, self.cells, self.shares * factors, vectors, picks)
+        return response.cells[None], np.ones((1, len(response.cells)))
+    return response.nodes.T, response.shares.T
 
 
-def log_hazards(baselines: Floats, response: Response) -> Floats:
-    """The log of what each row meets, from the log of H for one model or for several."""
-    if response.spans is None:
-        return baselines[..., response.cells]
-    return safe_log(Exposure.of(response).times(np.exp(baselines)))
+def met(by_node: Floats, response: Response) -> Floats:
+    """What each row meets, (m, n), of m vectors from `by_node`."""
+    nodes, shares = nodes_and_shares(response)
+    total = by_node.take(nodes[0], axis=1) * shares[0]
+    for own, share in zip(nodes[1:], shares[1:], strict=True):
+        total += by_node.take(own, axis=1) * share
+    return total
+
+
+def by_node(by_cell: Floats, rows: LocalRows) -> Floats:
+    """Hazards or the like, (m, cells), in the form that `met` takes."""
+    intervals = _intervals(rows)
+    return by_cell if intervals is None else intervals.sums(by_cell)
+
+
+class LogHazards:
+    """The log of the hazard that a rank's rows meet, under m `baselines`, (m, cells)."""
+
+    def __init__(self, baselines: Floats, rows: LocalRows) -> None:
+        self._logs = baselines
+        self._by_node = None if _intervals(rows) is None else by_node(np.exp(baselines), rows)
+
+    def of(self, response: Response, models: slice = slice(None)) -> Floats:
+        if self._by_node is None:
+            return self._logs[models, response.cells]
+        return safe_log(met(self._by_node[models], response))
+
+
+@contextmanager
+def adding_by_node(out: Floats, rows: LocalRows) -> Iterator[Floats]:
+    """An array to add rows to by their nodes. Its sums end up in `out`, (m, cells).
+
+    With entry times those are then sums over whole risk sets, and otherwise over single cells.
+    """
+    if (intervals := _intervals(rows)) is None:
+        yield out
+        return
+    yield (sums := np.zeros((len(out), intervals.n_nodes)))
+    out += intervals.spread(sums)
+
+
+def _intervals(rows: LocalRows) -> Intervals | None:
+    return rows.all_runs[0].response.intervals if rows.all_runs else None
 
 
 def safe_log(hazards: Floats) -> Floats:
     return np.log(hazards, out=np.full_like(hazards, NEVER_AT_RISK), where=hazards > 0)
 
 
-def last_shares(response: Response) -> Floats:
-    """How much of its own cell each row meets."""
-    if response.spans is None:
-        return np.ones(len(response.values))
-    entry, exit = response.spans.T
-    return exit - np.maximum(entry, np.ceil(exit) - 1)
-
-
-def accumulated(
-    values: Floats,
-    bounds: Sequence[int] | Indices,
-    backward: bool = False,
-    operation: np.ufunc = np.add,
-) -> Floats:
+def accumulated(values: Floats, bounds: Sequence[int] | Indices, backward: bool = False) -> Floats:
     """Along the last axis, within each stratum. `bounds` has their first cells, and then the end.
 
     Strata of one length are done together, since there may be very many.
     """
     direction = -1 if backward else 1
     if len(bounds) == 2:
-        return operation.accumulate(values[..., ::direction], axis=-1)[..., ::direction]
+        return np.cumsum(values[..., ::direction], axis=-1)[..., ::direction]
     firsts, lengths, totals = np.asarray(bounds[:-1]), np.diff(bounds), np.empty_like(values)
     for length in np.unique(lengths).tolist():
         cells = firsts[lengths == length, None] + np.arange(length)[::direction]
-        totals[..., cells] = operation.accumulate(values[..., cells], axis=-1)
+        totals[..., cells] = np.cumsum(values[..., cells], axis=-1)
     return totals

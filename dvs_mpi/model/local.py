@@ -140,7 +140,8 @@ class LocalRows:
         x: Floats = np.empty((len(columns), sum(rows.stop - rows.start for _, rows in parts))).T
         responses, top = [], 0
         for at, rows in parts:
-            run, own = self.all_runs[at], x[top : (top := top + rows.stop - rows.start)]
+            run, own = self.all_runs[at], x[top : top + rows.stop - rows.start]
+            top += len(own)
             for piece, index, places in sources:
                 matrix = run.shard.design
                 if piece is not None:

@@ -31,8 +31,9 @@ class RowMeat:
         return triangle_size(len(self.model.columns))
 
     def add(self, rows: LocalRows, buffer: Floats) -> None:
+        risk_means = self.risk_means and self.risk_means.for_rows(rows)
         for table in rows.tables(self.model.columns):
-            scores, x, curvature = _by_row(table, self.model, self.risk_means)
+            scores, x, curvature = _by_row(table, self.model, risk_means)
             weights = unit_shares(table.response, self.whole_rows)
             if self.inverse is not None:
                 leverage = curvature * weights * np.einsum("ij,ij->i", x @ self.inverse, x)
@@ -60,10 +61,11 @@ class ClusterMeat:
 
     def add(self, rows: LocalRows, buffer: Floats) -> None:
         sums, k = buffer.reshape(-1, self.n_buckets), len(self.model.columns)
+        risk_means = self.risk_means and self.risk_means.for_rows(rows)
         for table in rows.tables(self.model.columns):
             clusters = table.response.clusters
             assert clusters is not None
-            scores, x, curvature = _by_row(table, self.model, self.risk_means)
+            scores, x, curvature = _by_row(table, self.model, risk_means)
             add_by_bucket(sums[: 1 + k], np.vstack([table.weights, scores.T]), clusters)
             if self.with_hessians:
                 for own, column in zip(np.split(sums[1 + k :], k), x.T, strict=True):

@@ -11,21 +11,18 @@ the hazard (1 + t) W / R and the mean m + t (m - the events' mean), where t = R 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi.families import Response
 from dvs_mpi.matrix import gram
-from dvs_mpi.model.exposure import Exposure, accumulated, safe_log
+from dvs_mpi.model.exposure import accumulated, by_node, met, safe_log
+from dvs_mpi.model.local import LocalRows
 
 MOST_TIED = 1024  # more tied events leave in this many steps, which is right to about 1e-7
-# With entry times a risk set is a difference of sums. One that is this much smaller than a later
-# one has lost its digits. Only a wild model gets there, and its loss is taken as infinite.
-LEAST_RISK = 1e-11
 
 
 @dataclass(frozen=True)
@@ -33,13 +30,17 @@ class RiskMeans:
     """The columns' means in the risk sets, which a row's own values are measured against."""
 
     at_event: Floats  # (k, cells)
-    cumulative: Floats  # (1 + k, cells): of the hazard, and of the hazard times the means
+    hazards: Floats  # (1 + k, cells): a baseline's, not in logs, and then those times the means
     products: Floats  # see `Absorbed`
+
+    def for_rows(self, rows: LocalRows) -> "RiskMeans":
+        """In the form that `of_rows` needs."""
+        return replace(self, hazards=by_node(self.hazards, rows))
 
     def of_rows(self, response: Response) -> tuple[Floats, Floats]:
         """(n, k): the means at each row's exit, and their average over its time at risk."""
-        met = Exposure.of(response).times(self.cumulative)
-        at_risk = np.divide(met[1:], met[0], out=np.zeros_like(met[1:]), where=met[0] > 0)
+        hazard, sums = np.split(met(self.hazards, response), [1])
+        at_risk = np.divide(sums, hazard, out=np.zeros_like(sums), where=hazard > 0)
         return self.at_event[:, response.cells].T, at_risk.T
 
 
@@ -59,41 +60,49 @@ class Risks:
 
     loss: float  # half the deviance of the partial likelihood
     perfect: float  # the partial log-likelihood where that is zero
-    baseline: Floats  # each cell's log cumulative hazard
-    breslow: Floats  # the same by Breslow's method, which is the one to report
+    baseline: Floats  # each cell's log hazard: cumulative, unless there are entry times
+    breslow: Floats  # the log cumulative hazard by Breslow's method, which is the one to report
     absorbed: Absorbed | None
 
 
 class CellSums:
-    """The totals of `RiskSums`, for all its models. Its own arrays are over cells with events."""
+    """The totals of `RiskSums` for m models. Its own arrays are over the cells with events.
+
+    `at_events` has each model's sum of eta over the events. `counts` has each cell's W and, for
+    Efron's method, its d. `sums` has a row of exp(eta) for each model, and then rows of that times
+    a column.
+    """
 
     def __init__(
-        self, bounds: list[int], at_events: Floats, counts: Floats, risks: Floats, moments: Floats
+        self,
+        bounds: list[int],
+        efron: bool,
+        has_entry: bool,
+        at_events: Floats,
+        counts: Floats,
+        sums: Floats,
     ) -> None:
-        self._bounds, self._efron = np.array(bounds), len(counts) > 1
-        counts = counts[:, -bounds[-1] :]
+        self._bounds, self._efron, self._has_entry = np.array(bounds), efron, has_entry
+        counts = counts[:, -bounds[-1] :]  # under Efron's method, all events are in this half
         self._seen = np.flatnonzero(counts[0] > 0)
         self._events = events = counts[0, self._seen]
-        (at_risk, dying), self._moments = self._in_sets(risks), self._in_sets(moments)
-        lost: Any = np.zeros(len(risks), bool)
-        if (risks < 0).any():  # some rows enter late
-            largest = accumulated(np.abs(self._joined(risks)), self._bounds, True, np.maximum)
-            least = LEAST_RISK * largest[:, self._seen] + np.finfo(float).tiny
-            lost, at_risk = (at_risk < least).any(axis=1), np.maximum(at_risk, least)
-        dying = dying if self._efron else at_risk
-        self._at_risk, self._dying = at_risk, dying
-        logs, self._perfect = np.log(at_risk / events), -float(events @ np.log(events))
-        self._t = self._t_squared = np.zeros_like(at_risk)
-        if self._efron:
-            shrunk, at_best, self._t, self._t_squared = _efron_means(
-                counts[1, self._seen], dying / at_risk
-            )
-            logs, self._perfect = logs + shrunk - at_best, self._perfect - float(events @ at_best)
-        self._losses = np.where(lost, np.inf, np.maximum(logs @ events - at_events, 0))
-        hazards = self._cumulative(events * (1 + self._t) / at_risk, events * self._t / dying)
+        self._at_risk, self._dying = self._in_sets(sums[: len(at_events)])  # R and D
+        self._moments = self._in_sets(sums[len(at_events) :])
+
+        # The loss is measured from a perfect model, in which the events are all that is at risk.
+        logs, self._perfect = np.log(self._at_risk / events), -float(events @ np.log(events))
+        self._t = self._t_squared = np.zeros_like(self._at_risk)
+        if efron:
+            ratios = self._dying / self._at_risk
+            own, at_best, self._t, self._t_squared = _efron_means(counts[1, self._seen], ratios)
+            logs, self._perfect = logs + own - at_best, self._perfect - float(events @ at_best)
+        self._losses = np.maximum(logs @ events - at_events, 0)
+
+        steps = events / self._at_risk
+        hazards = self._hazards(steps * (1 + self._t), events * self._t / self._dying)
         self._baselines = self._breslow = safe_log(hazards)
-        if self._efron:
-            self._breslow = safe_log(accumulated(self._in_all_cells(events / at_risk), bounds))
+        if efron or has_entry:
+            self._breslow = safe_log(accumulated(self._in_all_cells(steps), bounds))
 
     def of_model(self, at: int, moments: slice | None, has_site_intercepts: bool) -> Risks:
         """`moments` are the rows of its columns, if it is to have `Risks.absorbed`."""
@@ -124,25 +133,26 @@ class CellSums:
 
     def _risk_means(self, at: int, plain: Floats, gaps: Floats, products: Floats) -> RiskMeans:
         t, t_squared = self._t[at], self._t_squared[at]
-        met = np.vstack([1 + t, (1 + t) * plain + (t + t_squared) * gaps]) / self._at_risk[at]
+        steps = np.vstack([1 + t, (1 + t) * plain + (t + t_squared) * gaps]) / self._at_risk[at]
         spared = np.vstack([t, t * plain + t_squared * gaps]) / self._dying[at]
         at_event = np.tile(self._in_all_cells(plain + t * gaps), 1 + self._efron)
-        cumulative = self._cumulative(self._events * met, self._events * spared)
-        return RiskMeans(at_event, cumulative, products)
-
-    def _joined(self, sums: Floats) -> Floats:
-        """With the rows that have an event back in their cells."""
-        n_cells = self._bounds[-1]
-        return sums[:, :n_cells] + sums[:, n_cells:] if self._efron else sums
+        hazards = self._hazards(self._events * steps, self._events * spared)
+        return RiskMeans(at_event, hazards, products)
 
     def _in_sets(self, sums: Floats) -> tuple[Floats, Floats]:
         """Over each risk set, and under Efron's method over its events alone."""
-        at_risk = accumulated(self._joined(sums), self._bounds, backward=True)[:, self._seen]
-        return at_risk, sums[:, self._bounds[-1] + self._seen] if self._efron else at_risk
+        n_cells = self._bounds[-1]
+        whole = sums[:, :n_cells] + sums[:, n_cells:] if self._efron else sums
+        if not self._has_entry:
+            whole = accumulated(whole, self._bounds, backward=True)
+        at_risk = whole[:, self._seen]
+        return at_risk, sums[:, n_cells + self._seen] if self._efron else at_risk
 
-    def _cumulative(self, steps: Floats, spared: Floats) -> Floats:
+    def _hazards(self, steps: Floats, spared: Floats) -> Floats:
         """Under Efron's method, a row with an event is `spared` a part of its last step."""
-        whole = accumulated(self._in_all_cells(steps), self._bounds)
+        whole = self._in_all_cells(steps)
+        if not self._has_entry:
+            whole = accumulated(whole, self._bounds)
         return np.hstack([whole, whole - self._in_all_cells(spared)]) if self._efron else whole
 
     def _in_all_cells(self, values: Floats) -> Floats:

@@ -6,20 +6,23 @@ each event time, that is exact. Efron's method also needs the sums of the events
 doubles the cells: the rows with an event go into the second half.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi._util.intervals import Intervals
 from dvs_mpi.families import Response
 from dvs_mpi.families.cox import clipped
+from dvs_mpi.matrix import add_by_cell
 from dvs_mpi.model.evaluation import BATCH_VALUES, aligned
 from dvs_mpi.model.event_times import Timeline, cell_bounds, strata_of
-from dvs_mpi.model.exposure import Exposure, last_shares, log_hazards
+from dvs_mpi.model.exposure import LogHazards, adding_by_node, nodes_and_shares, with_spans
 from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.partial_likelihood import CellSums, Risks
+from dvs_mpi.model.queries import Query, Restated
 from dvs_mpi.model.terms import Model, stored
 
 
@@ -28,7 +31,7 @@ class Cells:
     """A `Restatement` that gives each row its cell. A stratum's first is for rows never at risk.
 
     With entry times, the cells are cut on the clock of `model/clock.py`, and each row also gets
-    its `Response.spans`.
+    its `Response.nodes`.
     """
 
     starts: tuple[Floats, ...]  # by stratum: the times at which the other cells begin
@@ -46,18 +49,25 @@ class Cells:
 
     def responses(self, rows: LocalRows) -> Iterator[Response]:
         timeline = Timeline(self.starts)
+        if self.ends is None:
+            for run in rows.all_runs:
+                cells = timeline.reached(strata_of(run.shard), run.shard.response)
+                yield self._placed(run.response, cells)
+            return
+        width = self.bounds[-1] * (2 if self.efron else 1)
+        firsts, lengths = [at + 1 for at in self.bounds[:-1]], list(map(len, self.starts))
+        intervals = Intervals(firsts, lengths, width)
         for run in rows.all_runs:
-            response, strata, spans = run.response, strata_of(run.shard), None
-            if self.ends is None:
-                assert response.times is not None
-                cells = timeline.reached(strata, response.times)
-            else:
-                assert run.shard.clock is not None
-                both = np.column_stack([timeline.passed(strata, t) for t in run.shard.clock.T])
-                cells, spans = both[:, 1], _positions(run.shard.clock, both, self.ends)
-            if self.efron:
-                cells = np.where(response.values > 0, cells + self.bounds[-1], cells)
-            yield replace(response, cells=cells, spans=spans)
+            assert run.shard.clock is not None
+            times, strata = run.shard.clock.T, strata_of(run.shard)
+            cells = np.array([timeline.passed(strata, each) for each in times])
+            entry, exit = _positions(times, cells, self.ends)
+            yield with_spans(self._placed(run.response, cells[1]), entry, exit, intervals)
+
+    def _placed(self, response: Response, cells: Indices) -> Response:
+        if self.efron:
+            cells = np.where(response.values > 0, cells + self.bounds[-1], cells)
+        return replace(response, cells=cells)
 
 
 def _positions(times: Floats, cells: Indices, ends: Floats) -> Floats:
@@ -70,15 +80,16 @@ def _positions(times: Floats, cells: Indices, ends: Floats) -> Floats:
 class WithBaseline:
     """A `Restatement`: each row's offset gains the log of the baseline hazard that it meets."""
 
-    baseline: Floats  # each cell's log cumulative hazard
+    baseline: Floats  # see `Risks`
 
     @property
     def key(self) -> Hashable:
         return self.baseline.tobytes()
 
     def responses(self, rows: LocalRows) -> Iterator[Response]:
+        hazards = LogHazards(self.baseline[None], rows)
         for response in (run.response for run in rows.all_runs):
-            own = log_hazards(self.baseline, response)
+            (own,) = hazards.of(response)
             yield replace(response, offset=response.offset + own, baseline=own)
 
 
@@ -90,38 +101,48 @@ class RiskSums:
     models: tuple[Model, ...]
     hessians: tuple[bool, ...]
     efron: bool = False
+    has_entry: bool = False
+
+    @staticmethod
+    def of(cells: Cells, models: Sequence[Model], hessians: Sequence[bool]) -> Query[list[Risks]]:
+        flags = cells.efron, cells.ends is not None
+        return Restated(cells, RiskSums(cells.bounds, tuple(models), tuple(hessians), *flags))
 
     def size(self, width: int) -> int:
         n_vectors = 1 + self.efron + len(self.models) + self._starts[-1]
         return len(self.models) + (1 + self.efron) * self.bounds[-1] * n_vectors
 
     def add(self, rows: LocalRows, buffer: Floats) -> None:
+        at_events, counts, by_cell = self._parts(buffer)
+        with adding_by_node(by_cell, rows) as sums:
+            self._add(rows, at_events, counts, *np.split(sums, [len(self.models)]))
+
+    def _add(
+        self, rows: LocalRows, at_events: Floats, counts: Floats, risks: Floats, moments: Floats
+    ) -> None:
         columns, places, coefs = aligned(self.models)
-        at_events, counts, risks, moments = self._parts(buffer)
         for table in rows.tables(columns):
-            response, exposure = table.response, Exposure.of(table.response)
-            dead = table.weights * response.values
-            np.add.at(counts[0], exposure.cells[0], dead)
+            nodes, shares = nodes_and_shares(table.response)
+            dead = table.weights * table.response.values
+            np.add.at(counts[0], nodes[0], dead)
             if self.efron:
-                np.add.at(counts[1], exposure.cells[0], _n_tied(response))
-            if response.spans is not None:  # a constant, which keeps the loss above zero
-                shares = last_shares(response)
-                at_events += dead @ np.log(shares, out=np.zeros_like(dead), where=shares > 0)
-            step = max(1, BATCH_VALUES // len(dead))
+                np.add.at(counts[1], nodes[0], _n_tied(table.response))
+            if self.has_entry:  # a constant, which keeps the loss above zero
+                at_events += dead @ np.log(np.where(shares[0] > 0, shares[0], 1.0))
+            shares, step = shares * table.weights, max(1, BATCH_VALUES // len(dead))
             for first in range(0, len(coefs), step):
                 batch = slice(first, first + step)
                 eta, is_within = clipped(table.eta(coefs[batch]))
                 at_events[batch] += eta @ dead
                 risk = np.exp(eta, out=eta)
-                exposure.add_transposed(risks[batch], table.weights, risk)
+                add_by_cell(risks[batch], nodes, shares, risk)
                 for at, own in enumerate(risk if is_within is None else risk * is_within, first):
                     if self.hessians[at]:
                         sums = moments[self._starts[at] : self._starts[at + 1]]
-                        exposure.add_transposed(sums, own * table.weights, table.x.T, places[at])
+                        add_by_cell(sums, nodes, shares * own, table.x.T, places[at])
 
     def read(self, buffer: Floats) -> list[Risks]:
-        at_events, counts, risks, moments = self._parts(buffer)
-        sums, found = CellSums(self.bounds, at_events, counts, risks, moments), []
+        sums, found = CellSums(self.bounds, self.efron, self.has_entry, *self._parts(buffer)), []
         for at, model in enumerate(self.models):
             own = slice(self._starts[at], self._starts[at + 1]) if self.hessians[at] else None
             found.append(sums.of_model(at, own, bool(np.sum(~stored(model.columns)) > 1)))
@@ -132,11 +153,11 @@ class RiskSums:
         pairs = zip(self.models, self.hessians, strict=True)
         return np.cumsum([0, *(len(model.columns) * own for model, own in pairs)]).tolist()
 
-    def _parts(self, buffer: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        count, first = len(self.models), 1 + self.efron
-        by_cell = buffer[count:].reshape(-1, first * self.bounds[-1])
-        risks, moments = by_cell[first : first + count], by_cell[first + count :]
-        return buffer[:count], by_cell[:first], risks, moments
+    def _parts(self, buffer: Floats) -> tuple[Floats, Floats, Floats]:
+        """The last three arguments of `CellSums`."""
+        count, n_halves = len(self.models), 2 if self.efron else 1
+        by_cell = buffer[count:].reshape(-1, n_halves * self.bounds[-1])
+        return buffer[:count], by_cell[:n_halves], by_cell[n_halves:]
 
 
 def _n_tied(response: Response) -> Floats:

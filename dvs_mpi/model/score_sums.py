@@ -76,6 +76,7 @@ class ScoreSums:
 
     def add(self, rows: LocalRows, buffer: Floats) -> None:
         totals, gradient, hessian, weighted, meat, powers, by_cluster = self._parts(buffer)
+        risk_means = self.risk_means and self.risk_means.for_rows(rows)
         for table in rows.tables(self.model.columns):
             family, response, x = table.family, table.response, table.x
             eta = table.eta(self.model.coef)
@@ -85,8 +86,8 @@ class ScoreSums:
             variance = curvature if response.sampling is None else curvature * response.sampling
             gradient += score @ x
             scores = x.T * score
-            if self.risk_means is not None:
-                x, scores = _in_risk_sets(table, score, self.risk_means, stored(self.model.columns))
+            if risk_means is not None:
+                x, scores = _in_risk_sets(table, score, risk_means, stored(self.model.columns))
                 expected = score + table.weights * response.values
                 hessian -= triangle(gram(table.x - x, np.maximum(expected, 0)))  # see `read`
             hessian += triangle(gram(x, curvature))

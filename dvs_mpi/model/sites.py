@@ -16,6 +16,7 @@ from dvs_mpi.model.shard import Shard
 MOST_SITES = 2000  # with an intercept, which adds a row to the round's sums and to every Hessian
 # More strata than this, with fewer rows than this on average, are matched sets.
 FEWEST_SETS, LARGEST_SET = 32, 16
+FEWEST_IN_SET = 4 / 3  # rows on average: a site needs two, but half the pairs may have lost one
 SHARD_SUMS = 6  # see `shard_sums`
 UNLIKE_Z = 4.0  # standard errors of a chi-square, beyond a column's penalty
 
@@ -82,8 +83,7 @@ def combine_sites(parts: Sequence[SiteSummary], family: Family, source: str) -> 
                 longest_time=max(site.longest_time, part.longest_time),
             )
     n_rows = sum(site.n_rows for site in sites.values())
-    # A site needs two rows to say anything, but a matched set may have lost one of them.
-    if len(sites) > max(n_rows * (0.75 if family.censored else 0.5), 2):
+    if len(sites) > max(n_rows / (FEWEST_IN_SET if family.censored else 2), 2):
         raise InputError(
             f"{source}: {len(sites):,} sites in {n_rows:,} rows are too many; a site's label "
             "cannot be an ID or a measurement"

@@ -95,6 +95,12 @@ class DataSummary:
         return max(len(self.fitted_sites), 1)
 
     @property
+    def has_one_time(self) -> bool:
+        """Whether each stratum's events all come at its last time, as in a case-control study."""
+        ends = {site.name: site.longest_time for site in self.strata} or {"": self.null.high}
+        return all(self.event_times[name].values[0] >= end for name, end in ends.items())
+
+    @property
     def site_intercepts(self) -> bool:
         """Cox's strata need them only to centre the columns. If they are many, they share one."""
         return not self.matched_sets and len(self.sites) <= MOST_SITES

@@ -38,7 +38,7 @@ class Curves:
             )
         if not result.baseline_hazards:
             raise InputError(
-                f"{source}: all rows of the fit had one time, as in matched sets, so it gives "
+                f"{source}: the fit was to matched sets, or had one time for all rows, so it gives "
                 "relative hazards but no probabilities"
             )
         self._longest = {each.site: each.longest_time for each in result.baseline_hazards}

@@ -65,6 +65,7 @@ def survival_warnings(model: Sequence[int], data: Prepared, settings: Settings) 
         _split_people(data, settings),
         _censoring_flag(data.dataset.status_name, settings),
         _shared_events(data, settings),
+        _split_sets(data),
     )
     return [warning for kind in kinds for warning in islice(kind, 1)]
 
@@ -180,7 +181,7 @@ def _shared_events(data: Prepared, settings: Settings) -> Iterator[str]:
     With d cases among m rows, Breslow's coefficients fall short by about (d - 1) / (m - 1).
     """
     sites = [site for site in data.sites if site.fitted]
-    if data.summary.null.low != data.summary.null.high or not sites:
+    if not (sites and data.summary.has_one_time):
         return
     rows, shares = np.array([(site.n_rows, site.mean) for site in sites]).T
     cases = rows * shares
@@ -190,9 +191,20 @@ def _shared_events(data: Prepared, settings: Settings) -> Iterator[str]:
         short, advice = EFRON_SHARE * short, "With"
     if short > MOST_SHRINKAGE:
         yield (
-            "all rows have one time and the sites have several events each, so "
+            "each site has several events, all at one time, so "
             f"{settings.ties.capitalize()}'s method for ties shrinks the coefficients by about "
             f"{short:.0%}. {advice} 20 or more rows a site the binomial family is nearly exact"
+        )
+
+
+def _split_sets(data: Prepared) -> Iterator[str]:
+    if data.held_out is None or not data.summary.matched_sets:
+        return
+    pairs = zip(data.summary.sites, data.held_out.summary.sites, strict=True)
+    if n_split := sum(ours.count > 0 and theirs.count > 0 for ours, theirs in pairs):
+        yield (
+            f"--hold-out keeps the clusters whole, and so splits {n_split:,} matched sets, which "
+            "wastes their rows; choose a --cluster that holds whole sets"
         )
 
 

@@ -59,6 +59,8 @@ def of_run(
             "the chosen model's coefficients did not settle; a covariate, a site or a kept column "
             "may predict some rows perfectly"
         )
+    elif fit.separating and task.family.censored:
+        pass  # no number of rounds would settle its coefficients
     elif not found.solution.converged and settings.refine:
         warnings.append(
             "refinement reached --max-rounds; this is the best model so far, so raise it to finish"

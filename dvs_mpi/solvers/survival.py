@@ -1,14 +1,17 @@
 """The last step for a Cox model: Harrell's C, the baseline hazard, and terms that separate."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi.families.cox import LARGEST_LOG_RISK
+from dvs_mpi.model.concordance import StratumMeans
 from dvs_mpi.model.event_times import Timeline, strata_of
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.preparation import Prepared
-from dvs_mpi.model.queries import Ask, Both, Restated, asking
+from dvs_mpi.model.queries import Ask, Both, asking
 from dvs_mpi.model.risk_sets import RiskSums
 from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model
@@ -19,9 +22,10 @@ from dvs_mpi.solvers.selection import Selection
 from dvs_mpi.solvers.solution import ExactFit, Fit
 from dvs_mpi.solvers.task import Task
 
-MOST_STEPS = 2**17  # of all baselines together; a probability is then right to about 1e-5
+MOST_STEPS = 2**20  # of all baselines together, or an eighth of that with entry times
 LEAST_SPAN = 4.0  # of a term's log hazard ratio; even a rough fit of a separating one has more
 FEWEST_TELLING = 20  # events in a sample, beside those with the term's most common value
+FEWEST_PAIRS = 2000  # of an event and a row at risk with a lower value, likewise
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ class Survival:
 def describe(
     found: Selection, tested: HeldOut | None, data: Prepared, ask: Ask, ask_held_out: Ask
 ) -> tuple[Selection, Survival]:
-    """At most one round, and one more for held-out rows. `found` gains the separating columns.
+    """Up to two rounds, and as many for held-out rows. `found` gains the separating columns.
 
     The baseline hazard is of the rows that chose the columns, which are as a rule the most. Only a
     stratum whose events were all held out has that of the held-out rows.
@@ -48,9 +52,10 @@ def describe(
     def measure(ask: Ask, summary: DataSummary) -> tuple[float | None, list[Hazard]]:
         strata = Strata(summary)
         cut = strata.finest(MOST_STEPS)
-        cells = strata.cells(cut)
-        sums = Restated(cells, RiskSums(cells.bounds, (reported,), (False,)))
-        (risks,), c = ask(Both(sums, concordance(strata, fit.model, rows)))
+        sums, centres = RiskSums.of(strata.cells(cut), [reported], [False]), None
+        if len(strata.names) > 1:
+            centres = ask(StratumMeans(slopes_of(fit.model), len(strata.names)))
+        (risks,), c = ask(Both(sums, concordance(strata, fit.model, rows, centres)))
         return c, hazards(strata, cut, risks.breslow, np.zeros(1))
 
     if found.described and found.described.model is fit.model and tested is None:
@@ -63,8 +68,26 @@ def describe(
         known = {each.site for each in baselines}
         baselines += [each for each in others if each.site not in known]
     ordering = _ordering(slopes_of(fit.model), rows, found.task, has_all_rows)
-    solution = replace(found.solution, fit=_as_separating(fit, ordering))
+    fit, search = _as_separating(fit, ordering), found.solution.search
+    if not fit.separating:
+        search = replace(
+            search, warnings=(*search.warnings, *_overflow(fit.model, rows, found.task))
+        )
+    solution = replace(found.solution, fit=fit, search=search)
     return replace(found, solution=solution), Survival(reported, baselines, c, held_out, ordering)
+
+
+def _overflow(model: Model, rows: Likelihood, task: Task) -> Iterator[str]:
+    """One row past the largest risk does no harm, but several are taken to be equal."""
+    table = rows.table(model.columns)
+    beyond = (np.abs(table.eta(model.coef)) > LARGEST_LOG_RISK) & (table.weights > 0)
+    if np.count_nonzero(beyond) > 1:
+        column = int(model.columns[np.argmax(np.abs(table.x[beyond] * model.coef).sum(axis=0))])
+        yield (
+            f"column {task.terms.term_label(column)} gives some rows hazard ratios beyond "
+            f"exp({LARGEST_LOG_RISK:g}), which cannot be told apart, so the coefficients may be "
+            "off; take its logarithm if it is skewed, or else centre it within each site"
+        )
 
 
 def _as_separating(fit: Fit, columns: Indices) -> Fit:
@@ -89,12 +112,15 @@ def _ordering(model: Model, rows: Likelihood, task: Task, has_all_rows: bool) ->
         if np.ptp(values) < LEAST_SPAN:
             continue
         n_telling = is_event.sum() - np.unique(values[is_event], return_counts=True)[1].max()
-        if (has_all_rows or n_telling >= FEWEST_TELLING) and _events_lead(values, rows):
+        if not has_all_rows and n_telling < FEWEST_TELLING:
+            continue
+        if _pairs_in_order(values, rows) >= (1 if has_all_rows else FEWEST_PAIRS):
             found.append(owner)
     return model.columns[np.isin(owners, found)]
 
 
-def _events_lead(values: Floats, rows: Likelihood) -> bool:
+def _pairs_in_order(values: Floats, rows: Likelihood) -> int:
+    """About how often an event's value is above that of a row at risk, or 0 if it is ever below."""
     response, strata = rows.response, strata_of(rows.shard)
     assert response.times is not None
     is_event = response.values > 0
@@ -106,6 +132,8 @@ def _events_lead(values: Floats, rows: Likelihood) -> bool:
     first, last = (timeline.reached(strata, times) - strata for times in (entry, response.times))
     leads, at_risk = np.append(values[order], np.inf), first < last
     if np.any(at_risk & (values > leads[last - 1])):  # this quick look is enough for most terms
-        return False
+        return 0
     lowest = np.minimum.reduceat(leads, np.column_stack([first, last]).ravel())[::2]
-    return not np.any(at_risk & (values > lowest))
+    if np.any(at_risk & (values > lowest)):
+        return 0
+    return int((last - first) @ (values < leads[first]))

@@ -7,6 +7,7 @@ from statsmodels.duration.hazard_regression import PHReg
 from survival import cox, harrells_c, late_entry, risk_sets, start_stop
 
 import dvs_mpi
+from dvs_mpi._util.intervals import Intervals
 from dvs_mpi.model import partial_likelihood
 from dvs_mpi.solvers.nuisance import baseline
 
@@ -206,6 +207,43 @@ def test_a_column_that_orders_the_times_separates(options, leak, has_entry):
     assert any(each.startswith("separation") for each in result.warnings)
     if not options:
         assert not result.std_errors[-1] < abs(result.coef[-1])
+
+
+@pytest.mark.parametrize("kind", ["skewed", "trending"])
+def test_a_late_entrant_s_huge_risk_does_not_swamp_the_earlier_risk_sets(kind):
+    rng = np.random.default_rng(2)
+    x, entry = rng.standard_normal((800, 3)), rng.uniform(0, 5, 800)
+    x[:, 0] = np.exp(1.5 * x[:, 0]) if kind == "skewed" else x[:, 0]
+    wait = np.maximum(rng.exponential(5 * np.exp(-0.7 * x[:, 0] + 0.7 * x[:, 1])), 1e-5)
+    time, status = entry + np.minimum(wait, 3), (wait < 3) * 1.0
+    if kind == "trending":  # each row is cut into whole units of time, in which the trend is one
+        rows, unit = np.nonzero(
+            (np.arange(8) + 1 > entry[:, None]) & (np.arange(8) < time[:, None])
+        )
+        x, status = x[rows] + np.outer(unit, [20, 0, 0]), status[rows] * (time[rows] <= unit + 1)
+        entry, time = np.maximum(entry[rows], unit), np.minimum(time[rows], unit + 1)
+    result = screen(x, time, {"status": status, "entry": entry})
+    _, scores, information = cox(x[:, result.support], result.coef, time, status, entry)
+    assert result.support.tolist() == [0, 1] and result.converged
+    assert np.abs(np.linalg.solve(information, scores.sum(axis=0))).max() < 1e-5
+
+
+def test_sums_over_intervals_keep_small_terms_beside_huge_ones():
+    rng, firsts, lengths = np.random.default_rng(0), [1, 4, 75, 77], [2, 70, 1, 9]
+    intervals, terms = Intervals(firsts, lengths, 90), np.exp(rng.uniform(-200, 200, (2, 90)))
+    pairs = [
+        (at + a, at + b)
+        for at, n in zip(firsts, lengths, strict=True)
+        for b in range(n)
+        for a in range(b)
+    ]
+    left, right = intervals.nodes(*np.array(pairs).T)
+    within = np.array([(a <= np.arange(90)) & (np.arange(90) <= b) for a, b in pairs])
+    sums = intervals.sums(terms)
+    np.testing.assert_allclose(sums[:, left] + sums[:, right], terms @ within.T, rtol=1e-12)
+    values = np.exp(rng.uniform(-200, 200, len(pairs)))
+    nodes = sum(np.bincount(each, values, intervals.n_nodes) for each in (left, right))
+    np.testing.assert_allclose(intervals.spread(nodes[None])[0], values @ within, rtol=1e-12)
 
 
 def test_a_strong_column_does_not_separate():

@@ -41,7 +41,7 @@ def test_the_default_takes_any_number_of_sets_too():
     x, case, pair = study(2001, columns=600)
     x += np.random.default_rng(1).standard_normal((2001, 600))[pair]
     once, refined = (screen(x, case, pair, shards=4, refine=refine) for refine in (False, True))
-    assert once.support.tolist() == [0, 1] and once.rounds == 6 and not once.warnings
+    assert once.support.tolist() == [0, 1] and once.rounds == 7 and not once.warnings
     assert once.coef == pytest.approx(refined.coef, rel=0.02)
     with pytest.raises(dvs_mpi.InputError, match="For matched sets, use the cox family"):
         dvs_mpi.screen(x, case, "binomial", site=pair, refine=True)
@@ -75,6 +75,46 @@ def test_what_the_sets_were_matched_on_cannot_be_estimated(options):
     assert not result.coef[result.support == 4].any()
     with pytest.raises(dvs_mpi.InputError, match="column 4 is constant within each site"):
         screen(x, case, sets, keep=[4], **options)
+
+
+@pytest.mark.parametrize("refine", [False, True])
+def test_a_pilot_without_the_controls_finds_no_separation(refine):
+    x, case, pair = study(600, columns=4)
+    parts = [np.split(each[np.argsort(-case, kind="stable")], 2) for each in (x, case, pair)]
+    given = {"status": parts[1], "site": parts[2], "refine": refine}
+    result = dvs_mpi.screen(parts[0], [np.ones(600)] * 2, "cox", **given)
+    assert result.support.tolist() == [0, 1] and not result.separating
+
+
+@pytest.mark.parametrize(("n_strata", "refine"), [(3, False), (3, True), (600, True)])
+def test_harrell_s_c_does_not_depend_on_the_strata_s_levels(n_strata, refine):
+    rng = np.random.default_rng(0)
+    x, site = rng.standard_normal((1200, 3)), np.arange(1200) % n_strata
+    time, status = draw_outcome("cox", x[:, 0], rng)
+    exact = harrells_c(x[:, 0], time, status, site=site)
+    x[:, 0] += rng.normal(0, 30, n_strata)[site]
+    result = dvs_mpi.screen(x, time, "cox", status=status, site=site, shards=2, refine=refine)
+    assert result.concordance == pytest.approx(exact, abs=0.002 if n_strata == 3 else 0.01)
+
+
+def test_sets_whose_hazards_overflow_are_warned_of():
+    x, case, pair = study(600, columns=3)
+    x[:, 0] += np.random.default_rng(1).normal(0, 300, 600)[pair]
+    warnings = screen(x, case, pair, refine=True, max_rounds=60).warnings
+    assert any("centre it within each site" in each for each in warnings)
+
+
+def test_sets_that_carry_their_case_s_time_have_no_baseline_either():
+    x, case, sets = study(20, 20, 3)
+    result = dvs_mpi.screen(x, 1.0 + sets, "cox", status=case, site=sets, refine=True)
+    assert not result.baseline_hazards
+
+
+def test_a_hold_out_says_if_clusters_split_the_sets():
+    x, case, pair = study(300, columns=3)
+    for cluster, is_split in ((pair // 2, False), (np.arange(600) // 3, True)):
+        warnings = screen(x, case, pair, hold_out=0.5, cluster=cluster).warnings
+        assert any("splits" in each for each in warnings) == is_split
 
 
 def test_a_hold_out_keeps_sets_whole():

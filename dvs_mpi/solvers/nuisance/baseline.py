@@ -11,12 +11,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from dvs_mpi._util.arrays import NO_COLUMNS, Indices, largest, union
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, largest, union
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.local import restate
 from dvs_mpi.model.partial_likelihood import Risks
 from dvs_mpi.model.queries import Ask, Both, Query, Restated, asking
-from dvs_mpi.model.risk_sets import Cells, WithBaseline
+from dvs_mpi.model.risk_sets import Cells, RiskSums, WithBaseline
 from dvs_mpi.model.score_pass import ScorePass, Scores
 from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model, stored
@@ -36,6 +36,7 @@ T = TypeVar("T")
 # neighbouring times, which keeps its sums small. Cells for each site, and for all together:
 SEARCH_CELLS = (256, 4096)
 ONE_ROUND_CELLS = (512, 8192)
+AFTER_SWEEP_CELLS = (512, 2**16)  # these set the size of the coefficients, and the baseline
 # Ties hold back a column whose extreme values all have their events in one cell, and bring in false
 # columns. That shows if the exact fit moves a coefficient by this share and so many errors.
 FAR_SHARE, FAR_ERRORS = 0.2, 2.0
@@ -54,15 +55,15 @@ N_LEADING = 20  # columns outside the model that are checked for it
 class Baseline(Nuisance):
     rounds_per_query = 2
     rounds_after_sweep = 1
-    rounds_to_report = 1
 
     def __init__(self, task: Task, summary: DataSummary) -> None:
         super().__init__(task, summary)
         self._strata, self._share_an_intercept = Strata(summary), not summary.site_intercepts
-        self._cut = self._strata.cut(*ONE_ROUND_CELLS)
+        self.rounds_to_report = 1 if len(self._strata.names) == 1 else 2
         # With these, the risk sets' means are far from the mean that an intercept takes out.
         centres_scores = self._share_an_intercept or "entry" in summary.roles
-        self._profiler = Profiler(self._strata.cells(self._cut, task.efron), centres_scores)
+        cells = self._strata.cells(self._strata.cut(*ONE_ROUND_CELLS), task.efron)
+        self._profiler = Profiler(cells, centres_scores)
         self._after_sweep = np.zeros(0), 0.0  # the chosen model's baseline, and its loss
 
     def pilot(self, rows: Likelihood, fit: Callable[[Likelihood], Pilot]) -> Pilot:
@@ -95,16 +96,22 @@ class Baseline(Nuisance):
 
     def after_sweep(self, ask: Ask, found: Solution[Fit], rows: Likelihood) -> Solution[Fit]:
         """Rescale the coefficients, restate the losses as partial likelihoods, and describe."""
-        search, fit = found.search, found.fit
-        wanted = [(_scaled(fit.model, scale), False) for scale in FINAL_SCALES]
-        if self._profiler.centres_scores and not self._share_an_intercept:
-            wanted.append((fit.model.on(_leading_columns(found)), True))
-        risks, c = ask(
-            Both(self._profiler.risk_sums(wanted), concordance(self._strata, fit.model, rows))
+        search, fit, cut = found.search, found.fit, self._strata.cut(*AFTER_SWEEP_CELLS)
+        cells = self._profiler.cells = self._strata.cells(cut, self.task.efron)
+        multiples = self._profiler.risk_sums(
+            [(_scaled(fit.model, by), False) for by in FINAL_SCALES]
         )
-        self.misleads_sweep = self._share_an_intercept
-        if len(risks) > len(FINAL_SCALES):
-            self.misleads_sweep = _any_drifts(found, wanted[-1][0].columns, risks.pop())
+        if self._share_an_intercept:  # a review follows in any case
+            self.misleads_sweep, c, risks = True, None, ask(multiples)
+        else:
+            centres = _site_centres(found) if len(self._strata.names) > 1 else None
+            query = Both(multiples, concordance(self._strata, fit.model, rows, centres))
+            if cells.ends is None:
+                risks, c = ask(query)
+            else:
+                leading = fit.model.on(_leading_columns(found))
+                (risks, c), (wide,) = ask(Both(query, RiskSums.of(cells, [leading], [True])))
+                self.misleads_sweep = _any_drifts(found, leading.columns, wide)
         scale, loss = parabola_minimum(FINAL_SCALES, np.array([each.loss for each in risks]))
         blend = [np.interp(scale, FINAL_SCALES, own) for own in np.eye(len(risks))]
         self._after_sweep = np.array(blend) @ np.array([each.baseline for each in risks]), loss
@@ -118,10 +125,11 @@ class Baseline(Nuisance):
         )
         model, baseline = _scaled(fit.model, scale), np.dot(blend, [each.breslow for each in risks])
         levels = model.coef[~stored(model.columns)]
-        self.described = Description(model, c, hazards(self._strata, self._cut, baseline, levels))
-        return Solution(
-            search.shifted(shift - self._profiler.perfect), replace(fit, model=model, loss=loss)
-        )
+        if not self.misleads_sweep:
+            self.described = Description(model, c, hazards(self._strata, cut, baseline, levels))
+        self._profiler.perfect = risks[0].perfect
+        search = search.shifted(shift - risks[0].perfect)
+        return Solution(search, replace(fit, model=model, loss=loss))
 
     def held_fixed(self, ask: Ask) -> Ask:
         def fixed(query: Query[T], /) -> T:
@@ -179,6 +187,17 @@ def _has_moved_far(fit: ExactFit, start: Model) -> bool:
         FAR_SHARE * np.abs(coef), FAR_ERRORS * errors
     )
     return bool(np.any(is_far & stored(fit.model.columns)))
+
+
+def _site_centres(found: Solution[Fit]) -> Floats:
+    """Each site's mean of eta without its intercept, from the intercepts' rows of the Hessian."""
+    assert found.search.parabola is not None
+    model = found.fit.model
+    hessian, real = (
+        found.search.parabola.about(model).on(model.columns).hessian,
+        stored(model.columns),
+    )
+    return hessian[~real] @ (model.coef * real) / hessian.diagonal()[~real]
 
 
 def _leading_columns(found: Solution[Fit]) -> Indices:

@@ -50,8 +50,7 @@ class Profiler:
         return risks
 
     def risk_sums(self, wanted: list[tuple[Model, bool]]) -> Query[list[Risks]]:
-        (models, hessians), cells = zip(*wanted, strict=True), self.cells
-        return Restated(cells, RiskSums(cells.bounds, models, hessians, cells.efron))
+        return RiskSums.of(self.cells, *zip(*wanted, strict=True))
 
     def _models(self, query: Query[Any]) -> Iterator[tuple[Model, bool]]:
         """Those whose risk sets it needs, and whether for a Hessian."""

@@ -10,6 +10,7 @@ from dvs_mpi.model.risk_sets import Cells
 from dvs_mpi.model.summary import DataSummary
 
 FEWEST_CELLS = 16  # however many strata there are; ties then cost at most a sixth of an effect
+NODES_PER_CELL = 8  # with entry times, a rank holds sums for one or two times so many
 
 
 class Cut(NamedTuple):
@@ -26,7 +27,7 @@ class Strata:
         self.names = [site.name for site in summary.strata] or list(summary.event_times)
         self.times = [summary.event_times[name] for name in self.names]
         self.longest_times = [site.longest_time for site in summary.strata] or [summary.null.high]
-        self.have_one_time = summary.null.low == summary.null.high
+        self.are_matched = summary.matched_sets or summary.has_one_time
         self.n_times = sum(len(each.values) for each in self.times)
         self._clock = [summary.clock[name] for name in self.names] if summary.clock else None
 
@@ -39,6 +40,8 @@ class Strata:
 
     def finest(self, together: int) -> Cut:
         """A cell for each event time, unless that would make more than so many."""
+        if self._clock is not None:
+            together //= NODES_PER_CELL
         room = together if self.n_times > together else self.n_times * len(self.times)
         return self.cut(self.n_times, room)
 
