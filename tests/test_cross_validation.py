@@ -133,6 +133,24 @@ def test_clusters_stay_whole_so_that_they_cannot_be_memorised(dealt):
     assert min(point.loss for point in screen(x, y, cv=5).cv_path) < 0.1 * y.var()
 
 
+@pytest.mark.parametrize("family", ["binomial", "cox"])
+def test_the_events_must_lie_in_two_clusters_or_more(family, dealt):
+    rng = np.random.default_rng(0)
+    x, times, rows = rng.standard_normal((200, 5)), rng.exponential(size=200), np.arange(200)
+
+    def run(events, **options):
+        given = {"y": times, "status": events} if family == "cox" else {"y": events}
+        screen(x, family=family, cv=5, max_k=1, cluster=rows // 20, shards=3, **given, **options)
+
+    in_two = (rows >= 10) & (rows < 25)
+    with pytest.raises(InputError, match="at least two of them with an event"):
+        run(rows < 15)
+    with pytest.raises(InputError, match="at least two of them with an event"):
+        run(in_two, weights=np.where(in_two & (rows >= 20), 0.0, 1.0))
+    run(in_two)
+    assert len(set(np.array(dealt)[in_two])) == 2
+
+
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
 @pytest.mark.parametrize("seed", range(3))
 def test_pure_noise_gives_no_columns_or_a_warning(family, seed):

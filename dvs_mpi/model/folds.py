@@ -34,10 +34,12 @@ def with_folds(data: Data, settings: Settings, comm: Communicator) -> Data:
     strata = [_strata(shard, has_events) for shard in dataset.shards]
     if summary.dependence and summary.dependence.n_clusters:
         clusters = [shard.cluster for shard in dataset.shards]
-        folds = _by_cluster(clusters, strata, summary.dependence.n_buckets, settings, comm)
+        folds = _by_cluster(
+            clusters, strata, summary.dependence.n_buckets, has_events, settings, comm
+        )
     elif summary.matched_sets:
         sets = [shard.site for shard in dataset.shards]
-        folds = _by_cluster(sets, strata, len(summary.strata), settings, comm)
+        folds = _by_cluster(sets, strata, len(summary.strata), has_events, settings, comm)
     else:
         starts = [int(rows[0]) if len(rows) else 0 for rows in positions(data, comm)]
         folds = _by_row(starts, strata, has_events, settings, comm)
@@ -82,6 +84,7 @@ def _by_cluster(
     numbers: Sequence[Indices | None],
     strata: list[Indices],
     count: int,
+    has_events: bool,
     settings: Settings,
     comm: Communicator,
 ) -> list[Indices]:
@@ -91,8 +94,14 @@ def _by_cluster(
     clusters = [NO_COLUMNS if own is None else own for own in numbers]
     for own, kinds in zip(clusters, strata, strict=True):
         sums += [np.bincount(own, kinds <= last, count) for last in (OTHERS, EVENTS)]
+    sizes, events = sum(comm.gather(sums), np.zeros_like(sums))
+    if has_events and np.count_nonzero(events) < 2:
+        raise InputError(
+            "--cv keeps clusters and matched sets whole, and needs at least two of them with an "
+            "event, so that every fit has one"
+        )
     ties = np.random.default_rng([settings.seed, 3]).permutation(count)
-    turns = np.argsort(np.lexsort((ties, *-sum(comm.gather(sums), np.zeros_like(sums)))))
+    turns = np.argsort(np.lexsort((ties, -sizes, -events)))
     folds = shuffled_turns(turns, n_folds, settings.seed) % n_folds
     return [folds[own] for own in clusters]
 
