@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import make_outcome, run_in_process, run_on_ranks
+from helpers import exec_on_ranks, make_outcome, run_in_process, run_on_ranks
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse
 from sklearn.linear_model import LassoCV, LogisticRegression, PoissonRegressor, Ridge
@@ -251,3 +251,29 @@ def test_ranks_checkpoints_files_and_the_plot(tmp_path):
     assert_allclose([p.loss for p in result.cv_path], [p.loss for p in expected.cv_path], rtol=1e-6)
     assert result.selection_frequency.tolist() == expected.selection_frequency.tolist()
     assert not run_in_process("plot", out, "--out", tmp_path / "p.png").returncode
+
+
+CLUSTERS_ON_RANKS = """
+import numpy as np, dvs_mpi
+from mpi4py import MPI
+comm, rng, rows = MPI.COMM_WORLD, np.random.default_rng(0), np.arange(300)
+x, cluster = rng.standard_normal((300, 8)), rows // 20  # one cluster lies on both ranks
+y = 1.0 * (2 * x[:, :3] > rng.logistic(size=(300, 3)))
+y[:, 1] = rows < 15  # all in one cluster
+y[:150, 2] = np.nan  # so that rank 0 has no rows of it
+mine, options = slice(150 * comm.rank, 150 * comm.rank + 150), {"cv": 3, "max_k": 2}
+results = dvs_mpi.screen_many(
+    x[mine], y[mine], "binomial", cluster=cluster[mine], comm=comm, **options
+)
+(cause,) = results.failed.values()
+assert "at least two of them with an event" in cause, cause
+for j, ours in zip((0, 2), results.values(), strict=True):
+    alone = dvs_mpi.screen(x, y[:, j], "binomial", cluster=cluster, missing="drop", **options)
+    assert ours.support.tolist() == alone.support.tolist()
+    assert np.allclose([p.loss for p in ours.cv_path], [p.loss for p in alone.cv_path])
+"""
+
+
+def test_several_responses_count_their_clusters_over_the_ranks():
+    run = exec_on_ranks(CLUSTERS_ON_RANKS, ranks=2)
+    assert run.returncode == 0, run.stderr

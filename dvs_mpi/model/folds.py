@@ -31,17 +31,17 @@ def with_folds(data: Data, settings: Settings, comm: Communicator) -> Data:
     """Collective. The folds depend on the seed and on the rows' order, but not on the shards."""
     (dataset, summary), family = data, FAMILIES[settings.family]
     has_events = family.labelled or family.censored
-    strata = [_strata(shard, has_events) for shard in dataset.shards]
     if summary.dependence and summary.dependence.n_clusters:
         clusters = [shard.cluster for shard in dataset.shards]
         folds = _by_cluster(
-            clusters, strata, summary.dependence.n_buckets, has_events, settings, comm
+            dataset.shards, clusters, summary.dependence.n_buckets, has_events, settings, comm
         )
     elif summary.matched_sets:
         sets = [shard.site for shard in dataset.shards]
-        folds = _by_cluster(sets, strata, len(summary.strata), has_events, settings, comm)
+        folds = _by_cluster(dataset.shards, sets, len(summary.strata), has_events, settings, comm)
     else:
         starts = [int(rows[0]) if len(rows) else 0 for rows in positions(data, comm)]
+        strata = [_strata(shard, has_events) for shard in dataset.shards]
         folds = _by_row(starts, strata, has_events, settings, comm)
     shards = [replace(shard, fold=own) for shard, own in zip(dataset.shards, folds, strict=True)]
     return replace(dataset, shards=shards), summary
@@ -81,8 +81,8 @@ def _by_row(
 
 
 def _by_cluster(
+    shards: Sequence[Shard],
     numbers: Sequence[Indices | None],
-    strata: list[Indices],
     count: int,
     has_events: bool,
     settings: Settings,
@@ -92,9 +92,14 @@ def _by_cluster(
     n_folds, sums = settings.cv or 1, np.zeros((2, count))
     _refuse_fewer(count, "clusters", n_folds)
     clusters = [NO_COLUMNS if own is None else own for own in numbers]
-    for own, kinds in zip(clusters, strata, strict=True):
-        sums += [np.bincount(own, kinds <= last, count) for last in (OTHERS, EVENTS)]
-    sizes, events = sum(comm.gather(sums), np.zeros_like(sums))
+
+    def add_up() -> None:
+        for shard, own in zip(shards, clusters, strict=True):
+            kinds = _strata(shard, has_events)
+            sums[0] += np.bincount(own, kinds != WEIGHTLESS, count)
+            sums[1] += np.bincount(own, kinds == EVENTS, count)
+
+    sizes, events = comm.sum(sums, add_up)  # whole numbers, and so alike on all ranks
     if has_events and np.count_nonzero(events) < 2:
         raise InputError(
             "--cv keeps clusters and matched sets whole, and needs at least two of them with an "
