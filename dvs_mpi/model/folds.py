@@ -1,28 +1,21 @@
-"""Cross-validation's folds: dealing rows out to them, and asking all folds' questions in one round.
+"""Cross-validation's folds: dealing rows out to them, and leaving one out.
 
 A fold is left out by giving its rows no weight, so no row is copied.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, TypeVar
 
 import numpy as np
 
-from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices
-from dvs_mpi._util.coroutines import paused, started
+from dvs_mpi._util.arrays import NO_COLUMNS, Indices
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES, Response
-from dvs_mpi.matrix.sharing import sharing_passes
 from dvs_mpi.model.local import LocalRows
-from dvs_mpi.model.queries import Ask, Query
 from dvs_mpi.model.row_weights import Data, positions, shuffled_turns
 from dvs_mpi.model.shard import Shard
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.settings import Settings
-
-T = TypeVar("T")
 
 EVENTS, OTHERS, WEIGHTLESS = range(3)  # the strata, in the order in which they are dealt
 
@@ -131,59 +124,3 @@ class WithoutFold:
             yield replace(
                 run.response, weights=run.response.weights * (run.shard.fold != self.fold)
             )
-
-
-@dataclass(frozen=True)
-class Several:
-    """Several queries in one round, which share their passes over the matrix."""
-
-    queries: tuple[Query[Any], ...]
-    width: int
-
-    def size(self, width: int) -> int:
-        return sum(query.size(width) for query in self.queries)
-
-    def add(self, rows: LocalRows, buffer: Floats) -> None:
-        def add(query: Query[Any], part: Floats) -> None:
-            with np.errstate(over="ignore", invalid="ignore"):
-                query.add(rows.branch(), part)
-
-        works = [
-            partial(add, *pair) for pair in zip(self.queries, self._parts(buffer), strict=True)
-        ]
-        for failure in filter(None, sharing_passes(works)):
-            raise failure
-
-    def read(self, buffer: Floats) -> list[Any]:
-        return [q.read(part) for q, part in zip(self.queries, self._parts(buffer), strict=True)]
-
-    def _parts(self, buffer: Floats) -> list[Floats]:
-        return np.split(buffer, np.cumsum([query.size(self.width) for query in self.queries])[:-1])
-
-
-def in_shared_rounds(solvers: Sequence[Callable[[Ask], T]], ask: Ask, width: int) -> list[T]:
-    """Each solver asks as if it were alone. All together take as many rounds as the slowest."""
-    with started(solvers) as coroutines:
-        while waiting := paused(coroutines):
-            answers = ask(Several(tuple(each.request for each in waiting), width))
-            for each in waiting:
-                each.resume(answers.pop(0))
-        return [each.result() for each in coroutines]
-
-
-@dataclass(frozen=True)
-class Moments:
-    """The rows' count, and each column's mean and mean square about the origin."""
-
-    def size(self, width: int) -> int:
-        return 1 + 2 * width
-
-    def add(self, rows: LocalRows, buffer: Floats) -> None:
-        for run, _ in rows.runs(NO_COLUMNS):
-            weights = run.response.weights
-            buffer[0] += weights.sum()
-            run.add_sums(buffer[1:].reshape(2, -1), weights[None], weights)
-
-    def read(self, buffer: Floats) -> tuple[float, Floats, Floats]:
-        mean, square = buffer[1:].reshape(2, -1) / (buffer[0] or 1.0)
-        return float(buffer[0]), mean, square

@@ -5,12 +5,14 @@ the number of coefficients that there are: the columns, and then the intercepts.
 """
 
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from functools import partial
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Mask
 from dvs_mpi.families import Totals
+from dvs_mpi.matrix.sharing import sharing_passes
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.local import LocalRows, Restatement
 
@@ -49,6 +51,34 @@ class Both(Generic[T, U]):
     def read(self, buffer: Floats) -> tuple[T, U]:
         first, second = np.split(buffer, [self.first.size(0)])
         return self.first.read(first), self.second.read(second)
+
+
+@dataclass(frozen=True)
+class SharingPasses:
+    """Any number of queries in one round, which make their passes over the matrix together."""
+
+    queries: tuple[Query[Any], ...]
+    width: int
+
+    def size(self, width: int) -> int:
+        return sum(query.size(width) for query in self.queries)
+
+    def add(self, rows: LocalRows, buffer: Floats) -> None:
+        def add(query: Query[Any], part: Floats) -> None:
+            with np.errstate(over="ignore", invalid="ignore"):
+                query.add(rows.branch(), part)
+
+        works = [
+            partial(add, *pair) for pair in zip(self.queries, self._parts(buffer), strict=True)
+        ]
+        for failure in filter(None, sharing_passes(works)):
+            raise failure
+
+    def read(self, buffer: Floats) -> list[Any]:
+        return [q.read(part) for q, part in zip(self.queries, self._parts(buffer), strict=True)]
+
+    def _parts(self, buffer: Floats) -> list[Floats]:
+        return np.split(buffer, np.cumsum([query.size(self.width) for query in self.queries])[:-1])
 
 
 @dataclass(frozen=True)

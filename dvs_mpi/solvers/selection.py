@@ -145,8 +145,8 @@ def _refine_in_rounds(
 def _cross_validated(
     data: Prepared, settings: Settings, ask: Ask, delegate: Delegate, progress: Progress
 ) -> Selection:
-    from dvs_mpi.model.folds import Moments
     from dvs_mpi.solvers.validation.search import cross_validate, without_nuisance
+    from dvs_mpi.solvers.validation.shared_rounds import Moments
 
     task = make_task(data.summary, settings, data.terms)
     nuisance = nuisance_for(task, data.summary)

@@ -17,7 +17,6 @@ import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, largest, union
 from dvs_mpi.model.evaluation import Evaluated, Evaluation
-from dvs_mpi.model.folds import Moments
 from dvs_mpi.model.queries import Ask
 from dvs_mpi.model.score_pass import GradientPass
 from dvs_mpi.model.terms import Model, stored
@@ -25,6 +24,7 @@ from dvs_mpi.solvers.numerics.linear import COLLINEAR, removal_costs, solve_defi
 from dvs_mpi.solvers.one_round.shortlist import column_variances
 from dvs_mpi.solvers.refine.expansion import Expansion
 from dvs_mpi.solvers.task import Task
+from dvs_mpi.solvers.validation.shared_rounds import Moments
 
 # A working set has this share more terms than the largest size that is wanted, within these limits.
 SPARE_SHARE, SPARE_TERMS = 0.5, (48, 256)

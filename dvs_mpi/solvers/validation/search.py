@@ -15,7 +15,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi.errors import InputError
 from dvs_mpi.model.evaluation import Evaluation
-from dvs_mpi.model.folds import WithoutFold, in_shared_rounds
+from dvs_mpi.model.folds import WithoutFold
 from dvs_mpi.model.queries import Ask, restating
 from dvs_mpi.model.terms import Model
 from dvs_mpi.settings import DEFAULT_MAX_ROUNDS, Settings
@@ -25,6 +25,7 @@ from dvs_mpi.solvers.refine.expansion import Expansion
 from dvs_mpi.solvers.solution import Fit, PathFit, Report, Search, Solution
 from dvs_mpi.solvers.task import Task
 from dvs_mpi.solvers.validation.ridge_path import RidgeFit, RidgePath
+from dvs_mpi.solvers.validation.shared_rounds import in_shared_rounds
 
 T = TypeVar("T")
 
