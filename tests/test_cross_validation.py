@@ -12,6 +12,7 @@ from statsmodels.duration.hazard_regression import PHReg
 
 from dvs_mpi import DVSSelector, InputError, Result, screen
 from dvs_mpi.model import folds
+from dvs_mpi.solvers.validation.shared_rounds import Moments
 
 
 def dense_truth(family, rows=400, columns=80, seed=0):
@@ -226,6 +227,13 @@ def test_a_fixed_size_and_scikit_learns_own_folds(dealt):
 def test_a_perfect_fit_takes_no_further_columns():
     x = np.random.default_rng(0).standard_normal((300, 100))
     assert screen(x, x[:, 0] - x[:, 1], cv=5).support.tolist() == [0, 1]
+
+
+def test_the_moments_are_summed_once_for_each_path(monkeypatch):
+    calls, add = [], Moments.add
+    monkeypatch.setattr(Moments, "add", lambda *arguments: calls.append(add(*arguments)))
+    screen(*dense_truth("gaussian"), cv=3, max_k=1)
+    assert len(calls) == 3 + 1
 
 
 def test_limits_are_named_when_they_bind():

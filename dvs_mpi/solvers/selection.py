@@ -146,18 +146,19 @@ def _cross_validated(
     data: Prepared, settings: Settings, ask: Ask, delegate: Delegate, progress: Progress
 ) -> Selection:
     from dvs_mpi.solvers.validation.search import cross_validate, without_nuisance
-    from dvs_mpi.solvers.validation.shared_rounds import Moments
+    from dvs_mpi.solvers.validation.shared_rounds import training_moments
 
     task = make_task(data.summary, settings, data.terms)
     nuisance = nuisance_for(task, data.summary)
     with progress.phase("cross-validation"):
-        ask(Moments())  # the first round is where a bad value shows
+        # This comes first, since the first round is where a bad value must show.
+        moments = training_moments(ask, settings.cv or 0, task.width)
         spent = 1 + nuisance.settle_at_null(ask) + nuisance.rounds_per_query
         spent += nuisance.rounds_to_report
         query = Evaluation((task.null_model,), (True,))
         null = Expansion.of(*without_nuisance(nuisance, ask)(query))
         check_kept(null.hessian, task)
-        search = partial(cross_validate, task, nuisance, null, settings, spent)
+        search = partial(cross_validate, task, nuisance, moments, null, settings, spent)
         solution, validation = delegate(search)
     return Selection(solution, task, None, validation=validation)
 

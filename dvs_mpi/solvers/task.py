@@ -68,6 +68,11 @@ class Task:
         return self.terms.fixed
 
     @property
+    def width(self) -> int:
+        """A query's: the columns, and then the intercepts."""
+        return self.terms.n_columns + len(self.terms.sites)
+
+    @property
     def null_model(self) -> Model:
         return self.terms.constant(self.null_eta)
 

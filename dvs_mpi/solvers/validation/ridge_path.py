@@ -24,7 +24,7 @@ from dvs_mpi.solvers.numerics.linear import COLLINEAR, removal_costs, solve_defi
 from dvs_mpi.solvers.one_round.shortlist import column_variances
 from dvs_mpi.solvers.refine.expansion import Expansion
 from dvs_mpi.solvers.task import Task
-from dvs_mpi.solvers.validation.shared_rounds import Moments
+from dvs_mpi.solvers.validation.shared_rounds import ColumnMoments
 
 # A working set has this share more terms than the largest size that is wanted, within these limits.
 SPARE_SHARE, SPARE_TERMS = 0.5, (48, 256)
@@ -83,15 +83,14 @@ class RidgeFit:
 class RidgePath:
     """Each method's `ask` is a round on this path's training rows."""
 
-    def __init__(self, task: Task, curvature: float, noise: float, most_steps: int) -> None:
+    def __init__(
+        self, task: Task, moments: ColumnMoments, curvature: float, noise: float, most_steps: int
+    ) -> None:
         """`curvature` is a row's mean at the null model, and `noise` the dispersion there."""
         self._task, self._most_steps = task, most_steps
         self._curvature, self._noise = curvature, noise
-        self.count, self._variances = 0.0, np.zeros(0)
-
-    def measure(self, ask: Ask) -> None:
-        self.count, mean, square = ask(Moments())
-        self._variances = column_variances(mean, square, self._task)
+        self.count = moments.n_rows
+        self._variances = column_variances(moments.mean, moments.square, task)
 
     def fit_null(self, ask: Ask) -> RidgeFit:
         fit = self._new_fit(0, 0.0, self._task.null_model)

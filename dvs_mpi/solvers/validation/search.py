@@ -8,7 +8,7 @@ selected or fitted with the rows that test it.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,9 +25,7 @@ from dvs_mpi.solvers.refine.expansion import Expansion
 from dvs_mpi.solvers.solution import Fit, PathFit, Report, Search, Solution
 from dvs_mpi.solvers.task import Task
 from dvs_mpi.solvers.validation.ridge_path import RidgeFit, RidgePath
-from dvs_mpi.solvers.validation.shared_rounds import in_shared_rounds
-
-T = TypeVar("T")
+from dvs_mpi.solvers.validation.shared_rounds import ColumnMoments, in_shared_rounds
 
 DEFAULT_LARGEST = 2048  # terms; each fold's Hessian then takes 40 MB
 FIRST_SIZE = 8
@@ -83,20 +81,24 @@ class Validation:
 def cross_validate(
     task: Task,
     nuisance: Nuisance,
+    moments: Sequence[ColumnMoments],
     null: Expansion,
     settings: Settings,
     spent: int,
     ask: Ask,
     report: Report,
 ) -> tuple[Solution[Fit], Validation]:
-    """`null` is about the constant model on all rows, and `spent` the rounds that it took."""
+    """`moments` are of each path's training rows, and `null` is about the constant model on all.
+
+    `spent` is the number of rounds that the caller takes, for these and to report the model.
+    """
     is_fixed = settings.k is not None
     largest = min(
         settings.max_k or DEFAULT_LARGEST if settings.k is None else settings.k, task.terms.n_free
     )
     task = replace(task, most_degrees=2 * max(largest, DEFAULT_LARGEST))
     budget = Budget(ask, (settings.max_rounds or DEFAULT_MAX_ROUNDS) - spent)
-    folds = _Folds(task, nuisance, null, settings.cv or 0, budget)
+    folds = _Folds(task, nuisance, moments, null, budget)
     if budget.left < folds.rounds_to_start:
         raise InputError(f"--max-rounds must be at least {folds.rounds_to_start + spent} for --cv")
     points = folds.start()
@@ -129,7 +131,12 @@ class _Folds:
     """The paths, with the one on all rows last."""
 
     def __init__(
-        self, task: Task, nuisance: Nuisance, null: Expansion, n_folds: int, budget: Budget
+        self,
+        task: Task,
+        nuisance: Nuisance,
+        moments: Sequence[ColumnMoments],
+        null: Expansion,
+        budget: Budget,
     ) -> None:
         self.task, self._nuisance, self._budget = task, nuisance, budget
         self._null, cost = null, nuisance.rounds_per_query
@@ -137,11 +144,11 @@ class _Folds:
         low, high = task.family.dispersion_range
         self.noise = float(np.clip(null.totals.pearson / task.count, low, high))
         self._paths = [
-            RidgePath(task, self._curvature, self.noise, STEP_ROUNDS // cost)
-            for _ in range(n_folds + 1)
+            RidgePath(task, own, self._curvature, self.noise, STEP_ROUNDS // cost)
+            for own in moments
         ]
         self.rounds_to_grow = STEP_ROUNDS + 3 * cost + FINAL_ROUNDS
-        self.rounds_to_start = 1 + STEP_ROUNDS + cost + self.rounds_to_grow
+        self.rounds_to_start = STEP_ROUNDS + cost + self.rounds_to_grow
 
     @property
     def counts(self) -> Floats:
@@ -153,7 +160,6 @@ class _Folds:
         return max(point.loss, PERFECT * self._null.totals.loss), point.size
 
     def start(self) -> list[Point]:
-        self._each(lambda at, ask: self._paths[at].measure(restating(ask, WithoutFold(at))))
         return self._tested(lambda at, ask: [self._paths[at].fit_null(ask)])
 
     def grow(self, start: Point, sizes: list[int], ridges: Floats, guide: float) -> list[Point]:
@@ -197,14 +203,11 @@ class _Folds:
             pairs = zip(self._plain(ask)(query), fits, strict=True)
             return fits, [whole.totals.loss - own.at.totals.loss for whole, own in pairs]
 
-        fits, losses = zip(*self._each(work), strict=True)
+        solvers = [partial(work, at) for at in range(len(self._paths))]
+        answers = in_shared_rounds(solvers, self._budget.ask, self.task.width)
+        fits, losses = zip(*answers, strict=True)
         by_point = np.nan_to_num(np.array(losses[:-1]).T, nan=np.inf, posinf=np.inf)
         return list(map(Point, map(list, zip(*fits, strict=True)), by_point))
-
-    def _each(self, work: Callable[[int, Ask], T]) -> list[T]:
-        solvers = [partial(work, at) for at in range(len(self._paths))]
-        width = self.task.terms.n_columns + len(self.task.terms.sites)
-        return in_shared_rounds(solvers, self._budget.ask, width)
 
     def _plain(self, ask: Ask) -> Ask:
         return without_nuisance(self._nuisance, ask)

@@ -5,14 +5,21 @@ Every rank imports this module to answer `Moments`, so it imports no solver.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats
 from dvs_mpi._util.coroutines import paused, started
+from dvs_mpi.model.folds import WithoutFold
 from dvs_mpi.model.local import LocalRows
-from dvs_mpi.model.queries import Ask, SharingPasses
+from dvs_mpi.model.queries import Ask, Restated, SharingPasses
 
 T = TypeVar("T")
+
+
+class ColumnMoments(NamedTuple):
+    n_rows: float  # the sum of the weights
+    mean: Floats  # of each column, about the origin
+    square: Floats  # ... and its mean square
 
 
 def in_shared_rounds(solvers: Sequence[Callable[[Ask], T]], ask: Ask, width: int) -> list[T]:
@@ -27,7 +34,7 @@ def in_shared_rounds(solvers: Sequence[Callable[[Ask], T]], ask: Ask, width: int
 
 @dataclass(frozen=True)
 class Moments:
-    """The rows' count, and each column's mean and mean square about the origin."""
+    """The query for `ColumnMoments`."""
 
     def size(self, width: int) -> int:
         return 1 + 2 * width
@@ -38,6 +45,12 @@ class Moments:
             buffer[0] += weights.sum()
             run.add_sums(buffer[1:].reshape(2, -1), weights[None], weights)
 
-    def read(self, buffer: Floats) -> tuple[float, Floats, Floats]:
+    def read(self, buffer: Floats) -> ColumnMoments:
         mean, square = buffer[1:].reshape(2, -1) / (buffer[0] or 1.0)
-        return float(buffer[0]), mean, square
+        return ColumnMoments(float(buffer[0]), mean, square)
+
+
+def training_moments(ask: Ask, n_folds: int, width: int) -> list[ColumnMoments]:
+    """One round: without each fold, and then of all rows."""
+    queries = tuple(Restated(WithoutFold(fold), Moments()) for fold in range(n_folds + 1))
+    return ask(SharingPasses(queries, width))
