@@ -94,13 +94,13 @@ def estimate(ask: Ask, found: Solution[Fit], data: Prepared, settings: Settings)
             f"{len(selected.columns)} coefficients; hold out more, or lower --max-k"
         )
     fitted = nuisance.fit(budget, selected, leave_out=True)
-    budget = nuisance.hidden(Budget(ask, DEFAULT_MAX_ROUNDS))  # the fit may have used all its own
+    plain = nuisance.hiding(ask)  # the fit may have used up the budget
     first = Both(Evaluation((selected,), (False,)), Reach(selected.columns))
     # A gross count would bend these rows' own fit until it no longer stood out.
     unit = (math.sqrt(found.fit.dispersion) or 1.0) if task.family.has_outliers else None
-    ((predicted,), (_, rows)), seen = budget.ask(Both(first, Inspection(robust, NO_COLUMNS, unit)))
-    auc = budget.ask(Concordance(selected, task.null_eta.mean())) if task.family.labelled else None
-    sandwich = _covariance(budget.ask, fitted, rows, data.held_out.summary)
+    ((predicted,), (_, rows)), seen = plain(Both(first, Inspection(robust, NO_COLUMNS, unit)))
+    auc = plain(Concordance(selected, task.null_eta.mean())) if task.family.labelled else None
+    sandwich = _covariance(plain, fitted, rows, data.held_out.summary)
     covariance, unknown = (
         sandwich.covariance.copy(),
         fitted.undetermined | np.isnan(sandwich.degrees),

@@ -139,13 +139,13 @@ def _refine_in_rounds(
     if errors is None:
         return solution
     review, nuisance = errors
-    return review.with_errors(solution, nuisance.hidden(Budget(ask, DEFAULT_MAX_ROUNDS)).ask)
+    return review.with_errors(solution, nuisance.hiding(ask))
 
 
 def _cross_validated(
     data: Prepared, settings: Settings, ask: Ask, delegate: Delegate, progress: Progress
 ) -> Selection:
-    from dvs_mpi.solvers.validation.search import cross_validate, without_nuisance
+    from dvs_mpi.solvers.validation.search import cross_validate
     from dvs_mpi.solvers.validation.shared_rounds import training_moments
 
     task = make_task(data.summary, settings, data.terms)
@@ -156,7 +156,7 @@ def _cross_validated(
         spent = 1 + nuisance.settle_at_null(ask) + nuisance.rounds_per_query
         spent += nuisance.rounds_to_report
         query = Evaluation((task.null_model,), (True,))
-        null = Expansion.of(*without_nuisance(nuisance, ask)(query))
+        null = Expansion.of(*nuisance.hiding(ask)(query))
         check_kept(null.hessian, task)
         search = partial(cross_validate, task, nuisance, moments, null, settings, spent)
         solution, validation = delegate(search)

@@ -105,7 +105,7 @@ class Review:
         """Of a sweep's model: with clusters or sampling weights, or if the `nuisance` misled it."""
         task, gains, costs = self._judged(found), found.search.gains, dict[int, float]()
         if nuisance.misleads_sweep:
-            ask = nuisance.hidden(Budget(ask, DEFAULT_MAX_ROUNDS)).ask
+            ask = nuisance.hiding(ask)
         else:
             ask, costs = _on_response(nuisance.held_fixed(ask), found), _costs(found, task)
         search, scatter = self._search(ask, found.robust, gains, task, costs, both_ways=True)

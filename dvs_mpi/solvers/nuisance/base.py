@@ -8,6 +8,7 @@ from dvs_mpi.model.queries import Ask, Both
 from dvs_mpi.model.score_pass import ScorePass, Scores
 from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model
+from dvs_mpi.settings import DEFAULT_MAX_ROUNDS
 from dvs_mpi.solvers.nuisance.description import Description
 from dvs_mpi.solvers.refine import final_fit, stages
 from dvs_mpi.solvers.refine.budget import Budget
@@ -64,6 +65,10 @@ class Nuisance:
     def hidden(self, budget: Budget) -> Budget:
         """Rounds in which the family seems to have no such parameter."""
         return budget
+
+    def hiding(self, ask: Ask) -> Ask:
+        """The same, for a caller that does not count its rounds."""
+        return self.hidden(Budget(ask, DEFAULT_MAX_ROUNDS)).ask
 
 
 def refitted(found: Refined, fit: ExactFit) -> Refined:

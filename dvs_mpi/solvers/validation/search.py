@@ -173,7 +173,10 @@ class _Folds:
     def finish(
         self, best: Point, null: Point, finished: bool, warnings: tuple[str, ...]
     ) -> Solution[Fit]:
-        ask, steps = self._plain(self._budget.ask), FINAL_ROUNDS // self._nuisance.rounds_per_query
+        ask, steps = (
+            self._nuisance.hiding(self._budget.ask),
+            FINAL_ROUNDS // self._nuisance.rounds_per_query,
+        )
         exact, costs = self._paths[-1].finish(ask, best.fits[-1], steps)
         model, loss = exact.at.model, exact.at.totals.loss
         whole = null.fits[-1].at.totals.loss or np.inf
@@ -194,13 +197,13 @@ class _Folds:
         """A fold's loss is all rows' less the training rows'. That suits Cox's model too."""
 
         def work(at: int, ask: Ask) -> tuple[list[RidgeFit], list[float]]:
-            fits = fit(at, self._plain(restating(ask, WithoutFold(at))))
+            fits = fit(at, self._nuisance.hiding(restating(ask, WithoutFold(at))))
             for each in fits:  # the path keeps only what the result needs
                 each.best = replace(each.at, hessian=None)
             if at == len(self._paths) - 1:
                 return fits, []
             query = Evaluation(tuple(each.at.model for each in fits), (False,) * len(fits))
-            pairs = zip(self._plain(ask)(query), fits, strict=True)
+            pairs = zip(self._nuisance.hiding(ask)(query), fits, strict=True)
             return fits, [whole.totals.loss - own.at.totals.loss for whole, own in pairs]
 
         solvers = [partial(work, at) for at in range(len(self._paths))]
@@ -208,13 +211,6 @@ class _Folds:
         fits, losses = zip(*answers, strict=True)
         by_point = np.nan_to_num(np.array(losses[:-1]).T, nan=np.inf, posinf=np.inf)
         return list(map(Point, map(list, zip(*fits, strict=True)), by_point))
-
-    def _plain(self, ask: Ask) -> Ask:
-        return without_nuisance(self._nuisance, ask)
-
-
-def without_nuisance(nuisance: Nuisance, ask: Ask) -> Ask:
-    return nuisance.hidden(Budget(ask, DEFAULT_MAX_ROUNDS)).ask
 
 
 def _window(size: int) -> Sequence[int]:
