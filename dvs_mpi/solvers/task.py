@@ -1,6 +1,7 @@
 """What to fit, and the little that is known of all rows before the first round."""
 
 import math
+import sys
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -53,6 +54,15 @@ class Task:
     @property
     def count(self) -> float:
         return self.criterion.count
+
+    def bounded_noise(self, measured: float) -> float:
+        """The nearest noise that the family can have. It is positive, so it can be divided by."""
+        low, high = self.family.dispersion_range
+        return min(max(measured, low, sys.float_info.min), high)
+
+    def with_penalty_times(self, multiple: float) -> "Task":
+        penalty = multiple * self.criterion.penalty
+        return replace(self, criterion=replace(self.criterion, penalty=penalty))
 
     def effective_size(self, model: Model) -> float:
         return float(

@@ -221,7 +221,7 @@ def _column_sums(scores: Scores, columns: Indices) -> Floats:
 
 
 def _noise(scores: Scores, task: Task) -> float:
-    return max(scores.totals.score_noise, task.family.dispersion_range[0], np.finfo(float).tiny)
+    return task.bounded_noise(scores.totals.score_noise)
 
 
 def _gains(scores: Scores, task: Task) -> Floats:

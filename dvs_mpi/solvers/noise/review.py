@@ -64,8 +64,8 @@ def cautious(task: Task, scores: Scores) -> Task:
     if usable.sum() < FEWEST_SCORES or not scores.totals.score_noise > 0:
         return task
     squares = gradient[usable] ** 2 / curvature[usable] / scores.totals.score_noise
-    factor = max(float(np.quantile(squares, 1 - UPPER_SHARE)) / UPPER_SQUARE, 1.0)
-    return replace(task, criterion=replace(task.criterion, penalty=factor * task.criterion.penalty))
+    inflation = float(np.quantile(squares, 1 - UPPER_SHARE)) / UPPER_SQUARE
+    return task.with_penalty_times(max(inflation, 1.0))
 
 
 @dataclass(frozen=True)
@@ -246,11 +246,9 @@ def _on_response(ask: Ask, found: Solution[Fit]) -> Ask:
 
 
 def _noise(scatter: Scatter, task: Task, degrees_share: float = 1.0) -> float:
-    """The rows' own, as far as the family's dispersion can be estimated."""
-    least = max(task.criterion.dispersions[0], np.finfo(float).tiny ** 0.5)
-    return min(
-        max(scatter.totals.score_noise / degrees_share, least), task.family.dispersion_range[1]
-    )
+    """The rows' own, but no less than their rounding. Its square must not underflow either."""
+    rounding = max(task.criterion.dispersions[0], np.finfo(float).tiny ** 0.5)
+    return task.bounded_noise(max(scatter.totals.score_noise / degrees_share, rounding))
 
 
 def _costs(found: Solution[Fit], task: Task) -> dict[int, float]:

@@ -40,6 +40,7 @@ def overrated(rows: Likelihood, scores: Scores, task: Task) -> Indices:
     gradient, curvature = partial_out(scores)
     gains = term_gains(scores, gradient, curvature, task)[: terms.n_columns]
     gains[terms.whole(scores.model.columns[stored(scores.model.columns)])] = 0
+    # Unlike `Task.bounded_noise`, this allows for excess noise in every family, as a rate must.
     gains /= max(scores.totals.score_noise, 1.0)
     least = WORTH_A_PLACE * criterion.next_penalty(_passing(gains, scores, task))
     columns = terms.whole(np.flatnonzero(gains > least))

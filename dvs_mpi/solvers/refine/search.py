@@ -80,6 +80,7 @@ class _Refinement:
         self._pending: list[Trial] = []  # these enter in whichever round comes next
 
         start = start.on(task.terms.whole(start.columns))
+        # This only sizes the working set, so counts may have less noise than `Task.bounded_noise`.
         noise = scores.totals.score_noise if task.family.has_outliers else 1.0
         self._prospects = Prospects(scores, task)  # of the latest scores
         working = self._prospects.working_set(start, noise * task.criterion.penalty)

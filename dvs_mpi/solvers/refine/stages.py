@@ -54,8 +54,7 @@ def _at_the_scores_noise(budget: Budget, found: Refined, task: Task, report: Rep
     factor = overdispersion.unallowed(scores.totals, found.fit.overdispersion, task)
     if factor == 1:
         return found
-    criterion = replace(task.criterion, penalty=factor * task.criterion.penalty)
-    again = search(budget, scores, scores.model, replace(task, criterion=criterion), report)
+    again = search(budget, scores, scores.model, task.with_penalty_times(factor), report)
     scale = factor * again.search.penalty_scale
     return Solution(replace(again.search, penalty_scale=scale), again.fit)
 

@@ -141,8 +141,7 @@ class _Folds:
         self.task, self._nuisance, self._budget = task, nuisance, budget
         self._null, cost = null, nuisance.rounds_per_query
         self._curvature = null.totals.variance / task.count
-        low, high = task.family.dispersion_range
-        self.noise = float(np.clip(null.totals.pearson / task.count, low, high))
+        self.noise = task.bounded_noise(null.totals.pearson / task.count)
         self._paths = [
             RidgePath(task, own, self._curvature, self.noise, STEP_ROUNDS // cost)
             for own in moments
