@@ -102,6 +102,10 @@ class Search:
     diagnostics: tuple[str, ...] = ()  # why one round may not have been enough
     warnings: tuple[str, ...] = ()
 
+    @property
+    def was_refined(self) -> bool:
+        return bool(self.history)
+
     def next_on_path(self, chosen: Model, task: Task) -> list[RunnerUp]:
         """The runners-up of a search that had no review: the terms that larger models add."""
         found, seen = list[RunnerUp](), set(task.terms.whole(chosen.columns).tolist())

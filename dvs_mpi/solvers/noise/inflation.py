@@ -80,13 +80,13 @@ def measure_inflation(
     ceiling = 2 * task.criterion.penalty
     median, means = _summarised(squares, ceiling)
     limits = np.where(SHARES * len(squares) >= FEWEST_IN_SHARE, CLEARLY_HIGH, np.inf)
-    if not search.history:  # one round's estimate of its own error is rough where that is large
+    if not search.was_refined:  # one round's estimate of its own error is rough where that is large
         limits *= math.sqrt(max(search.penalty_scale, 1))
     ratio = float(median) / NORMAL_MEDIAN
     has_clusters = rows.shard.cluster is not None
     is_normal = 1 / LIKE_NORMAL < ratio / means[0] < LIKE_NORMAL
     # Refinement scores a large model's other columns against their whole variance.
-    unadjusted = bool(search.history) and (task.terms.degrees(model) > MOST_ANCHORS or task.probes)
+    unadjusted = search.was_refined and (task.terms.degrees(model) > MOST_ANCHORS or task.probes)
     is_low = ratio < HIGH_WITH_CLUSTERS if has_clusters else np.all(means < limits * NORMAL_MEANS)
     if is_normal and is_low and not unadjusted:
         return Inflation(ratio, None, constant)

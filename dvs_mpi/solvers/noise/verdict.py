@@ -117,7 +117,7 @@ def with_path(found: Solution[AnyFit], search: Stepwise, task: Task) -> Solution
         before,
         path=path,
         criterion=value,
-        history=(value,) if before.history else (),
+        history=(value,) if before.was_refined else (),
         penalty_scale=scale * penalty_ratio,
         shares=dict(zip(fit.model.columns.tolist(), shares.tolist(), strict=True)),
         winsorized=winsorized,
