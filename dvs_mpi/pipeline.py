@@ -64,7 +64,7 @@ def screen_and(
             return comm.from_root(lambda: finish(report()))
         with progress.phase("pilot"):
             data = prepare(dataset, summary, settings, comm, progress, _is_current(checkpoint))
-        rounds = Rounds(comm, data, CACHE_BYTES * settings.refine, progress)
+        rounds = Rounds(comm, data, CACHE_BYTES if settings.refine else 0, progress)
         if solver is None or settings.grouped:  # groups are ranked on the pilot's rows
             solver = data.leader
         solve = partial(

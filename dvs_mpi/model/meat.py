@@ -56,7 +56,9 @@ class ClusterMeat:
 
     def size(self, width: int) -> int:
         k = len(self.model.columns)
-        return self.n_buckets * (1 + k + k * k * self.with_hessians)
+        if self.with_hessians:
+            return self.n_buckets * (1 + k + k * k)
+        return self.n_buckets * (1 + k)
 
     def add(self, rows: LocalRows, buffer: Floats) -> None:
         sums, k = buffer.reshape(-1, self.n_buckets), len(self.model.columns)

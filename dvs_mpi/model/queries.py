@@ -71,8 +71,9 @@ class SharingPasses:
         works = [
             partial(add, *pair) for pair in zip(self.queries, self._parts(buffer), strict=True)
         ]
-        for failure in filter(None, sharing_passes(works)):
-            raise failure
+        failures = [each for each in sharing_passes(works) if each is not None]
+        if failures:
+            raise failures[0]
 
     def read(self, buffer: Floats) -> list[Any]:
         return [q.read(part) for q, part in zip(self.queries, self._parts(buffer), strict=True)]

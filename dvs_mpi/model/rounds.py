@@ -194,8 +194,11 @@ def _without_rows(work: Work[Any], data: Prepared) -> bytes:
 
     class Pickler(pickle.Pickler):
         def persistent_id(self, value: Any) -> str | None:
-            stays = isinstance(value, Likelihood) or (value is data.terms.names is not None)
-            return "stays" if stays else None
+            if isinstance(value, Likelihood):
+                return "stays"
+            if value is not None and value is data.terms.names:
+                return "stays"
+            return None
 
     Pickler(stream := BytesIO()).dump(work)
     return stream.getvalue()

@@ -172,7 +172,8 @@ class ScorePass:
     def _add_run(self, run: Likelihood, factors: Floats, out: Floats) -> None:
         """`factors` has a first row for what lies beyond the limits, whether or not any are set."""
         out, squares = np.split(out, [len(out) - self.n_sites])
-        factors = factors[1 - self._first :]
+        if self.limits is None:
+            factors = factors[1:]
         for site, rows in run.by_site():
             part, own, used = run.take(rows), factors[:, rows], [len(factors) - 1]
             # A sum may weigh few of these rows: it is for outliers, a rare anchor or another site.

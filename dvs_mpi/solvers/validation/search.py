@@ -93,9 +93,10 @@ def cross_validate(
     `spent` is the number of rounds that the caller takes, for these and to report the model.
     """
     is_fixed = settings.k is not None
-    largest = min(
-        settings.max_k or DEFAULT_LARGEST if settings.k is None else settings.k, task.terms.n_free
-    )
+    largest = settings.max_k or DEFAULT_LARGEST
+    if settings.k is not None:
+        largest = settings.k
+    largest = min(largest, task.terms.n_free)
     task = replace(task, most_degrees=2 * max(largest, DEFAULT_LARGEST))
     budget = Budget(ask, (settings.max_rounds or DEFAULT_MAX_ROUNDS) - spent)
     folds = _Folds(task, nuisance, moments, null, budget)
