@@ -12,7 +12,7 @@ from dvs_mpi._util.arrays import NO_COLUMNS, Indices
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES, Response
 from dvs_mpi.model.local import LocalRows
-from dvs_mpi.model.row_weights import Data, positions, shuffled_turns
+from dvs_mpi.model.row_weights import Data, shard_starts, shuffled_turns
 from dvs_mpi.model.shard import Shard
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.settings import Settings
@@ -33,9 +33,8 @@ def with_folds(data: Data, settings: Settings, comm: Communicator) -> Data:
         sets = [shard.site for shard in dataset.shards]
         folds = _by_cluster(dataset.shards, sets, len(summary.strata), has_events, settings, comm)
     else:
-        starts = [int(rows[0]) if len(rows) else 0 for rows in positions(data, comm)]
         strata = [_strata(shard, has_events) for shard in dataset.shards]
-        folds = _by_row(starts, strata, has_events, settings, comm)
+        folds = _by_row(shard_starts(data, comm), strata, has_events, settings, comm)
     shards = [replace(shard, fold=own) for shard, own in zip(dataset.shards, folds, strict=True)]
     return replace(dataset, shards=shards), summary
 
@@ -47,7 +46,7 @@ def _strata(shard: Shard, has_events: bool) -> Indices:
 
 
 def _by_row(
-    starts: list[int],
+    starts: Sequence[int],
     strata: list[Indices],
     has_events: bool,
     settings: Settings,
@@ -56,7 +55,7 @@ def _by_row(
     """Each run of K rows of a stratum has one for each fold, so sorted rows divide evenly too."""
     n_folds = settings.cv or 1
     own = [
-        (start, np.bincount(each, minlength=3)) for start, each in zip(starts, strata, strict=False)
+        (start, np.bincount(each, minlength=3)) for start, each in zip(starts, strata, strict=True)
     ]
     everyones = [each for held in comm.gather(own) for each in held]
     totals = sum((counts for _, counts in everyones), np.zeros(3, np.intp))

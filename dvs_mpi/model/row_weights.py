@@ -112,12 +112,19 @@ def _measured(
     return dataset, replace(summary, shards=new.shards, count=new.count, null=null)
 
 
+def shard_starts(data: Data, comm: Communicator) -> Sequence[int]:
+    """Where each of this rank's shards starts among all rows."""
+    dataset, summary = data
+    if dataset.starts is not None:
+        return dataset.starts
+    # Without a record of their places, the shards follow each other in the order of the ranks.
+    earlier = sum(each.n_rows for held in summary.shards[: comm.rank] for each in held)
+    return np.cumsum([earlier, *(shard.n_rows for shard in dataset.shards)])[:-1].tolist()
+
+
 def positions(data: Data, comm: Communicator) -> list[Indices]:
     """Among all rows: those of each shard, and then the pilot's."""
-    (dataset, summary), starts = data, data[0].starts
-    if starts is None:
-        earlier = sum(each.n_rows for held in summary.shards[: comm.rank] for each in held)
-        starts = np.cumsum([earlier, *(shard.n_rows for shard in dataset.shards)])[:-1].tolist()
+    dataset, starts = data[0], shard_starts(data, comm)
     own = [at + np.arange(s.n_rows) for at, s in zip(starts, dataset.shards, strict=True)]
     return own if dataset.sample is None else [*own, as_indices(dataset.sample)]
 
