@@ -38,6 +38,13 @@ CHANCE = 1.0
 SWAYED = 2.0  # the ratio by which outlying rows change a gain, or the noise, where they matter
 NARROW = 2.0  # times the penalty: a column with more rows gains little from each of them
 RESOLVED = 100.0  # times the loss's rounding: smaller residuals have no tails to speak of
+# Where the residuals have no spread, this multiple of the rounding stands in. Rounding is about
+# 1e-9 of the response's range, so that the limits then lie within a hundredth of that range.
+SPREAD_OVER_ROUNDING = 1e6
+# A winsorized response's rounding is the larger of two shares. The first is of the limits' width,
+# which is at most 8 spreads, so that it stays far below the noise. The second is of the furthest
+# residual, and is a few hundred times the error of one float64 operation on it.
+ROUNDING_OF_LIMITS, ROUNDING_OF_REACH = 1e-4, 1e-13
 
 
 def judged(tails: Tails, task: Task) -> Tails:
@@ -67,7 +74,9 @@ def gross_rows(tails: Tails, change: Winsorizing) -> OutlyingRows:
 
 def limits_at(width: float, tails: Tails, task: Task) -> Limits:
     # Rows that all have one residual say nothing of the spread, but the response's range does.
-    spread = judged(tails, task).spread or 1e6 * math.sqrt(2 * task.least_loss / task.count)
+    spread = judged(tails, task).spread or SPREAD_OVER_ROUNDING * math.sqrt(
+        2 * task.least_loss / task.count
+    )
     return Limits(tails.centre - width * spread, tails.centre + width * spread)
 
 
@@ -97,7 +106,9 @@ def task_within(tails: Tails, limits: Limits, task: Task) -> Task:
     """The task for the winsorized response, which is bounded but may still be skewed."""
     criterion, penalty = task.criterion, _penalty(tails, limits, task)
     # A gross row also inflates what counts as rounding.
-    criterion = criterion.resolving(max(1e-4 * (limits.high - limits.low), 1e-13 * tails.reach))
+    criterion = criterion.resolving(
+        max(ROUNDING_OF_LIMITS * (limits.high - limits.low), ROUNDING_OF_REACH * tails.reach)
+    )
     criterion = replace(criterion, penalty=max(criterion.penalty, penalty))
     least_loss = min(task.least_loss, 0.5 * task.count * criterion.dispersions[0])
     return replace(task, criterion=criterion, least_loss=least_loss)

@@ -52,6 +52,9 @@ CYCLE_ROUNDS = 3
 MOST_WORTH = 0.1
 LATE_WAITS = 2  # rounds that a late cycle gives its unfinished models
 FREE_WAITS = 8  # rounds for the points of the path that cannot win, where rounds are local
+# With so many left, a search ends by itself. It is well below the default limit, since earlier
+# searches may have used some of that, and a nuisance parameter can make a query take two rounds.
+AMPLE_ROUNDS = DEFAULT_MAX_ROUNDS // 4
 
 
 def search(budget: Budget, scores: Scores, start: Model, task: Task, report: Report) -> Refined:
@@ -74,7 +77,7 @@ class _Refinement:
         self._task, self._rounds_are_free = task, budget.free
         # A fixed k is tried at once only if the rounds may run out, since it would change the
         # sweep over all sizes that comes first.
-        self._early_k = task.k if budget.left < DEFAULT_MAX_ROUNDS // 4 else None
+        self._early_k = task.k if budget.left < AMPLE_ROUNDS else None
         self._stage_began = 0  # in this round
         self._scores = scores  # the latest
         self._pending: list[Trial] = []  # these enter in whichever round comes next

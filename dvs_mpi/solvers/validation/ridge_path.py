@@ -29,6 +29,9 @@ from dvs_mpi.solvers.validation.shared_rounds import ColumnMoments
 # A working set has this share more terms than the largest size that is wanted, within these limits.
 SPARE_SHARE, SPARE_TERMS = 0.5, (48, 256)
 DROPPED_SHARE = 0.25  # of the surplus, at a time; more could drop both of two close relatives
+# Of the wanted size: so many may go at a time however small the surplus. Each step updates the
+# whole inverse, so a large model cannot afford to drop its last terms one by one.
+LAST_DROPPED_SHARE = 1 / 16
 OWN_HESSIAN = 96  # a model with more columns borrows its working set's, which is far cheaper
 OVERSHOOT = 2.0  # times the last model's objective: a new one may start worse, but not by more
 SETTLED = 0.25  # what a Newton step may still gain, in units of the noise
@@ -38,8 +41,8 @@ FIXED_PRIOR = 0.01
 # terms gets a penalty factor, as in the adaptive ridge. Smaller models predict as well without.
 EQUAL_UP_TO = 32  # terms
 LARGEST_FACTOR = 1e4  # such a term is as good as absent
-# Likewise, the least ridge under which terms are ranked. Most of a working set is noise, and with
-# few rows a lighter ridge favours pairs of columns whose large coefficients cancel.
+# The least ridge under which terms are ranked, in rows' worth. Most of a working set is noise, and
+# with few rows a lighter ridge favours pairs of columns whose large coefficients cancel.
 RANKING_PRIOR = 150.0
 
 
@@ -187,7 +190,9 @@ class RidgePath:
                 if (surplus := len(leads) - size) <= 0:
                     break
                 costs = (removal_costs(coef, inverse, groups) / groups.widths)[leads]
-                count = max(int(DROPPED_SHARE * surplus), min(surplus, size // 16), 1)
+                count = max(
+                    int(DROPPED_SHARE * surplus), min(surplus, int(LAST_DROPPED_SHARE * size)), 1
+                )
                 # Of two that tie but for rounding, the later goes.
                 weakest = np.lexsort((-leads, costs.astype(np.float32)))[:count]
                 out = np.isin(groups.first, leads[weakest])

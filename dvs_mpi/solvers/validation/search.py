@@ -39,6 +39,7 @@ FIRST_RIDGE = 4  # a place in `RIDGES`
 WINDOWS = {8: (-4, 0, 2, 4, 6, 8), 256: (-2, -1, 0, 1, 2)}
 NARROW_WINDOW = (-1, 0, 1)
 STEP_ROUNDS, FINAL_ROUNDS = 6, 16  # for Newton's method: in a cycle, and for the chosen model
+OTHER_QUERIES = 3  # in a cycle: all columns' scores, the working set's Hessian, and the test losses
 # Unless larger models are clearly worse, the search goes on to this size, and to this multiple of
 # the best one. On text, the loss can stay level over a whole cycle and then fall by half.
 PATIENT_SIZE, PATIENT_MULTIPLE = 128, 4
@@ -147,7 +148,7 @@ class _Folds:
             RidgePath(task, own, self._curvature, self.noise, STEP_ROUNDS // cost)
             for own in moments
         ]
-        self.rounds_to_grow = STEP_ROUNDS + 3 * cost + FINAL_ROUNDS
+        self.rounds_to_grow = STEP_ROUNDS + OTHER_QUERIES * cost + FINAL_ROUNDS
         self.rounds_to_start = STEP_ROUNDS + cost + self.rounds_to_grow
 
     @property
