@@ -124,7 +124,9 @@ def _solve(
     data = replace(data, unlike_shards=unlike)
     if data.held_out is not None:
         with progress.phase("hold-out"):
-            tested = held_out.estimate(rounds.ask_held_out, found.solution, data, settings)
+            tested = held_out.estimate(
+                rounds.ask_held_out, found.solution, data.summary, data.held_out, settings
+            )
     survival = None
     if data.pilot.family.censored:
         from dvs_mpi.solvers.survival import describe

@@ -161,7 +161,9 @@ def prepare(
     sites = row_weights.agree_on_sites(whole, settings, comm) if summary.has_sites else []
     if is_current and are_matched_sets(sites, FAMILIES[settings.family]):
         whole = whole[0], replace(whole[1], matched_sets=True)
-    parts = row_weights.split_off(whole, sites, settings, comm) if settings.hold_out else [whole]
+    parts: Sequence[row_weights.Data] = [whole]
+    if settings.hold_out:
+        parts = row_weights.split_off(whole, settings.hold_out, sites, settings, comm)
     if sites:
         own = (
             sites if each is whole else row_weights.agree_on_sites(each, settings, comm)

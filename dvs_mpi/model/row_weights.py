@@ -42,21 +42,20 @@ def with_dependence(data: Data, settings: Settings, comm: Communicator) -> Data:
 
 
 def split_off(
-    data: Data, sites: Sequence[SiteSummary], settings: Settings, comm: Communicator
+    data: Data, share: float, sites: Sequence[SiteSummary], settings: Settings, comm: Communicator
 ) -> tuple[Data, Data]:
     """The rows to select on, and the held-out ones. The cut does not depend on the shards."""
     dataset, summary = data
-    assert settings.hold_out is not None
     shards = [*dataset.shards, *filter(None, [dataset.pilot])]
     if summary.dependence and summary.dependence.n_clusters:
-        chosen = _held_out_clusters(summary.dependence.n_buckets, settings.hold_out, settings.seed)
+        chosen = _held_out_clusters(summary.dependence.n_buckets, share, settings.seed)
         held = [chosen[shard.cluster if shard.n_rows else NO_COLUMNS] for shard in shards]
     elif summary.matched_sets:
         sets = (with_site_numbers(shard, sites).site for shard in shards)
-        chosen = _held_out(np.arange(len(sites)), settings.hold_out, settings.seed)
+        chosen = _held_out(np.arange(len(sites)), share, settings.seed)
         held = [chosen[own] for own in sets]
     else:
-        held = [_held_out(rows, settings.hold_out, settings.seed) for rows in positions(data, comm)]
+        held = [_held_out(rows, share, settings.seed) for rows in positions(data, comm)]
 
     def part(wanted: bool, name: str) -> Data:
         weighted = [
@@ -71,7 +70,7 @@ def split_off(
         except InputError as error:
             if error is comm.shared_error:  # another rank's, which took this collective's place
                 raise
-            cause = f"--hold-out {settings.hold_out:g} leaves too few rows {name}"
+            cause = f"--hold-out {share:g} leaves too few rows {name}"
             raise InputError(f"{cause}: {error}") from error
 
     return part(False, "to select on"), part(True, "to test on")

@@ -78,14 +78,15 @@ class HeldOut:
         return columns[np.isnan(self.degrees) & ~self.fit.undetermined & stored(columns)]
 
 
-def estimate(ask: Ask, found: Solution[Fit], data: Prepared, settings: Settings) -> HeldOut:
-    """`ask` reaches the held-out rows."""
-    assert data.held_out is not None
+def estimate(
+    ask: Ask, found: Solution[Fit], selected_on: DataSummary, held_out: Prepared, settings: Settings
+) -> HeldOut:
+    """`ask` reaches the `held_out` rows."""
     budget = Budget(ask, DEFAULT_MAX_ROUNDS)
-    task = make_task(data.held_out.summary, settings, data.held_out.terms)
-    selected = _for_sites(found.fit.model, data.summary, data.held_out.summary)
-    robust = _for_sites(found.robust, data.summary, data.held_out.summary)
-    nuisance = nuisance_for(task, data.held_out.summary)
+    task = make_task(held_out.summary, settings, held_out.terms)
+    selected = _for_sites(found.fit.model, selected_on, held_out.summary)
+    robust = _for_sites(found.robust, selected_on, held_out.summary)
+    nuisance = nuisance_for(task, held_out.summary)
     selected = _with_unseen_levels(nuisance.hidden(budget).ask, selected, task)
     degrees = task.count - len(selected.columns)
     if degrees < 2:
@@ -100,7 +101,7 @@ def estimate(ask: Ask, found: Solution[Fit], data: Prepared, settings: Settings)
     unit = (math.sqrt(found.fit.dispersion) or 1.0) if task.family.has_outliers else None
     ((predicted,), (_, rows)), seen = plain(Both(first, Inspection(robust, NO_COLUMNS, unit)))
     auc = plain(Concordance(selected, task.null_eta.mean())) if task.family.labelled else None
-    sandwich = _covariance(plain, fitted, rows, data.held_out.summary)
+    sandwich = _covariance(plain, fitted, rows, held_out.summary)
     covariance, unknown = (
         sandwich.covariance.copy(),
         fitted.undetermined | np.isnan(sandwich.degrees),

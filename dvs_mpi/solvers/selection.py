@@ -89,10 +89,10 @@ def select(
     refines = left >= nuisance.rounds_per_query
     if sweeps:
         with progress.phase("sweep"):
-            solution = sweep(scored, scores, searched, report)
+            solution, parabola = sweep(scored, scores, searched, report)
             solution = replace(solution, fit=replace(solution.fit, null_loss=null_loss))
             if not told:
-                solution = review.on_sample(solution, scored)
+                solution = review.on_sample(solution, parabola, scored)
             solution = nuisance.after_sweep(ask, solution, rows)
             if (told and not refines) or (nuisance.misleads_sweep and not settings.refine):
                 solution = review.in_one_round(solution, ask, nuisance)

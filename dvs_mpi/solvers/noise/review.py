@@ -77,10 +77,9 @@ class Review:
     def _dependence(self) -> Dependence | None:
         return self.summary.dependence
 
-    def on_sample(self, found: Solution[Fit], rows: Likelihood) -> Solution[Fit]:
-        """Of a sweep's model, with the design effects that the pilot's rows show."""
-        whole, task = found.search.parabola, self._judged(found)
-        assert whole is not None
+    def on_sample(self, found: Solution[Fit], whole: Parabola, rows: Likelihood) -> Solution[Fit]:
+        """Of a sweep's model and its `whole` parabola, with the pilot's rows' design effects."""
+        task = self._judged(found)
         known = whole.model.columns[stored(whole.model.columns)]
         gains = np.zeros(task.terms.n_columns)
         gains[known] = found.search.gains[known]
