@@ -1,6 +1,10 @@
-"""The paper's Algorithm 1, as the pilot's rank runs it. `ask` is one round."""
+"""Choosing a model, as the pilot's rank runs it. `ask` is one round.
 
-from collections.abc import Callable
+`select` fits a pilot and scores all columns in one round, as the paper's Algorithm 1 does. It then
+sweeps over the sizes on this rank, refines in further rounds, or does both, as the `_Plan` says.
+`--as-published` and `--cv` take courses of their own.
+"""
+
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -10,6 +14,7 @@ import numpy as np
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.errors import InputError
 from dvs_mpi.model.evaluation import Evaluation
+from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.local import CACHE_BYTES
 from dvs_mpi.model.preparation import Prepared
 from dvs_mpi.model.queries import Ask, asking
@@ -21,6 +26,7 @@ from dvs_mpi.solvers import published
 from dvs_mpi.solvers.noise.inflation import Inflation, measure_inflation
 from dvs_mpi.solvers.noise.review import Review, cautious
 from dvs_mpi.solvers.nuisance import Nuisance, nuisance_for
+from dvs_mpi.solvers.nuisance.base import Pilot
 from dvs_mpi.solvers.nuisance.description import Description
 from dvs_mpi.solvers.one_round.pilot import fit_pilot
 from dvs_mpi.solvers.one_round.search import sweep
@@ -49,6 +55,18 @@ class Selection:
     described: Description | None = None  # a Cox model that a sweep chose
 
 
+@dataclass(frozen=True)
+class _Plan:
+    """What the rounds that are allowed are spent on. At least one of the three searches runs."""
+
+    pilot_selects: bool  # otherwise it has only the fixed terms
+    sweeps: bool
+    refines_locally: bool  # in place of the sweep: the pilot has all rows, so this takes no rounds
+    refines_in_rounds: bool
+    rounds_left: int  # for that
+    wants_refinement: bool  # the user does, even if no rounds are left
+
+
 def select(
     data: Prepared, settings: Settings, ask: Ask, delegate: Delegate, progress: Progress
 ) -> Selection:
@@ -56,90 +74,126 @@ def select(
         return _as_published(data, settings, ask, progress)
     if settings.cv:
         return _cross_validated(data, settings, ask, delegate, progress)
-    rows, task = data.pilot, make_task(data.summary, settings, data.terms)
-    task = replace(task, sample=rows, is_wide=data.is_wide)
-    allowed = (settings.max_rounds or DEFAULT_MAX_ROUNDS) if settings.refine else 0
+    task = make_task(data.summary, settings, data.terms)
+    task = replace(task, sample=data.pilot, is_wide=data.is_wide)
     nuisance, report = nuisance_for(task, data.summary), progress.best_so_far
-    few_rounds = allowed < ROUNDS_TO_REFINE * nuisance.rounds_per_query + nuisance.rounds_to_report
-    sweeps = few_rounds and task.share_beyond(rows.count) > 0
-    spent = nuisance.rounds_per_query + (nuisance.rounds_after_sweep if sweeps else 0)
-    if 0 < allowed < spent:
-        raise InputError(f"--max-rounds must be at least {spent} for the {settings.family} family")
+    plan = _plan(data, settings, task, nuisance)
 
-    # A pilot saves refinement about one cycle. On wide data, the ranks would wait longer for it.
-    selects = not task.is_wide or allowed < ROUNDS_FROM_NULL or settings.lasso_lambda is not None
-    selects &= data.summary.site_intercepts  # otherwise it would compare rows of different strata
     with progress.phase("pilot"):
-        query, strength = nuisance.pilot(
-            rows, lambda own: fit_pilot(own, task, settings.lasso_lambda, sweeps, selects)
-        )
-    query = replace(query, unseen_sites=data.unseen_sites)
-    if not sweeps and len(task.fixed) <= 1:  # it only ranks, and no collinear terms need finding
-        query = replace(query, precision=task.ranking_precision)
-    scores, scored, null_loss = nuisance.score(ask, query, rows, with_null=sweeps)
-    n_fixed, held_out = len(task.fixed), data.held_out is not None
-    check_kept(scores.hessian_rows[:n_fixed, task.fixed], task, held_out)
+        query, strength = _pilot(data, settings, task, nuisance, plan)
+    scores, scored, null_loss = nuisance.score(ask, query, data.pilot, with_null=plan.sweeps)
+    check_kept(scores.hessian_rows[: len(task.fixed), task.fixed], task, data.held_out is not None)
 
-    review, told = Review(task, data.summary), data.summary.dependence is not None
-    searched = cautious(task, scores) if told else task
-
-    refine = partial(_refine, review, nuisance, scores, searched)
-    solution: Solution[Fit] | None = None
-    left = allowed - spent - nuisance.rounds_to_report
-    refines = left >= nuisance.rounds_per_query
-    if sweeps:
+    searched = task if data.summary.dependence is None else cautious(task, scores)
+    searches = _Searches(searched, scores, nuisance, Review(task, data.summary))
+    start = scores.model
+    if plan.sweeps or plan.refines_locally:
         with progress.phase("sweep"):
-            solution, parabola = sweep(scored, scores, searched, report)
-            solution = replace(solution, fit=replace(solution.fit, null_loss=null_loss))
-            if not told:
-                solution = review.on_sample(solution, parabola, scored)
-            solution = nuisance.after_sweep(ask, solution, rows)
-            if (told and not refines) or (nuisance.misleads_sweep and not settings.refine):
-                solution = review.in_one_round(solution, ask, nuisance)
-    elif few_rounds:  # the pilot has all rows, so that refining takes no communication
-        with progress.phase("sweep"):
-            budget = Budget(asking(rows, CACHE_BYTES), DEFAULT_MAX_ROUNDS, free=True)
-            local = refine(budget, scores.model, report)
-            solution = Solution(local.search, local.fit.without_inference())
-    if solution is None or refines:
+            if plan.sweeps:
+                solution = searches.sweep(data.pilot, scored, null_loss, plan, ask, report)
+            else:
+                solution = searches.refine_locally(data.pilot, report)
+        start = solution.fit.model
+    if plan.refines_in_rounds:
         with progress.phase("refine"):
-            start = scores.model if solution is None else solution.fit.model
-            errors = None if held_out else (review, nuisance)
-            solution = delegate(partial(_refine_in_rounds, refine, start, left, errors))
-    elif settings.refine:
+            with_errors = data.held_out is None  # otherwise those rows will give them
+            solution = delegate(partial(searches.refine, start, plan.rounds_left, with_errors))
+    elif plan.wants_refinement:
         solution = Solution(replace(solution.search, finished=False, diagnostics=()), solution.fit)
+
     counts = np.array([site.count for site in data.summary.fitted_sites])
     unlike = unlike_scales(scores, solution.fit.model, counts)
     inflation = measure_inflation(scored, scores.model, solution, task)
     return Selection(solution, task, strength, unlike, inflation, described=nuisance.described)
 
 
-def _refine(
-    review: Review,
-    nuisance: Nuisance,
-    scores: Scores,
-    task: Task,
-    budget: Budget,
-    start: Model,
-    report: Report,
-) -> Refined:
-    return review.refined(nuisance.refine(budget, scores, start, task, report), nuisance, budget)
+def _plan(data: Prepared, settings: Settings, task: Task, nuisance: Nuisance) -> _Plan:
+    allowed = 0
+    if settings.refine:
+        allowed = settings.max_rounds or DEFAULT_MAX_ROUNDS
+    few_rounds = allowed < ROUNDS_TO_REFINE * nuisance.rounds_per_query + nuisance.rounds_to_report
+    sweeps = few_rounds and task.share_beyond(data.pilot.count) > 0
+    spent = nuisance.rounds_per_query + (nuisance.rounds_after_sweep if sweeps else 0)
+    if 0 < allowed < spent:
+        raise InputError(f"--max-rounds must be at least {spent} for the {settings.family} family")
+    left = allowed - spent - nuisance.rounds_to_report
+    # A pilot saves refinement about one cycle. On wide data, the ranks would wait longer for it.
+    from_null = task.is_wide and allowed >= ROUNDS_FROM_NULL and settings.lasso_lambda is None
+    return _Plan(
+        # Without the sites' intercepts, it would compare rows of different strata.
+        pilot_selects=data.summary.site_intercepts and not from_null,
+        sweeps=sweeps,
+        refines_locally=few_rounds and not sweeps,
+        refines_in_rounds=left >= nuisance.rounds_per_query,
+        rounds_left=left,
+        wants_refinement=settings.refine,
+    )
 
 
-def _refine_in_rounds(
-    refine: Callable[[Budget, Model, Report], Refined],
-    start: Model,
-    rounds: int,
-    errors: tuple[Review, Nuisance] | None,
-    ask: Ask,
-    report: Report,
-) -> Refined:
-    """With the standard errors, unless `errors` is None because held-out rows will give them."""
-    solution = refine(Budget(ask, rounds), start, report)
-    if errors is None:
-        return solution
-    review, nuisance = errors
-    return review.with_errors(solution, nuisance.hiding(ask))
+def _pilot(
+    data: Prepared, settings: Settings, task: Task, nuisance: Nuisance, plan: _Plan
+) -> Pilot:
+    """The first round's query, and the Lasso's penalty."""
+
+    def fit(rows: Likelihood) -> Pilot:
+        return fit_pilot(rows, task, settings.lasso_lambda, plan.sweeps, plan.pilot_selects)
+
+    query, strength = nuisance.pilot(data.pilot, fit)
+    query = replace(query, unseen_sites=data.unseen_sites)
+    if not plan.sweeps and len(task.fixed) <= 1:  # it only ranks, and need find no collinear terms
+        query = replace(query, precision=task.ranking_precision)
+    return query, strength
+
+
+@dataclass(frozen=True)
+class _Searches:
+    """The searches from the first round's `scores`, each with its review.
+
+    It holds no rows, since another rank may be sent it to `refine`.
+    """
+
+    task: Task  # perhaps with a higher penalty than the review's
+    scores: Scores
+    nuisance: Nuisance
+    review: Review
+
+    def sweep(
+        self,
+        rows: Likelihood,
+        scored: Likelihood,
+        null_loss: float | None,
+        plan: _Plan,
+        ask: Ask,
+        report: Report,
+    ) -> Solution[Fit]:
+        """`rows` are the pilot's, and `scored` the same as the first round saw them."""
+        has_dependence = self.review.summary.dependence is not None
+        found, parabola = sweep(scored, self.scores, self.task, report)
+        found = replace(found, fit=replace(found.fit, null_loss=null_loss))
+        if not has_dependence:
+            found = self.review.on_sample(found, parabola, scored)
+        found = self.nuisance.after_sweep(ask, found, rows)
+        is_misled = self.nuisance.misleads_sweep and not plan.wants_refinement
+        if is_misled or (has_dependence and not plan.refines_in_rounds):
+            found = self.review.in_one_round(found, ask, self.nuisance)
+        return found
+
+    def refine_locally(self, rows: Likelihood, report: Report) -> Solution[Fit]:
+        budget = Budget(asking(rows, CACHE_BYTES), DEFAULT_MAX_ROUNDS, free=True)
+        found = self._refined(budget, self.scores.model, report)
+        return Solution(found.search, found.fit.without_inference())
+
+    def refine(
+        self, start: Model, rounds: int, with_errors: bool, ask: Ask, report: Report
+    ) -> Refined:
+        found = self._refined(Budget(ask, rounds), start, report)
+        if with_errors:
+            return self.review.with_errors(found, self.nuisance.hiding(ask))
+        return found
+
+    def _refined(self, budget: Budget, start: Model, report: Report) -> Refined:
+        found = self.nuisance.refine(budget, self.scores, start, self.task, report)
+        return self.review.refined(found, self.nuisance, budget)
 
 
 def _cross_validated(
