@@ -17,7 +17,7 @@ from dvs_mpi.model.shard import Shard
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.settings import Settings
 
-EVENTS, OTHERS, WEIGHTLESS = range(3)  # the strata, in the order in which they are dealt
+EVENTS, OTHERS, WEIGHTLESS = range(3)  # the kinds of rows, in the order in which they are dealt
 
 
 def with_folds(data: Data, settings: Settings, comm: Communicator) -> Data:
@@ -33,13 +33,13 @@ def with_folds(data: Data, settings: Settings, comm: Communicator) -> Data:
         sets = [shard.site for shard in dataset.shards]
         folds = _by_cluster(dataset.shards, sets, len(summary.strata), has_events, settings, comm)
     else:
-        strata = [_strata(shard, has_events) for shard in dataset.shards]
-        folds = _by_row(shard_starts(data, comm), strata, has_events, settings, comm)
+        kinds_by_shard = [_kinds(shard, has_events) for shard in dataset.shards]
+        folds = _by_row(shard_starts(data, comm), kinds_by_shard, has_events, settings, comm)
     shards = [replace(shard, fold=own) for shard, own in zip(dataset.shards, folds, strict=True)]
     return replace(dataset, shards=shards), summary
 
 
-def _strata(shard: Shard, has_events: bool) -> Indices:
+def _kinds(shard: Shard, has_events: bool) -> Indices:
     response = shard.whole_response
     kinds = np.where(response.values > 0, EVENTS, OTHERS) if has_events else OTHERS
     return np.where(response.weights > 0, kinds, WEIGHTLESS)
@@ -47,15 +47,16 @@ def _strata(shard: Shard, has_events: bool) -> Indices:
 
 def _by_row(
     starts: Sequence[int],
-    strata: list[Indices],
+    kinds_by_shard: list[Indices],
     has_events: bool,
     settings: Settings,
     comm: Communicator,
 ) -> list[Indices]:
-    """Each run of K rows of a stratum has one for each fold, so sorted rows divide evenly too."""
+    """Each run of K rows of one kind has one for each fold, so sorted rows divide evenly too."""
     n_folds = settings.cv or 1
     own = [
-        (start, np.bincount(each, minlength=3)) for start, each in zip(starts, strata, strict=True)
+        (start, np.bincount(each, minlength=3))
+        for start, each in zip(starts, kinds_by_shard, strict=True)
     ]
     everyones = [each for held in comm.gather(own) for each in held]
     totals = sum((counts for _, counts in everyones), np.zeros(3, np.intp))
@@ -63,7 +64,7 @@ def _by_row(
         raise InputError("--cv needs at least two rows with an event, so that every fit has one")
     _refuse_fewer(int(totals[EVENTS] + totals[OTHERS]), "rows", n_folds)
     folds = []
-    for (start, _), kinds in zip(own, strata, strict=True):
+    for (start, _), kinds in zip(own, kinds_by_shard, strict=True):
         firsts = np.cumsum(totals) - totals + sum(n for at, n in everyones if at < start)
         turns = np.empty(len(kinds), np.intp)
         for kind, first in enumerate(firsts.tolist()):
@@ -87,7 +88,7 @@ def _by_cluster(
 
     def add_up() -> None:
         for shard, own in zip(shards, clusters, strict=True):
-            kinds = _strata(shard, has_events)
+            kinds = _kinds(shard, has_events)
             sums[0] += np.bincount(own, kinds != WEIGHTLESS, count)
             sums[1] += np.bincount(own, kinds == EVENTS, count)
 

@@ -178,7 +178,7 @@ def _validation_figures(found: Validation, support: Indices, data: Prepared) -> 
     chosen = [np.isin(support, _predictors(model.columns, data)) for model in found.models]
     return {
         "ridge": found.ridge,
-        "penalty_factors": _by_term(found.factors, support, data),
+        "penalty_factors": _by_term(found.multipliers, support, data),
         "cv_path": tuple(CvPoint(*point) for point in found.curve),
         "selection_frequency": np.mean(chosen, axis=0),
     }

@@ -104,7 +104,7 @@ def _outliers(search: Search, task: Task, data: Prepared, look_up: LookUp) -> It
             "the response only through a few outlying rows. If those rows are right, and are what "
             f"you are looking for, use --keep{_rows(look_up(winsorized.swaying_rows))}"
         )
-    if winsorized.inflation > GROSS:
+    if winsorized.noise_ratio > GROSS:
         null = data.summary.null
         harm = (
             "the coefficients: correct or drop them, or use the winsorized coefficients"
@@ -226,7 +226,7 @@ def _fit(fit: Fit, task: Task, which: str) -> Iterator[str]:
 
 def _held_out(tested: HeldOut, data: Prepared, look_up: LookUp) -> Iterator[str]:
     yield from _fit(tested.fit, tested.task, "held-out ")
-    if tested.inflation > GROSS and tested.gross_rows and data.held_out is not None:
+    if tested.noise_ratio > GROSS and tested.gross_rows and data.held_out is not None:
         null = data.held_out.summary.null
         yield (
             "a few outlying rows make up most of the held-out rows' noise (there the response runs "

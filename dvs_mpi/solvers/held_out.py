@@ -38,7 +38,7 @@ class HeldOut:
     covariance: Floats
     explained: float  # of these rows' deviance, by the coefficients from the other rows
     auc: float | None
-    inflation: float  # of the noise in these rows, by a few gross ones
+    noise_ratio: float  # of the noise in these rows to what it is without a few gross ones
     degrees: Floats  # of freedom, for each coefficient's test
     gross_rows: OutlyingRows | None  # how to find those, if the tails are heavy
     n_clusters: int = 0
@@ -109,13 +109,21 @@ def estimate(
     np.fill_diagonal(covariance, np.where(unknown, np.nan, np.abs(covariance.diagonal())))
     fitted = replace(fitted, model=_anchored(fitted, selected))
     explained = 1 - predicted.totals.loss / fitted.null_loss if fitted.null_loss else np.nan
-    inflation, gross = outliers.grossness(seen.tails, task), None
-    if seen.tails is not None and inflation > 1:
+    noise_ratio, gross = outliers.grossness(seen.tails, task), None
+    if seen.tails is not None and noise_ratio > 1:
         change = Winsorizing(robust, outliers.limits_for(seen.tails, task))
         gross = replace(outliers.gross_rows(seen.tails, change), shape=fitted.shape or math.inf)
     own_degrees = np.minimum(sandwich.degrees, degrees)
     return HeldOut(
-        fitted, task, covariance, explained, auc, inflation, own_degrees, gross, sandwich.n_clusters
+        fitted,
+        task,
+        covariance,
+        explained,
+        auc,
+        noise_ratio,
+        own_degrees,
+        gross,
+        sandwich.n_clusters,
     )
 
 

@@ -58,7 +58,7 @@ class Winsorized:
     """Under heavy tails, the columns are selected on a winsorized response."""
 
     model: Model  # the fit to that response
-    inflation: float  # of the noise, by the rows that it changes
+    noise_ratio: float  # of the response's own noise to that response's
     penalty_ratio: float  # of a term's penalty on that response to the usual one
     change: Winsorizing  # which gives that response
     task_for: Callable[[Task], Task]  # gives a task's counterpart on that response
@@ -95,7 +95,7 @@ class Search:
     # From the review. The gains of the runners-up are log-likelihoods, after their design effects.
     design_effects: dict[int, float] = field(default_factory=dict)  # by column
     # By how much clusters and sampling weights raise a usual column's `gains`; None if unknown.
-    design_effect: float | None = 1.0
+    usual_design_effect: float | None = 1.0
     runners_up: tuple[RunnerUp, ...] = ()
     thin: tuple[int, ...] = ()  # columns that rest on too few units for a sandwich error
     winsorized: Winsorized | None = None

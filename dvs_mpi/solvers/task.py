@@ -48,7 +48,7 @@ class Task:
 
     @property
     def stages(self) -> tuple["Task", ...]:
-        """A fixed size is searched for after a whole sweep, so that it is no worse than there."""
+        """A fixed size is searched for after all sizes, so that it is no worse than among them."""
         return (replace(self, k=None), self) if self.k else (self,)
 
     @property
@@ -114,20 +114,20 @@ def make_task(summary: DataSummary, settings: Settings, terms: Terms) -> Task:
     room = max(0, min(terms.n_free, summary.n_rows - n_fixed - 1))
     k = None if settings.k is None else min(settings.k, room)
     reach = largest_k = choice = min(settings.largest_k, room)
-    evidence = null.events or summary.count
-    supportable = min(supportable_size(evidence, summary.n_columns), room)
+    n_informative = null.events or summary.count  # in a Cox model, only the events count
+    supportable = min(supportable_size(n_informative, summary.n_columns), room)
     if settings.max_k is not None and not settings.as_published:
-        choice = min(largest_k, max(supportable, int(evidence / ROWS_PER_COLUMN)))
+        choice = min(largest_k, max(supportable, int(n_informative / ROWS_PER_COLUMN)))
     elif k != 0 and not settings.as_published:
         # Whoever fixes a small k does not want to wait for a search of thousands of columns.
         choice = min(supportable, MOST_COLUMNS if k is None else max(DEFAULT_MAX_K, 2 * k))
         reach, largest_k = max(min(DEFAULT_MAX_K, choice), k or 0), max(choice, k or 0)
     resolution = family.resolution(null)
-    criterion = Criterion.extended(evidence, summary.n_predictors, settings.gamma)
+    criterion = Criterion.extended(n_informative, summary.n_predictors, settings.gamma)
     if settings.fdr is not None:
         fitted = len(terms.kept) if family.censored else n_fixed  # strata have no intercepts to fit
-        schedule = Schedule.of(settings.fdr, terms.free_widths, evidence, fitted, room)
-        criterion = Criterion.scheduled(evidence, schedule)
+        schedule = Schedule.of(settings.fdr, terms.free_widths, n_informative, fitted, room)
+        criterion = Criterion.scheduled(n_informative, schedule)
     criterion = replace(criterion, count=summary.count, dispersion_slope=family.dispersion_slope)
     if not settings.as_published:
         criterion = replace(criterion, perfect=null.perfect_log_likelihood)
@@ -142,7 +142,7 @@ def make_task(summary: DataSummary, settings: Settings, terms: Terms) -> Task:
         reach=reach,
         largest_k=largest_k,
         largest_choice=choice,
-        most_degrees=int(evidence) // 2,
+        most_degrees=int(n_informative) // 2,
         least_loss=0.5 * summary.count * resolution**2,
         efron=settings.ties == "efron",
         has_sites=len(summary.strata) > 1,

@@ -70,9 +70,9 @@ def measure_inflation(
     wanted = max(SAMPLED_ROWS, ROWS_PER_COEFFICIENT * len(model.columns))
     sample = rows.take(np.sort(rng.choice(n_rows, min(wanted, n_rows), replace=False)))
     constant = _constant_within_few(sample, model, task)
-    if search.design_effect is None:
+    if search.usual_design_effect is None:
         return Inflation(constant=constant)
-    columns, squares = _squared_scores(search.gains / search.design_effect, task)
+    columns, squares = _squared_scores(search.gains / search.usual_design_effect, task)
     if len(columns) < FEWEST_TERMS:
         return Inflation(constant=constant)
 

@@ -135,7 +135,7 @@ class HeavyTails:
 
     def sway_the_scores(self) -> bool:
         """Whether outlying rows already show in what the scores would select."""
-        return self._inflation() > SWAYED or len(self._turned_away(SWAYED)) > 0
+        return self._noise_ratio() > SWAYED or len(self._turned_away(SWAYED)) > 0
 
     def account(self, chosen: Model, absorbing: Indices = NO_COLUMNS) -> Winsorized:
         """What winsorizing did, for a model that was `chosen` on the winsorized response."""
@@ -144,7 +144,7 @@ class HeavyTails:
         change, columns = self.outlying.winsorizing, self.task.terms.whole(np.array(away, np.intp))
         return Winsorized(
             chosen,
-            self._inflation(),
+            self._noise_ratio(),
             self.winsorized_task.criterion.penalty / self.task.criterion.penalty,
             change,
             partial(task_within, self.outlying.tails, change.limits),
@@ -159,7 +159,7 @@ class HeavyTails:
         variances = (scores.diagonal[columns] - total * means**2) * _noise(scores, self.task)
         return Scored(columns, means, np.sqrt(np.where(variances > 0, variances, np.inf)))
 
-    def _inflation(self) -> float:
+    def _noise_ratio(self) -> float:
         return _noise(self.scores, self.task) / _noise(self.scores.winsorized(), self.task)
 
     def _turned_away(self, ratio: float) -> Indices:

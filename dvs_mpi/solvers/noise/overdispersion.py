@@ -1,8 +1,8 @@
-"""Overdispersion: the factor by which scores vary more than the family's likelihood allows.
+"""Overdispersion: the ratio of the scores' variance to what the family's likelihood allows.
 
 It multiplies every penalty. A model that lacks true columns looks overdispersed too, and one that
 has fitted noise looks less so than the response is. Refinement therefore starts from the null
-model's factor, and lowers it only on models that surely hold no noise. It never rises, so that the
+model's ratio, and lowers it only on models that surely hold no noise. It never rises, so that the
 best criterion never does.
 """
 
@@ -18,13 +18,13 @@ from dvs_mpi.solvers.task import Task
 
 SURE_MULTIPLE = 2.0  # a model that wins at this many times its own penalty is not noise
 UNFINISHED = 0.02  # of a fit's loss: what its next step would still gain
-MILD = 2.0  # up to here, the sizes next to the best cover what the factor would hide
+MILD = 2.0  # up to here, the sizes next to the best cover what it would hide
 CHANGE = 0.9  # a smaller fall does not call for another cycle
 NEGLIGIBLE = 1.02  # at z = 3.5, this much more variance lets a seventh more noise columns pass
-WORTH_A_WARNING = 1.5  # in one round, whose pilot's error adds to the factor
+WORTH_A_WARNING = 1.5  # in one round, whose pilot's error looks like overdispersion too
 
 
-def lowered(factor: float, path: Iterable[tuple[Model, Totals]], task: Task) -> float:
+def lowered(overdispersion: float, path: Iterable[tuple[Model, Totals]], task: Task) -> float:
     """By the sure models of a path, which runs from small to large.
 
     A sure model beats every smaller one even at a multiple of the penalty.
@@ -37,19 +37,19 @@ def lowered(factor: float, path: Iterable[tuple[Model, Totals]], task: Task) -> 
         penalty = SURE_MULTIPLE * task.criterion.penalty_at(totals.loss, own)
         size = task.effective_size(model)
         if all(totals.loss + penalty * (size - k) < loss for k, loss in smaller):
-            factor = min(factor, own)
+            overdispersion = min(overdispersion, own)
         smaller.append((size, totals.loss))
-    return factor
+    return overdispersion
 
 
-def may_fall(factor: float, loss: float, gain: float) -> bool:
+def may_fall(overdispersion: float, loss: float, gain: float) -> bool:
     """Whether it may be signal that a fit has yet to reach, whose next step has this `gain`."""
-    return factor > 1 and gain > UNFINISHED * loss
+    return overdispersion > 1 and gain > UNFINISHED * loss
 
 
-def may_hide_columns(factor: float) -> bool:
+def may_hide_columns(overdispersion: float) -> bool:
     """Whether a much larger model might explain it."""
-    return factor > MILD
+    return overdispersion > MILD
 
 
 def has_fallen(before: float, now: float) -> bool:
@@ -65,9 +65,9 @@ def matters_if_mild(task: Task) -> bool:
     return task.criterion.schedule is not None and not task.family.quadratic
 
 
-def unallowed(totals: Totals, factor: float, task: Task) -> float:
-    """By how much scores vary more than a search with this `factor` took them to, or 1."""
-    ratio = totals.score_noise / task.criterion.noise(totals.loss, factor)
+def unallowed(totals: Totals, overdispersion: float, task: Task) -> float:
+    """By how much scores vary more than a search with this `overdispersion` took them to, or 1."""
+    ratio = totals.score_noise / task.criterion.noise(totals.loss, overdispersion)
     return ratio if ratio > NEGLIGIBLE else 1.0
 
 

@@ -114,8 +114,10 @@ class Review:
         is_stale = nuisance.misleads_sweep and search.model.support != found.fit.model.support
         found = moved(found, search, self.task, scatter.totals.loss)
         found = self._concluded(found, search, scatter)
-        usual = None if is_stale else found.search.design_effect
-        return replace(found, search=replace(found.search, diagnostics=doubts, design_effect=usual))
+        usual = None if is_stale else found.search.usual_design_effect
+        return replace(
+            found, search=replace(found.search, diagnostics=doubts, usual_design_effect=usual)
+        )
 
     def refined(self, found: Refined, nuisance: Nuisance, budget: Budget) -> Refined:
         """`budget` is what the search has left. If that runs out, the model stays as it is.

@@ -30,7 +30,9 @@ def annotated(
     searched = replace(
         found.search,
         design_effects=dict(zip(columns.tolist(), reported.tolist(), strict=True)),
-        design_effect=_usual_effect(search, found.search.gains, task) if search.both_ways else 1.0,
+        usual_design_effect=_usual_effect(search, found.search.gains, task)
+        if search.both_ways
+        else 1.0,
         runners_up=tuple(
             (int(columns[at]), float(now.evidence[at]), float(now.needed[at]))
             for at in search.candidates(RUNNERS_UP)
@@ -40,7 +42,7 @@ def annotated(
 
 
 def _usual_effect(search: Stepwise, gains: Floats, task: Task) -> float | None:
-    """`Search.design_effect`, for these `gains`. None if they are those of quite another model.
+    """`Search.usual_design_effect`, for these `gains`. None if they are quite another model's.
 
     Columns with large design effects crowd the top of the working set, so only its weakest count.
     The median score of a mixture of columns goes with the geometric mean of their variances.

@@ -76,7 +76,7 @@ class _Refinement:
         """Takes the first round, which sums the Hessian of the working set that `scores` give."""
         self._task, self._rounds_are_free = task, budget.free
         # A fixed k is tried at once only if the rounds may run out, since it would change the
-        # sweep over all sizes that comes first.
+        # stage over all sizes that comes first.
         self._early_k = task.k if budget.left < AMPLE_ROUNDS else None
         self._stage_began = 0  # in this round
         self._scores = scores  # the latest
@@ -97,7 +97,7 @@ class _Refinement:
     def run(self) -> None:
         """Cycle until the best model is settled, and stays the best when it is fitted in full."""
         settled = self._try_first_moves()
-        for stage in self._task.stages:  # a sweep over all sizes, and then any fixed k
+        for stage in self._task.stages:  # all sizes, and then any fixed k
             self._fits.choose(stage)
             finished = False
             while not finished:

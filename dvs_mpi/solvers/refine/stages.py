@@ -36,7 +36,7 @@ def refine(budget: Budget, scores: Scores, start: Model, task: Task, report: Rep
         return found
     if budget.left < RESCORING + FEWEST_TO_WINSORIZE:
         return found
-    dispersion = found.fit.dispersion / wide.inflation
+    dispersion = found.fit.dispersion / wide.noise_ratio
     heavy = HeavyTails.of(rescored(budget.ask, wide.model, dispersion, task, narrow=True), task)
     if heavy is None:
         return found
@@ -51,11 +51,11 @@ def _at_the_scores_noise(budget: Budget, found: Refined, task: Task, report: Rep
     if not overdispersion.matters_if_mild(task) or budget.left < RESCORING + FEWEST_TO_WINSORIZE:
         return found
     scores = budget.ask(score_pass(found.fit.model, task))
-    factor = overdispersion.unallowed(scores.totals, found.fit.overdispersion, task)
-    if factor == 1:
+    excess = overdispersion.unallowed(scores.totals, found.fit.overdispersion, task)
+    if excess == 1:
         return found
-    again = search(budget, scores, scores.model, task.with_penalty_times(factor), report)
-    scale = factor * again.search.penalty_scale
+    again = search(budget, scores, scores.model, task.with_penalty_times(excess), report)
+    scale = excess * again.search.penalty_scale
     return Solution(replace(again.search, penalty_scale=scale), again.fit)
 
 

@@ -1,8 +1,8 @@
 """One fold's path: ridge fits of growing size, selected on that fold's training rows alone.
 
-A fit minimises  loss + N ridge / 2 * sum f_j (sd_j coef_j)^2  over its free columns. N and the
-standard deviations are those of the training rows, and f are the penalty factors. The path grows in
-cycles, each of which:
+A fit minimises  loss + N ridge / 2 * sum m_j (sd_j coef_j)^2  over its free columns. N and the
+standard deviations are those of the training rows, and m are the penalty's multipliers, which a
+result calls `penalty_factors`. The path grows in cycles, each of which:
 
 1. scores all columns at the last model, and adds the best to a working set;
 2. sums that set's Hessian, and eliminates terms backward on its parabola, by Wald's statistic;
@@ -38,9 +38,9 @@ SETTLED = 0.25  # what a Newton step may still gain, in units of the noise
 # In rows' worth. It keeps a fixed term finite where a fold has taken all of a level's events.
 FIXED_PRIOR = 0.01
 # A larger model holds noise beside strong effects, and one ridge cannot suit both. So each of its
-# terms gets a penalty factor, as in the adaptive ridge. Smaller models predict as well without.
+# terms gets a multiplier, as in the adaptive ridge. Smaller models predict as well without.
 EQUAL_UP_TO = 32  # terms
-LARGEST_FACTOR = 1e4  # such a term is as good as absent
+LARGEST_MULTIPLIER = 1e4  # such a term is as good as absent
 # The least ridge under which terms are ranked, in rows' worth. Most of a working set is noise, and
 # with few rows a lighter ridge favours pairs of columns whose large coefficients cancel.
 RANKING_PRIOR = 150.0
@@ -55,7 +55,7 @@ class RidgeFit:
     trial: Model
     precision: Floats  # of the normal prior that the penalty stands for
     centre: Floats  # ... and its mean
-    factors: Floats | float = 1.0  # of the free columns' penalties
+    multipliers: Floats | float = 1.0  # of the free columns' penalties
     places: Indices = field(default_factory=lambda: NO_COLUMNS)  # in the working set
     best: Evaluated | None = None
     base: Model | None = None  # where the step to the `trial` began
@@ -109,13 +109,13 @@ class RidgePath:
         block = Expansion.of(*ask(Evaluation((model.on(working),), (True,))))
         fits = []
         for size, places, ranked in self._eliminated(block, sizes, guide):
-            factors = self._penalty_factors(Model(working[places], ranked), size)
+            multipliers = self._multipliers(Model(working[places], ranked), size)
             origin, hessian = _on(block.model, places), block.hessian[np.ix_(places, places)]
             lost = np.delete(np.arange(len(working)), places)
             gradient = block.gradient[places]
             gradient -= block.hessian[np.ix_(places, lost)] @ block.model.coef[lost]
             for ridge in ridges:
-                fits.append(fit := self._new_fit(size, ridge, origin, factors))
+                fits.append(fit := self._new_fit(size, ridge, origin, multipliers))
                 fit.places = places
                 fit.step_from(origin, gradient, hessian.copy())
                 if not self._task.family.quadratic:  # the parabola may be far off
@@ -125,7 +125,7 @@ class RidgePath:
 
     def finish(self, ask: Ask, fit: RidgeFit, most_steps: int) -> tuple[RidgeFit, Floats]:
         """The exact fit, without the fixed terms' prior. Also gives each term's removal cost."""
-        exact = self._new_fit(fit.size, fit.ridge, fit.at.model, fit.factors)
+        exact = self._new_fit(fit.size, fit.ridge, fit.at.model, fit.multipliers)
         exact.precision[: len(self._task.fixed)] *= COLLINEAR
         self._newton(ask, [exact], None, most_steps, COLLINEAR)
         model, hessian = exact.at.model, Expansion.of(exact.at).hessian + np.diag(exact.precision)
@@ -133,25 +133,25 @@ class RidgePath:
         return exact, removal_costs(model.coef, solve_definite(hessian, None), groups)
 
     def _new_fit(
-        self, size: int, ridge: float, model: Model, factors: Floats | float = 1.0
+        self, size: int, ridge: float, model: Model, multipliers: Floats | float = 1.0
     ) -> RidgeFit:
         columns, n_fixed = model.columns, len(self._task.fixed)
         variances = np.where(stored(columns), self._variances[columns], 0.0)
         precision = np.where(variances > 0, variances, 1.0)
         precision[:n_fixed] *= FIXED_PRIOR * self._curvature
-        precision[n_fixed:] *= self.count * ridge * factors
+        precision[n_fixed:] *= self.count * ridge * multipliers
         return RidgeFit(
-            size, ridge, model, precision, self._task.null_model.on(columns).coef, factors
+            size, ridge, model, precision, self._task.null_model.on(columns).coef, multipliers
         )
 
-    def _penalty_factors(self, ranked: Model, size: int) -> Floats:
+    def _multipliers(self, ranked: Model, size: int) -> Floats:
         """For each free column: the mean squared standardised coefficient, over its term's."""
         n_fixed = len(self._task.fixed)
         columns, coef = ranked.columns[n_fixed:], ranked.coef[n_fixed:]
         squares = self._task.terms.groups_of(columns).averaged(coef**2 * self._variances[columns])
         if size <= EQUAL_UP_TO or not squares.any():
             return np.ones(len(squares))
-        return 1 / np.maximum(squares / squares.mean(), 1 / LARGEST_FACTOR)
+        return 1 / np.maximum(squares / squares.mean(), 1 / LARGEST_MULTIPLIER)
 
     def _entrants(self, ask: Ask, model: Model, size: int) -> Indices:
         """The terms with the largest standardised gradients, as the Lasso would take them."""

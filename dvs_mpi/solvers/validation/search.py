@@ -75,7 +75,7 @@ class Validation:
 
     ridge: float
     curve: list[tuple[int, float, float, float]]  # size, ridge, deviance a row, and its error
-    factors: dict[int, float]  # of the penalty, by free column
+    multipliers: dict[int, float]  # of the penalty, by free column
     models: list[Model]  # the folds', at the chosen size and ridge
 
 
@@ -122,11 +122,11 @@ def cross_validate(
     solution = folds.finish(best, points[0], finished, warnings)
     curve = sorted((p.size, p.ridge, *_mean_and_error(2 * p.losses, folds.counts)) for p in points)
     free = solution.fit.model.columns[len(task.fixed) :].tolist()
-    factors = dict(
-        zip(free, np.broadcast_to(best.fits[-1].factors, len(free)).tolist(), strict=True)
+    multipliers = dict(
+        zip(free, np.broadcast_to(best.fits[-1].multipliers, len(free)).tolist(), strict=True)
     )
     models = [fit.at.model for fit in best.fits[:-1]]
-    return solution, Validation(best.ridge, curve, factors, models)
+    return solution, Validation(best.ridge, curve, multipliers, models)
 
 
 class _Folds:
