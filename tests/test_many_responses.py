@@ -299,13 +299,13 @@ ON_RANKS = """
 import numpy as np, dvs_mpi
 from unittest.mock import patch
 from mpi4py import MPI
-from dvs_mpi.solvers.refine import stages
+from dvs_mpi.solvers.refine import driver
 comm, rng = MPI.COMM_WORLD, np.random.default_rng(0)
 x = rng.standard_normal((900, 40))
 y = x[:, :6] + rng.standard_t(2, (900, 6))
 y[:300, 1] = np.nan  # so that rank 0 has no rows of it
 mine = slice(300 * comm.rank, 300 * comm.rank + 300)
-with patch.object(stages, "refine", wraps=stages.refine) as refine:
+with patch.object(driver, "refine", wraps=driver.refine) as refine:
     results = dvs_mpi.screen_many(x[mine], y[mine], refine=True, comm=comm)
 assert refine.call_count == 2, refine.call_count
 for j, ours in enumerate(results.values()):

@@ -33,7 +33,7 @@ from dvs_mpi.solvers.one_round.search import sweep
 from dvs_mpi.solvers.refine.budget import Budget
 from dvs_mpi.solvers.refine.expansion import Expansion
 from dvs_mpi.solvers.site_scales import UnlikeScale, unlike_scales
-from dvs_mpi.solvers.solution import Fit, Refined, Report, Solution
+from dvs_mpi.solvers.solution import Fit, OnBestSoFar, Refined, Solution
 from dvs_mpi.solvers.task import Task, check_kept, make_task
 
 if TYPE_CHECKING:
@@ -164,7 +164,7 @@ class _Searches:
         null_loss: float | None,
         plan: _Plan,
         ask: Ask,
-        report: Report,
+        report: OnBestSoFar,
     ) -> Solution[Fit]:
         """`rows` are the pilot's, and `scored` the same as the first round saw them."""
         has_dependence = self.review.summary.dependence is not None
@@ -178,20 +178,20 @@ class _Searches:
             found = self.review.in_one_round(found, ask, self.nuisance)
         return found
 
-    def refine_locally(self, rows: Likelihood, report: Report) -> Solution[Fit]:
+    def refine_locally(self, rows: Likelihood, report: OnBestSoFar) -> Solution[Fit]:
         budget = Budget(asking(rows, CACHE_BYTES), DEFAULT_MAX_ROUNDS, free=True)
         found = self._refined(budget, self.scores.model, report)
         return Solution(found.search, found.fit.without_inference())
 
     def refine(
-        self, start: Model, rounds: int, with_errors: bool, ask: Ask, report: Report
+        self, start: Model, rounds: int, with_errors: bool, ask: Ask, report: OnBestSoFar
     ) -> Refined:
         found = self._refined(Budget(ask, rounds), start, report)
         if with_errors:
             return self.review.with_errors(found, self.nuisance.hiding(ask))
         return found
 
-    def _refined(self, budget: Budget, start: Model, report: Report) -> Refined:
+    def _refined(self, budget: Budget, start: Model, report: OnBestSoFar) -> Refined:
         found = self.nuisance.refine(budget, self.scores, start, self.task, report)
         return self.review.refined(found, self.nuisance, budget)
 

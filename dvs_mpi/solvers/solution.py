@@ -13,7 +13,7 @@ from dvs_mpi.model.outlying_rows import OutlyingRows
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.task import Task
 
-Report = Callable[[int, float], None]  # is told the best size so far, and its criterion
+OnBestSoFar = Callable[[int, float], None]  # is told the best size so far, and its criterion
 Alternatives = dict[int, tuple[tuple[int, float], ...]]  # by member: columns, with correlations
 RunnerUp = tuple[int, float, float]  # a term's first column, its gain, and its penalty
 

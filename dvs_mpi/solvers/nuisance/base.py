@@ -10,9 +10,9 @@ from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model
 from dvs_mpi.settings import DEFAULT_MAX_ROUNDS
 from dvs_mpi.solvers.nuisance.description import Description
-from dvs_mpi.solvers.refine import final_fit, stages
+from dvs_mpi.solvers.refine import driver, final_fit
 from dvs_mpi.solvers.refine.budget import Budget
-from dvs_mpi.solvers.solution import ExactFit, Fit, Refined, Report, Solution
+from dvs_mpi.solvers.solution import ExactFit, Fit, OnBestSoFar, Refined, Solution
 from dvs_mpi.solvers.task import Task
 
 Pilot = tuple[ScorePass, float | None]  # as `fit_pilot` gives it
@@ -49,10 +49,10 @@ class Nuisance:
         return ask
 
     def refine(
-        self, budget: Budget, scores: Scores, start: Model, task: Task, report: Report
+        self, budget: Budget, scores: Scores, start: Model, task: Task, report: OnBestSoFar
     ) -> Refined:
         """The search's `task` may have another penalty than this one's."""
-        return stages.refine(budget, scores, start, task, report)
+        return driver.refine(budget, scores, start, task, report)
 
     def fit(self, budget: Budget, start: Model, leave_out: bool = False) -> ExactFit:
         """One model's columns, and the nuisance parameter with them."""

@@ -27,7 +27,7 @@ from dvs_mpi.solvers.nuisance.profiler import Profiler, with_loss
 from dvs_mpi.solvers.nuisance.strata import Strata
 from dvs_mpi.solvers.numerics.newton import parabola_minimum
 from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
-from dvs_mpi.solvers.solution import ExactFit, Fit, Refined, Report, Solution
+from dvs_mpi.solvers.solution import ExactFit, Fit, OnBestSoFar, Refined, Solution
 from dvs_mpi.solvers.task import Task
 
 T = TypeVar("T")
@@ -132,7 +132,7 @@ class Baseline(Nuisance):
         return fixed
 
     def refine(
-        self, budget: Budget, scores: Scores, start: Model, task: Task, report: Report
+        self, budget: Budget, scores: Scores, start: Model, task: Task, report: OnBestSoFar
     ) -> Refined:
         """A search in coarse cells, and another in fine ones if the exact fit shows the need."""
         for cut in self._strata.cut(*SEARCH_CELLS), self._strata.finest(FINE_SEARCH_CELLS):

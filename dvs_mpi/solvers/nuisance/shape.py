@@ -21,11 +21,11 @@ from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.nuisance.base import Nuisance, Pilot, refitted
 from dvs_mpi.solvers.numerics.linear import solve
 from dvs_mpi.solvers.numerics.newton import parabola_minimum
-from dvs_mpi.solvers.refine import stages
+from dvs_mpi.solvers.refine import driver
 from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
 from dvs_mpi.solvers.refine.final_fit import FINAL
 from dvs_mpi.solvers.refine.prospects import score_pass
-from dvs_mpi.solvers.solution import ExactFit, Fit, Refined, Report, Search, Solution
+from dvs_mpi.solvers.solution import ExactFit, Fit, OnBestSoFar, Refined, Search, Solution
 from dvs_mpi.solvers.task import Task
 
 T = TypeVar("T")
@@ -74,7 +74,7 @@ class Shape(Nuisance):
         return restating(ask, WithShape(self._shape))
 
     def refine(
-        self, budget: Budget, scores: Scores, start: Model, task: Task, report: Report
+        self, budget: Budget, scores: Scores, start: Model, task: Task, report: OnBestSoFar
     ) -> Refined:
         found = self._search(budget, scores, start, task, report)
         try:
@@ -86,7 +86,7 @@ class Shape(Nuisance):
                 if found.search.winsorized is None:
                     scores = ask(score_pass(start, self.task))
                 else:
-                    scores = stages.rescored(ask, start, 1.0, self.task)
+                    scores = driver.rescored(ask, start, 1.0, self.task)
                 found = self._search(budget, scores, start, task, report)
             return refitted(found, self.fit(budget, found.fit.model))
         except OutOfRounds:
@@ -121,7 +121,7 @@ class Shape(Nuisance):
         return budget.through(ask)
 
     def _search(
-        self, budget: Budget, scores: Scores, start: Model, task: Task, report: Report
+        self, budget: Budget, scores: Scores, start: Model, task: Task, report: OnBestSoFar
     ) -> Refined:
         self._knows_perfect = False
         found = (

@@ -29,7 +29,7 @@ from dvs_mpi.solvers.one_round.diagnostics import (
 from dvs_mpi.solvers.one_round.hessian import HessianEstimate, Unmasking
 from dvs_mpi.solvers.one_round.surrogate import WorkingSurrogate
 from dvs_mpi.solvers.scores import overlapping_terms, partial_out, term_gains
-from dvs_mpi.solvers.solution import Fit, Parabola, PathFit, Report, Search, Solution
+from dvs_mpi.solvers.solution import Fit, OnBestSoFar, Parabola, PathFit, Search, Solution
 from dvs_mpi.solvers.task import Task
 
 IDLE_SCANS = 3  # that may add columns without making the chosen model larger
@@ -42,7 +42,7 @@ SHOWN = 1e-2  # the tolerance, in units of the noise, for a fit that cannot be t
 
 
 def sweep(
-    rows: Likelihood, scores: Scores, task: Task, report: Report
+    rows: Likelihood, scores: Scores, task: Task, report: OnBestSoFar
 ) -> tuple[Solution[Fit], Parabola]:
     """Choose a model from the pilot's `rows` and the round's `scores`, with the parabola there."""
     heavy = HeavyTails.of(scores, task)
@@ -93,7 +93,7 @@ class _Sweep:
     surrogate: WorkingSurrogate
     _rating: Rating
 
-    def __init__(self, estimate: HessianEstimate, task: Task, report: Report) -> None:
+    def __init__(self, estimate: HessianEstimate, task: Task, report: OnBestSoFar) -> None:
         rows, scores = estimate.rows, estimate.scores
         if len(barred := overrated(rows, scores, task)):
             scores = scores.with_anchors(without(scores.anchors, barred))

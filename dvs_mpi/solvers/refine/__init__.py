@@ -1,6 +1,6 @@
 """Refinement: more rounds, to the subset with the lowest EBIC on all rows.
 
-The entry is `stages.refine`, which runs one search or, under heavy tails, several. Start reading
+The entry is `driver.refine`, which runs one search or, under heavy tails, several. Start reading
 with `search`, which has the cycle. The other modules are:
 
     prospects       which columns deserve a place in the working set
@@ -12,7 +12,7 @@ with `search`, which has the cycle. The other modules are:
     alternatives    columns that would serve about as well as a chosen one
     separation      columns whose coefficients have no finite optimum
     budget          the rounds that are left
-    stages          the entry, and the searches on a winsorized response (not `Task.stages`)
+    driver          the entry, and the searches on a winsorized response
 
 Some words are used throughout. A *round* is one sum over all rows. A model's *members* are its
 terms beside the fixed ones, and its *size* is their number. A *gain* is a fall in the summed loss.

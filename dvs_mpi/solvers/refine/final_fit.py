@@ -14,7 +14,7 @@ from dvs_mpi.solvers.refine.alternatives import alternatives
 from dvs_mpi.solvers.refine.batched_newton import SLOW_FALL, Candidate
 from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
 from dvs_mpi.solvers.refine.expansion import Expansion, Trial
-from dvs_mpi.solvers.refine.fitting import Fitting, Request, first_round
+from dvs_mpi.solvers.refine.fitting import Agenda, Fitting, first_round
 from dvs_mpi.solvers.refine.separation import SeparationCheck, separating_columns
 from dvs_mpi.solvers.solution import ExactFit, PathFit, Refined, Search, Solution
 from dvs_mpi.solvers.task import Task
@@ -76,11 +76,11 @@ class FinalFit:
                 waits -= 1
             own_step = Trial(best.ahead(), best.at if self._task.family.quadratic else None)
             trials = [*check.trials, *entrants] if check else entrants
-            request = Request(sizes, trials, with_contenders=False, best_step=own_step)
+            agenda = Agenda(sizes, trials, with_contenders=False, best_step=own_step)
             if inspection:
-                answers, self._inspected = self._fitting.step_and_ask(request, inspection)
+                answers, self._inspected = self._fitting.step_and_ask(agenda, inspection)
             else:
-                answers = self._fitting.step(request)
+                answers = self._fitting.step(agenda)
             if check:
                 self._at_null = answers[check.at_null]
                 self._separation_costs = check.removal_costs(answers)

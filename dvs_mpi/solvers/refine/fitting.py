@@ -14,7 +14,7 @@ from dvs_mpi.solvers.numerics.linear import independent
 from dvs_mpi.solvers.refine.batched_newton import SMALL_MODEL, BatchedNewton, Candidate
 from dvs_mpi.solvers.refine.budget import Budget
 from dvs_mpi.solvers.refine.expansion import Expansion, Trial
-from dvs_mpi.solvers.solution import Report
+from dvs_mpi.solvers.solution import OnBestSoFar
 from dvs_mpi.solvers.task import Task
 
 T = TypeVar("T")
@@ -26,7 +26,7 @@ SHOWN_SHARE = 0.05  # ... or this share of its height above the best, which no p
 
 
 @dataclass(frozen=True)
-class Request:
+class Agenda:
     """What a round is to evaluate, beside the best model's next step."""
 
     sizes: Collection[int] = ()  # of the path: their models step until they can be shown
@@ -47,7 +47,7 @@ class Fitting:
     """Takes the rounds after the `first_round`, and keeps `fits` up to date with their answers."""
 
     def __init__(
-        self, budget: Budget, task: Task, report: Report, null: Expansion, start: Expansion
+        self, budget: Budget, task: Task, report: OnBestSoFar, null: Expansion, start: Expansion
     ) -> None:
         self._budget, self._report = budget, report
         self.task = task
@@ -73,15 +73,15 @@ class Fitting:
         values = tuple(value for miss, value in self._ratings if miss == final_miss)
         return values[:1] * (self.rounds - len(values)) + values
 
-    def step(self, request: Request) -> Answers:
+    def step(self, agenda: Agenda) -> Answers:
         """Take one round."""
-        steps, entrants = self._plan(request)
+        steps, entrants = self._plan(agenda)
         evaluated = self._budget.ask(_evaluation([*steps.values(), *entrants]))
         return self._take_in(steps, entrants, evaluated)
 
-    def step_and_ask(self, request: Request, query: Query[T]) -> tuple[Answers, T]:
+    def step_and_ask(self, agenda: Agenda, query: Query[T]) -> tuple[Answers, T]:
         """Take one round, which also answers the `query`."""
-        steps, entrants = self._plan(request)
+        steps, entrants = self._plan(agenda)
         evaluated, answer = self._budget.ask(Both(_evaluation([*steps.values(), *entrants]), query))
         return self._take_in(steps, entrants, evaluated), answer
 
@@ -98,17 +98,17 @@ class Fitting:
         height = (fits.criterion(fit) - fits.criterion(fits.best)) / fits.overdispersion
         return fits.done(fit, max(SHOWN, SHOWN_SHARE * height))
 
-    def _plan(self, request: Request) -> tuple[dict[Candidate, Trial], list[Trial]]:
+    def _plan(self, agenda: Agenda) -> tuple[dict[Candidate, Trial], list[Trial]]:
         """The next step of each model that is to move, and the new models."""
         best = self.fits.best
-        contenders = self.fits.contenders() if request.with_contenders else []
-        moving = [best, *contenders, *self.unfinished(request.sizes)]
+        contenders = self.fits.contenders() if agenda.with_contenders else []
+        moving = [best, *contenders, *self.unfinished(agenda.sizes)]
         steps = {fit: self._next_step(fit) for fit in moving}
-        entrants = list(request.entrants)
+        entrants = list(agenda.entrants)
         if np.any(best.stretch != 1):  # a stretched step may fail, so try the plain one beside it
             entrants.append(self._next_step(replace(best, stretch=1.0)))
-        if request.best_step is not None:
-            steps[best] = request.best_step
+        if agenda.best_step is not None:
+            steps[best] = agenda.best_step
         return steps, entrants
 
     def _next_step(self, fit: Candidate) -> Trial:

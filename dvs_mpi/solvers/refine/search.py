@@ -30,10 +30,10 @@ from dvs_mpi.solvers.refine.batched_newton import SMALL_MODEL
 from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
 from dvs_mpi.solvers.refine.expansion import Trial
 from dvs_mpi.solvers.refine.final_fit import FinalFit
-from dvs_mpi.solvers.refine.fitting import Fitting, Request, first_round
+from dvs_mpi.solvers.refine.fitting import Agenda, Fitting, first_round
 from dvs_mpi.solvers.refine.moves import LIKELY_GAIN, NEAR, Moves, combinations, removals
 from dvs_mpi.solvers.refine.prospects import Prospects, score_pass
-from dvs_mpi.solvers.solution import Refined, Report
+from dvs_mpi.solvers.solution import OnBestSoFar, Refined
 from dvs_mpi.solvers.task import Task
 
 # Columns that only count together look like chance apart. A model has more of them the larger it
@@ -57,7 +57,9 @@ FREE_WAITS = 8  # rounds for the points of the path that cannot win, where round
 AMPLE_ROUNDS = DEFAULT_MAX_ROUNDS // 4
 
 
-def search(budget: Budget, scores: Scores, start: Model, task: Task, report: Report) -> Refined:
+def search(
+    budget: Budget, scores: Scores, start: Model, task: Task, report: OnBestSoFar
+) -> Refined:
     """Improve on `start`, in at least one round. `scores` are of a model near it."""
     refinement = _Refinement(budget, scores, start, task, report)
     try:
@@ -71,7 +73,7 @@ class _Refinement:
     """A search's state. The best model is *settled* once a cycle has shown that it stays."""
 
     def __init__(
-        self, budget: Budget, scores: Scores, start: Model, task: Task, report: Report
+        self, budget: Budget, scores: Scores, start: Model, task: Task, report: OnBestSoFar
     ) -> None:
         """Takes the first round, which sums the Hessian of the working set that `scores` give."""
         self._task, self._rounds_are_free = task, budget.free
@@ -111,7 +113,7 @@ class _Refinement:
         """Returns whether the best model is settled."""
         # 1. Take Newton steps until the best model is near enough to its optimum to score at.
         while self._fits.best.gain > max(NEAR * self._fits.noise, FAR * self._fits.best.loss):
-            self._fitting.step(self._request())
+            self._fitting.step(self._agenda())
         # 2. Score all columns at that model, in one round.
         scored = self._fits.best.ahead()
         prospects = self._score_all_columns(scored)
@@ -152,9 +154,9 @@ class _Refinement:
         if task.probes and task.family.quadratic:  # its Hessian is the same at every model
             known = self._scores.with_anchors(task.fixed)
             query = GradientPass(model, NO_COLUMNS, probe=query.probe, precision=query.precision)
-            scores = self._fitting.step_and_ask(self._request(), query)[1].with_hessian(known)
+            scores = self._fitting.step_and_ask(self._agenda(), query)[1].with_hessian(known)
         else:
-            scores = self._fitting.step_and_ask(self._request(), query)[1]
+            scores = self._fitting.step_and_ask(self._agenda(), query)[1]
         self._scores, self._prospects = scores, Prospects(scores, task)
         if task.probes and scores.probed is not None:
             weakest = alternatives.least_removal_cost(best.at, task.terms, self._fits.penalty)
@@ -179,7 +181,7 @@ class _Refinement:
         runners_up = NO_COLUMNS if self._moves is None else self._moves.runners_up
         working = prospects.working_set(best.ahead(), fits.penalty, spare, runners_up)
         block, smaller = Trial(best.ahead().on(working)), removals(best, fits)
-        answers = self._fitting.step(replace(self._request(*smaller), best_step=block))
+        answers = self._fitting.step(replace(self._agenda(*smaller), best_step=block))
         without = [answers[trial] for trial in smaller]
         return Moves(answers[block], len(best.step), fits, without, was_fitted=fits.done(best))
 
@@ -192,7 +194,7 @@ class _Refinement:
         fits, task, base = self._fits, self._fits.task, moves.base
         trials = list(moves.trials(self._fitting.tried, self._early_k))
         if trials:
-            self._fitting.step(self._request(*trials))
+            self._fitting.step(self._agenda(*trials))
         to_beat, size = fits.criterion(base, LIKELY_GAIN), fits.size(base)
         if not task.family.quadratic and task.k is None:
             self._pending = combinations(base.ahead(), to_beat, fits)
@@ -210,7 +212,7 @@ class _Refinement:
         # Before the best model counts as settled, the others get the rounds to overtake it.
         waits = LATE_WAITS if late and fits.overdispersion == 1 else math.inf
         while waits and needs_no_cycle() and (self._pending or fits.contenders()):
-            self._fitting.step(self._request())
+            self._fitting.step(self._agenda())
             waits -= 1
         return needs_no_cycle() and not moves.are_outdated(fits.overdispersion)
 
@@ -228,14 +230,14 @@ class _Refinement:
         waits = 0 if late else 1
         if self._rounds_are_free:
             waits = FREE_WAITS
-        request = self._request()
-        self._final.run(request.sizes, request.entrants, np.sort(relatives), waits)
+        agenda = self._agenda()
+        self._final.run(agenda.sizes, agenda.entrants, np.sort(relatives), waits)
         return late or fits.best.support == best.support
 
-    def _request(self, *entrants: Trial) -> Request:
+    def _agenda(self, *entrants: Trial) -> Agenda:
         """For the next round, which takes the pending trials with it."""
         pending, self._pending = self._pending, []
-        return Request(() if self._moves is None else self._moves.path, [*entrants, *pending])
+        return Agenda(() if self._moves is None else self._moves.path, [*entrants, *pending])
 
     def _is_late(self) -> bool:
         """The rounds are counted afresh for each of `Task.stages`."""

@@ -22,7 +22,7 @@ from dvs_mpi.settings import DEFAULT_MAX_ROUNDS, Settings
 from dvs_mpi.solvers.nuisance import Nuisance
 from dvs_mpi.solvers.refine.budget import Budget
 from dvs_mpi.solvers.refine.expansion import Expansion
-from dvs_mpi.solvers.solution import Fit, PathFit, Report, Search, Solution
+from dvs_mpi.solvers.solution import Fit, OnBestSoFar, PathFit, Search, Solution
 from dvs_mpi.solvers.task import Task
 from dvs_mpi.solvers.validation.ridge_path import RidgeFit, RidgePath
 from dvs_mpi.solvers.validation.shared_rounds import ColumnMoments, in_shared_rounds
@@ -87,7 +87,7 @@ def cross_validate(
     settings: Settings,
     spent: int,
     ask: Ask,
-    report: Report,
+    report: OnBestSoFar,
 ) -> tuple[Solution[Fit], Validation]:
     """`moments` are of each path's training rows, and `null` is about the constant model on all.
 

@@ -14,7 +14,7 @@ from dvs_mpi.solvers.refine.budget import Budget
 from dvs_mpi.solvers.refine.final_fit import fit
 from dvs_mpi.solvers.refine.prospects import score_pass
 from dvs_mpi.solvers.refine.search import search
-from dvs_mpi.solvers.solution import ExactFit, Refined, Report, Solution
+from dvs_mpi.solvers.solution import ExactFit, OnBestSoFar, Refined, Solution
 from dvs_mpi.solvers.task import Task
 
 RESCORING = 3  # rounds: for the members' reach, the residuals' tails, and the scores
@@ -22,7 +22,9 @@ FEWEST_TO_WINSORIZE = 3  # rounds: a search's first two, and one for the respons
 COSTLY_SKEW = 1.1  # times the usual penalty; less is not worth another search
 
 
-def refine(budget: Budget, scores: Scores, start: Model, task: Task, report: Report) -> Refined:
+def refine(
+    budget: Budget, scores: Scores, start: Model, task: Task, report: OnBestSoFar
+) -> Refined:
     """Improve on `start`. `scores` are of the pilot.
 
     Narrow limits pull the response toward the model that they are set about. So they come last,
@@ -46,7 +48,9 @@ def refine(budget: Budget, scores: Scores, start: Model, task: Task, report: Rep
     return _as_observed(again, fit(budget, again.fit.model, task), heavy)
 
 
-def _at_the_scores_noise(budget: Budget, found: Refined, task: Task, report: Report) -> Refined:
+def _at_the_scores_noise(
+    budget: Budget, found: Refined, task: Task, report: OnBestSoFar
+) -> Refined:
     """Search again at a higher penalty, if a mild overdispersion would break the chosen rate."""
     if not overdispersion.matters_if_mild(task) or budget.left < RESCORING + FEWEST_TO_WINSORIZE:
         return found
@@ -60,7 +64,7 @@ def _at_the_scores_noise(budget: Budget, found: Refined, task: Task, report: Rep
 
 
 def _within_wide_limits(
-    budget: Budget, scores: Scores, start: Model, task: Task, report: Report
+    budget: Budget, scores: Scores, start: Model, task: Task, report: OnBestSoFar
 ) -> Refined:
     """A search on the response itself or, if its tails are heavy, on a winsorized one.
 
@@ -89,7 +93,9 @@ def rescored(ask: Ask, model: Model, dispersion: float, task: Task, narrow: bool
     return ask(replace(score_pass(model, task), limits=limits))
 
 
-def _refine_winsorized(budget: Budget, heavy: HeavyTails, report: Report, recheck: bool) -> Refined:
+def _refine_winsorized(
+    budget: Budget, heavy: HeavyTails, report: OnBestSoFar, recheck: bool
+) -> Refined:
     """Search on the winsorized response, and fit the chosen columns to the response itself.
 
     If the search ends on other columns than those scored, or if asked to `recheck`, the tails are
@@ -118,7 +124,7 @@ def _absorbing(found: Refined, scores: Scores, task: Task) -> Indices:
     return outliers.absorbed(exact.model, inverse, exact.dispersion, scores, task).columns
 
 
-def _winsorized_search(budget: Budget, heavy: HeavyTails, report: Report) -> Refined:
+def _winsorized_search(budget: Budget, heavy: HeavyTails, report: OnBestSoFar) -> Refined:
     """Leaves one round for the fit to the response itself."""
     part = budget.restated(heavy.outlying.winsorizing, spare=1)
     scores = heavy.scores.winsorized()
