@@ -64,7 +64,7 @@ def screen_and(
             return comm.from_root(lambda: finish(report()))
         with progress.phase("pilot"):
             data = prepare(dataset, summary, settings, comm, progress, _is_current(checkpoint))
-        rounds = Rounds(comm, data, CACHE_BYTES * settings.refine, progress)
+        rounds = Rounds(comm, data, CACHE_BYTES if settings.refine else 0, progress)
         if solver is None or settings.grouped:  # groups are ranked on the pilot's rows
             solver = data.leader
         solve = partial(
@@ -124,7 +124,9 @@ def _solve(
     data = replace(data, unlike_shards=unlike)
     if data.held_out is not None:
         with progress.phase("hold-out"):
-            tested = held_out.estimate(rounds.ask_held_out, found.solution, data, settings)
+            tested = held_out.estimate(
+                rounds.ask_held_out, found.solution, data.summary, data.held_out, settings
+            )
     survival = None
     if data.pilot.family.censored:
         from dvs_mpi.solvers.survival import describe

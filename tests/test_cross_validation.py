@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import make_outcome, run_in_process, run_on_ranks
+from helpers import exec_on_ranks, make_outcome, run_in_process, run_on_ranks
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse
 from sklearn.linear_model import LassoCV, LogisticRegression, PoissonRegressor, Ridge
@@ -12,6 +12,7 @@ from statsmodels.duration.hazard_regression import PHReg
 
 from dvs_mpi import DVSSelector, InputError, Result, screen
 from dvs_mpi.model import folds
+from dvs_mpi.solvers.validation.shared_rounds import Moments
 
 
 def dense_truth(family, rows=400, columns=80, seed=0):
@@ -133,6 +134,24 @@ def test_clusters_stay_whole_so_that_they_cannot_be_memorised(dealt):
     assert min(point.loss for point in screen(x, y, cv=5).cv_path) < 0.1 * y.var()
 
 
+@pytest.mark.parametrize("family", ["binomial", "cox"])
+def test_the_events_must_lie_in_two_clusters_or_more(family, dealt):
+    rng = np.random.default_rng(0)
+    x, times, rows = rng.standard_normal((200, 5)), rng.exponential(size=200), np.arange(200)
+
+    def run(events, **options):
+        given = {"y": times, "status": events} if family == "cox" else {"y": events}
+        screen(x, family=family, cv=5, max_k=1, cluster=rows // 20, shards=3, **given, **options)
+
+    in_two = (rows >= 10) & (rows < 25)
+    with pytest.raises(InputError, match="at least two of them with an event"):
+        run(rows < 15)
+    with pytest.raises(InputError, match="at least two of them with an event"):
+        run(in_two, weights=np.where(in_two & (rows >= 20), 0.0, 1.0))
+    run(in_two)
+    assert len(set(np.array(dealt)[in_two])) == 2
+
+
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
 @pytest.mark.parametrize("seed", range(3))
 def test_pure_noise_gives_no_columns_or_a_warning(family, seed):
@@ -210,6 +229,13 @@ def test_a_perfect_fit_takes_no_further_columns():
     assert screen(x, x[:, 0] - x[:, 1], cv=5).support.tolist() == [0, 1]
 
 
+def test_the_moments_are_summed_once_for_each_path(monkeypatch):
+    calls, add = [], Moments.add
+    monkeypatch.setattr(Moments, "add", lambda *arguments: calls.append(add(*arguments)))
+    screen(*dense_truth("gaussian"), cv=3, max_k=1)
+    assert len(calls) == 3 + 1
+
+
 def test_limits_are_named_when_they_bind():
     x, y = dense_truth("gaussian", rows=2000)
     assert "raise max_k" in screen(x, y, cv=3, max_k=5).warnings[0]
@@ -233,3 +259,29 @@ def test_ranks_checkpoints_files_and_the_plot(tmp_path):
     assert_allclose([p.loss for p in result.cv_path], [p.loss for p in expected.cv_path], rtol=1e-6)
     assert result.selection_frequency.tolist() == expected.selection_frequency.tolist()
     assert not run_in_process("plot", out, "--out", tmp_path / "p.png").returncode
+
+
+CLUSTERS_ON_RANKS = """
+import numpy as np, dvs_mpi
+from mpi4py import MPI
+comm, rng, rows = MPI.COMM_WORLD, np.random.default_rng(0), np.arange(300)
+x, cluster = rng.standard_normal((300, 8)), rows // 20  # one cluster lies on both ranks
+y = 1.0 * (2 * x[:, :3] > rng.logistic(size=(300, 3)))
+y[:, 1] = rows < 15  # all in one cluster
+y[:150, 2] = np.nan  # so that rank 0 has no rows of it
+mine, options = slice(150 * comm.rank, 150 * comm.rank + 150), {"cv": 3, "max_k": 2}
+results = dvs_mpi.screen_many(
+    x[mine], y[mine], "binomial", cluster=cluster[mine], comm=comm, **options
+)
+(cause,) = results.failed.values()
+assert "at least two of them with an event" in cause, cause
+for j, ours in zip((0, 2), results.values(), strict=True):
+    alone = dvs_mpi.screen(x, y[:, j], "binomial", cluster=cluster, missing="drop", **options)
+    assert ours.support.tolist() == alone.support.tolist()
+    assert np.allclose([p.loss for p in ours.cv_path], [p.loss for p in alone.cv_path])
+"""
+
+
+def test_several_responses_count_their_clusters_over_the_ranks():
+    run = exec_on_ranks(CLUSTERS_ON_RANKS, ranks=2)
+    assert run.returncode == 0, run.stderr

@@ -1,67 +1,62 @@
-"""Cross-validation's folds: dealing rows out to them, and asking all folds' questions in one round.
+"""Cross-validation's folds: dealing rows out to them, and leaving one out.
 
 A fold is left out by giving its rows no weight, so no row is copied.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, TypeVar
 
 import numpy as np
 
-from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices
-from dvs_mpi._util.coroutines import paused, started
+from dvs_mpi._util.arrays import NO_COLUMNS, Indices
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES, Response
-from dvs_mpi.matrix.sharing import sharing_passes
 from dvs_mpi.model.local import LocalRows
-from dvs_mpi.model.queries import Ask, Query
-from dvs_mpi.model.row_weights import Data, positions, shuffled_turns
+from dvs_mpi.model.row_weights import Data, shard_starts, shuffled_turns
 from dvs_mpi.model.shard import Shard
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.settings import Settings
 
-T = TypeVar("T")
-
-EVENTS, OTHERS, WEIGHTLESS = range(3)  # the strata, in the order in which they are dealt
+EVENTS, OTHERS, WEIGHTLESS = range(3)  # the kinds of rows, in the order in which they are dealt
 
 
 def with_folds(data: Data, settings: Settings, comm: Communicator) -> Data:
     """Collective. The folds depend on the seed and on the rows' order, but not on the shards."""
     (dataset, summary), family = data, FAMILIES[settings.family]
     has_events = family.labelled or family.censored
-    strata = [_strata(shard, has_events) for shard in dataset.shards]
     if summary.dependence and summary.dependence.n_clusters:
         clusters = [shard.cluster for shard in dataset.shards]
-        folds = _by_cluster(clusters, strata, summary.dependence.n_buckets, settings, comm)
+        folds = _by_cluster(
+            dataset.shards, clusters, summary.dependence.n_buckets, has_events, settings, comm
+        )
     elif summary.matched_sets:
         sets = [shard.site for shard in dataset.shards]
-        folds = _by_cluster(sets, strata, len(summary.strata), settings, comm)
+        folds = _by_cluster(dataset.shards, sets, len(summary.strata), has_events, settings, comm)
     else:
-        starts = [int(rows[0]) if len(rows) else 0 for rows in positions(data, comm)]
-        folds = _by_row(starts, strata, has_events, settings, comm)
+        kinds_by_shard = [_kinds(shard, has_events) for shard in dataset.shards]
+        folds = _by_row(shard_starts(data, comm), kinds_by_shard, has_events, settings, comm)
     shards = [replace(shard, fold=own) for shard, own in zip(dataset.shards, folds, strict=True)]
     return replace(dataset, shards=shards), summary
 
 
-def _strata(shard: Shard, has_events: bool) -> Indices:
+def _kinds(shard: Shard, has_events: bool) -> Indices:
     response = shard.whole_response
     kinds = np.where(response.values > 0, EVENTS, OTHERS) if has_events else OTHERS
     return np.where(response.weights > 0, kinds, WEIGHTLESS)
 
 
 def _by_row(
-    starts: list[int],
-    strata: list[Indices],
+    starts: Sequence[int],
+    kinds_by_shard: list[Indices],
     has_events: bool,
     settings: Settings,
     comm: Communicator,
 ) -> list[Indices]:
-    """Each run of K rows of a stratum has one for each fold, so sorted rows divide evenly too."""
+    """Each run of K rows of one kind has one for each fold, so sorted rows divide evenly too."""
     n_folds = settings.cv or 1
     own = [
-        (start, np.bincount(each, minlength=3)) for start, each in zip(starts, strata, strict=False)
+        (start, np.bincount(each, minlength=3))
+        for start, each in zip(starts, kinds_by_shard, strict=True)
     ]
     everyones = [each for held in comm.gather(own) for each in held]
     totals = sum((counts for _, counts in everyones), np.zeros(3, np.intp))
@@ -69,7 +64,7 @@ def _by_row(
         raise InputError("--cv needs at least two rows with an event, so that every fit has one")
     _refuse_fewer(int(totals[EVENTS] + totals[OTHERS]), "rows", n_folds)
     folds = []
-    for (start, _), kinds in zip(own, strata, strict=True):
+    for (start, _), kinds in zip(own, kinds_by_shard, strict=True):
         firsts = np.cumsum(totals) - totals + sum(n for at, n in everyones if at < start)
         turns = np.empty(len(kinds), np.intp)
         for kind, first in enumerate(firsts.tolist()):
@@ -79,9 +74,10 @@ def _by_row(
 
 
 def _by_cluster(
+    shards: Sequence[Shard],
     numbers: Sequence[Indices | None],
-    strata: list[Indices],
     count: int,
+    has_events: bool,
     settings: Settings,
     comm: Communicator,
 ) -> list[Indices]:
@@ -89,10 +85,21 @@ def _by_cluster(
     n_folds, sums = settings.cv or 1, np.zeros((2, count))
     _refuse_fewer(count, "clusters", n_folds)
     clusters = [NO_COLUMNS if own is None else own for own in numbers]
-    for own, kinds in zip(clusters, strata, strict=True):
-        sums += [np.bincount(own, kinds <= last, count) for last in (OTHERS, EVENTS)]
+
+    def add_up() -> None:
+        for shard, own in zip(shards, clusters, strict=True):
+            kinds = _kinds(shard, has_events)
+            sums[0] += np.bincount(own, kinds != WEIGHTLESS, count)
+            sums[1] += np.bincount(own, kinds == EVENTS, count)
+
+    sizes, events = comm.sum(sums, add_up)  # whole numbers, and so alike on all ranks
+    if has_events and np.count_nonzero(events) < 2:
+        raise InputError(
+            "--cv keeps clusters and matched sets whole, and needs at least two of them with an "
+            "event, so that every fit has one"
+        )
     ties = np.random.default_rng([settings.seed, 3]).permutation(count)
-    turns = np.argsort(np.lexsort((ties, *-sum(comm.gather(sums), np.zeros_like(sums)))))
+    turns = np.argsort(np.lexsort((ties, -sizes, -events)))
     folds = shuffled_turns(turns, n_folds, settings.seed) % n_folds
     return [folds[own] for own in clusters]
 
@@ -117,59 +124,3 @@ class WithoutFold:
             yield replace(
                 run.response, weights=run.response.weights * (run.shard.fold != self.fold)
             )
-
-
-@dataclass(frozen=True)
-class Several:
-    """Several queries in one round, which share their passes over the matrix."""
-
-    queries: tuple[Query[Any], ...]
-    width: int
-
-    def size(self, width: int) -> int:
-        return sum(query.size(width) for query in self.queries)
-
-    def add(self, rows: LocalRows, buffer: Floats) -> None:
-        def add(query: Query[Any], part: Floats) -> None:
-            with np.errstate(over="ignore", invalid="ignore"):
-                query.add(rows.branch(), part)
-
-        works = [
-            partial(add, *pair) for pair in zip(self.queries, self._parts(buffer), strict=True)
-        ]
-        for failure in filter(None, sharing_passes(works)):
-            raise failure
-
-    def read(self, buffer: Floats) -> list[Any]:
-        return [q.read(part) for q, part in zip(self.queries, self._parts(buffer), strict=True)]
-
-    def _parts(self, buffer: Floats) -> list[Floats]:
-        return np.split(buffer, np.cumsum([query.size(self.width) for query in self.queries])[:-1])
-
-
-def in_shared_rounds(solvers: Sequence[Callable[[Ask], T]], ask: Ask, width: int) -> list[T]:
-    """Each solver asks as if it were alone. All together take as many rounds as the slowest."""
-    with started(solvers) as coroutines:
-        while waiting := paused(coroutines):
-            answers = ask(Several(tuple(each.request for each in waiting), width))
-            for each in waiting:
-                each.resume(answers.pop(0))
-        return [each.result() for each in coroutines]
-
-
-@dataclass(frozen=True)
-class Moments:
-    """The rows' count, and each column's mean and mean square about the origin."""
-
-    def size(self, width: int) -> int:
-        return 1 + 2 * width
-
-    def add(self, rows: LocalRows, buffer: Floats) -> None:
-        for run, _ in rows.runs(NO_COLUMNS):
-            weights = run.response.weights
-            buffer[0] += weights.sum()
-            run.add_sums(buffer[1:].reshape(2, -1), weights[None], weights)
-
-    def read(self, buffer: Floats) -> tuple[float, Floats, Floats]:
-        mean, square = buffer[1:].reshape(2, -1) / (buffer[0] or 1.0)
-        return float(buffer[0]), mean, square

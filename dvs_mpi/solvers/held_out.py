@@ -38,7 +38,7 @@ class HeldOut:
     covariance: Floats
     explained: float  # of these rows' deviance, by the coefficients from the other rows
     auc: float | None
-    inflation: float  # of the noise in these rows, by a few gross ones
+    noise_ratio: float  # of the noise in these rows to what it is without a few gross ones
     degrees: Floats  # of freedom, for each coefficient's test
     gross_rows: OutlyingRows | None  # how to find those, if the tails are heavy
     n_clusters: int = 0
@@ -78,14 +78,15 @@ class HeldOut:
         return columns[np.isnan(self.degrees) & ~self.fit.undetermined & stored(columns)]
 
 
-def estimate(ask: Ask, found: Solution[Fit], data: Prepared, settings: Settings) -> HeldOut:
-    """`ask` reaches the held-out rows."""
-    assert data.held_out is not None
+def estimate(
+    ask: Ask, found: Solution[Fit], selected_on: DataSummary, held_out: Prepared, settings: Settings
+) -> HeldOut:
+    """`ask` reaches the `held_out` rows."""
     budget = Budget(ask, DEFAULT_MAX_ROUNDS)
-    task = make_task(data.held_out.summary, settings, data.held_out.terms)
-    selected = _for_sites(found.fit.model, data.summary, data.held_out.summary)
-    robust = _for_sites(found.robust, data.summary, data.held_out.summary)
-    nuisance = nuisance_for(task, data.held_out.summary)
+    task = make_task(held_out.summary, settings, held_out.terms)
+    selected = _for_sites(found.fit.model, selected_on, held_out.summary)
+    robust = _for_sites(found.robust, selected_on, held_out.summary)
+    nuisance = nuisance_for(task, held_out.summary)
     selected = _with_unseen_levels(nuisance.hidden(budget).ask, selected, task)
     degrees = task.count - len(selected.columns)
     if degrees < 2:
@@ -94,13 +95,13 @@ def estimate(ask: Ask, found: Solution[Fit], data: Prepared, settings: Settings)
             f"{len(selected.columns)} coefficients; hold out more, or lower --max-k"
         )
     fitted = nuisance.fit(budget, selected, leave_out=True)
-    budget = nuisance.hidden(Budget(ask, DEFAULT_MAX_ROUNDS))  # the fit may have used all its own
+    plain = nuisance.hiding(ask)  # the fit may have used up the budget
     first = Both(Evaluation((selected,), (False,)), Reach(selected.columns))
     # A gross count would bend these rows' own fit until it no longer stood out.
     unit = (math.sqrt(found.fit.dispersion) or 1.0) if task.family.has_outliers else None
-    ((predicted,), (_, rows)), seen = budget.ask(Both(first, Inspection(robust, NO_COLUMNS, unit)))
-    auc = budget.ask(Concordance(selected, task.null_eta.mean())) if task.family.labelled else None
-    sandwich = _covariance(budget.ask, fitted, rows, data.held_out.summary)
+    ((predicted,), (_, rows)), seen = plain(Both(first, Inspection(robust, NO_COLUMNS, unit)))
+    auc = plain(Concordance(selected, task.null_eta.mean())) if task.family.labelled else None
+    sandwich = _covariance(plain, fitted, rows, held_out.summary)
     covariance, unknown = (
         sandwich.covariance.copy(),
         fitted.undetermined | np.isnan(sandwich.degrees),
@@ -108,13 +109,21 @@ def estimate(ask: Ask, found: Solution[Fit], data: Prepared, settings: Settings)
     np.fill_diagonal(covariance, np.where(unknown, np.nan, np.abs(covariance.diagonal())))
     fitted = replace(fitted, model=_anchored(fitted, selected))
     explained = 1 - predicted.totals.loss / fitted.null_loss if fitted.null_loss else np.nan
-    inflation, gross = outliers.grossness(seen.tails, task), None
-    if seen.tails is not None and inflation > 1:
+    noise_ratio, gross = outliers.grossness(seen.tails, task), None
+    if seen.tails is not None and noise_ratio > 1:
         change = Winsorizing(robust, outliers.limits_for(seen.tails, task))
         gross = replace(outliers.gross_rows(seen.tails, change), shape=fitted.shape or math.inf)
     own_degrees = np.minimum(sandwich.degrees, degrees)
     return HeldOut(
-        fitted, task, covariance, explained, auc, inflation, own_degrees, gross, sandwich.n_clusters
+        fitted,
+        task,
+        covariance,
+        explained,
+        auc,
+        noise_ratio,
+        own_degrees,
+        gross,
+        sandwich.n_clusters,
     )
 
 

@@ -13,7 +13,7 @@ from dvs_mpi.model.outlying_rows import OutlyingRows
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.task import Task
 
-Report = Callable[[int, float], None]  # is told the best size so far, and its criterion
+OnBestSoFar = Callable[[int, float], None]  # is told the best size so far, and its criterion
 Alternatives = dict[int, tuple[tuple[int, float], ...]]  # by member: columns, with correlations
 RunnerUp = tuple[int, float, float]  # a term's first column, its gain, and its penalty
 
@@ -58,7 +58,7 @@ class Winsorized:
     """Under heavy tails, the columns are selected on a winsorized response."""
 
     model: Model  # the fit to that response
-    inflation: float  # of the noise, by the rows that it changes
+    noise_ratio: float  # of the response's own noise to that response's
     penalty_ratio: float  # of a term's penalty on that response to the usual one
     change: Winsorizing  # which gives that response
     task_for: Callable[[Task], Task]  # gives a task's counterpart on that response
@@ -95,12 +95,16 @@ class Search:
     # From the review. The gains of the runners-up are log-likelihoods, after their design effects.
     design_effects: dict[int, float] = field(default_factory=dict)  # by column
     # By how much clusters and sampling weights raise a usual column's `gains`; None if unknown.
-    design_effect: float | None = 1.0
+    usual_design_effect: float | None = 1.0
     runners_up: tuple[RunnerUp, ...] = ()
     thin: tuple[int, ...] = ()  # columns that rest on too few units for a sandwich error
     winsorized: Winsorized | None = None
     diagnostics: tuple[str, ...] = ()  # why one round may not have been enough
     warnings: tuple[str, ...] = ()
+
+    @property
+    def was_refined(self) -> bool:
+        return bool(self.history)
 
     def next_on_path(self, chosen: Model, task: Task) -> list[RunnerUp]:
         """The runners-up of a search that had no review: the terms that larger models add."""

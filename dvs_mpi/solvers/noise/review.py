@@ -64,8 +64,8 @@ def cautious(task: Task, scores: Scores) -> Task:
     if usable.sum() < FEWEST_SCORES or not scores.totals.score_noise > 0:
         return task
     squares = gradient[usable] ** 2 / curvature[usable] / scores.totals.score_noise
-    factor = max(float(np.quantile(squares, 1 - UPPER_SHARE)) / UPPER_SQUARE, 1.0)
-    return replace(task, criterion=replace(task.criterion, penalty=factor * task.criterion.penalty))
+    inflation = float(np.quantile(squares, 1 - UPPER_SHARE)) / UPPER_SQUARE
+    return task.with_penalty_times(max(inflation, 1.0))
 
 
 @dataclass(frozen=True)
@@ -77,10 +77,9 @@ class Review:
     def _dependence(self) -> Dependence | None:
         return self.summary.dependence
 
-    def on_sample(self, found: Solution[Fit], rows: Likelihood) -> Solution[Fit]:
-        """Of a sweep's model, with the design effects that the pilot's rows show."""
-        whole, task = found.search.parabola, self._judged(found)
-        assert whole is not None
+    def on_sample(self, found: Solution[Fit], whole: Parabola, rows: Likelihood) -> Solution[Fit]:
+        """Of a sweep's model and its `whole` parabola, with the pilot's rows' design effects."""
+        task = self._judged(found)
         known = whole.model.columns[stored(whole.model.columns)]
         gains = np.zeros(task.terms.n_columns)
         gains[known] = found.search.gains[known]
@@ -105,7 +104,7 @@ class Review:
         """Of a sweep's model: with clusters or sampling weights, or if the `nuisance` misled it."""
         task, gains, costs = self._judged(found), found.search.gains, dict[int, float]()
         if nuisance.misleads_sweep:
-            ask = nuisance.hidden(Budget(ask, DEFAULT_MAX_ROUNDS)).ask
+            ask = nuisance.hiding(ask)
         else:
             ask, costs = _on_response(nuisance.held_fixed(ask), found), _costs(found, task)
         search, scatter = self._search(ask, found.robust, gains, task, costs, both_ways=True)
@@ -115,8 +114,10 @@ class Review:
         is_stale = nuisance.misleads_sweep and search.model.support != found.fit.model.support
         found = moved(found, search, self.task, scatter.totals.loss)
         found = self._concluded(found, search, scatter)
-        usual = None if is_stale else found.search.design_effect
-        return replace(found, search=replace(found.search, diagnostics=doubts, design_effect=usual))
+        usual = None if is_stale else found.search.usual_design_effect
+        return replace(
+            found, search=replace(found.search, diagnostics=doubts, usual_design_effect=usual)
+        )
 
     def refined(self, found: Refined, nuisance: Nuisance, budget: Budget) -> Refined:
         """`budget` is what the search has left. If that runs out, the model stays as it is.
@@ -246,11 +247,9 @@ def _on_response(ask: Ask, found: Solution[Fit]) -> Ask:
 
 
 def _noise(scatter: Scatter, task: Task, degrees_share: float = 1.0) -> float:
-    """The rows' own, as far as the family's dispersion can be estimated."""
-    least = max(task.criterion.dispersions[0], np.finfo(float).tiny ** 0.5)
-    return min(
-        max(scatter.totals.score_noise / degrees_share, least), task.family.dispersion_range[1]
-    )
+    """The rows' own, but no less than their rounding. Its square must not underflow either."""
+    rounding = max(task.criterion.dispersions[0], np.finfo(float).tiny ** 0.5)
+    return task.bounded_noise(max(scatter.totals.score_noise / degrees_share, rounding))
 
 
 def _costs(found: Solution[Fit], task: Task) -> dict[int, float]:

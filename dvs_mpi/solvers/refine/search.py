@@ -30,10 +30,10 @@ from dvs_mpi.solvers.refine.batched_newton import SMALL_MODEL
 from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
 from dvs_mpi.solvers.refine.expansion import Trial
 from dvs_mpi.solvers.refine.final_fit import FinalFit
-from dvs_mpi.solvers.refine.fitting import Fitting, Request, first_round
+from dvs_mpi.solvers.refine.fitting import Agenda, Fitting, first_round
 from dvs_mpi.solvers.refine.moves import LIKELY_GAIN, NEAR, Moves, combinations, removals
 from dvs_mpi.solvers.refine.prospects import Prospects, score_pass
-from dvs_mpi.solvers.solution import Refined, Report
+from dvs_mpi.solvers.solution import OnBestSoFar, Refined
 from dvs_mpi.solvers.task import Task
 
 # Columns that only count together look like chance apart. A model has more of them the larger it
@@ -52,9 +52,14 @@ CYCLE_ROUNDS = 3
 MOST_WORTH = 0.1
 LATE_WAITS = 2  # rounds that a late cycle gives its unfinished models
 FREE_WAITS = 8  # rounds for the points of the path that cannot win, where rounds are local
+# With so many left, a search ends by itself. It is well below the default limit, since earlier
+# searches may have used some of that, and a nuisance parameter can make a query take two rounds.
+AMPLE_ROUNDS = DEFAULT_MAX_ROUNDS // 4
 
 
-def search(budget: Budget, scores: Scores, start: Model, task: Task, report: Report) -> Refined:
+def search(
+    budget: Budget, scores: Scores, start: Model, task: Task, report: OnBestSoFar
+) -> Refined:
     """Improve on `start`, in at least one round. `scores` are of a model near it."""
     refinement = _Refinement(budget, scores, start, task, report)
     try:
@@ -68,18 +73,19 @@ class _Refinement:
     """A search's state. The best model is *settled* once a cycle has shown that it stays."""
 
     def __init__(
-        self, budget: Budget, scores: Scores, start: Model, task: Task, report: Report
+        self, budget: Budget, scores: Scores, start: Model, task: Task, report: OnBestSoFar
     ) -> None:
         """Takes the first round, which sums the Hessian of the working set that `scores` give."""
         self._task, self._rounds_are_free = task, budget.free
         # A fixed k is tried at once only if the rounds may run out, since it would change the
-        # sweep over all sizes that comes first.
-        self._early_k = task.k if budget.left < DEFAULT_MAX_ROUNDS // 4 else None
+        # stage over all sizes that comes first.
+        self._early_k = task.k if budget.left < AMPLE_ROUNDS else None
         self._stage_began = 0  # in this round
         self._scores = scores  # the latest
         self._pending: list[Trial] = []  # these enter in whichever round comes next
 
         start = start.on(task.terms.whole(start.columns))
+        # This only sizes the working set, so counts may have less noise than `Task.bounded_noise`.
         noise = scores.totals.score_noise if task.family.has_outliers else 1.0
         self._prospects = Prospects(scores, task)  # of the latest scores
         working = self._prospects.working_set(start, noise * task.criterion.penalty)
@@ -93,7 +99,7 @@ class _Refinement:
     def run(self) -> None:
         """Cycle until the best model is settled, and stays the best when it is fitted in full."""
         settled = self._try_first_moves()
-        for stage in self._task.stages:  # a sweep over all sizes, and then any fixed k
+        for stage in self._task.stages:  # all sizes, and then any fixed k
             self._fits.choose(stage)
             finished = False
             while not finished:
@@ -107,7 +113,7 @@ class _Refinement:
         """Returns whether the best model is settled."""
         # 1. Take Newton steps until the best model is near enough to its optimum to score at.
         while self._fits.best.gain > max(NEAR * self._fits.noise, FAR * self._fits.best.loss):
-            self._fitting.step(self._request())
+            self._fitting.step(self._agenda())
         # 2. Score all columns at that model, in one round.
         scored = self._fits.best.ahead()
         prospects = self._score_all_columns(scored)
@@ -148,9 +154,9 @@ class _Refinement:
         if task.probes and task.family.quadratic:  # its Hessian is the same at every model
             known = self._scores.with_anchors(task.fixed)
             query = GradientPass(model, NO_COLUMNS, probe=query.probe, precision=query.precision)
-            scores = self._fitting.step_and_ask(self._request(), query)[1].with_hessian(known)
+            scores = self._fitting.step_and_ask(self._agenda(), query)[1].with_hessian(known)
         else:
-            scores = self._fitting.step_and_ask(self._request(), query)[1]
+            scores = self._fitting.step_and_ask(self._agenda(), query)[1]
         self._scores, self._prospects = scores, Prospects(scores, task)
         if task.probes and scores.probed is not None:
             weakest = alternatives.least_removal_cost(best.at, task.terms, self._fits.penalty)
@@ -175,7 +181,7 @@ class _Refinement:
         runners_up = NO_COLUMNS if self._moves is None else self._moves.runners_up
         working = prospects.working_set(best.ahead(), fits.penalty, spare, runners_up)
         block, smaller = Trial(best.ahead().on(working)), removals(best, fits)
-        answers = self._fitting.step(replace(self._request(*smaller), best_step=block))
+        answers = self._fitting.step(replace(self._agenda(*smaller), best_step=block))
         without = [answers[trial] for trial in smaller]
         return Moves(answers[block], len(best.step), fits, without, was_fitted=fits.done(best))
 
@@ -188,7 +194,7 @@ class _Refinement:
         fits, task, base = self._fits, self._fits.task, moves.base
         trials = list(moves.trials(self._fitting.tried, self._early_k))
         if trials:
-            self._fitting.step(self._request(*trials))
+            self._fitting.step(self._agenda(*trials))
         to_beat, size = fits.criterion(base, LIKELY_GAIN), fits.size(base)
         if not task.family.quadratic and task.k is None:
             self._pending = combinations(base.ahead(), to_beat, fits)
@@ -206,7 +212,7 @@ class _Refinement:
         # Before the best model counts as settled, the others get the rounds to overtake it.
         waits = LATE_WAITS if late and fits.overdispersion == 1 else math.inf
         while waits and needs_no_cycle() and (self._pending or fits.contenders()):
-            self._fitting.step(self._request())
+            self._fitting.step(self._agenda())
             waits -= 1
         return needs_no_cycle() and not moves.are_outdated(fits.overdispersion)
 
@@ -224,14 +230,14 @@ class _Refinement:
         waits = 0 if late else 1
         if self._rounds_are_free:
             waits = FREE_WAITS
-        request = self._request()
-        self._final.run(request.sizes, request.entrants, np.sort(relatives), waits)
+        agenda = self._agenda()
+        self._final.run(agenda.sizes, agenda.entrants, np.sort(relatives), waits)
         return late or fits.best.support == best.support
 
-    def _request(self, *entrants: Trial) -> Request:
+    def _agenda(self, *entrants: Trial) -> Agenda:
         """For the next round, which takes the pending trials with it."""
         pending, self._pending = self._pending, []
-        return Request(() if self._moves is None else self._moves.path, [*entrants, *pending])
+        return Agenda(() if self._moves is None else self._moves.path, [*entrants, *pending])
 
     def _is_late(self) -> bool:
         """The rounds are counted afresh for each of `Task.stages`."""

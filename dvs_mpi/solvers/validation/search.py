@@ -8,25 +8,24 @@ selected or fitted with the rows that test it.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi.errors import InputError
 from dvs_mpi.model.evaluation import Evaluation
-from dvs_mpi.model.folds import WithoutFold, in_shared_rounds
+from dvs_mpi.model.folds import WithoutFold
 from dvs_mpi.model.queries import Ask, restating
 from dvs_mpi.model.terms import Model
 from dvs_mpi.settings import DEFAULT_MAX_ROUNDS, Settings
 from dvs_mpi.solvers.nuisance import Nuisance
 from dvs_mpi.solvers.refine.budget import Budget
 from dvs_mpi.solvers.refine.expansion import Expansion
-from dvs_mpi.solvers.solution import Fit, PathFit, Report, Search, Solution
+from dvs_mpi.solvers.solution import Fit, OnBestSoFar, PathFit, Search, Solution
 from dvs_mpi.solvers.task import Task
 from dvs_mpi.solvers.validation.ridge_path import RidgeFit, RidgePath
-
-T = TypeVar("T")
+from dvs_mpi.solvers.validation.shared_rounds import ColumnMoments, in_shared_rounds
 
 DEFAULT_LARGEST = 2048  # terms; each fold's Hessian then takes 40 MB
 FIRST_SIZE = 8
@@ -40,6 +39,7 @@ FIRST_RIDGE = 4  # a place in `RIDGES`
 WINDOWS = {8: (-4, 0, 2, 4, 6, 8), 256: (-2, -1, 0, 1, 2)}
 NARROW_WINDOW = (-1, 0, 1)
 STEP_ROUNDS, FINAL_ROUNDS = 6, 16  # for Newton's method: in a cycle, and for the chosen model
+OTHER_QUERIES = 3  # in a cycle: all columns' scores, the working set's Hessian, and the test losses
 # Unless larger models are clearly worse, the search goes on to this size, and to this multiple of
 # the best one. On text, the loss can stay level over a whole cycle and then fall by half.
 PATIENT_SIZE, PATIENT_MULTIPLE = 128, 4
@@ -75,27 +75,32 @@ class Validation:
 
     ridge: float
     curve: list[tuple[int, float, float, float]]  # size, ridge, deviance a row, and its error
-    factors: dict[int, float]  # of the penalty, by free column
+    multipliers: dict[int, float]  # of the penalty, by free column
     models: list[Model]  # the folds', at the chosen size and ridge
 
 
 def cross_validate(
     task: Task,
     nuisance: Nuisance,
+    moments: Sequence[ColumnMoments],
     null: Expansion,
     settings: Settings,
     spent: int,
     ask: Ask,
-    report: Report,
+    report: OnBestSoFar,
 ) -> tuple[Solution[Fit], Validation]:
-    """`null` is about the constant model on all rows, and `spent` the rounds that it took."""
+    """`moments` are of each path's training rows, and `null` is about the constant model on all.
+
+    `spent` is the number of rounds that the caller takes, for these and to report the model.
+    """
     is_fixed = settings.k is not None
-    largest = min(
-        settings.max_k or DEFAULT_LARGEST if settings.k is None else settings.k, task.terms.n_free
-    )
+    largest = settings.max_k or DEFAULT_LARGEST
+    if settings.k is not None:
+        largest = settings.k
+    largest = min(largest, task.terms.n_free)
     task = replace(task, most_degrees=2 * max(largest, DEFAULT_LARGEST))
     budget = Budget(ask, (settings.max_rounds or DEFAULT_MAX_ROUNDS) - spent)
-    folds = _Folds(task, nuisance, null, settings.cv or 0, budget)
+    folds = _Folds(task, nuisance, moments, null, budget)
     if budget.left < folds.rounds_to_start:
         raise InputError(f"--max-rounds must be at least {folds.rounds_to_start + spent} for --cv")
     points = folds.start()
@@ -117,30 +122,34 @@ def cross_validate(
     solution = folds.finish(best, points[0], finished, warnings)
     curve = sorted((p.size, p.ridge, *_mean_and_error(2 * p.losses, folds.counts)) for p in points)
     free = solution.fit.model.columns[len(task.fixed) :].tolist()
-    factors = dict(
-        zip(free, np.broadcast_to(best.fits[-1].factors, len(free)).tolist(), strict=True)
+    multipliers = dict(
+        zip(free, np.broadcast_to(best.fits[-1].multipliers, len(free)).tolist(), strict=True)
     )
     models = [fit.at.model for fit in best.fits[:-1]]
-    return solution, Validation(best.ridge, curve, factors, models)
+    return solution, Validation(best.ridge, curve, multipliers, models)
 
 
 class _Folds:
     """The paths, with the one on all rows last."""
 
     def __init__(
-        self, task: Task, nuisance: Nuisance, null: Expansion, n_folds: int, budget: Budget
+        self,
+        task: Task,
+        nuisance: Nuisance,
+        moments: Sequence[ColumnMoments],
+        null: Expansion,
+        budget: Budget,
     ) -> None:
         self.task, self._nuisance, self._budget = task, nuisance, budget
         self._null, cost = null, nuisance.rounds_per_query
         self._curvature = null.totals.variance / task.count
-        low, high = task.family.dispersion_range
-        self.noise = float(np.clip(null.totals.pearson / task.count, low, high))
+        self.noise = task.bounded_noise(null.totals.pearson / task.count)
         self._paths = [
-            RidgePath(task, self._curvature, self.noise, STEP_ROUNDS // cost)
-            for _ in range(n_folds + 1)
+            RidgePath(task, own, self._curvature, self.noise, STEP_ROUNDS // cost)
+            for own in moments
         ]
-        self.rounds_to_grow = STEP_ROUNDS + 3 * cost + FINAL_ROUNDS
-        self.rounds_to_start = 1 + STEP_ROUNDS + cost + self.rounds_to_grow
+        self.rounds_to_grow = STEP_ROUNDS + OTHER_QUERIES * cost + FINAL_ROUNDS
+        self.rounds_to_start = STEP_ROUNDS + cost + self.rounds_to_grow
 
     @property
     def counts(self) -> Floats:
@@ -152,7 +161,6 @@ class _Folds:
         return max(point.loss, PERFECT * self._null.totals.loss), point.size
 
     def start(self) -> list[Point]:
-        self._each(lambda at, ask: self._paths[at].measure(restating(ask, WithoutFold(at))))
         return self._tested(lambda at, ask: [self._paths[at].fit_null(ask)])
 
     def grow(self, start: Point, sizes: list[int], ridges: Floats, guide: float) -> list[Point]:
@@ -166,7 +174,10 @@ class _Folds:
     def finish(
         self, best: Point, null: Point, finished: bool, warnings: tuple[str, ...]
     ) -> Solution[Fit]:
-        ask, steps = self._plain(self._budget.ask), FINAL_ROUNDS // self._nuisance.rounds_per_query
+        ask, steps = (
+            self._nuisance.hiding(self._budget.ask),
+            FINAL_ROUNDS // self._nuisance.rounds_per_query,
+        )
         exact, costs = self._paths[-1].finish(ask, best.fits[-1], steps)
         model, loss = exact.at.model, exact.at.totals.loss
         whole = null.fits[-1].at.totals.loss or np.inf
@@ -187,30 +198,20 @@ class _Folds:
         """A fold's loss is all rows' less the training rows'. That suits Cox's model too."""
 
         def work(at: int, ask: Ask) -> tuple[list[RidgeFit], list[float]]:
-            fits = fit(at, self._plain(restating(ask, WithoutFold(at))))
+            fits = fit(at, self._nuisance.hiding(restating(ask, WithoutFold(at))))
             for each in fits:  # the path keeps only what the result needs
                 each.best = replace(each.at, hessian=None)
             if at == len(self._paths) - 1:
                 return fits, []
             query = Evaluation(tuple(each.at.model for each in fits), (False,) * len(fits))
-            pairs = zip(self._plain(ask)(query), fits, strict=True)
+            pairs = zip(self._nuisance.hiding(ask)(query), fits, strict=True)
             return fits, [whole.totals.loss - own.at.totals.loss for whole, own in pairs]
 
-        fits, losses = zip(*self._each(work), strict=True)
+        solvers = [partial(work, at) for at in range(len(self._paths))]
+        answers = in_shared_rounds(solvers, self._budget.ask, self.task.width)
+        fits, losses = zip(*answers, strict=True)
         by_point = np.nan_to_num(np.array(losses[:-1]).T, nan=np.inf, posinf=np.inf)
         return list(map(Point, map(list, zip(*fits, strict=True)), by_point))
-
-    def _each(self, work: Callable[[int, Ask], T]) -> list[T]:
-        solvers = [partial(work, at) for at in range(len(self._paths))]
-        width = self.task.terms.n_columns + len(self.task.terms.sites)
-        return in_shared_rounds(solvers, self._budget.ask, width)
-
-    def _plain(self, ask: Ask) -> Ask:
-        return without_nuisance(self._nuisance, ask)
-
-
-def without_nuisance(nuisance: Nuisance, ask: Ask) -> Ask:
-    return nuisance.hidden(Budget(ask, DEFAULT_MAX_ROUNDS)).ask
 
 
 def _window(size: int) -> Sequence[int]:
