@@ -182,6 +182,19 @@ def test_trials_for_all_or_for_each():
     assert_same(shared[1], screen(x, y[:, 1], "binomial", trials=np.full(300, 8), refine=True))
 
 
+@pytest.mark.parametrize("role", ["response", "trials"])
+def test_a_word_among_counts_is_refused_as_in_a_separate_run(role):
+    x, y, _ = make("binomial", rows=40, gaps=False)
+    given = {"response": y.astype(str), "trials": np.full(y.shape, "5.00")}
+    given[role][7] = "five"
+    y, trials = given.values()
+    message = f"X: row 7: the {role} must be a number, not 'five'"
+    with pytest.raises(InputError, match=message):
+        screen(x, y[:, 0], "binomial", trials=trials[:, 0])
+    with pytest.raises(InputError, match=message):
+        screen_many(x, y, "binomial", trials=trials)
+
+
 def test_results_are_saved_loaded_and_pickled_whole(tmp_path):
     x, y, _ = make()
     y[:, 2] = 1

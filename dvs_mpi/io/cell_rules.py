@@ -1,6 +1,6 @@
 """From a column's cells to numbers or labels. Every column with a role is typed here."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -77,7 +77,7 @@ class CellRules:
         return with_codes(numbers_if_possible(values, truth), self.numbers)
 
     def role_values(self, role: str, vector: Vector) -> np.ndarray:
-        """Words may remain among the numbers of a role; `Table` refuses them row by row."""
+        """Words may remain among the numbers of a role; `require_numbers` refuses them."""
         holds, is_text = ROLES[role].holds, vector.values.dtype.kind == "U"
         if holds is Holds.LABELS or (holds is Holds.OUTCOMES and is_text and self.literal):
             return self.labels(vector)
@@ -103,6 +103,17 @@ class CellRules:
                 f"{quoted(labels[typo])}; correct it, or if they are categories, {AS_FACTOR}"
             )
         return labels
+
+
+def require_numbers(
+    values: np.ndarray, role: str, what: str, place: Callable[[int], str]
+) -> np.ndarray:
+    """Some of `CellRules.role_values` as float64. A word among them is refused at its `place`."""
+    values = numbers_if_possible(values, truth=role != "response")
+    if values.dtype.kind == "U":
+        at = first_word(values)
+        raise InputError(f"{place(at)}: {what} must be a number, not {quoted(values[at])}")
+    return np.asarray(values, np.float64)
 
 
 def first_word(words: np.ndarray) -> int:

@@ -13,9 +13,9 @@ from dvs_mpi._util.arrays import NO_COLUMNS
 from dvs_mpi._util.names import first_repeat, listed, natural_key, quoted
 from dvs_mpi.errors import InputError
 from dvs_mpi.families.labels import MOST_CLASSES, Label, find_labels, merged
+from dvs_mpi.io.cell_rules import require_numbers
 from dvs_mpi.io.loading import Loaded
 from dvs_mpi.io.missing import lacks_role
-from dvs_mpi.io.vectors import numbers_if_possible
 from dvs_mpi.model.shard import Dataset, Shard
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.roles import ROLES
@@ -115,11 +115,9 @@ def _with_response(shard: Shard, columns: Columns) -> Shard:
 def _out_of_trials(shard: Shard) -> Shard:
     if shard.trials is None:
         return shard
-    trials = numbers_if_possible(shard.trials)
-    if trials.dtype.kind == "U":
-        raise InputError(f"{shard.source}: the trials must be numbers")
-    counts = replace(shard, trials=None, response=numbers_if_possible(shard.response))
-    return counts.out_of(trials.astype(np.float64))
+    successes = require_numbers(shard.response, "response", "the response", shard.place)
+    trials = require_numbers(shard.trials, "trials", "the trials", shard.place)
+    return replace(shard, trials=None, response=successes).out_of(trials)
 
 
 def _without(shard: Shard, lacking: np.ndarray) -> Shard:

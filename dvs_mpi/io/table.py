@@ -9,7 +9,7 @@ from dvs_mpi._util.arrays import Indices
 from dvs_mpi._util.labels import MISSING_LEVEL
 from dvs_mpi._util.names import quoted, take
 from dvs_mpi.errors import InputError
-from dvs_mpi.io.cell_rules import first_word
+from dvs_mpi.io.cell_rules import require_numbers
 from dvs_mpi.io.options import TableOptions
 from dvs_mpi.io.roles.assign import ID, Roles
 from dvs_mpi.io.roles.values import Values, typed_role
@@ -168,19 +168,13 @@ class Table:
         self._refuse_missing(vector, what, rule)
         if ROLES[role].holds is not Holds.NUMBERS and not (role == "response" and has_trials):
             return values
-        if values.dtype.kind == "U":
-            values = self._rules.numbers_or_words(values, truth=role != "response")
-        if values.dtype.kind == "U":
-            at = first_word(values)
-            raise InputError(
-                f"{vector.place(at)}: {what} must be a number, not {quoted(values[at])}"
-            )
+        values = require_numbers(values, role, what, vector.place)
         if role == "exposure" and np.any(values <= 0):
             at = int(np.argmax(values <= 0))
             raise InputError(
                 f"{vector.place(at)}: {what} is {values[at]:g}, but an exposure must be above 0"
             )
-        return self._in_unit_of_model(noun_of(role), np.asarray(values, np.float64), vector.unit)
+        return self._in_unit_of_model(noun_of(role), values, vector.unit)
 
     def _covariate(self, name: str, vector: Vector) -> np.ndarray:
         what = f"the covariate {quoted(name)}"
