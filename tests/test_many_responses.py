@@ -195,6 +195,19 @@ def test_a_word_among_counts_is_refused_as_in_a_separate_run(role):
         screen_many(x, y, "binomial", trials=trials)
 
 
+def test_a_response_with_an_integer_name_is_found_by_it():
+    x, y, _ = make(rows=100, count=4, gaps=False)
+    y[:, 3] = 1
+    with pytest.warns(UserWarning, match="no model for '30'"):
+        results = screen_many(x, pd.DataFrame(y, columns=[10, "y10", "y20", 30]))
+    assert results[10] is results["10"] and results[np.int64(20)] is results["y20"]
+    with pytest.raises(KeyError, match="30 has no result"):
+        results[30]
+    with pytest.raises(KeyError) as caught:
+        results[40]
+    assert caught.value.args == (40,)
+
+
 def test_results_are_saved_loaded_and_pickled_whole(tmp_path):
     x, y, _ = make()
     y[:, 2] = 1

@@ -58,12 +58,16 @@ class Results(Mapping[Any, Result]):
         self.each_class, self.rounds, self.timings = each_class, rounds, dict(timings or {})
 
     def __getitem__(self, key: Any) -> Result:
-        """Responses that had no names are y0, y1 and so on, and are also found by that number."""
-        if isinstance(key, Integral) and not self.each_class and key not in self._results:
-            key = f"y{key}"
-        if key in self.failed:
-            raise KeyError(f"{key!r} has no result: {self.failed[key]}")
-        return self._results[key]
+        """An integer n finds the response named n, or else yn, as those without names are."""
+        names = [key]
+        if isinstance(key, Integral) and not self.each_class:
+            names += [str(key), f"y{key}"]
+        for name in names:
+            if name in self._results:
+                return self._results[name]
+            if name in self.failed:
+                raise KeyError(f"{key!r} has no result: {self.failed[name]}")
+        raise KeyError(key)
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._results)
