@@ -37,6 +37,7 @@ class _Problem:
     key: Any
     settings: Settings
     load: Callable[[Communicator], Loaded]  # collective
+    is_class: bool = False
 
 
 def screen_loaded(
@@ -101,7 +102,7 @@ def _for_responses(loaded: Loaded, settings: Settings, comm: Communicator) -> li
 
 def _for_classes(loaded: Loaded, settings: Settings, comm: Communicator) -> list[_Problem]:
     return [
-        _Problem(label.value, replace(settings, event=label.value), lambda _: loaded)
+        _Problem(label.value, replace(settings, event=label.value), lambda _: loaded, is_class=True)
         for label in classes_of(loaded.dataset, comm)
     ]
 
@@ -134,7 +135,7 @@ def _screen(
         loaded.dataset, problem.settings, comm, Progress(relay=say), checkpoint, place % comm.size
     )
     notes = result.warnings
-    if problem.settings.event == problem.key:
+    if problem.is_class:  # the user has asked for just that
         notes = tuple(note for note in notes if AGAINST_THE_REST not in note)
     # Its time is not its own, since it has taken turns with the others.
     return replace(with_input(result, loaded, facts), warnings=notes, timings={})

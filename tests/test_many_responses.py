@@ -208,6 +208,19 @@ def test_a_response_with_an_integer_name_is_found_by_it():
     assert caught.value.args == (40,)
 
 
+def test_a_routine_note_comes_last_even_if_all_models_share_it():
+    x, y, _ = make("binomial", rows=100, count=2, gaps=False)
+    x[0, 0], y[:, 1] = np.nan, np.arange(100) > 94
+    warnings = screen_many(x, y, "binomial", missing="drop").warnings
+    assert warnings[0].startswith("'y1': ") and warnings[-1].startswith("dropped 1 of 100 rows")
+
+
+def test_a_response_named_like_its_event_keeps_its_warning():
+    x, labels = make(rows=90)[0], np.tile(["a", "b", "c"], 30)
+    results = screen_many(x, {"a": labels, "other": labels}, "binomial", event="a")
+    assert any("against the rest" in note for note in results["a"].warnings)
+
+
 def test_results_are_saved_loaded_and_pickled_whole(tmp_path):
     x, y, _ = make()
     y[:, 2] = 1

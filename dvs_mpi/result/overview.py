@@ -14,6 +14,9 @@ from dvs_mpi.result.findings import Findings
 MOST_MODELS = 100
 MOST_NAMED = 12  # of a model's columns
 MOST_WARNINGS = 20
+# How the counts of missing values begin. They come last, since each response may have its own, and
+# they would then crowd out the other warnings.
+ROUTINE = ("dropped ", "filled ")
 LINE_WIDTH = 100
 LONGEST_NAME = 28
 
@@ -98,12 +101,9 @@ def warnings(models: Models, failed: Mapping[Any, str]) -> tuple[str, ...]:
         for note in result.warnings:
             notes.setdefault(note, []).append(str(key))
     lines = [
-        note if len(keys) == len(models) > 1 else f"{listed(keys)}: {note}"
-        for note, keys in notes.items()
+        note if len(notes[note]) == len(models) > 1 else f"{listed(notes[note])}: {note}"
+        for note in sorted(notes, key=lambda note: note.startswith(ROUTINE))
     ]
-    lines.sort(
-        key=lambda line: ": dropped " in line or ": filled " in line
-    )  # the routine ones last
     if len(lines) > MOST_WARNINGS:
         lines[MOST_WARNINGS:] = [f"{len(lines) - MOST_WARNINGS:,} more warnings are in the results"]
     return (*(f"no model for {listed(keys)}: {cause}" for cause, keys in causes.items()), *lines)
