@@ -22,6 +22,7 @@ from dvs_mpi.io.in_memory import (
 )
 from dvs_mpi.io.loading import Loaded
 from dvs_mpi.io.options import TableOptions
+from dvs_mpi.io.roles.assign import EACH
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.parallel.mpi import MpiCommunicator, check_timeout
 from dvs_mpi.parallel.threads import limited_threads
@@ -255,12 +256,13 @@ def screen_many(X: Any, Y: Any, family: str = "gaussian", **options: Any) -> Res
 
     call = inspect.signature(screen).bind(X, Y, family, **options)
     call.apply_defaults()
-    arguments = call.arguments
-    for role in ("y", "status", "trials"):
+    arguments = dict(call.arguments, response=Y)
+    for role in EACH.values():
         arguments[role] = as_column_names(arguments[role], X)
     has_labels = family in FAMILIES and FAMILIES[family].labelled and arguments["trials"] is None
-    each_class = has_labels and is_one_column(arguments["y"], X)
-    arguments["response" if each_class else "responses"] = arguments["y"]
+    each_class = has_labels and is_one_column(arguments["response"], X)
+    if not each_class:
+        arguments["responses"] = arguments.pop("response")
     with _loaded(arguments) as run:
         if each_class:
             check_each_class(run.settings, None)
@@ -332,7 +334,7 @@ def _facts_for_predict(options: TableOptions) -> dict[str, Any]:
     named = {role: name for role, name in options.roles.items() if isinstance(name, str)}
     facts: dict[str, Any] = {role: named[role] for role in ("site", "status") if role in named}
     read_as: dict[str, Any] = dict(named)
-    lists = [options.responses, options.status, options.trials]
+    lists = [options.responses, *options.roles.values()]
     if listed := [name for each in lists if isinstance(each, ColumnNames) for name in each]:
         read_as["listed"] = listed
     if isinstance(options.responses, str):

@@ -28,6 +28,9 @@ class Role:
     help: str
     stored: int | None = None  # the first version of the shard folder that keeps it
     predicts: bool = False  # a prediction depends on it
+    observed: bool = False  # it is part of what was observed of a row, which `extract` writes
+    per_response: bool = False  # each of several responses may have its own
+    sampling: bool = False  # with it, the rows are no simple random sample
 
 
 def _role(*arguments: Any, **options: Any) -> Any:
@@ -49,7 +52,10 @@ class PerRow(Generic[T]):
         Holds.NUMBERS, "exposures", "time or size at risk; its log is the offset", predicts=True
     )
     trials: T | None = _role(
-        Holds.NUMBERS, "trials", "binomial: the response counts successes out of these"
+        Holds.NUMBERS,
+        "trials",
+        "binomial: the response counts successes out of these",
+        per_response=True,
     )
     site: T | None = _role(
         Holds.LABELS,
@@ -59,25 +65,33 @@ class PerRow(Generic[T]):
         predicts=True,
     )
     status: T | None = _role(
-        Holds.OUTCOMES, "statuses", "cox: 1 where the time is an event's, 0 if censored", stored=3
+        Holds.OUTCOMES,
+        "statuses",
+        "cox: 1 where the time is an event's, 0 if censored",
+        stored=3,
+        observed=True,
+        per_response=True,
     )
     cluster: T | None = _role(
         Holds.LABELS,
         "clusters",
         "rows with one label, such as a person's or a family's, are not independent",
         stored=4,
+        sampling=True,
     )
     sampling_weights: T | None = _role(
         Holds.NUMBERS,
         "sampling weights",
         "survey or propensity weights, whose scale does not matter",
         stored=4,
+        sampling=True,
     )
     entry: T | None = _role(
         Holds.NUMBERS,
         "entry times",
         "cox: the row is at risk only after this time, as in late entry or start-stop rows",
         stored=6,
+        observed=True,
     )
 
     @property
@@ -89,7 +103,12 @@ class PerRow(Generic[T]):
 
 ROLES: dict[str, Role] = {
     "response": Role(
-        Holds.OUTCOMES, "responses", "default: the column or array named y, or the like", stored=1
+        Holds.OUTCOMES,
+        "responses",
+        "default: the column or array named y, or the like",
+        stored=1,
+        observed=True,
+        per_response=True,
     ),
     **{each.name: each.metadata["role"] for each in fields(PerRow)},
 }

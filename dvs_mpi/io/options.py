@@ -10,13 +10,13 @@ from dvs_mpi._util.text import is_number
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES, admit_roles
 from dvs_mpi.io.cell_rules import CellRules
-from dvs_mpi.roles import PerRow
+from dvs_mpi.roles import ROLES, PerRow
 from dvs_mpi.settings import check_count
 
 FORMATS = ("csv", "libsvm", "npy", "npz", "mat", "hdf5", "parquet", "plink")
 MISSING_POLICIES = ("refuse", "drop", "mean")
-# What was observed of a row. A prediction needs none of these, and `extract` writes them.
-OBSERVED_ROLES = ("entry", "response", "status")
+# A prediction needs none of these. `extract` writes them in this order, which is that of R's Surv.
+OBSERVED_ROLES = tuple(sorted(role for role, spec in ROLES.items() if spec.observed))
 # The options that only some formats have a use for.
 APPLIES_TO = {
     "transpose": ("npy", "npz", "mat", "hdf5"),

@@ -22,11 +22,12 @@ from dvs_mpi._util.arrays import Indices
 from dvs_mpi._util.labels import labels_of
 from dvs_mpi.errors import InputError
 from dvs_mpi.model.shard import Shard
+from dvs_mpi.roles import ROLES
 
 Keys = NDArray[np.uint64]
 
 MOST_BUCKETS = 2**14  # merging more clusters into these changes a standard error by about 0.5%
-ROLES = frozenset({"cluster", "sampling_weights"})
+SAMPLING_ROLES = frozenset(role for role, spec in ROLES.items() if spec.sampling)
 
 
 @dataclass(frozen=True)

@@ -154,7 +154,7 @@ def prepare(
     """
     is_wide = is_current and summary.n_columns > WIDE_COLUMNS and not settings.as_published
     whole = dataset, summary
-    if summary.roles & dependence.ROLES:
+    if summary.roles & dependence.SAMPLING_ROLES:
         whole = row_weights.with_dependence(whole, settings, comm)
     if "entry" in summary.roles:
         whole = with_clock(whole, comm)

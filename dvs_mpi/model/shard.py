@@ -58,8 +58,15 @@ class Shard(PerRow[np.ndarray]):
         values, times = (
             (self.response, None) if self.status is None else (self.status, self.response)
         )
-        others = self.cluster, self.sampling_weights, self.entry
-        return Response(values, weights, offset, times, None, *others)
+        return Response(
+            values=values,
+            weights=weights,
+            offset=offset,
+            times=times,
+            clusters=self.cluster,
+            sampling=self.sampling_weights,
+            entry=self.entry,
+        )
 
     @property
     def factors(self) -> list[int]:

@@ -24,7 +24,7 @@ from dvs_mpi.roles import ROLES, Holds, flag_of, noun_of
 COVARIATES = "covariates"
 ID = "id"  # the column that `predict` copies into its output
 # With several responses, these roles take a list of columns, as the covariates do.
-EACH = {f"each {role}": role for role in ("response", "status", "trials")}
+EACH = {f"each {role}": role for role, spec in ROLES.items() if spec.per_response}
 LISTS = frozenset({COVARIATES, *EACH})
 
 
