@@ -294,7 +294,7 @@ class _Run(NamedTuple):
 @contextmanager
 def _loaded(arguments: dict[str, Any]) -> Iterator[_Run]:
     """From `screen`'s arguments. Errors within the block reach all ranks, in Python's words."""
-    comm, y, checkpoint = arguments["comm"], arguments["y"], arguments["checkpoint"]
+    comm, checkpoint = arguments["comm"], arguments["checkpoint"]
     with errors_in_python():
         world = Communicator()
         if comm is not None:
@@ -306,10 +306,7 @@ def _loaded(arguments: dict[str, Any]) -> Iterator[_Run]:
             given = arguments["X"], arguments["covariates"], arguments["names"]
             tables = open_tables(*given, options, path)
             loaded = load_tables(tables, options, arguments["shards"], settings, world, progress)
-            name = y if isinstance(y, str) else str(getattr(y, "name", ""))
-            dataset = replace(loaded.dataset, response_name=name)
-            if tables and FAMILIES[settings.family].censored:
-                dataset = replace(dataset, status_name=tables[0].name_of("status"))
+            dataset = loaded.dataset
             if arguments["groups"] is not None and tables:
                 labels = read_groups(arguments["groups"], dataset.names, loaded.n_columns)
                 dataset = replace(dataset, groups=labels)

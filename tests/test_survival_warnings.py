@@ -166,6 +166,8 @@ def test_the_status_has_its_name_by_every_route(tmp_path):
     table.to_csv(tmp_path / "t.csv", index=False)
     options = "--family=cox", "--response=b", "--status=censored"
     assert words in run_in_process("screen", tmp_path / "t.csv", *options).stderr
+    by_position = *options[:2], f"--status={table.columns.get_loc('censored')}"
+    assert words in run_in_process("screen", tmp_path / "t.csv", *by_position).stderr
 
 
 def test_an_entry_column_with_a_space_is_respelled():

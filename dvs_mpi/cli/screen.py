@@ -79,8 +79,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
             pilot_is_shard=settings.as_published,
             progress=progress,
         )
-    response, status = ((w or "").rpartition(":")[2] for w in (options.response, options.status))
-    dataset = replace(loaded.dataset, response_name=response, status_name=status)
+    dataset = loaded.dataset
     _check_outputs(outputs, loaded, args)
     if comm.rank == 0 and args.groups:
         groups = read_groups(args.groups, dataset.names, loaded.n_columns, options)

@@ -12,7 +12,7 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.io.columns import Column, library_of, read_column
 from dvs_mpi.io.frames import Frame, is_table
 from dvs_mpi.io.options import TableOptions
-from dvs_mpi.io.roles.assign import COVARIATES, EACH, ModelTypes
+from dvs_mpi.io.roles.assign import COVARIATES, EACH, ModelTypes, is_outcome
 from dvs_mpi.io.roles.values import Fetched, is_factor
 from dvs_mpi.io.source import Source
 from dvs_mpi.io.vectors import Vector, numbers_if_possible
@@ -50,7 +50,7 @@ def fetch_role(role: str, given: Any, table: Any, source: Source) -> Fetched:
         raise _misfit(source, what, (len(columns[0][1]) if columns else 0, len(columns)))
     source.notes += _check_order(index_of(table), index_of(given), what, source.path)
     column = read_column(columns[0][1], f"{source.path}: {what}")
-    name = (columns[0][0] or role) if role == "status" else role  # a warning goes by that name
+    name = (columns[0][0] or role) if is_outcome(role) else role  # warnings go by that name
     return Fetched(role, name, _vector(column, ROLES[role].holds is Holds.LABELS, source, what))
 
 

@@ -22,7 +22,7 @@ from dvs_mpi.io.formats import SUFFIXES, File, detect, inspect, reader
 from dvs_mpi.io.locality import Locality, fingerprint
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.paths import PartOfFolder, list_files, refuse_repeats
-from dvs_mpi.io.roles.assign import Roles, assign_roles
+from dvs_mpi.io.roles.assign import Roles, assign_roles, is_outcome
 from dvs_mpi.io.roles.identifiers import named_ids
 from dvs_mpi.io.roles.join import Join
 from dvs_mpi.io.roles.lookup import what_it_has
@@ -57,6 +57,7 @@ class Entry:
     names_digest: bytes | None
     variants_digest: bytes | None
     roles: frozenset[str]
+    outcome_names: dict[str, str]  # by role, for those that the file itself holds
     unmatched: frozenset[str]
     id_names: frozenset[str]
     dtype: np.dtype
@@ -233,6 +234,11 @@ class Catalog:
             with self.locality.named_in_errors():
                 self._read_reference()
 
+    def name_of(self, outcome: str) -> str:
+        """Of the response's or the status's column, or else the user's word for it, if any."""
+        words: str = self.options.roles.get(outcome, "")
+        return self._reference.outcome_names.get(outcome) or words.rpartition(":")[2]
+
     def label(self, entry: Entry) -> str:
         """Its path, for messages."""
         return self.locality.label(entry.file.path, entry.rank)
@@ -354,6 +360,11 @@ class Catalog:
             None if roles.matched or only else digest(take(source.names, roles.predictors)),
             None if variants is None else variants.take(roles.predictors).digest(),
             frozenset(roles.origins),
+            {
+                role: source.name_of(origin)
+                for role, origin in roles.origins.items()
+                if is_outcome(role) and not isinstance(origin, SideFile)
+            },
             roles.unmatched,
             frozenset(named_ids(source, roles)),
             dtype_with_gaps(source.dtype)

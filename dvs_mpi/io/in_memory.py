@@ -222,6 +222,9 @@ def load_tables(
             shards.append(found.fill(table.read(rows)))
         starts = np.subtract(own.starts, np.searchsorted(found.dropped, own.starts))
         dataset = Dataset(shards, starts=starts.tolist())
+    if tables:
+        response, status = tables[0].name_of("response"), tables[0].name_of("status")
+        dataset = replace(dataset, response_name=response, status_name=status)
     dataset = with_notes(replace(dataset, names=names), notes, found, options, comm)
     return Loaded(dataset, own.n_columns, found)
 

@@ -88,7 +88,12 @@ def load_dataset(
         n_shards = int(np.count_nonzero(sizes))
         with catalog.locality.named_in_errors():
             dataset = _own_files(catalog, found, sizes, seed, pilot_limit, pilot_is_shard, progress)
-    dataset = replace(dataset, names=catalog.names)
+    dataset = replace(
+        dataset,
+        names=catalog.names,
+        response_name=catalog.name_of("response"),
+        status_name=catalog.name_of("status"),
+    )
     return Loaded(
         with_notes(dataset, catalog.notes, found, options, comm, catalog.variants is not None),
         catalog.n_columns,
