@@ -14,7 +14,6 @@ from dvs_mpi._util.spelling import errors_in_python, in_python
 from dvs_mpi.families import FAMILIES
 from dvs_mpi.io.arguments import read_groups
 from dvs_mpi.io.in_memory import (
-    ColumnNames,
     as_column_names,
     is_one_column,
     load_tables,
@@ -28,7 +27,7 @@ from dvs_mpi.parallel.mpi import MpiCommunicator, check_timeout
 from dvs_mpi.parallel.threads import limited_threads
 from dvs_mpi.pipeline import screen_dataset
 from dvs_mpi.result import Result, overview
-from dvs_mpi.result.provenance import with_input
+from dvs_mpi.result.provenance import record_of_call, with_input
 from dvs_mpi.result.several import Results
 from dvs_mpi.settings import DEFAULT_GAMMA, DEFAULT_NOISE_COLUMNS, Settings, as_tuple
 
@@ -207,7 +206,7 @@ def screen(
     """
     arguments = dict(locals(), response=y)
     with _loaded(arguments) as run:
-        dataset, facts = run.loaded.dataset, _facts_for_predict(run.options)
+        dataset, facts = run.loaded.dataset, record_of_call(run.options)
         result = screen_dataset(dataset, run.settings, run.comm, run.progress, run.checkpoint)
     return _in_python(with_input(result, run.loaded, facts))
 
@@ -266,7 +265,7 @@ def screen_many(X: Any, Y: Any, family: str = "gaussian", **options: Any) -> Res
     with _loaded(arguments) as run:
         if each_class:
             check_each_class(run.settings, None)
-        facts = _facts_for_predict(run.options)
+        facts = record_of_call(run.options)
         found = screen_loaded(
             run.loaded, run.settings, each_class, run.comm, run.progress, facts, run.checkpoint
         )
@@ -324,19 +323,3 @@ def _table_options(arguments: dict[str, Any]) -> TableOptions:
     given: dict[str, Any] = {each.name: arguments.get(each.name) for each in fields(TableOptions)}
     given |= {name: as_tuple(given[name]) for name in ("factors", "smooth", "missing_codes")}
     return TableOptions(**given)
-
-
-def _facts_for_predict(options: TableOptions) -> dict[str, Any]:
-    """The columns that have roles, and the codes for missing values, which new rows share."""
-    named = {role: name for role, name in options.roles.items() if isinstance(name, str)}
-    facts: dict[str, Any] = {role: named[role] for role in ("site", "status") if role in named}
-    read_as: dict[str, Any] = dict(named)
-    lists = [options.responses, *options.roles.values()]
-    if listed := [name for each in lists if isinstance(each, ColumnNames) for name in each]:
-        read_as["listed"] = listed
-    if isinstance(options.responses, str):
-        read_as["responses"] = options.responses
-    if options.missing_codes:
-        rules = options.cell_rules()
-        read_as["missing_codes"] = [*rules.numbers, *sorted(rules.words)]
-    return facts | {"input": read_as} if read_as else facts

@@ -19,6 +19,7 @@ from dvs_mpi.io.in_memory import is_list_of_tables
 from dvs_mpi.io.responses import COLUMN_COUNTS, response_columns, status_column
 from dvs_mpi.matrix import as_matrix
 from dvs_mpi.result import Result
+from dvs_mpi.result.provenance import fitted_with
 from dvs_mpi.result.several import Results, models_of
 from dvs_mpi.roles import ROLES
 from dvs_mpi.settings import DEFAULT_GAMMA, DEFAULT_NOISE_COLUMNS
@@ -237,10 +238,7 @@ class DVSSelector(SelectorMixin, BaseEstimator):
     def _predictors(self) -> Indices:
         """The places of X's columns, but for those that have another role."""
         first = models_of(self.result_)[0]
-        settings = first.settings
-        named = {role: settings.get(role) for role in ("site", "status")} | settings.get(
-            "input", {}
-        )
+        named = fitted_with(first.settings)
         taken = {named.get(role) for role in ROLES} - {None}
         names = getattr(self, "feature_names_in_", [None] * self.n_features_in_)
         places = np.flatnonzero([name not in taken for name in names])

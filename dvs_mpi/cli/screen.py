@@ -7,9 +7,9 @@ import os
 import signal
 import sys
 from collections.abc import Iterable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dvs_mpi._util.atomic import check_writable, own_descriptor
 from dvs_mpi._util.progress import Progress
@@ -85,16 +85,11 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
         groups = read_groups(args.groups, dataset.names, loaded.n_columns, options)
         dataset = replace(dataset, groups=groups)
 
-    facts: dict[str, Any] = {"groups": args.groups} if args.groups else {}
-    read_as = asdict(options) | loaded.spellings
-    if args.responses is None:
-        del read_as["responses"]
-    facts |= {"shards": loaded.n_shards, "ranks": comm.size, "input": read_as}
-
     def finish(result: Result) -> None:
-        from dvs_mpi.result.provenance import with_input  # only rank 0 needs it
+        from dvs_mpi.result.provenance import record_of_command, with_input  # only on rank 0
 
         _say_resumed([result])
+        facts = record_of_command(options, loaded, args.groups, comm.size)
         _publish(with_input(result, loaded, facts), args)
 
     if args.checkpoint is not None and comm.rank == 0:
@@ -103,7 +98,9 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
         screen_and(finish, dataset, settings, comm, progress, args.checkpoint)
         return
     from dvs_mpi.many import screen_loaded
+    from dvs_mpi.result.provenance import record_of_command
 
+    facts = record_of_command(options, loaded, args.groups, comm.size)
     loaded = replace(loaded, dataset=dataset)
     results = screen_loaded(
         loaded, settings, args.each_class, comm, progress, facts, args.checkpoint

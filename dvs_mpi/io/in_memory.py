@@ -17,7 +17,7 @@ from dvs_mpi.io.arguments import fetch_covariates, fetch_each, fetch_role
 from dvs_mpi.io.frames import is_table, open_table
 from dvs_mpi.io.loading import Loaded, cut_table, with_notes
 from dvs_mpi.io.missing import summarise_missing
-from dvs_mpi.io.options import TableOptions
+from dvs_mpi.io.options import ColumnNames, TableOptions
 from dvs_mpi.io.responses import split_response
 from dvs_mpi.io.roles.assign import (
     COVARIATES,
@@ -91,10 +91,6 @@ def open_tables(
         if _names(tables[at]) != _names(tables[0]):
             raise InputError(f"{path}[{at}]: its columns differ from {path}[0]'s, or their order")
     return tables
-
-
-class ColumnNames(tuple[str, ...]):
-    """Several of a table's columns, as opposed to a word for each row."""
 
 
 def as_column_names(given: Any, x: Any) -> Any:

@@ -35,6 +35,10 @@ def with_rank(words: str, rank: int) -> str:
     return RANK.sub(lambda match: format(rank, match[1] or ""), words)
 
 
+class ColumnNames(tuple[str, ...]):
+    """Several of a table's columns, as opposed to a word for each row."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class TableOptions(PerRow[Any]):
     """How to read a table, wherever it is. Checked on creation.

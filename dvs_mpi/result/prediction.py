@@ -29,6 +29,7 @@ from dvs_mpi.model.kinds import Kind
 from dvs_mpi.model.shard import Shard
 from dvs_mpi.result.effects import as_variants, by_name, factor_term, levels_of, numeric_term
 from dvs_mpi.result.findings import Findings
+from dvs_mpi.result.provenance import fitted_with
 
 
 def check_fitted(result: Findings, source: str, with_offset: bool) -> None:
@@ -57,15 +58,13 @@ def model_columns(results: Sequence[Findings], screened: bool = False) -> ModelC
         units=result.settings.get("units") or {},
         has_means=result.fill_values is not None,
     )
-    # Results of the Python call give the columns of these two roles beside their other settings.
-    fitted_with = {role: result.settings.get(role) for role in ("site", "status")}
     return ModelColumns(
         result.support,
         result.n_columns,
         None if result.column_names is None else result.names,
         None if result.variants is None else as_variants(result.names, result.variants),
         types,
-        fitted_with | (result.settings.get("input") or {}),
+        fitted_with(result.settings),
         result.settings.get("offset"),
     )
 
@@ -225,7 +224,7 @@ class Predictor:
 
 def site_labels(result: Findings, table: Table, block: Shard) -> np.ndarray | None:
     """The rows' own. Where the fit's files were its sites, a file of the same name is that site."""
-    by_file = (result.settings.get("input") or {}).get("site_effects") and not table.source.literal
+    by_file = fitted_with(result.settings).get("site_effects") and not table.source.literal
     if block.site is not None or not by_file:
         return block.site
     path = os.path.abspath(table.source.path)
