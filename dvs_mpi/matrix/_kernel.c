@@ -509,7 +509,7 @@ static int weights_fit(const Pass *p) {
            (!p->square.data || p->square.width == p->linear.width);
 }
 
-static int factors_fit(const Pass *p) {
+static int operands_fit(const Pass *p) {
     return weights_fit(p) && none_or(&p->origin, p->out.width) && none_or(&p->fill, p->out.width);
 }
 
@@ -546,7 +546,7 @@ static PyObject *finish(Status status, Buffers *held) {
     if (!unpack(args, kinds, (Array *[]){__VA_ARGS__}, &held)) return NULL; \
     Py_BEGIN_ALLOW_THREADS status = (fits) ? (work) : MISMATCH; \
     Py_END_ALLOW_THREADS return finish(status, &held)
-#define FACTORS &p.out, &p.linear, &p.square, &p.origin, &p.fill
+#define OPERANDS &p.out, &p.linear, &p.square, &p.origin, &p.fill
 
 static PyObject *add_dense(PyObject *module, PyObject *args) {
     PyObject *o;
@@ -557,9 +557,9 @@ static PyObject *add_dense(PyObject *module, PyObject *args) {
     const Variant *variant = variant_named(name);
     if (!variant) return NULL;
     RUN("ddDDDxI",
-        factors_fit(&p) && p.x.width == p.out.width && chooses(&p.picks, p.linear.width, p.x.length),
+        operands_fit(&p) && p.x.width == p.out.width && chooses(&p.picks, p.linear.width, p.x.length),
         (single && p.x.type == F32 ? variant->single : variant->dense)(&p, by_column),
-        FACTORS, &p.x, &p.picks);
+        OPERANDS, &p.x, &p.picks);
 }
 
 static PyObject *add_gram(PyObject *module, PyObject *args) {
@@ -603,8 +603,8 @@ static PyObject *add_sparse(PyObject *module, PyObject *args) {
     Size left, n_columns;
     if (!PyArg_ParseTuple(args, "OOOOOOOOOnn", &o, &o, &o, &o, &o, &o, &o, &o, &o, &left, &n_columns))
         return NULL;
-    RUN("ddDDDxiiI", factors_fit(&p) && csr_fits(&p, p.linear.width),
-        sparse_pass(&p, left, n_columns), FACTORS, &p.x, &p.indices, &p.indptr, &p.picks);
+    RUN("ddDDDxiiI", operands_fit(&p) && csr_fits(&p, p.linear.width),
+        sparse_pass(&p, left, n_columns), OPERANDS, &p.x, &p.indices, &p.indptr, &p.picks);
 }
 
 static PyObject *gather_sparse(PyObject *module, PyObject *args) {

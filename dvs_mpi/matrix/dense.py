@@ -7,7 +7,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.matrix import kernels, twin
 from dvs_mpi.matrix.base import EXACT, ROUGH, Block, Matrix, Rows, count_of, spans, within
-from dvs_mpi.matrix.kernels import IN_PLACE, Factors, add_dense
+from dvs_mpi.matrix.kernels import IN_PLACE, Operands, add_dense
 from dvs_mpi.matrix.views import Storage, fill_in_place
 
 # From this share of the columns on, a pass over all of them is quicker than gathering.
@@ -20,9 +20,9 @@ SINGLE_RANGE = 2.0**30  # weights within this factor of 1 leave float32 room for
 class DenseStorage(Storage):
     """Any storage whose blocks are arrays, passed over and copied a tile at a time."""
 
-    def add_part(self, out: Floats, factors: Factors, rows: Rows, index: Indices | None) -> None:
+    def add_part(self, out: Floats, operands: Operands, rows: Rows, index: Indices | None) -> None:
         for span, columns, block in self.tiles(rows, index):
-            add_dense(out[:, columns], block, factors.of_rows(span).of_columns(columns))
+            add_dense(out[:, columns], block, operands.of_rows(span).of_columns(columns))
 
     def copy(self, rows: Rows, index: Indices | None, fill: Floats | None) -> Matrix:
         shape = (count_of(rows), self.width(index))
@@ -78,42 +78,42 @@ class DenseMatrix(DenseStorage):
             loops.gather_dense(out, x, picks, index, np.argsort(index))
         return out
 
-    def add_part(self, out: Floats, factors: Factors, rows: Rows, index: Indices | None) -> None:
+    def add_part(self, out: Floats, operands: Operands, rows: Rows, index: Indices | None) -> None:
         narrow = index is not None and len(index) < WIDE_SHARE * self.n_columns
         if narrow or self.dtype not in IN_PLACE:
-            super().add_part(out, factors, rows, index)
+            super().add_part(out, operands, rows, index)
         elif index is not None:
-            self.add_widened(out, factors, rows, index)
-        elif self.dtype == np.float32 and factors.precision >= ROUGH and _suit_single(factors):
-            self._add_in_single(out, factors, rows)
+            self.add_widened(out, operands, rows, index)
+        elif self.dtype == np.float32 and operands.precision >= ROUGH and _suit_single(operands):
+            self._add_in_single(out, operands, rows)
         else:
-            self._add(out, factors, rows)
+            self._add(out, operands, rows)
 
-    def _add(self, out: Floats, factors: Factors, rows: Rows, single: bool = False) -> None:
+    def _add(self, out: Floats, operands: Operands, rows: Rows, single: bool = False) -> None:
         x, picks = (self.matrix[rows], None) if isinstance(rows, slice) else (self.matrix, rows)
-        add_dense(out, x, factors, picks, single)
+        add_dense(out, x, operands, picks, single)
 
-    def _add_in_single(self, out: Floats, factors: Factors, rows: Rows) -> None:
+    def _add_in_single(self, out: Floats, operands: Operands, rows: Rows) -> None:
         """Columns whose sums leave float32's range, or whose origin it blurs, are done again."""
-        sums, n_linear = np.zeros(out.shape), len(factors.linear)
-        self._add(sums, factors, rows, single=True)
-        origin = np.zeros(self.n_columns) if factors.origin is None else factors.origin
+        sums, n_linear = np.zeros(out.shape), len(operands.linear)
+        self._add(sums, operands, rows, single=True)
+        origin = np.zeros(self.n_columns) if operands.origin is None else operands.origin
         with np.errstate(over="ignore", invalid="ignore"):
             blur = origin - origin.astype(np.float32)
-            if factors.origin is not None:
-                sums[:n_linear] -= np.outer(factors.linear.sum(axis=1), blur)
+            if operands.origin is not None:
+                sums[:n_linear] -= np.outer(operands.linear.sum(axis=1), blur)
             good = np.isfinite(sums).all(axis=0)
             good &= (
                 np.abs(sums[n_linear:] if len(sums) > n_linear else sums).max(axis=0)
                 >= SMALLEST_SINGLE
             )
             for squares, weights in zip(
-                sums[n_linear:], () if factors.square is None else factors.square, strict=True
+                sums[n_linear:], () if operands.square is None else operands.square, strict=True
             ):
                 good &= squares >= (blur / ROUGH) ** 2 * weights.sum()
         if len(again := np.flatnonzero(~good)):
             exact = np.zeros((len(out), len(again)))
-            self.add_part(exact, factors.of_columns(again)._replace(precision=EXACT), rows, again)
+            self.add_part(exact, operands.of_columns(again)._replace(precision=EXACT), rows, again)
             sums[:, again] = exact
         out += sums
 
@@ -125,7 +125,7 @@ class DenseMatrix(DenseStorage):
         return super().take_rows(rows)
 
 
-def _suit_single(factors: Factors) -> bool:
-    weights = [*factors.linear, *(() if factors.square is None else factors.square)]
+def _suit_single(operands: Operands) -> bool:
+    weights = [*operands.linear, *(() if operands.square is None else operands.square)]
     sizes = (max(each.max(), -each.min()) for each in weights)
     return all(size == 0 or 1 / SINGLE_RANGE < size < SINGLE_RANGE for size in sizes)

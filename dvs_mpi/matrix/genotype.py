@@ -7,7 +7,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.matrix import kernels, twin
 from dvs_mpi.matrix.base import Block, Matrix, Rows, as_indices, count_of
-from dvs_mpi.matrix.kernels import Factors
+from dvs_mpi.matrix.kernels import Operands
 from dvs_mpi.matrix.views import Storage
 
 PER_BYTE = 4
@@ -123,11 +123,11 @@ class GenotypeMatrix(Storage):
         kernels.share(work, totals.shape[1], totals.shape[1] * len(wanted))
         return totals
 
-    def add_part(self, out: Floats, factors: Factors, rows: Rows, index: Indices | None) -> None:
+    def add_part(self, out: Floats, operands: Operands, rows: Rows, index: Indices | None) -> None:
         # Samples that are left out get no weight. Where they are most, the others are packed anew.
         repacks = _spread(rows) >= WORTH_REPACKING
         packed, places, wanted = self._covering(slice(0, count_of(rows)) if repacks else rows)
-        weights = _Weights(factors, places, wanted)
+        weights = _Weights(operands, places, wanted)
         step = REPACKED_BYTES // len(wanted) if repacks else STRIP_VARIANTS
         step = max(step // twin.TILE_COLUMNS, 1) * twin.TILE_COLUMNS  # as threads divide them
 
@@ -140,7 +140,7 @@ class GenotypeMatrix(Storage):
                     part = buffer[: count_of(span)]
                     kernels.loops.take_packed(part, *variants, rows, kernels.KERNEL)
                     variants = part, None
-                weights.add_sums(out[:, span], factors.of_columns(span), *variants)
+                weights.add_sums(out[:, span], operands.of_columns(span), *variants)
 
         kernels.share(work, out.shape[1], out.shape[1] * count_of(rows))
 
@@ -160,18 +160,18 @@ class GenotypeMatrix(Storage):
 class _Weights:
     """A pass's weights as the loops take them: one for each sample of the bytes that are read."""
 
-    def __init__(self, factors: Factors, places: Rows, wanted: np.ndarray) -> None:
-        self._n_linear = len(factors.linear)
-        self._n_squares = 0 if factors.square is None else len(factors.square)
-        self._shifts = factors.origin is not None and bool(factors.origin.any())
+    def __init__(self, operands: Operands, places: Rows, wanted: np.ndarray) -> None:
+        self._n_linear = len(operands.linear)
+        self._n_squares = 0 if operands.square is None else len(operands.square)
+        self._shifts = operands.origin is not None and bool(operands.origin.any())
         # Shifting the squares takes the plain sums of their weights too, which come before them.
         n_sums = self._n_linear + self._n_squares * (1 + self._shifts)
         self._values, self._wanted = np.zeros((n_sums, PER_BYTE * len(wanted))), wanted
-        self._values[: self._n_linear, places] = factors.linear
-        if factors.square is not None:
-            self._values[self._n_linear :, places] = np.tile(factors.square, (1 + self._shifts, 1))
-        precisions = np.full(n_sums, min(factors.precision, ROUGHEST_SQUARES))
-        precisions[: self._n_linear] = factors.precision
+        self._values[: self._n_linear, places] = operands.linear
+        if operands.square is not None:
+            self._values[self._n_linear :, places] = np.tile(operands.square, (1 + self._shifts, 1))
+        precisions = np.full(n_sums, min(operands.precision, ROUGHEST_SQUARES))
+        precisions[: self._n_linear] = operands.precision
         for weights, precision in zip(self._values, precisions, strict=True):
             weights[:] = rounded(weights, precision)
         self._totals = np.zeros((n_sums, 1))  # of the weights, added up as a variant's sums are
@@ -179,18 +179,18 @@ class _Weights:
             self._add(self._totals, None, np.full((1, len(wanted)), ALL_ONES, np.uint8), None)
 
     def add_sums(
-        self, out: Floats, factors: Factors, packed: np.ndarray, picks: Indices | None
+        self, out: Floats, operands: Operands, packed: np.ndarray, picks: Indices | None
     ) -> None:
-        """For some variants, whose origins and fills the `factors` have."""
-        fill = None if factors.fill is None else np.atleast_2d(factors.fill)
-        if factors.origin is None or not self._shifts:
+        """For some variants, whose origins and fills the `operands` have."""
+        fill = None if operands.fill is None else np.atleast_2d(operands.fill)
+        if operands.origin is None or not self._shifts:
             self._add(out, fill, packed, picks)
             return
         if fill is not None and len(fill) > 1:
             fill = np.vstack([fill, fill[self._n_linear :]])
-        sums, moved = np.zeros((len(self._values), out.shape[1])), np.flatnonzero(factors.origin)
+        sums, moved = np.zeros((len(self._values), out.shape[1])), np.flatnonzero(operands.origin)
         self._add(sums, fill, packed, picks)
-        origin = factors.origin[moved]
+        origin = operands.origin[moved]
         sums[:, moved] = _shifted(sums[:, moved], self._totals, origin, self._n_squares)
         out[: self._n_linear] += sums[: self._n_linear]
         out[self._n_linear :] += sums[self._n_linear + self._n_squares :]

@@ -8,7 +8,7 @@ from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.matrix.base import Block, Matrix, Rows, count_of, to_dense
 from dvs_mpi.matrix.dense import DenseMatrix
 from dvs_mpi.matrix.genotype import bytes_for
-from dvs_mpi.matrix.kernels import Factors
+from dvs_mpi.matrix.kernels import Operands
 from dvs_mpi.matrix.sparse import SparseMatrix, stack
 from dvs_mpi.matrix.sparse_input import sparse_dtype
 from dvs_mpi.matrix.views import Storage, fill_in_place
@@ -109,10 +109,10 @@ class _SideBySide(Storage):
             totals[:, places] = part.totals()
         return totals
 
-    def add_part(self, out: Floats, factors: Factors, rows: Rows, index: Indices | None) -> None:
-        for places, part in self._parts(rows, index, factors.fill):
+    def add_part(self, out: Floats, operands: Operands, rows: Rows, index: Indices | None) -> None:
+        for places, part in self._parts(rows, index, operands.fill):
             sums = out[:, places]  # a view, unless columns were chosen
-            part.add_sums(sums, *factors.of_columns(places)[:3], factors.precision)
+            part.add_sums(sums, *operands.of_columns(places)[:3], operands.precision)
             if index is not None:
                 out[:, places] = sums
 

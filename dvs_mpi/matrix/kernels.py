@@ -46,7 +46,7 @@ def _choose() -> tuple[str, Any]:
 KERNEL, loops = _choose()
 
 
-class Factors(NamedTuple):
+class Operands(NamedTuple):
     """The arguments of `Matrix.add_sums`, and what stands in for each column's NaN."""
 
     linear: Floats
@@ -55,11 +55,11 @@ class Factors(NamedTuple):
     fill: Any  # None, one for each column, or `sharing.Fills`
     precision: float
 
-    def of_rows(self, rows: Rows) -> "Factors":
+    def of_rows(self, rows: Rows) -> "Operands":
         square = None if self.square is None else self.square[:, rows]
         return self._replace(linear=self.linear[:, rows], square=square)
 
-    def of_columns(self, index: slice | Indices) -> "Factors":
+    def of_columns(self, index: slice | Indices) -> "Operands":
         origin = None if self.origin is None else self.origin[index]
         fill = None if self.fill is None else self.fill[index]
         return self._replace(origin=origin, fill=fill)
@@ -79,7 +79,11 @@ def share(work: Callable[[slice], None], n_columns: int, values: float) -> None:
 
 
 def add_dense(
-    out: Floats, x: np.ndarray, factors: Factors, rows: Indices | None = None, single: bool = False
+    out: Floats,
+    x: np.ndarray,
+    operands: Operands,
+    rows: Indices | None = None,
+    single: bool = False,
 ) -> None:
     """The pass over an array, or over some of its rows. It computes in float32 if `single`."""
     if x.dtype not in IN_PLACE:
@@ -87,10 +91,10 @@ def add_dense(
     by_column = abs(x.strides[0]) < abs(x.strides[1])
 
     def work(span: slice) -> None:
-        part = factors.of_columns(span)
+        part = operands.of_columns(span)
         loops.add_dense(out[:, span], *part[:4], x[:, span], rows, by_column, single, KERNEL)
 
-    share(work, x.shape[1], factors.linear.shape[1] * x.shape[1])
+    share(work, x.shape[1], operands.linear.shape[1] * x.shape[1])
 
 
 def add_by_cell(

@@ -8,7 +8,7 @@ from dvs_mpi._util.arrays import Floats, Indices, Mask
 from dvs_mpi.matrix.base import Block, Matrix, Rows, to_dense
 from dvs_mpi.matrix.dense import DenseStorage
 from dvs_mpi.matrix.genotype import of_other_allele
-from dvs_mpi.matrix.kernels import Factors
+from dvs_mpi.matrix.kernels import Operands
 from dvs_mpi.matrix.sparse import SparseStorage
 from dvs_mpi.matrix.views import Storage, fill_in_place
 
@@ -95,14 +95,14 @@ class _Flipped(_Recoded):
         others = PLOIDY * (part.n_rows - absent) - sums
         return np.array([np.where(self._which(index), others, sums), absent])
 
-    def add_part(self, out: Floats, factors: Factors, rows: Rows, index: Indices | None) -> None:
+    def add_part(self, out: Floats, operands: Operands, rows: Rows, index: Indices | None) -> None:
         part, sums = self._part(rows, index), np.zeros(out.shape)
-        if factors.fill is not None:
-            part = part.filled(self._flip(factors.fill, index))
-        origin = np.zeros(part.n_columns) if factors.origin is None else factors.origin
+        if operands.fill is not None:
+            part = part.filled(self._flip(operands.fill, index))
+        origin = np.zeros(part.n_columns) if operands.origin is None else operands.origin
         origin = self._flip(origin, index)
-        part.add_sums(sums, factors.linear, factors.square, origin, factors.precision)
-        sums[: len(factors.linear), self._which(index)] *= -1
+        part.add_sums(sums, operands.linear, operands.square, origin, operands.precision)
+        sums[: len(operands.linear), self._which(index)] *= -1
         out += sums
 
     def copy(self, rows: Rows, index: Indices | None, fill: Floats | None) -> Matrix:

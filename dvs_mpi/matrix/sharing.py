@@ -11,7 +11,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats, Indices, Mask
 from dvs_mpi._util.coroutines import Pause, paused, started
 from dvs_mpi.matrix.base import ROUGH, Rows, count_of
-from dvs_mpi.matrix.kernels import Factors
+from dvs_mpi.matrix.kernels import Operands
 
 READING_COST = 8  # reading a value costs about as much as adding it to so many sums
 # A column is summed again if moving its origin cancels all but this share of its squares.
@@ -26,7 +26,7 @@ class _Storage(Protocol):
     fills_by_sum: bool
 
     def add_part(
-        self, out: Floats, factors: Factors, rows: Rows, index: Indices | None
+        self, out: Floats, operands: Operands, rows: Rows, index: Indices | None
     ) -> None: ...
 
 
@@ -37,11 +37,11 @@ class Pass:
     storage: _Storage
     rows: Rows
     index: Indices | None
-    factors: Factors
+    operands: Operands
     out: Floats
 
     def run(self) -> None:
-        self.storage.add_part(self.out, self.factors, self.rows, self.index)
+        self.storage.add_part(self.out, self.operands, self.rows, self.index)
 
 
 @dataclass(frozen=True)
@@ -122,34 +122,34 @@ def _run_together(passes: Sequence[Pass]) -> None:
     linear, square = _Distinct(count_of(rows)), _Distinct(count_of(rows))
     wanted = []
     for each, own in zip(passes, places, strict=True):
-        factors, moves = each.factors, not _same(each.factors.origin, first.factors.origin)
-        squares = () if factors.square is None else factors.square
+        operands, moves = each.operands, not _same(each.operands.origin, first.operands.origin)
+        squares = () if operands.square is None else operands.square
         wanted.append(
             (
-                [linear.add(weights, own, factors.fill) for weights in factors.linear],
-                [square.add(weights, own, factors.fill) for weights in squares],
-                [linear.add(weights, own, factors.fill) for weights in squares if moves],
+                [linear.add(weights, own, operands.fill) for weights in operands.linear],
+                [square.add(weights, own, operands.fill) for weights in squares],
+                [linear.add(weights, own, operands.fill) for weights in squares if moves],
             )
         )
     fills = [*linear.fills, *square.fills]
     alike = all(fill is fills[0] for fill in fills)
-    factors = first.factors._replace(
+    operands = first.operands._replace(
         linear=linear.stacked(),
         square=square.stacked() if square.fills else None,
         fill=fills[0] if alike else Fills([fill for fill in fills if fill is not None]),
     )
     sums = np.zeros((len(fills), first.out.shape[1]))
-    run_pass(Pass(first.storage, rows, first.index, factors, sums))
+    run_pass(Pass(first.storage, rows, first.index, operands, sums))
     linear_sums, square_sums = np.split(sums, [len(linear.fills)])
     for each, (own_linear, own_square, plain) in zip(passes, wanted, strict=True):
         found = np.vstack([linear_sums[own_linear], square_sums[own_square]])
         lost = ~np.isfinite(found).all(axis=0)  # perhaps only in another problem's rows
-        if not _same(each.factors.origin, first.factors.origin):
-            lost |= _move_to_own_origin(each, found, linear_sums[plain], factors.origin)
+        if not _same(each.operands.origin, first.operands.origin):
+            lost |= _move_to_own_origin(each, found, linear_sums[plain], operands.origin)
         if len(again := np.flatnonzero(lost)):
             exact = np.zeros((len(found), len(again)))
             index = again if each.index is None else each.index[again]
-            each.storage.add_part(exact, each.factors.of_columns(again), each.rows, index)
+            each.storage.add_part(exact, each.operands.of_columns(again), each.rows, index)
             found[:, again] = exact
         each.out += found
 
@@ -179,22 +179,22 @@ def _move_to_own_origin(each: Pass, sums: Floats, plain: Floats, origin: Floats 
 
     `plain` has the linear sums of the squares' weights.
     """
-    factors, n_linear = each.factors, len(each.factors.linear)
-    own, other = (np.zeros(sums.shape[1]) if o is None else o for o in (factors.origin, origin))
+    operands, n_linear = each.operands, len(each.operands.linear)
+    own, other = (np.zeros(sums.shape[1]) if o is None else o for o in (operands.origin, origin))
     step = own - other
-    sums[:n_linear] -= np.outer(factors.linear.sum(axis=1), step)
-    if factors.square is None:
+    sums[:n_linear] -= np.outer(operands.linear.sum(axis=1), step)
+    if operands.square is None:
         return (own == 0) != (other == 0)  # the other rows may lie far from these
-    counts, before = factors.square.sum(axis=1, keepdims=True), sums[n_linear:].copy()
+    counts, before = operands.square.sum(axis=1, keepdims=True), sums[n_linear:].copy()
     sums[n_linear:] += step * (step * counts - 2 * plain)
-    cancelled = sums[n_linear:] < LEAST_LEFT[factors.precision >= ROUGH] * before
+    cancelled = sums[n_linear:] < LEAST_LEFT[operands.precision >= ROUGH] * before
     return np.asarray(cancelled.any(axis=0))
 
 
 def _are_alike(one: Pass, other: Pass) -> bool:
-    if one.storage is not other.storage or one.factors.precision != other.factors.precision:
+    if one.storage is not other.storage or one.operands.precision != other.operands.precision:
         return False
-    fills = one.factors.fill, other.factors.fill
+    fills = one.operands.fill, other.operands.fill
     by_sum = one.storage.fills_by_sum and all(isinstance(fill, np.ndarray) for fill in fills)
     return _same(one.index, other.index) and (by_sum or fills[0] is fills[1])
 

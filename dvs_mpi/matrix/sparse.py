@@ -9,7 +9,7 @@ from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.errors import InputError
 from dvs_mpi.matrix import kernels
 from dvs_mpi.matrix.base import Block, Matrix, Rows, count_of, spans, within
-from dvs_mpi.matrix.kernels import IN_PLACE, Factors
+from dvs_mpi.matrix.kernels import IN_PLACE, Operands
 from dvs_mpi.matrix.views import Storage, fill_in_place
 
 UNCACHED_COLUMNS = 2**18
@@ -21,10 +21,10 @@ SHIFTED_COST = 4  # blocks of shifted columns are this much smaller than others:
 class SparseStorage(Storage):
     """Any storage whose blocks are CSR, passed over and copied a tile at a time."""
 
-    def add_part(self, out: Floats, factors: Factors, rows: Rows, index: Indices | None) -> None:
+    def add_part(self, out: Floats, operands: Operands, rows: Rows, index: Indices | None) -> None:
         for span, _, block in self.tiles(rows, index):
             part = SparseMatrix(block)
-            part.add_part(out, factors.of_rows(span), part.rows, None)
+            part.add_part(out, operands.of_rows(span), part.rows, None)
 
     def copy(self, rows: Rows, index: Indices | None, fill: Floats | None) -> Matrix:
         blocks = [block for _, _, block in self.tiles(rows, index, fill)]
@@ -97,14 +97,14 @@ class SparseMatrix(SparseStorage):
             out = out[:, found - 1]
         return fill_in_place(out, fill)
 
-    def add_part(self, out: Floats, factors: Factors, rows: Rows, index: Indices | None) -> None:
+    def add_part(self, out: Floats, operands: Operands, rows: Rows, index: Indices | None) -> None:
         if self.dtype not in IN_PLACE:
             for span, _, block in self.tiles(rows, index):
                 part = SparseMatrix(block.astype(np.float64))
-                part.add_part(out, factors.of_rows(span), part.rows, None)
+                part.add_part(out, operands.of_rows(span), part.rows, None)
             return
         if index is not None:
-            self.add_widened(out, factors, rows, index)
+            self.add_widened(out, operands, rows, index)
             return
         arrays, values = self._arrays(rows), count_of(rows) * self.values_per_row
         # Far beyond the cache, a value should find all its column's sums in one place.
@@ -112,19 +112,19 @@ class SparseMatrix(SparseStorage):
         sums = np.zeros(out.shape, order="F") if together else out
 
         def work(span: slice) -> None:
-            own = (sums[:, span], *factors.of_columns(span)[:4])
+            own = (sums[:, span], *operands.of_columns(span)[:4])
             self._follow(kernels.loops.add_sparse, *own, *arrays, span.start, self.n_columns)
 
         kernels.share(work, self.n_columns, values * len(out))
         if together:
             for span in spans(self.n_columns, SHIFTED_COST * len(out)):
                 out[:, span] += sums[:, span]
-        if factors.origin is not None and factors.origin.any():
-            self._add_shifted(out, factors, rows, np.flatnonzero(factors.origin))
+        if operands.origin is not None and operands.origin.any():
+            self._add_shifted(out, operands, rows, np.flatnonzero(operands.origin))
 
-    def _add_shifted(self, out: Floats, factors: Factors, rows: Rows, index: Indices) -> None:
+    def _add_shifted(self, out: Floats, operands: Operands, rows: Rows, index: Indices) -> None:
         """A shifted column has no zeros to exploit, so it takes the dense pass."""
-        sums, own = np.zeros((len(out), len(index))), factors.of_columns(index)
+        sums, own = np.zeros((len(out), len(index))), operands.of_columns(index)
         for span in spans(count_of(rows), SHIFTED_COST * len(index)):
             values = self.gather(within(rows, span), index, None)
             kernels.add_dense(sums, values, own.of_rows(span))

@@ -12,7 +12,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Floats, Indices, Mask
 from dvs_mpi._util.names import is_everything
 from dvs_mpi.matrix.base import EXACT, Block, Matrix, Rows, count_of, spans, to_dense, within
-from dvs_mpi.matrix.kernels import Factors
+from dvs_mpi.matrix.kernels import Operands
 from dvs_mpi.matrix.sharing import Pass, run_pass
 
 ALL = slice(None)
@@ -68,8 +68,8 @@ class View(Matrix):
     ) -> None:
         if self.n_rows and self.n_columns:
             square = None if square is None else np.atleast_2d(square)
-            factors = Factors(linear, square, origin, self.fill, precision)
-            run_pass(Pass(*self.storage.in_root(self.rows), self.index, factors, out))
+            operands = Operands(linear, square, origin, self.fill, precision)
+            run_pass(Pass(*self.storage.in_root(self.rows), self.index, operands, out))
 
     def totals(self) -> Floats:
         totals = self.storage.count(self.rows, self.index)
@@ -157,7 +157,7 @@ class Storage(View):
         """The values, of `dtype`. They may share the storage's memory."""
 
     @abstractmethod
-    def add_part(self, out: Floats, factors: Factors, rows: Rows, index: Indices | None) -> None:
+    def add_part(self, out: Floats, operands: Operands, rows: Rows, index: Indices | None) -> None:
         """`add_sums`, for at least one row and one column."""
 
     @abstractmethod
@@ -211,7 +211,7 @@ class Storage(View):
             ):
                 yield span, ALL, fill_in(self.block(within(rows, span), index), fill)
 
-    def add_widened(self, out: Floats, factors: Factors, rows: Rows, index: Indices) -> None:
+    def add_widened(self, out: Floats, operands: Operands, rows: Rows, index: Indices) -> None:
         """`add_part` for some columns, by a pass over all. No column's sums touch another's."""
 
         def widened(values: Floats | None) -> Floats | None:
@@ -222,7 +222,7 @@ class Storage(View):
             return wide
 
         sums = np.zeros((len(out), self.n_columns))
-        wide = factors._replace(origin=widened(factors.origin), fill=widened(factors.fill))
+        wide = operands._replace(origin=widened(operands.origin), fill=widened(operands.fill))
         self.add_part(sums, wide, rows, None)
         for total, row in zip(out, sums, strict=True):
             total += row[index]
