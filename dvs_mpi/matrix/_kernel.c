@@ -164,27 +164,27 @@ typedef struct {
     Status (*dense)(const Pass *, int), (*single)(const Pass *, int);
     Status (*gram)(const Pass *), (*packed)(const Pass *), (*count)(const Pass *);
     int has_pext; /* whether that instruction is there, and fast */
-} Variant;
+} Kernel;
 
-#define VARIANT(name, has_pext) \
-    (Variant){#name, dense_##name, dense_single_##name, gram_##name, packed_##name, count_##name, has_pext}
+#define KERNEL(name, has_pext) \
+    (Kernel){#name, dense_##name, dense_single_##name, gram_##name, packed_##name, count_##name, has_pext}
 
-static Variant variants[3]; /* those that this processor runs, best first */
-static int n_variants;
+static Kernel kernels[3]; /* those that this processor runs, best first */
+static int n_kernels;
 
-static void find_variants(void) {
-    n_variants = 0;
+static void find_kernels(void) {
+    n_kernels = 0;
 #ifdef __x86_64__
     const int pext = __builtin_cpu_supports("bmi2") && !__builtin_cpu_is("amdfam17h"); /* Zen 1, 2 */
     if (HAS_AVX512) { /* the earliest of these processors have no VNNI */
-        const Variant mixed = {"avx512", dense_avx512, dense_single_avx512, gram_avx512,
+        const Kernel mixed = {"avx512", dense_avx512, dense_single_avx512, gram_avx512,
                                packed_avx2, count_avx2, pext};
-        variants[n_variants++] = HAS_VNNI ? VARIANT(avx512, pext) : mixed;
+        kernels[n_kernels++] = HAS_VNNI ? KERNEL(avx512, pext) : mixed;
     }
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        variants[n_variants++] = VARIANT(avx2, pext);
+        kernels[n_kernels++] = KERNEL(avx2, pext);
 #endif
-    variants[n_variants++] = VARIANT(portable, 0);
+    kernels[n_kernels++] = KERNEL(portable, 0);
 }
 
 /* CSR. The arrays may be a mapped file, so each index is checked as it is used. */
@@ -522,9 +522,9 @@ static int packed_fits(const Pass *p) {
     return none_or(&p->wanted, p->x.width) && chooses(&p->picks, p->out.width, p->x.length);
 }
 
-static const Variant *variant_named(const char *name) {
-    for (int k = 0; k < n_variants; k++)
-        if (!strcmp(name, variants[k].name)) return &variants[k];
+static const Kernel *kernel_named(const char *name) {
+    for (int k = 0; k < n_kernels; k++)
+        if (!strcmp(name, kernels[k].name)) return &kernels[k];
     PyErr_Format(PyExc_ValueError, "this processor has no %s pass", name);
     return NULL;
 }
@@ -554,11 +554,11 @@ static PyObject *add_dense(PyObject *module, PyObject *args) {
     const char *name;
     if (!PyArg_ParseTuple(args, "OOOOOOOpps", &o, &o, &o, &o, &o, &o, &o, &by_column, &single, &name))
         return NULL;
-    const Variant *variant = variant_named(name);
-    if (!variant) return NULL;
+    const Kernel *kernel = kernel_named(name);
+    if (!kernel) return NULL;
     RUN("ddDDDxI",
         operands_fit(&p) && p.x.width == p.out.width && chooses(&p.picks, p.linear.width, p.x.length),
-        (single && p.x.type == F32 ? variant->single : variant->dense)(&p, by_column),
+        (single && p.x.type == F32 ? kernel->single : kernel->dense)(&p, by_column),
         OPERANDS, &p.x, &p.picks);
 }
 
@@ -566,12 +566,12 @@ static PyObject *add_gram(PyObject *module, PyObject *args) {
     PyObject *o;
     const char *name;
     if (!PyArg_ParseTuple(args, "OOOOs", &o, &o, &o, &o, &name)) return NULL;
-    const Variant *variant = variant_named(name);
-    if (!variant) return NULL;
+    const Kernel *kernel = kernel_named(name);
+    if (!kernel) return NULL;
     RUN("dddI",
         p.out.length >= p.out.width && chooses(&p.picks, p.out.length, p.x.width) &&
             none_or(&p.square, p.x.length) && (p.x.length < 2 || (p.x.step == 8 && p.square.step == 8)),
-        variant->gram(&p), &p.out, &p.square, &p.x, &p.picks);
+        kernel->gram(&p), &p.out, &p.square, &p.x, &p.picks);
 }
 
 static PyObject *gather_dense(PyObject *module, PyObject *args) {
@@ -617,22 +617,22 @@ static PyObject *add_packed(PyObject *module, PyObject *args) {
     PyObject *o;
     const char *name;
     if (!PyArg_ParseTuple(args, "OOOOOOOs", &o, &o, &o, &o, &o, &o, &o, &name)) return NULL;
-    const Variant *variant = variant_named(name);
-    if (!variant) return NULL;
+    const Kernel *kernel = kernel_named(name);
+    if (!kernel) return NULL;
     RUN("ddDDbIb",
         weights_fit(&p) && packed_fits(&p) && p.linear.width == 4 * p.x.width &&
             (!p.fill.data ||
              (p.fill.width == p.out.width && (p.fill.length == 1 || p.fill.length == p.out.length))),
-        variant->packed(&p), &p.out, &p.linear, &p.square, &p.fill, &p.x, &p.picks, &p.wanted);
+        kernel->packed(&p), &p.out, &p.linear, &p.square, &p.fill, &p.x, &p.picks, &p.wanted);
 }
 
 static PyObject *count_packed(PyObject *module, PyObject *args) {
     PyObject *o;
     const char *name;
     if (!PyArg_ParseTuple(args, "OOOOs", &o, &o, &o, &o, &name)) return NULL;
-    const Variant *variant = variant_named(name);
-    if (!variant) return NULL;
-    RUN("dbIb", p.out.length == 2 && packed_fits(&p), variant->count(&p), &p.out, &p.x, &p.picks,
+    const Kernel *kernel = kernel_named(name);
+    if (!kernel) return NULL;
+    RUN("dbIb", p.out.length == 2 && packed_fits(&p), kernel->count(&p), &p.out, &p.x, &p.picks,
         &p.wanted);
 }
 
@@ -647,19 +647,19 @@ static PyObject *take_packed(PyObject *module, PyObject *args) {
     PyObject *o;
     const char *name;
     if (!PyArg_ParseTuple(args, "OOOOs", &o, &o, &o, &o, &name)) return NULL;
-    const Variant *variant = variant_named(name);
-    if (!variant) return NULL;
+    const Kernel *kernel = kernel_named(name);
+    if (!kernel) return NULL;
     Array samples;
     RUN("bbIi",
         chooses(&p.picks, p.out.length, p.x.length) && p.out.width == (samples.length + 3) / 4 &&
             p.x.width >= 8 && chooses(&samples, samples.length, 4 * p.x.width),
-        repack(&p, &samples, variant->has_pext), &p.out, &p.x, &p.picks, &samples);
+        repack(&p, &samples, kernel->has_pext), &p.out, &p.x, &p.picks, &samples);
 }
 
 static PyObject *supported(PyObject *module, PyObject *unused) {
     const char *formats[] = {"(s)", "(ss)", "(sss)"};
-    return Py_BuildValue(formats[n_variants - 1], variants[0].name, variants[1].name,
-                         variants[2].name);
+    return Py_BuildValue(formats[n_kernels - 1], kernels[0].name, kernels[1].name,
+                         kernels[2].name);
 }
 
 #define METHOD(name) {#name, name, METH_VARARGS, NULL}
@@ -673,6 +673,6 @@ static PyMethodDef methods[] = {
 
 PyMODINIT_FUNC PyInit__kernel(void) {
     static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_methods = methods};
-    find_variants();
+    find_kernels();
     return PyModuleDef_Init(&module);
 }
