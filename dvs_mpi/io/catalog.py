@@ -76,7 +76,7 @@ class _Checked(NamedTuple):
     joins: dict[tuple[str, str], Join]  # those by position, which spare others a pass over it
 
 
-class _Report(NamedTuple):
+class _Survey(NamedTuple):
     """A rank's part of the one collective that plain data take."""
 
     seen: bytes  # a digest of what it finds at DATA
@@ -113,18 +113,18 @@ class Catalog:
         self.spellings: dict[str, str] = {}  # of the roles' columns, as the data has them
         self.side_by_side = False  # whether some files hold other columns of the same rows
 
-        reports = comm.gather(self._report())
-        self.locality.check_same([report.seen for report in reports], options.data[0])
-        self.is_folder = any(report.is_folder for report in reports)
-        entries = self._entries([report.files for report in reports], comm)
+        surveys = comm.gather(self._survey())
+        self.locality.check_same([survey.seen for survey in surveys], options.data[0])
+        self.is_folder = any(survey.is_folder for survey in surveys)
+        entries = self._entries([survey.files for survey in surveys], comm)
         if self.locality.is_local:
             filled = (entry for entry in entries if entry.n_rows)
             self.locality.refuse_copies([(e.file.path, e.rank, e.fingerprint) for e in filled])
-            parts = [(rank, each) for rank, report in enumerate(reports) for each in report.parts]
+            parts = [(rank, each) for rank, survey in enumerate(surveys) for each in survey.parts]
             self.locality.check_complete(parts)
-        if not reports[comm.rank].checked:
+        if not surveys[comm.rank].checked:
             self._line_up(entries)
-        notes = dict.fromkeys(note for report in reports for note in report.notes)
+        notes = dict.fromkeys(note for survey in surveys for note in survey.notes)
         self.notes = [*notes, *_notes(entries)]
 
         unlike = any(map(self._needs_aligning, self.entries))
@@ -133,12 +133,12 @@ class Catalog:
             found = comm.broadcast(found, self._reference.rank)
             self.names, self.variants, self.fill_values, self.spellings = found
         self._check_agreement()
-        checked = [report.checked for report in reports]
+        checked = [survey.checked for survey in surveys]
         if not any(checked) and (unlike or any(e.has_whole_values for e in self.entries)):
             checked = comm.gather(self._check_tables())
         self._compare([checked[rank] for group in self.locality.groups for rank in group])
 
-    def _report(self) -> _Report:
+    def _survey(self) -> _Survey:
         """List DATA, and look at this rank's share of the files."""
         options, locality = self.options, self.locality
         with locality.named_in_errors(expects_shared=True):
@@ -166,7 +166,7 @@ class Catalog:
         notes, parts = (listing.notes, listing.parts) if first else ([], [])
         notes = notes + self._notes_on_unread()
         is_folder = os.path.isdir(options.data[0])
-        return _Report(seen, is_folder, notes, parts, entries or files, checked)
+        return _Survey(seen, is_folder, notes, parts, entries or files, checked)
 
     def _notes_on_unread(self) -> list[str]:
         n_ranks = len(self.locality.hosts)

@@ -14,7 +14,7 @@ from dvs_mpi._util.names import is_everything
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.columns import library_of
 from dvs_mpi.io.formats.container import Access, MatrixSource
-from dvs_mpi.io.source import Piece, Source
+from dvs_mpi.io.source import Excerpt, Source
 from dvs_mpi.io.typed_source import TypedSource
 from dvs_mpi.io.vectors import pick
 from dvs_mpi.matrix import DenseMatrix, Matrix, Rows, as_array, as_matrix
@@ -143,12 +143,12 @@ class FrameSource(TypedSource):
                 return Kind(name)
         return super().as_factor(column, name, declared, levels)
 
-    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Piece]:
+    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Excerpt]:
         by_field = {at: self.as_field(at, self.frame.column(at))[rows] for at in fields}
         design = self._design(predictors).take_rows(rows)
-        yield Piece(design, by_field, pick(range(self.n_rows), rows))
+        yield Excerpt(design, by_field, pick(range(self.n_rows), rows))
 
-    def read(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Piece:
+    def read(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Excerpt:
         return next(self.blocks(rows, predictors, fields))
 
     def _design(self, predictors: Indices) -> Matrix:

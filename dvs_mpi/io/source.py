@@ -25,7 +25,7 @@ Field = int | str  # a column, or the name of an array beside the columns
 
 
 @dataclass(frozen=True)
-class Piece:
+class Excerpt:
     """Some rows of a file."""
 
     design: Matrix
@@ -78,30 +78,30 @@ class Source(ABC):
         self._whole: dict[tuple[Field, bool], Vector] = {}
 
     @abstractmethod
-    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Piece]:
+    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Excerpt]:
         """The given rows, in order, in pieces that each hold a bounded amount of memory."""
 
-    def read(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Piece:
+    def read(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Excerpt:
         """The given rows in one piece, fit for repeated passes."""
         row_ids = np.empty_like(as_indices(rows))
         dense = np.empty((0 if self.sparse else len(row_ids), len(predictors)), self.dtype)
         sparse = []
         parts: dict[int, list[np.ndarray]] = {field: [] for field in fields}
         done = 0
-        for piece in self.blocks(rows, predictors, fields):
-            span = slice(done, done + piece.design.n_rows)
+        for excerpt in self.blocks(rows, predictors, fields):
+            span = slice(done, done + excerpt.design.n_rows)
             if self.sparse:
-                sparse.append(piece.design)
+                sparse.append(excerpt.design)
             else:
-                dense[span] = piece.design.read(slice(0, piece.design.n_rows))
-            row_ids[span], done = piece.row_ids, span.stop
+                dense[span] = excerpt.design.read(slice(0, excerpt.design.n_rows))
+            row_ids[span], done = excerpt.row_ids, span.stop
             self.progress.say(f"reading {printable(self.path)}: {done:,} of {len(row_ids):,} rows")
-            for field, values in piece.fields.items():
+            for field, values in excerpt.fields.items():
                 parts[field].append(values)
         if done != len(row_ids):
             raise InputError(f"{self.path}: it holds fewer rows than it did, or than it states")
         design = one_below_another(sparse) if sparse else DenseMatrix(dense)
-        return Piece(design, {field: join(parts[field]) for field in parts}, row_ids)
+        return Excerpt(design, {field: join(parts[field]) for field in parts}, row_ids)
 
     def vectors(self, fields: Sequence[Field], verbatim: bool = False) -> list[Vector]:
         """Some fields for all rows. The columns among them take one pass, the first time."""
@@ -111,16 +111,16 @@ class Source(ABC):
         if columns := sorted(field for field in new if isinstance(field, int)):
             earlier, self.verbatim = self.verbatim, columns if verbatim else ()
             try:
-                piece = self.read(slice(0, self.n_rows), NO_COLUMNS, columns)
+                excerpt = self.read(slice(0, self.n_rows), NO_COLUMNS, columns)
             finally:
                 self.verbatim = earlier
-            self._whole |= {(at, verbatim): self.vector_of(at, piece) for at in piece.fields}
+            self._whole |= {(at, verbatim): self.vector_of(at, excerpt) for at in excerpt.fields}
         return [self._whole[key] for key in keys]
 
-    def vector_of(self, field: int, piece: Piece) -> Vector:
-        values, categorical = piece.fields[field], field in self.categorical
+    def vector_of(self, field: int, excerpt: Excerpt) -> Vector:
+        values, categorical = excerpt.fields[field], field in self.categorical
         unit = self.units.get(field)
-        return Vector(values, self.path, piece.row_ids, self.row_word, categorical, unit)
+        return Vector(values, self.path, excerpt.row_ids, self.row_word, categorical, unit)
 
     def factors_by_type(self, predictors: Indices) -> Collection[int]:
         """The columns that are factors unasked, since they hold text or categories."""

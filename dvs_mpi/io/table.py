@@ -13,7 +13,7 @@ from dvs_mpi.io.cell_rules import require_numbers
 from dvs_mpi.io.options import TableOptions
 from dvs_mpi.io.roles.assign import ID, Roles
 from dvs_mpi.io.roles.values import Values, typed_role
-from dvs_mpi.io.source import Piece, Source
+from dvs_mpi.io.source import Excerpt, Source
 from dvs_mpi.io.vectors import Vector, as_words, is_missing
 from dvs_mpi.matrix import Matrix, Rows, as_indices
 from dvs_mpi.matrix.recoded import flipped, with_gaps
@@ -65,9 +65,9 @@ class Table:
     def blocks(self, rows: Rows) -> Iterator[tuple[Indices, Shard]]:
         """Rows for one pass, in pieces of bounded memory, each with its row numbers."""
         index = as_indices(rows)
-        for piece in self.source.blocks(rows, self.predictors, self._fields):
-            mine, index = index[: piece.design.n_rows], index[piece.design.n_rows :]
-            yield mine, self._shard(piece, mine)
+        for excerpt in self.source.blocks(rows, self.predictors, self._fields):
+            mine, index = index[: excerpt.design.n_rows], index[excerpt.design.n_rows :]
+            yield mine, self._shard(excerpt, mine)
         if len(index):
             raise InputError(f"{self.source.path}: it holds fewer rows than it did, or states")
 
@@ -122,20 +122,20 @@ class Table:
                 kinds[at] = replace(kinds[at], labels={filled: MISSING_LEVEL} if filled % 1 else {})
         return with_smooth(kinds, smooth, names, beside)
 
-    def _shard(self, piece: Piece, rows: Rows) -> Shard:
+    def _shard(self, excerpt: Excerpt, rows: Rows) -> Shard:
         source = self.source
         vectors = {role: vector.take(rows) for role, vector in self.values.roles.items()}
         for role, column in self._columns.items():
-            vector = source.vector_of(column, piece)
+            vector = source.vector_of(column, excerpt)
             vectors[role] = typed_role(role, vector, self._rules, self.roles.model)
         ids = vectors.pop(ID, None)
         covariates = {name: vector.take(rows) for name, vector in self.values.covariates.items()}
         several = self.values.several
         shard = Shard(
-            self._design(piece),
-            np.zeros(piece.design.n_rows),  # for a prediction, or for several responses
+            self._design(excerpt),
+            np.zeros(excerpt.design.n_rows),  # for a prediction, or for several responses
             source=source.path,
-            row_ids=piece.row_ids,
+            row_ids=excerpt.row_ids,
             row_word=source.row_word,
             row_names=None if ids is None else as_words(ids.values),
             kinds=self._kinds,
@@ -153,12 +153,12 @@ class Table:
         shard = replace(shard.with_roles(roles), covariates=beside)
         return shard if trials is None else shard.out_of(trials)
 
-    def _design(self, piece: Piece) -> Matrix:
+    def _design(self, excerpt: Excerpt) -> Matrix:
         """With NaN for the codes of missing values, which a factor's made-up codes are not."""
         source, codes = self.source, self.source.rules.numbers
         coded = [*source.coders, *(at for at, kind in source.kinds.items() if kind.recoded)]
         spared = np.isin(self.predictors, coded) if coded and codes else None
-        design = with_gaps(piece.design, codes, spared)
+        design = with_gaps(excerpt.design, codes, spared)
         return design if self.roles.flipped is None else flipped(design, self.roles.flipped)
 
     def _role(self, role: str, vector: Vector, has_trials: bool) -> np.ndarray:

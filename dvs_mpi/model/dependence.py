@@ -41,7 +41,7 @@ class Dependence:
     weighting_effect: float = 1.0  # Kish's design effect: the count over the effective one
 
 
-class Report(NamedTuple):
+class ShardTally(NamedTuple):
     """One shard's part in the agreement."""
 
     keys: Keys  # the smallest hashes of its clusters: one more than `MOST_BUCKETS` at most
@@ -49,7 +49,7 @@ class Report(NamedTuple):
     sums: tuple[float, ...]  # of the powers 0, 1 and 2 of the sampling weights over that one
 
     @staticmethod
-    def of(shard: Shard) -> "Report":
+    def of(shard: Shard) -> "ShardTally":
         weights = shard.whole_response.weights
         sampling = (
             np.ones(shard.n_rows) if shard.sampling_weights is None else shard.sampling_weights
@@ -59,26 +59,26 @@ class Report(NamedTuple):
         largest = float(sampling[counts].max(initial=0))
         relative = sampling[counts] / largest
         sums = tuple(float(weights[counts] @ relative**power) for power in range(3))
-        return Report(np.unique(keys)[: MOST_BUCKETS + 1], largest, sums)
+        return ShardTally(np.unique(keys)[: MOST_BUCKETS + 1], largest, sums)
 
 
 @dataclass(frozen=True)
 class Agreement:
-    """Every rank derives the same one from all shards' reports."""
+    """Every rank derives the same one from all shards' tallies."""
 
     dependence: Dependence
     keys: Keys
     scale: float  # of the sampling weights
 
     @staticmethod
-    def of(reports: Sequence[Report], roles: frozenset[str], source: str) -> "Agreement":
-        if not (largest := max(report.largest for report in reports)):
+    def of(tallies: Sequence[ShardTally], roles: frozenset[str], source: str) -> "Agreement":
+        if not (largest := max(tally.largest for tally in tallies)):
             raise InputError(f"{source}: every sampling weight is zero")
         count, total, squares = (
-            math.fsum(each.sums[power] * (each.largest / largest) ** power for each in reports)
+            math.fsum(each.sums[power] * (each.largest / largest) ** power for each in tallies)
             for power in range(3)
         )
-        keys = np.unique(np.concatenate([report.keys for report in reports]))[: MOST_BUCKETS + 1]
+        keys = np.unique(np.concatenate([tally.keys for tally in tallies]))[: MOST_BUCKETS + 1]
         n_clusters = len(keys)
         if n_clusters == 1:
             raise InputError(

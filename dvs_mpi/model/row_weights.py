@@ -9,7 +9,7 @@ from dvs_mpi._util.arrays import NO_COLUMNS, Indices, Mask
 from dvs_mpi.errors import InputError
 from dvs_mpi.families import FAMILIES
 from dvs_mpi.matrix import as_indices
-from dvs_mpi.model.dependence import Agreement, Report
+from dvs_mpi.model.dependence import Agreement, ShardTally
 from dvs_mpi.model.shard import Dataset, Shard
 from dvs_mpi.model.sites import (
     SiteSummary,
@@ -28,7 +28,7 @@ BLOCK_ROWS = 16  # each run of so many rows gives its share, so that sorted rows
 def with_dependence(data: Data, settings: Settings, comm: Communicator) -> Data:
     """With the clusters numbered, and the sampling weights among the weights."""
     dataset, summary = data
-    reports = comm.gather([Report.of(shard) for shard in dataset.shards])
+    reports = comm.gather([ShardTally.of(shard) for shard in dataset.shards])
     agreed = Agreement.of(
         [each for held in reports for each in held], summary.roles, summary.source
     )

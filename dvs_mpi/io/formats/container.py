@@ -14,7 +14,7 @@ from dvs_mpi._util.names import Names, clean, listed, matches, quoted, suggestio
 from dvs_mpi._util.reading import check_size, reading
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.options import InputOptions
-from dvs_mpi.io.source import Piece, Source
+from dvs_mpi.io.source import Excerpt, Source
 from dvs_mpi.io.vectors import Vector, as_vector
 from dvs_mpi.matrix import Matrix, Rows
 
@@ -140,18 +140,18 @@ class MatrixSource(Source):
         self.access = access
         self.sparse, self.dtype = design.sparse, design.dtype
 
-    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Piece]:
+    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Excerpt]:
         design = self.design.take_rows(rows)
         values = design.columns(np.array(fields, dtype=np.intp)).T.copy() if fields else ()
         row_ids = range(rows.start, rows.stop) if isinstance(rows, slice) else rows
         by_field = dict(zip(fields, values, strict=True))
-        yield Piece(design.take_columns(predictors), by_field, row_ids)
+        yield Excerpt(design.take_columns(predictors), by_field, row_ids)
 
-    def read(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Piece:
-        piece = next(self.blocks(rows, predictors, fields))
+    def read(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Excerpt:
+        excerpt = next(self.blocks(rows, predictors, fields))
         if self.access is Access.COPIED:
-            return replace(piece, design=piece.design.in_memory())
-        return piece
+            return replace(excerpt, design=excerpt.design.in_memory())
+        return excerpt
 
 
 class ContainerSource(MatrixSource):

@@ -12,10 +12,10 @@ from dvs_mpi._util.names import ROW_NAME_HEADER, clean, quoted
 from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.options import InputOptions
-from dvs_mpi.io.source import Piece, Source
+from dvs_mpi.io.source import Excerpt, Source
 from dvs_mpi.io.text import arrow
 from dvs_mpi.io.text.cells import SPACES, SWAP_MARKS, DecimalPoll, cell_value, plain_number
-from dvs_mpi.io.text.layout import Layout, find_layout, read_header
+from dvs_mpi.io.text.layout import TextLayout, find_layout, read_header
 from dvs_mpi.io.text.lines import LineIndex, RowText, Text, build_index, decoded
 from dvs_mpi.io.text.summary_rows import SummaryRows
 from dvs_mpi.io.text.words import WordPoll
@@ -31,7 +31,7 @@ AS_NAN = {form: "nan" for word in MISSING_CELLS for form in (word, word.upper())
 class TableOutline:
     """What one pass over the file finds, which every rank needs to read its own rows."""
 
-    layout: Layout
+    layout: TextLayout
     index: LineIndex
     decimal: str
     worded: frozenset[int]
@@ -92,7 +92,7 @@ class DelimitedSource(Source):
         self.row_name_column = count - 1 if count else None
         names[count:] = [name or f"column_{at}" for at, name in enumerate(names[count:], count)]
 
-    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Piece]:
+    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Excerpt]:
         split = partial(self.cutter.data_records, self.n_columns)
         most = max(1, BLOCK_VALUES // max(self.n_columns, 1))
         for batch in self.index.batches(as_indices(rows), split, most):
@@ -103,7 +103,7 @@ class DelimitedSource(Source):
             for at, column in self._coded(predictors).items():
                 values[:, at] = self.coders[column].codes(cells[column])
             texts = {field: self._field(field, cells[field]) for field in fields}
-            yield Piece(DenseMatrix(values), texts, np.array([record.line for record in batch]))
+            yield Excerpt(DenseMatrix(values), texts, np.array([record.line for record in batch]))
 
     def spelled(self, cell: str) -> str:
         return plain_number(cell, self.decimal) or cell

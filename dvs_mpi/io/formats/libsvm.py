@@ -15,7 +15,7 @@ from dvs_mpi._util.reading import MAX_COLUMNS
 from dvs_mpi.errors import InputError, require
 from dvs_mpi.io.formats import File
 from dvs_mpi.io.options import InputOptions
-from dvs_mpi.io.source import LABEL, Piece, Source
+from dvs_mpi.io.source import LABEL, Excerpt, Source
 from dvs_mpi.io.text.lines import LineIndex, RowText, Text, build_index, decoded, lines_of, skip
 from dvs_mpi.matrix import BLOCK_VALUES, Block, Rows, SparseMatrix, as_indices
 
@@ -110,7 +110,7 @@ class LibsvmSource(Source):
         self.n_columns = len(features)
         self.names = FeatureNames(features)
 
-    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Piece]:
+    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Excerpt]:
         everything = is_everything(predictors, self.n_columns)
         for batch in self.index.batches(as_indices(rows), records, BLOCK_VALUES):
             labels, pairs = zip(*(_split_label(record.text) for record in batch), strict=True)
@@ -123,7 +123,7 @@ class LibsvmSource(Source):
                 for field in fields
             }
             design = SparseMatrix(matrix if everything else matrix[:, predictors])
-            yield Piece(design, values, np.array([record.line for record in batch]))
+            yield Excerpt(design, values, np.array([record.line for record in batch]))
 
     def _parse(self, pairs: Sequence[str]) -> Block:
         from scipy.sparse import csr_array

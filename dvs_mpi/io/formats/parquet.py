@@ -10,7 +10,7 @@ from dvs_mpi._util.names import ROW_NAME_HEADER, clean, first_repeat, quoted
 from dvs_mpi._util.reading import reading
 from dvs_mpi.errors import InputError, require
 from dvs_mpi.io.options import InputOptions
-from dvs_mpi.io.source import Piece, Source
+from dvs_mpi.io.source import Excerpt, Source
 from dvs_mpi.io.typed_source import TypedSource
 from dvs_mpi.matrix import BLOCK_VALUES, DenseMatrix, Rows, as_indices
 
@@ -62,7 +62,7 @@ class ParquetSource(TypedSource):
             page_checksum_verification=True,
         )
 
-    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Piece]:
+    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Excerpt]:
         columns = predictors.tolist()
         wanted = list(dict.fromkeys([*columns, *fields]))
         names = [self.stored_names[column] for column in wanted]
@@ -73,7 +73,7 @@ class ParquetSource(TypedSource):
                 for at, column in enumerate(columns):
                     values[at] = self.as_predictor(column, arrays[column], index)
                 by_field = {field: self.as_field(field, arrays[field]) for field in fields}
-                yield Piece(DenseMatrix(values.T), by_field, index)
+                yield Excerpt(DenseMatrix(values.T), by_field, index)
 
     def _batches(self, rows: Indices, names: list[str]) -> Iterator[tuple[Indices, list[Any]]]:
         """Some of the rows at a time, with an Arrow array for each of the named columns."""

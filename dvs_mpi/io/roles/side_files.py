@@ -18,7 +18,7 @@ from dvs_mpi.io.formats.container import RESPONSE_NAMES, Container, find_array
 from dvs_mpi.io.formats.plink.tables import lists_people, read_phenotypes
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.roles.join import Join
-from dvs_mpi.io.source import Field, Piece, Source
+from dvs_mpi.io.source import Excerpt, Field, Source
 from dvs_mpi.io.vectors import Vector, as_words, numbers_if_possible, without
 from dvs_mpi.matrix import Rows
 
@@ -54,7 +54,7 @@ class _Arrays(Source):
         self.variables = {name: partial(container.vector, name) for name in names}
         self.ids = {} if ids is None else {self.name_of(ids): ids}
 
-    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Piece]:
+    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Excerpt]:
         return iter(())
 
 

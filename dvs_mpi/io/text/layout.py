@@ -27,7 +27,7 @@ EXCEL_HINT = re.compile(r'"?sep=(.)"?\W*', re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     delimiter: str
     width: int = 0  # without blank columns at the end
     header_line: int | None = None
@@ -37,7 +37,7 @@ class Layout:
     second_header: int | None = None  # the line of a first row that looks like a header too
 
 
-def find_layout(text: Text, options: InputOptions) -> tuple[Layout, list[RowText]]:
+def find_layout(text: Text, options: InputOptions) -> tuple[TextLayout, list[RowText]]:
     """The layout, and the first rows of data."""
     line = options.skip_lines + 1
     with text.open() as stream:
@@ -51,7 +51,7 @@ def find_layout(text: Text, options: InputOptions) -> tuple[Layout, list[RowText
         cutter = Cutter(text.path, delimiter)
         records = _first(cutter.records(chain(head, lines), line))
     if not records:
-        return Layout(delimiter, first_line=line), []
+        return TextLayout(delimiter, first_line=line), []
     rows = [cutter.cells(record.text) for record in records]
     header, start = _header_and_start(rows, options)
     first_line = records[start].line if start < len(rows) else records[-1].next_line
@@ -61,7 +61,7 @@ def find_layout(text: Text, options: InputOptions) -> tuple[Layout, list[RowText
     if any(not record.text.startswith("#") for record in records[:top]):
         notes.append(f"{text.path}: the text above line {records[top].line} is taken as a title")
     if header is None:
-        return Layout(delimiter, width, None, first_line, notes=tuple(notes)), records[start:]
+        return TextLayout(delimiter, width, None, first_line, notes=tuple(notes)), records[start:]
 
     names, place = (
         _header_cells(rows[header], delimiter),
@@ -78,11 +78,13 @@ def find_layout(text: Text, options: InputOptions) -> tuple[Layout, list[RowText
         notes.append(f"{place} is mostly numbers, but is taken as the header; see --no-header")
     wordy = start < len(rows) - 1 and not any(map(holds_number, _edges(rows[start])))
     second = first_line if wordy and any(map(holds_number, _edges(rows[-1]))) else None
-    layout = Layout(delimiter, width, records[header].line, first_line, short, tuple(notes), second)
+    layout = TextLayout(
+        delimiter, width, records[header].line, first_line, short, tuple(notes), second
+    )
     return layout, records[start:]
 
 
-def read_header(text: Text, layout: Layout) -> tuple[list[str] | None, Cutter]:
+def read_header(text: Text, layout: TextLayout) -> tuple[list[str] | None, Cutter]:
     """The columns' names as they stand in the file, and the cutter for its rows."""
     cutter = Cutter(text.path, layout.delimiter)
     if layout.header_line is None:

@@ -21,7 +21,7 @@ from dvs_mpi.io.formats.plink.tables import Samples, read_samples
 from dvs_mpi.io.formats.plink.variant_table import joined, read_variants
 from dvs_mpi.io.formats.plink_exports import ID_COLUMNS
 from dvs_mpi.io.options import InputOptions
-from dvs_mpi.io.source import Piece, Source
+from dvs_mpi.io.source import Excerpt, Source
 from dvs_mpi.io.vectors import Vector, is_missing
 from dvs_mpi.matrix import Matrix, Rows, as_indices, side_by_side
 from dvs_mpi.matrix.decoded import DecodedGenotypes
@@ -121,16 +121,16 @@ class PlinkSource(Source):
         self.variables.setdefault("phenotype", partial(_only_phenotype, copies))
         self.defaults = {"response": "phenotype"}
 
-    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Piece]:
+    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Excerpt]:
         few = 2 * len(predictors) < self.n_columns  # not worth decoding the others for
         design = side_by_side(*(self._rows(part, rows, few) for part in self.parts))
         values = design.columns(np.array(fields, dtype=np.intp)).T.copy() if fields else ()
         row_ids = range(rows.start, rows.stop) if isinstance(rows, slice) else as_indices(rows)
-        yield Piece(
+        yield Excerpt(
             design.take_columns(predictors), dict(zip(fields, values, strict=True)), row_ids
         )
 
-    def read(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Piece:
+    def read(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Excerpt:
         return next(self.blocks(rows, predictors, fields))
 
     def _rows(self, part: Matrix, rows: Rows, few: bool) -> Matrix:

@@ -15,7 +15,7 @@ from dvs_mpi._util.text import is_number
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.formats.plink.text import Columns, TextTable
 from dvs_mpi.io.formats.plink_exports import ID_COLUMNS, recognise_plink
-from dvs_mpi.io.source import Piece, Source
+from dvs_mpi.io.source import Excerpt, Source
 from dvs_mpi.io.vectors import Vector, pick
 from dvs_mpi.matrix import DenseMatrix, Rows, as_indices
 
@@ -87,10 +87,10 @@ class PhenotypeSource(Source):
                 "are left out"
             )
 
-    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Piece]:
+    def blocks(self, rows: Rows, predictors: Indices, fields: Sequence[int]) -> Iterator[Excerpt]:
         rows = as_indices(rows)
         cells = {at: self._column(at)[rows] for at in fields}
-        yield Piece(DenseMatrix(np.empty((len(rows), 0))), cells, pick(self.lines, rows))
+        yield Excerpt(DenseMatrix(np.empty((len(rows), 0))), cells, pick(self.lines, rows))
 
     def _column(self, at: int) -> np.ndarray:
         cells = self.cells[at]
