@@ -1,5 +1,5 @@
-/* The pass over packed genotypes, in integer dot products. _kernel.c includes this once for each
- * instruction set, after _dense_loops.h, whose macros and vector of doubles it shares.
+/* The pass over packed genotypes, in integer dot products. _vector_loops.h includes this once for
+ * each instruction set, and defines Vec, its vector of doubles.
  *
  * The samples are cut into blocks. In a block, each sum's weights are written in fixed point, as a
  * few *planes*: a plane has a signed 8-bit digit for each sample, and a power of two as its unit.

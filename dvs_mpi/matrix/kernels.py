@@ -16,8 +16,8 @@ from dvs_mpi.matrix.base import Rows
 
 VARIABLE = "DVS_MPI_KERNEL"
 VALUES_PER_THREAD = 2**21  # less is not worth handing over
-GRAIN = 32  # threads divide the columns at multiples of this, the widest compiled tile
 PRODUCTS_PER_THREAD = 2**23  # the same for a Gram matrix
+GRAIN = 32  # threads divide the columns at multiples of this, the widest compiled tile
 # What the compiled loops read in place. Other dtypes are converted, a block at a time.
 IN_PLACE = frozenset(map(np.dtype, ("f8", "f4", "i1", "u1", "?", "i2", "u2", "i4", "i8")))
 
