@@ -165,11 +165,12 @@ class _Weights:
         self._n_squares = 0 if operands.square is None else len(operands.square)
         self._shifts = operands.origin is not None and bool(operands.origin.any())
         # Shifting the squares takes the plain sums of their weights too, which come before them.
-        n_sums = self._n_linear + self._n_squares * (1 + self._shifts)
+        copies = 2 if self._shifts else 1
+        n_sums = self._n_linear + self._n_squares * copies
         self._values, self._wanted = np.zeros((n_sums, PER_BYTE * len(wanted))), wanted
         self._values[: self._n_linear, places] = operands.linear
         if operands.square is not None:
-            self._values[self._n_linear :, places] = np.tile(operands.square, (1 + self._shifts, 1))
+            self._values[self._n_linear :, places] = np.tile(operands.square, (copies, 1))
         precisions = np.full(n_sums, min(operands.precision, ROUGHEST_SQUARES))
         precisions[: self._n_linear] = operands.precision
         for weights, precision in zip(self._values, precisions, strict=True):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from dvs_mpi.matrix.kernels import Operands
 
 READING_COST = 8  # reading a value costs about as much as adding it to so many sums
 # A column is summed again if moving its origin cancels all but this share of its squares.
-LEAST_LEFT = {False: 2.0**-12, True: 2.0**-4}  # by whether the pass is rough
+LEAST_LEFT = 2.0**-12
+LEAST_LEFT_IF_ROUGH = 2.0**-4  # a rough pass has fewer digits to lose
 
 
 class _Storage(Protocol):
@@ -54,39 +55,48 @@ class Fills:
         return np.array([fill[columns] for fill in self.by_sum])
 
 
-_hand_over: ContextVar[Callable[[Pass], Any]] = ContextVar("hand_over", default=Pass.run)
+# What becomes of a pass: it is made at once, unless its work is among those of `sharing_passes`.
+_pass_runner: ContextVar[Callable[[Pass], None]] = ContextVar("pass_runner", default=Pass.run)
 
 
 def run_pass(wanted: Pass) -> None:
-    (_hand_over.get() if wanted.storage.holds_values else Pass.run)(wanted)
+    if wanted.storage.holds_values:
+        _pass_runner.get()(wanted)
+    else:
+        wanted.run()
 
 
 def sharing_passes(works: Sequence[Callable[[], None]]) -> list[Exception | None]:
     """Run all `works`, and make their passes together. Gives the error of each that fails."""
-
-    def run(work: Callable[[], None], pause: Pause | None) -> Exception | None:
-        def hand_over(wanted: Pass) -> None:
-            if pause is not None and (failure := pause(wanted)):
-                raise failure
-
-        if pause is not None:
-            _hand_over.set(hand_over)
-        try:
-            work()
-        except Exception as error:
-            return error
-        return None
-
     if len(works) == 1:
-        return [run(works[0], None)]
-    with started([partial(run, work) for work in works]) as coroutines:
+        return [_error_of(works[0])]
+    with started([partial(_pausing_at_passes, work) for work in works]) as coroutines:
         while waiting := {each.request: each for each in paused(coroutines)}:
             passes = _next_together(list(waiting))
             with np.errstate(over="ignore", invalid="ignore"):
-                failure = run(partial(_run_together, passes), None)
+                failure = _error_of(partial(_run_together, passes))
             for each in passes:
                 waiting[each].resume(failure)
         return [each.result() for each in coroutines]
+
+
+def _error_of(work: Callable[[], None]) -> Exception | None:
+    try:
+        work()
+    except Exception as error:
+        return error
+    return None
+
+
+def _pausing_at_passes(work: Callable[[], None], pause: Pause) -> Exception | None:
+    """A coroutine that does the `work`, but leaves its passes to whoever resumes it."""
+
+    def wait_for(wanted: Pass) -> None:
+        if failure := pause(wanted):
+            raise failure
+
+    _pass_runner.set(wait_for)
+    return _error_of(work)
 
 
 def _next_together(waiting: Sequence[Pass]) -> list[Pass]:
@@ -187,7 +197,8 @@ def _move_to_own_origin(each: Pass, sums: Floats, plain: Floats, origin: Floats 
         return (own == 0) != (other == 0)  # the other rows may lie far from these
     counts, before = operands.square.sum(axis=1, keepdims=True), sums[n_linear:].copy()
     sums[n_linear:] += step * (step * counts - 2 * plain)
-    cancelled = sums[n_linear:] < LEAST_LEFT[operands.precision >= ROUGH] * before
+    least_left = LEAST_LEFT_IF_ROUGH if operands.precision >= ROUGH else LEAST_LEFT
+    cancelled = sums[n_linear:] < least_left * before
     return np.asarray(cancelled.any(axis=0))
 
 
