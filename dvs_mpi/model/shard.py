@@ -157,8 +157,3 @@ def part(total: int, parts: int, index: int) -> slice:
 def own_shards(n_shards: int, n_ranks: int, rank: int) -> range:
     """The shards that a rank holds. Rank 0 always holds shard 0."""
     return range(n_shards)[part(n_shards, n_ranks, rank)]
-
-
-def split(table: Shard, n_shards: int, which: range) -> list[Shard]:
-    """The shards numbered `which`, of a table cut into `n_shards` consecutive parts."""
-    return [table.take_rows(part(table.n_rows, n_shards, index)) for index in which]

@@ -11,7 +11,7 @@ from helpers import FAMILIES, exec_on_ranks, make_data
 from dvs_mpi.baselines.aggregate import select_columns
 from dvs_mpi.errors import InputError
 from dvs_mpi.matrix import as_matrix
-from dvs_mpi.model.shard import Shard, split
+from dvs_mpi.model.shard import Shard, part
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.settings import BASELINES, Settings
 
@@ -19,7 +19,8 @@ each_method = pytest.mark.parametrize("method", BASELINES)
 
 
 def select(method, x, y, n_shards=4, comm=None, **options):
-    shards = split(Shard(as_matrix(x), y, source="data"), n_shards, range(n_shards))
+    table = Shard(as_matrix(x), y, source="data")
+    shards = [table.take_rows(part(table.n_rows, n_shards, at)) for at in range(n_shards)]
     return select_columns(
         shards, x.shape[1], Settings("gaussian", method, **options), comm or Communicator()
     )
