@@ -14,7 +14,6 @@ from dvs_mpi._util.spelling import errors_in_python, in_python
 from dvs_mpi.families import FAMILIES
 from dvs_mpi.io.arguments import read_groups
 from dvs_mpi.io.in_memory import (
-    ColumnNames,
     as_column_names,
     is_one_column,
     load_tables,
@@ -22,12 +21,13 @@ from dvs_mpi.io.in_memory import (
 )
 from dvs_mpi.io.loading import Loaded
 from dvs_mpi.io.options import TableOptions
+from dvs_mpi.io.roles.assign import EACH
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.parallel.mpi import MpiCommunicator, check_timeout
 from dvs_mpi.parallel.threads import limited_threads
 from dvs_mpi.pipeline import screen_dataset
 from dvs_mpi.result import Result, overview
-from dvs_mpi.result.provenance import with_input
+from dvs_mpi.result.provenance import record_of_call, with_input
 from dvs_mpi.result.several import Results
 from dvs_mpi.settings import DEFAULT_GAMMA, DEFAULT_NOISE_COLUMNS, Settings, as_tuple
 
@@ -206,7 +206,7 @@ def screen(
     """
     arguments = dict(locals(), response=y)
     with _loaded(arguments) as run:
-        dataset, facts = run.loaded.dataset, _facts_for_predict(run.options)
+        dataset, facts = run.loaded.dataset, record_of_call(run.options)
         result = screen_dataset(dataset, run.settings, run.comm, run.progress, run.checkpoint)
     return _in_python(with_input(result, run.loaded, facts))
 
@@ -255,16 +255,17 @@ def screen_many(X: Any, Y: Any, family: str = "gaussian", **options: Any) -> Res
 
     call = inspect.signature(screen).bind(X, Y, family, **options)
     call.apply_defaults()
-    arguments = call.arguments
-    for role in ("y", "status", "trials"):
+    arguments = dict(call.arguments, response=Y)
+    for role in EACH.values():
         arguments[role] = as_column_names(arguments[role], X)
     has_labels = family in FAMILIES and FAMILIES[family].labelled and arguments["trials"] is None
-    each_class = has_labels and is_one_column(arguments["y"], X)
-    arguments["response" if each_class else "responses"] = arguments["y"]
+    each_class = has_labels and is_one_column(arguments["response"], X)
+    if not each_class:
+        arguments["responses"] = arguments.pop("response")
     with _loaded(arguments) as run:
         if each_class:
             check_each_class(run.settings, None)
-        facts = _facts_for_predict(run.options)
+        facts = record_of_call(run.options)
         found = screen_loaded(
             run.loaded, run.settings, each_class, run.comm, run.progress, facts, run.checkpoint
         )
@@ -292,7 +293,7 @@ class _Run(NamedTuple):
 @contextmanager
 def _loaded(arguments: dict[str, Any]) -> Iterator[_Run]:
     """From `screen`'s arguments. Errors within the block reach all ranks, in Python's words."""
-    comm, y, checkpoint = arguments["comm"], arguments["y"], arguments["checkpoint"]
+    comm, checkpoint = arguments["comm"], arguments["checkpoint"]
     with errors_in_python():
         world = Communicator()
         if comm is not None:
@@ -304,10 +305,7 @@ def _loaded(arguments: dict[str, Any]) -> Iterator[_Run]:
             given = arguments["X"], arguments["covariates"], arguments["names"]
             tables = open_tables(*given, options, path)
             loaded = load_tables(tables, options, arguments["shards"], settings, world, progress)
-            name = y if isinstance(y, str) else str(getattr(y, "name", ""))
-            dataset = replace(loaded.dataset, response_name=name)
-            if tables and FAMILIES[settings.family].censored:
-                dataset = replace(dataset, status_name=tables[0].name_of("status"))
+            dataset = loaded.dataset
             if arguments["groups"] is not None and tables:
                 labels = read_groups(arguments["groups"], dataset.names, loaded.n_columns)
                 dataset = replace(dataset, groups=labels)
@@ -325,19 +323,3 @@ def _table_options(arguments: dict[str, Any]) -> TableOptions:
     given: dict[str, Any] = {each.name: arguments.get(each.name) for each in fields(TableOptions)}
     given |= {name: as_tuple(given[name]) for name in ("factors", "smooth", "missing_codes")}
     return TableOptions(**given)
-
-
-def _facts_for_predict(options: TableOptions) -> dict[str, Any]:
-    """The columns that have roles, and the codes for missing values, which new rows share."""
-    named = {role: name for role, name in options.roles.items() if isinstance(name, str)}
-    facts: dict[str, Any] = {role: named[role] for role in ("site", "status") if role in named}
-    read_as: dict[str, Any] = dict(named)
-    lists = [options.responses, options.status, options.trials]
-    if listed := [name for each in lists if isinstance(each, ColumnNames) for name in each]:
-        read_as["listed"] = listed
-    if isinstance(options.responses, str):
-        read_as["responses"] = options.responses
-    if options.missing_codes:
-        rules = options.cell_rules()
-        read_as["missing_codes"] = [*rules.numbers, *sorted(rules.words)]
-    return facts | {"input": read_as} if read_as else facts

@@ -182,6 +182,45 @@ def test_trials_for_all_or_for_each():
     assert_same(shared[1], screen(x, y[:, 1], "binomial", trials=np.full(300, 8), refine=True))
 
 
+@pytest.mark.parametrize("role", ["response", "trials"])
+def test_a_word_among_counts_is_refused_as_in_a_separate_run(role):
+    x, y, _ = make("binomial", rows=40, gaps=False)
+    given = {"response": y.astype(str), "trials": np.full(y.shape, "5.00")}
+    given[role][7] = "five"
+    y, trials = given.values()
+    message = f"X: row 7: the {role} must be a number, not 'five'"
+    with pytest.raises(InputError, match=message):
+        screen(x, y[:, 0], "binomial", trials=trials[:, 0])
+    with pytest.raises(InputError, match=message):
+        screen_many(x, y, "binomial", trials=trials)
+
+
+def test_a_response_with_an_integer_name_is_found_by_it():
+    x, y, _ = make(rows=100, count=4, gaps=False)
+    y[:, 3] = 1
+    with pytest.warns(UserWarning, match="no model for '30'"):
+        results = screen_many(x, pd.DataFrame(y, columns=[10, "y10", "y20", 30]))
+    assert results[10] is results["10"] and results[np.int64(20)] is results["y20"]
+    with pytest.raises(KeyError, match="30 has no result"):
+        results[30]
+    with pytest.raises(KeyError) as caught:
+        results[40]
+    assert caught.value.args == (40,)
+
+
+def test_a_routine_note_comes_last_even_if_all_models_share_it():
+    x, y, _ = make("binomial", rows=100, count=2, gaps=False)
+    x[0, 0], y[:, 1] = np.nan, np.arange(100) > 94
+    warnings = screen_many(x, y, "binomial", missing="drop").warnings
+    assert warnings[0].startswith("'y1': ") and warnings[-1].startswith("dropped 1 of 100 rows")
+
+
+def test_a_response_named_like_its_event_keeps_its_warning():
+    x, labels = make(rows=90)[0], np.tile(["a", "b", "c"], 30)
+    results = screen_many(x, {"a": labels, "other": labels}, "binomial", event="a")
+    assert any("against the rest" in note for note in results["a"].warnings)
+
+
 def test_results_are_saved_loaded_and_pickled_whole(tmp_path):
     x, y, _ = make()
     y[:, 2] = 1

@@ -4,18 +4,19 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, Mask
 from dvs_mpi._util.coroutines import Pause, paused, started
 from dvs_mpi.matrix.base import ROUGH, Rows, count_of
-from dvs_mpi.matrix.kernels import Factors
+from dvs_mpi.matrix.kernels import Operands
 
 READING_COST = 8  # reading a value costs about as much as adding it to so many sums
 # A column is summed again if moving its origin cancels all but this share of its squares.
-LEAST_LEFT = {False: 2.0**-12, True: 2.0**-4}  # by whether the pass is rough
+LEAST_LEFT = 2.0**-12
+LEAST_LEFT_IF_ROUGH = 2.0**-4  # a rough pass has fewer digits to lose
 
 
 class _Storage(Protocol):
@@ -26,7 +27,7 @@ class _Storage(Protocol):
     fills_by_sum: bool
 
     def add_part(
-        self, out: Floats, factors: Factors, rows: Rows, index: Indices | None
+        self, out: Floats, operands: Operands, rows: Rows, index: Indices | None
     ) -> None: ...
 
 
@@ -37,11 +38,11 @@ class Pass:
     storage: _Storage
     rows: Rows
     index: Indices | None
-    factors: Factors
+    operands: Operands
     out: Floats
 
     def run(self) -> None:
-        self.storage.add_part(self.out, self.factors, self.rows, self.index)
+        self.storage.add_part(self.out, self.operands, self.rows, self.index)
 
 
 @dataclass(frozen=True)
@@ -54,39 +55,48 @@ class Fills:
         return np.array([fill[columns] for fill in self.by_sum])
 
 
-_hand_over: ContextVar[Callable[[Pass], Any]] = ContextVar("hand_over", default=Pass.run)
+# What becomes of a pass: it is made at once, unless its work is among those of `sharing_passes`.
+_pass_runner: ContextVar[Callable[[Pass], None]] = ContextVar("pass_runner", default=Pass.run)
 
 
 def run_pass(wanted: Pass) -> None:
-    (_hand_over.get() if wanted.storage.holds_values else Pass.run)(wanted)
+    if wanted.storage.holds_values:
+        _pass_runner.get()(wanted)
+    else:
+        wanted.run()
 
 
 def sharing_passes(works: Sequence[Callable[[], None]]) -> list[Exception | None]:
     """Run all `works`, and make their passes together. Gives the error of each that fails."""
-
-    def run(work: Callable[[], None], pause: Pause | None) -> Exception | None:
-        def hand_over(wanted: Pass) -> None:
-            if pause is not None and (failure := pause(wanted)):
-                raise failure
-
-        if pause is not None:
-            _hand_over.set(hand_over)
-        try:
-            work()
-        except Exception as error:
-            return error
-        return None
-
     if len(works) == 1:
-        return [run(works[0], None)]
-    with started([partial(run, work) for work in works]) as coroutines:
+        return [_error_of(works[0])]
+    with started([partial(_pausing_at_passes, work) for work in works]) as coroutines:
         while waiting := {each.request: each for each in paused(coroutines)}:
             passes = _next_together(list(waiting))
             with np.errstate(over="ignore", invalid="ignore"):
-                failure = run(partial(_run_together, passes), None)
+                failure = _error_of(partial(_run_together, passes))
             for each in passes:
                 waiting[each].resume(failure)
         return [each.result() for each in coroutines]
+
+
+def _error_of(work: Callable[[], None]) -> Exception | None:
+    try:
+        work()
+    except Exception as error:
+        return error
+    return None
+
+
+def _pausing_at_passes(work: Callable[[], None], pause: Pause) -> Exception | None:
+    """A coroutine that does the `work`, but leaves its passes to whoever resumes it."""
+
+    def wait_for(wanted: Pass) -> None:
+        if failure := pause(wanted):
+            raise failure
+
+    _pass_runner.set(wait_for)
+    return _error_of(work)
 
 
 def _next_together(waiting: Sequence[Pass]) -> list[Pass]:
@@ -122,34 +132,34 @@ def _run_together(passes: Sequence[Pass]) -> None:
     linear, square = _Distinct(count_of(rows)), _Distinct(count_of(rows))
     wanted = []
     for each, own in zip(passes, places, strict=True):
-        factors, moves = each.factors, not _same(each.factors.origin, first.factors.origin)
-        squares = () if factors.square is None else factors.square
+        operands, moves = each.operands, not _same(each.operands.origin, first.operands.origin)
+        squares = () if operands.square is None else operands.square
         wanted.append(
             (
-                [linear.add(weights, own, factors.fill) for weights in factors.linear],
-                [square.add(weights, own, factors.fill) for weights in squares],
-                [linear.add(weights, own, factors.fill) for weights in squares if moves],
+                [linear.add(weights, own, operands.fill) for weights in operands.linear],
+                [square.add(weights, own, operands.fill) for weights in squares],
+                [linear.add(weights, own, operands.fill) for weights in squares if moves],
             )
         )
     fills = [*linear.fills, *square.fills]
     alike = all(fill is fills[0] for fill in fills)
-    factors = first.factors._replace(
+    operands = first.operands._replace(
         linear=linear.stacked(),
         square=square.stacked() if square.fills else None,
         fill=fills[0] if alike else Fills([fill for fill in fills if fill is not None]),
     )
     sums = np.zeros((len(fills), first.out.shape[1]))
-    run_pass(Pass(first.storage, rows, first.index, factors, sums))
+    run_pass(Pass(first.storage, rows, first.index, operands, sums))
     linear_sums, square_sums = np.split(sums, [len(linear.fills)])
     for each, (own_linear, own_square, plain) in zip(passes, wanted, strict=True):
         found = np.vstack([linear_sums[own_linear], square_sums[own_square]])
         lost = ~np.isfinite(found).all(axis=0)  # perhaps only in another problem's rows
-        if not _same(each.factors.origin, first.factors.origin):
-            lost |= _move_to_own_origin(each, found, linear_sums[plain], factors.origin)
+        if not _same(each.operands.origin, first.operands.origin):
+            lost |= _move_to_own_origin(each, found, linear_sums[plain], operands.origin)
         if len(again := np.flatnonzero(lost)):
             exact = np.zeros((len(found), len(again)))
             index = again if each.index is None else each.index[again]
-            each.storage.add_part(exact, each.factors.of_columns(again), each.rows, index)
+            each.storage.add_part(exact, each.operands.of_columns(again), each.rows, index)
             found[:, again] = exact
         each.out += found
 
@@ -179,22 +189,23 @@ def _move_to_own_origin(each: Pass, sums: Floats, plain: Floats, origin: Floats 
 
     `plain` has the linear sums of the squares' weights.
     """
-    factors, n_linear = each.factors, len(each.factors.linear)
-    own, other = (np.zeros(sums.shape[1]) if o is None else o for o in (factors.origin, origin))
+    operands, n_linear = each.operands, len(each.operands.linear)
+    own, other = (np.zeros(sums.shape[1]) if o is None else o for o in (operands.origin, origin))
     step = own - other
-    sums[:n_linear] -= np.outer(factors.linear.sum(axis=1), step)
-    if factors.square is None:
+    sums[:n_linear] -= np.outer(operands.linear.sum(axis=1), step)
+    if operands.square is None:
         return (own == 0) != (other == 0)  # the other rows may lie far from these
-    counts, before = factors.square.sum(axis=1, keepdims=True), sums[n_linear:].copy()
+    counts, before = operands.square.sum(axis=1, keepdims=True), sums[n_linear:].copy()
     sums[n_linear:] += step * (step * counts - 2 * plain)
-    cancelled = sums[n_linear:] < LEAST_LEFT[factors.precision >= ROUGH] * before
+    least_left = LEAST_LEFT_IF_ROUGH if operands.precision >= ROUGH else LEAST_LEFT
+    cancelled = sums[n_linear:] < least_left * before
     return np.asarray(cancelled.any(axis=0))
 
 
 def _are_alike(one: Pass, other: Pass) -> bool:
-    if one.storage is not other.storage or one.factors.precision != other.factors.precision:
+    if one.storage is not other.storage or one.operands.precision != other.operands.precision:
         return False
-    fills = one.factors.fill, other.factors.fill
+    fills = one.operands.fill, other.operands.fill
     by_sum = one.storage.fills_by_sum and all(isinstance(fill, np.ndarray) for fill in fills)
     return _same(one.index, other.index) and (by_sum or fills[0] is fills[1])
 

@@ -58,8 +58,15 @@ class Shard(PerRow[np.ndarray]):
         values, times = (
             (self.response, None) if self.status is None else (self.status, self.response)
         )
-        others = self.cluster, self.sampling_weights, self.entry
-        return Response(values, weights, offset, times, None, *others)
+        return Response(
+            values=values,
+            weights=weights,
+            offset=offset,
+            times=times,
+            clusters=self.cluster,
+            sampling=self.sampling_weights,
+            entry=self.entry,
+        )
 
     @property
     def factors(self) -> list[int]:
@@ -150,8 +157,3 @@ def part(total: int, parts: int, index: int) -> slice:
 def own_shards(n_shards: int, n_ranks: int, rank: int) -> range:
     """The shards that a rank holds. Rank 0 always holds shard 0."""
     return range(n_shards)[part(n_shards, n_ranks, rank)]
-
-
-def split(table: Shard, n_shards: int, which: range) -> list[Shard]:
-    """The shards numbered `which`, of a table cut into `n_shards` consecutive parts."""
-    return [table.take_rows(part(table.n_rows, n_shards, index)) for index in which]
