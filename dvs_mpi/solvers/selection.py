@@ -27,7 +27,6 @@ from dvs_mpi.solvers.noise.inflation import Inflation, measure_inflation
 from dvs_mpi.solvers.noise.review import Review, cautious
 from dvs_mpi.solvers.nuisance import Nuisance, nuisance_for
 from dvs_mpi.solvers.nuisance.base import Pilot
-from dvs_mpi.solvers.nuisance.description import Description
 from dvs_mpi.solvers.one_round.pilot import fit_pilot
 from dvs_mpi.solvers.one_round.search import sweep
 from dvs_mpi.solvers.refine.budget import Budget
@@ -52,7 +51,6 @@ class Selection:
     unlike_scales: list[UnlikeScale] = field(default_factory=list)
     inflation: Inflation = field(default_factory=Inflation)
     validation: "Validation | None" = None
-    described: Description | None = None  # a Cox model that a sweep chose
 
 
 @dataclass(frozen=True)
@@ -104,7 +102,7 @@ def select(
     counts = np.array([site.count for site in data.summary.fitted_sites])
     unlike = unlike_scales(scores, solution.fit.model, counts)
     inflation = measure_inflation(scored, scores.model, solution, task)
-    return Selection(solution, task, strength, unlike, inflation, described=nuisance.described)
+    return Selection(solution, task, strength, unlike, inflation)
 
 
 def _plan(data: Prepared, settings: Settings, task: Task, nuisance: Nuisance) -> _Plan:
@@ -173,7 +171,7 @@ class _Searches:
         if not has_dependence:
             found = self.review.on_sample(found, parabola, scored)
         found = self.nuisance.after_sweep(ask, found, rows)
-        is_misled = self.nuisance.misleads_sweep and not plan.wants_refinement
+        is_misled = found.search.is_misled and not plan.wants_refinement
         if is_misled or (has_dependence and not plan.refines_in_rounds):
             found = self.review.in_one_round(found, ask, self.nuisance)
         return found

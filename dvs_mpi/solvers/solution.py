@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from itertools import pairwise
-from typing import Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from dvs_mpi.model.outliers import Tails, Winsorizing
 from dvs_mpi.model.outlying_rows import OutlyingRows
 from dvs_mpi.model.terms import Model
 from dvs_mpi.solvers.task import Task
+
+if TYPE_CHECKING:
+    from dvs_mpi.solvers.nuisance.description import Description
 
 OnBestSoFar = Callable[[int, float], None]  # is told the best size so far, and its criterion
 Alternatives = dict[int, tuple[tuple[int, float], ...]]  # by member: columns, with correlations
@@ -92,6 +95,7 @@ class Search:
     gains: Floats = field(default_factory=lambda: np.zeros(0))
     noise: float = 1.0  # what turns a fall in the loss into those gains
     parabola: Parabola | None = None  # a sweep's, about the chosen model
+    is_misled: bool = False  # a sweep's, by a nuisance parameter that was held fixed
     # From the review. The gains of the runners-up are log-likelihoods, after their design effects.
     design_effects: dict[int, float] = field(default_factory=dict)  # by column
     # By how much clusters and sampling weights raise a usual column's `gains`; None if unknown.
@@ -142,6 +146,7 @@ class Fit:
     separating: tuple[int, ...] = ()  # columns whose coefficients have no finite best value
     overdispersed: bool = False  # the search's `penalty_scale` is then the response's doing alone
     shape: float | None = None  # of a family that has one
+    description: "Description | None" = None  # Cox: if a round has given it already
 
     @property
     def exact(self) -> "ExactFit | None":

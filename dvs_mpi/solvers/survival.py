@@ -58,8 +58,8 @@ def describe(
         (risks,), c = ask(Both(sums, concordance(strata, fit.model, rows, centres)))
         return c, hazards(strata, cut, risks.breslow, np.zeros(1))
 
-    if found.described and found.described.model is fit.model and tested is None:
-        c, baselines = found.described.concordance, found.described.hazards
+    if fit.description is not None and tested is None:
+        c, baselines = fit.description.concordance, fit.description.hazards
     else:
         c, baselines = measure(asking(rows) if has_all_rows else ask, data.summary)
     held_out = None

@@ -47,6 +47,13 @@ def test_the_default_takes_any_number_of_sets_too():
         dvs_mpi.screen(x, case, "binomial", site=pair, refine=True)
 
 
+def test_the_default_s_coefficient_is_right_where_a_column_mostly_differs_between_the_sets():
+    x, case, pair = study(1500, columns=5)
+    x[:, 0] += np.random.default_rng(1).normal(0, 10, 1500)[pair]
+    once, refined = (screen(x, case, pair, shards=4, refine=refine) for refine in (False, True))
+    assert once.coef == pytest.approx(refined.coef, rel=0.03)
+
+
 @pytest.mark.parametrize("time", [0, 1])
 def test_sets_may_have_lost_their_case_or_their_control(time):
     x, case, pair = (each[np.arange(400) % 7 > 0] for each in study(200))

@@ -51,6 +51,8 @@ MOST_CANDIDATES = 500  # a round sums the square of their number, for every row
 BUCKET_VALUES = 2**18  # clusters times columns: each step of the search goes through them all
 FEWEST_BUCKETS = 256  # a variance from so many is right within a tenth
 MOST_CYCLES = 8  # two or three are usual
+MOST_STEPS = 3  # for a misled sweep
+LONG_STEP = 0.05  # of the explained loss; such a step changes the coefficients by about a fifth
 # This share of the columns has a larger squared score than this, if the noise is the model's. It
 # is small enough to show a minority of columns that lie between clusters.
 UPPER_SHARE, UPPER_SQUARE = 0.05, 3.8415
@@ -102,22 +104,37 @@ class Review:
 
     def in_one_round(self, found: Solution[Fit], ask: Ask, nuisance: Nuisance) -> Solution[Fit]:
         """Of a sweep's model: with clusters or sampling weights, or if the `nuisance` misled it."""
-        task, gains, costs = self._judged(found), found.search.gains, dict[int, float]()
-        if nuisance.misleads_sweep:
-            ask = nuisance.hiding(ask)
+        if found.search.is_misled:
+            return self._of_misled(found, nuisance.hiding(ask))
+        ask = _on_response(nuisance.held_fixed(ask), found)
+        return self._step(found, ask, _costs(found, self._judged(found)))[0]
+
+    def _of_misled(self, found: Solution[Fit], ask: Ask) -> Solution[Fit]:
+        """Each review is also a Newton step, so a long one is followed by another."""
+        swept, null_loss = found.fit.model.support, found.search.path[0].loss
+        for _ in range(MOST_STEPS):
+            found, gain = self._step(found, ask, {})
+            if gain <= max(LONG_STEP * (null_loss - found.fit.loss), 1.0):
+                break
         else:
-            ask, costs = _on_response(nuisance.held_fixed(ask), found), _costs(found, task)
+            doubts = (*found.search.diagnostics, "its coefficients had not settled")
+            found = replace(found, search=replace(found.search, diagnostics=doubts))
+        if found.fit.model.support == swept:
+            return found
+        return replace(found, search=replace(found.search, usual_design_effect=None))
+
+    def _step(
+        self, found: Solution[Fit], ask: Ask, costs: dict[int, float]
+    ) -> tuple[Solution[Fit], float]:
+        """One review, and by how much it lowers the loss."""
+        task, gains = self._judged(found), found.search.gains
         search, scatter = self._search(ask, found.robust, gains, task, costs, both_ways=True)
         doubts: tuple[str, ...] = ()
         if _any_unmeasured(gains, search, task):
             doubts = ("more columns stand out than one round can measure the noise of",)
-        is_stale = nuisance.misleads_sweep and search.model.support != found.fit.model.support
         found = moved(found, search, self.task, scatter.totals.loss)
-        found = self._concluded(found, search, scatter)
-        usual = None if is_stale else found.search.usual_design_effect
-        return replace(
-            found, search=replace(found.search, diagnostics=doubts, usual_design_effect=usual)
-        )
+        found = replace(found, search=replace(found.search, diagnostics=doubts))
+        return self._concluded(found, search, scatter), -search.rise
 
     def refined(self, found: Refined, nuisance: Nuisance, budget: Budget) -> Refined:
         """`budget` is what the search has left. If that runs out, the model stays as it is.
@@ -190,7 +207,9 @@ class Review:
         found = annotated(found, search, self.task, self._dependence)
         if self._dependence is None:
             return found
-        warnings = *found.search.warnings, *too_few_units(scatter, self._dependence)
+        warnings = tuple(
+            dict.fromkeys([*found.search.warnings, *too_few_units(scatter, self._dependence)])
+        )
         thin = thin_columns(scatter, found.fit.model)
         return replace(found, search=replace(found.search, warnings=warnings, thin=thin))
 

@@ -54,7 +54,8 @@ class Step:
 class Stepwise:
     """It starts from the terms that have columns among the first `width` of the parabola's.
 
-    If it goes `both_ways`, as with clusters or sampling weights, any term may enter or leave.
+    If it goes `both_ways`, as with clusters or sampling weights, any term may enter or leave, and
+    each design effect counts as measured, with a t test's degrees of freedom.
     Otherwise the start was chosen rightly but for the design effects, and terms only leave.
 
     A parabola understates what a member is worth that nearly separates the rows. `costs` has, by

@@ -81,6 +81,7 @@ def moved(found: Solution[Fit], search: Stepwise, task: Task, loss: float) -> So
         loss=loss,
         dispersion=fit.dispersion * (ratio if task.family.has_scale else 1.0),
         pearson=None if fit.pearson is None else fit.pearson * ratio,
+        description=None,
     )
     return with_path(Solution(replace(found.search, winsorized=winsorized), fit), search, task)
 

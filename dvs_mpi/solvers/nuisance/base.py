@@ -9,7 +9,6 @@ from dvs_mpi.model.score_pass import ScorePass, Scores
 from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model
 from dvs_mpi.settings import DEFAULT_MAX_ROUNDS
-from dvs_mpi.solvers.nuisance.description import Description
 from dvs_mpi.solvers.refine import driver, final_fit
 from dvs_mpi.solvers.refine.budget import Budget
 from dvs_mpi.solvers.solution import ExactFit, Fit, OnBestSoFar, Refined, Solution
@@ -27,8 +26,6 @@ class Nuisance:
 
     def __init__(self, task: Task, summary: DataSummary) -> None:
         self.task = task
-        self.described: Description | None = None  # a Cox model, if `after_sweep` has seen one
-        self.misleads_sweep = False  # holding the parameter fixed, as `after_sweep` has found
 
     def pilot(self, rows: Likelihood, fit: Callable[[Likelihood], Pilot]) -> Pilot:
         return fit(rows)

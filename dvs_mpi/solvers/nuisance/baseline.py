@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from dvs_mpi._util.arrays import NO_COLUMNS, Floats, Indices, largest, union
+from dvs_mpi._util.arrays import NO_COLUMNS, Floats, largest, union
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.local import restate
 from dvs_mpi.model.partial_likelihood import Risks
@@ -27,7 +27,7 @@ from dvs_mpi.solvers.nuisance.profiler import Profiler, with_loss
 from dvs_mpi.solvers.nuisance.strata import Strata
 from dvs_mpi.solvers.numerics.newton import parabola_minimum
 from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
-from dvs_mpi.solvers.solution import ExactFit, Fit, OnBestSoFar, Refined, Solution
+from dvs_mpi.solvers.solution import ExactFit, Fit, OnBestSoFar, Parabola, Refined, Solution
 from dvs_mpi.solvers.task import Task
 
 T = TypeVar("T")
@@ -80,10 +80,7 @@ class Baseline(Nuisance):
             risks, means = ask(Both(multiples, ProbeMeans(len(self._strata.names))))
         else:
             risks = ask(multiples)
-        best, self._profiler.perfect = (
-            int(np.argmin([each.loss for each in risks])),
-            risks[0].perfect,
-        )
+        best = int(np.argmin([each.loss for each in risks]))
         baseline = WithBaseline(risks[best].baseline)
         query = replace(query, model=models[best], unseen_sites=NO_COLUMNS)
         score_pass = Restated(self._profiler.cells, Restated(baseline, query))
@@ -95,41 +92,49 @@ class Baseline(Nuisance):
         return scores, restate(rows, self._profiler.cells, baseline), risks[0].loss
 
     def after_sweep(self, ask: Ask, found: Solution[Fit], rows: Likelihood) -> Solution[Fit]:
-        """Rescale the coefficients, restate the losses as partial likelihoods, and describe."""
+        """Rescale the coefficients, and restate the losses as partial likelihoods."""
         search, fit, cut = found.search, found.fit, self._strata.cut(*AFTER_SWEEP_CELLS)
-        cells = self._profiler.cells = self._strata.cells(cut, self.task.efron)
-        multiples = self._profiler.risk_sums(
-            [(_scaled(fit.model, by), False) for by in FINAL_SCALES]
-        )
-        if self._share_an_intercept:  # a review follows in any case
-            self.misleads_sweep, c, risks = True, None, ask(multiples)
-        else:
-            centres = _site_centres(found) if len(self._strata.names) > 1 else None
-            query = Both(multiples, concordance(self._strata, fit.model, rows, centres))
-            if cells.ends is None:
-                risks, c = ask(query)
-            else:
-                leading = fit.model.on(_leading_columns(found))
-                (risks, c), (wide,) = ask(Both(query, RiskSums.of(cells, [leading], [True])))
-                self.misleads_sweep = _any_drifts(found, leading.columns, wide)
+        self._profiler.cells = self._strata.cells(cut, self.task.efron)
+        risks, c, is_misled = self._last_round(ask, found, rows)
         scale, loss = parabola_minimum(FINAL_SCALES, np.array([each.loss for each in risks]))
         blend = [np.interp(scale, FINAL_SCALES, own) for own in np.eye(len(risks))]
-        self._after_sweep = np.array(blend) @ np.array([each.baseline for each in risks]), loss
+        self._after_sweep = np.dot(blend, [each.baseline for each in risks]), loss
+
         null_ratio = search.path[0].loss / (risks[0].loss or np.inf)
         shift = loss - next(p.loss for p in search.path if p.model.support == fit.model.support)
         search = replace(
-            search,
-            path=tuple(replace(each, loss=each.loss + shift) for each in search.path),
+            search.shifted(shift - risks[0].perfect),
             shares={column: share * null_ratio for column, share in search.shares.items()},
             diagnostics=(*search.diagnostics, *_scale_doubts(fit.model, scale)),
+            is_misled=is_misled,
         )
-        model, baseline = _scaled(fit.model, scale), np.dot(blend, [each.breslow for each in risks])
-        levels = model.coef[~stored(model.columns)]
-        if not self.misleads_sweep:
-            self.described = Description(model, c, hazards(self._strata, cut, baseline, levels))
-        self._profiler.perfect = risks[0].perfect
-        search = search.shifted(shift - risks[0].perfect)
-        return Solution(search, replace(fit, model=model, loss=loss))
+        path = tuple(replace(each, loss=each.loss + shift) for each in search.path)
+
+        model, breslow = _scaled(fit.model, scale), np.dot(blend, [each.breslow for each in risks])
+        own = hazards(self._strata, cut, breslow, model.coef[~stored(model.columns)])
+        description = None if self._share_an_intercept else Description(c, own)
+        fit = replace(fit, model=model, loss=loss, description=description)
+        return Solution(replace(search, path=path), fit)
+
+    def _last_round(
+        self, ask: Ask, found: Solution[Fit], rows: Likelihood
+    ) -> tuple[list[Risks], float | None, bool]:
+        """The risks at the `FINAL_SCALES`, Harrell's C, and whether the sweep was misled."""
+        model, cells, parabola = found.fit.model, self._profiler.cells, found.search.parabola
+        assert parabola is not None
+        multiples = self._profiler.risk_sums([(_scaled(model, by), False) for by in FINAL_SCALES])
+        if self._share_an_intercept:
+            return ask(multiples), None, True
+        parabola = parabola.about(model)
+        centres = _site_centres(parabola.on(model.columns)) if len(self._strata.names) > 1 else None
+        query = Both(multiples, concordance(self._strata, model, rows, centres))
+        if cells.ends is None:
+            return *ask(query), False
+        known = parabola.model.columns[stored(parabola.model.columns)]
+        best = known[largest(found.search.gains[known], N_LEADING)]
+        leading = parabola.on(union(model.columns, best))
+        answers, (risks,) = ask(Both(query, RiskSums.of(cells, [leading.model], [True])))
+        return *answers, _any_drifts(leading, risks)
 
     def held_fixed(self, ask: Ask) -> Ask:
         def fixed(query: Query[T], /) -> T:
@@ -189,32 +194,18 @@ def _has_moved_far(fit: ExactFit, start: Model) -> bool:
     return bool(np.any(is_far & stored(fit.model.columns)))
 
 
-def _site_centres(found: Solution[Fit]) -> Floats:
+def _site_centres(parabola: Parabola) -> Floats:
     """Each site's mean of eta without its intercept, from the intercepts' rows of the Hessian."""
-    assert found.search.parabola is not None
-    model = found.fit.model
-    hessian, real = (
-        found.search.parabola.about(model).on(model.columns).hessian,
-        stored(model.columns),
-    )
-    return hessian[~real] @ (model.coef * real) / hessian.diagonal()[~real]
+    hessian, real = parabola.hessian, stored(parabola.model.columns)
+    return hessian[~real] @ (parabola.model.coef * real) / hessian.diagonal()[~real]
 
 
-def _leading_columns(found: Solution[Fit]) -> Indices:
-    """A sweep's model, and the best of the others that its parabola has."""
-    assert found.search.parabola is not None
-    known = found.search.parabola.model.columns
-    known = known[stored(known)]
-    return union(found.fit.model.columns, known[largest(found.search.gains[known], N_LEADING)])
-
-
-def _any_drifts(found: Solution[Fit], columns: Indices, risks: Risks) -> bool:
+def _any_drifts(parabola: Parabola, risks: Risks) -> bool:
     """Whether much of a column's variance is the change in its mean from one risk set to another.
 
     At a fixed baseline, other such columns are then selected to undo that change.
     """
-    assert found.search.parabola is not None and risks.absorbed is not None
-    hessian = found.search.parabola.about(found.fit.model).on(columns).hessian
-    diagonal, real = hessian.diagonal(), stored(columns)
-    centred = diagonal - np.sum(hessian[~real] ** 2 / diagonal[~real, None], axis=0)
+    assert risks.absorbed is not None
+    diagonal, real = parabola.hessian.diagonal(), stored(parabola.model.columns)
+    centred = diagonal - np.sum(parabola.hessian[~real] ** 2 / diagonal[~real, None], axis=0)
     return bool(np.any((risks.absorbed.hessian.diagonal() > DRIFT * centred)[real]))

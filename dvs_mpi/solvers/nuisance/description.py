@@ -32,7 +32,6 @@ class Hazard:
 
 @dataclass(frozen=True)
 class Description:
-    model: Model
     concordance: float | None
     hazards: list[Hazard]
 
