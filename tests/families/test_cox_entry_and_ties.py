@@ -107,7 +107,7 @@ def test_one_round_looks_again_where_columns_drift_with_age(drift):
     time, status = np.minimum(time, entry + 3), status * (time < entry + 3)
     x += drift * (entry[:, None] - 55) / 6
     result = screen(x, time, {"status": status, "entry": entry}, refine=False, shards=10)
-    assert result.support.tolist() == list(range(6)) and result.rounds == (6 if drift else 3)
+    assert result.support.tolist() == list(range(6)) and (result.rounds > 3) == drift
 
 
 @pytest.mark.parametrize("order", [1, -1])

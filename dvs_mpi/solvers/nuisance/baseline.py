@@ -67,7 +67,7 @@ class Baseline(Nuisance):
         self._after_sweep = np.zeros(0), 0.0  # the chosen model's baseline, and its loss
 
     def pilot(self, rows: Likelihood, fit: Callable[[Likelihood], Pilot]) -> Pilot:
-        (null,) = self._profiler.risks(asking(rows), [(self.task.null_model, False)])
+        (null,) = asking(rows)(self._profiler.risk_sums([self.task.null_model]))
         rows = restate(rows, self._profiler.cells, WithBaseline(null.baseline))
         return fit(rows.with_response(replace(rows.response, baseline=None)))  # for other models
 
@@ -75,7 +75,7 @@ class Baseline(Nuisance):
         self, ask: Ask, query: ScorePass, rows: Likelihood, with_null: bool
     ) -> tuple[Scores, Likelihood, float | None]:
         models = [_scaled(query.model, scale) for scale in PILOT_SCALES]
-        multiples, means = self._profiler.risk_sums([(model, False) for model in models]), None
+        multiples, means = self._profiler.risk_sums(models), None
         if self._share_an_intercept:
             risks, means = ask(Both(multiples, ProbeMeans(len(self._strata.names))))
         else:
@@ -122,7 +122,7 @@ class Baseline(Nuisance):
         """The risks at the `FINAL_SCALES`, Harrell's C, and whether the sweep was misled."""
         model, cells, parabola = found.fit.model, self._profiler.cells, found.search.parabola
         assert parabola is not None
-        multiples = self._profiler.risk_sums([(_scaled(model, by), False) for by in FINAL_SCALES])
+        multiples = self._profiler.risk_sums([_scaled(model, by) for by in FINAL_SCALES])
         if self._share_an_intercept:
             return ask(multiples), None, True
         parabola = parabola.about(model)
@@ -149,7 +149,8 @@ class Baseline(Nuisance):
     ) -> Refined:
         """A search in coarse cells, and another in fine ones if the exact fit shows the need."""
         for cut in self._strata.cut(*SEARCH_CELLS), self._strata.finest(FINE_SEARCH_CELLS):
-            self._profiler.cells = searched = self._strata.cells(cut, task.efron)
+            searched = self._strata.cells(cut, task.efron)
+            self._profiler.cells = self._profiler.searched = searched
             rough = super().refine(self.hidden(budget), scores, start, task, report)
             rough = rough.shifted(-self._profiler.perfect)
             if self._finest(rough.fit.model).bounds == searched.bounds:

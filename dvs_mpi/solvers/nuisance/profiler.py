@@ -35,22 +35,24 @@ class Profiler:
 
     def __init__(self, cells: Cells, centres_scores: bool) -> None:
         self.cells, self.centres_scores = cells, centres_scores
+        self.searched: Cells | None = None  # the cells of the latest search
         self.within: Floats | None = None  # see `WithinShares`
         self.perfect = 0.0  # the latest `Risks.perfect`, which depends on the cells
 
     def answer(self, ask: Ask, query: Query[T], /) -> T:
-        wanted = list(self._models(query))
-        asked, read = self._given(query, iter(self.risks(ask, wanted) if wanted else ()))
-        answer: T = read(ask(Restated(self.cells, asked)))
+        wanted, cells, risks = list(self._models(query)), self.cells, list[Risks]()
+        if isinstance(query, ScoreSums) and self.centres_scores:
+            cells = self.searched or cells  # so many columns' means in finer ones would be dear
+        if wanted:
+            risks = ask(RiskSums.of(cells, *zip(*wanted, strict=True)))
+            self.perfect = risks[0].perfect
+        asked, read = self._given(query, iter(risks))
+        answer: T = read(ask(Restated(cells, asked)))
         return answer
 
-    def risks(self, ask: Ask, wanted: list[tuple[Model, bool]]) -> list[Risks]:
-        risks = ask(self.risk_sums(wanted))
-        self.perfect = risks[0].perfect
-        return risks
-
-    def risk_sums(self, wanted: list[tuple[Model, bool]]) -> Query[list[Risks]]:
-        return RiskSums.of(self.cells, *zip(*wanted, strict=True))
+    def risk_sums(self, models: list[Model]) -> Query[list[Risks]]:
+        """Without Hessians."""
+        return RiskSums.of(self.cells, models, [False] * len(models))
 
     def _models(self, query: Query[Any]) -> Iterator[tuple[Model, bool]]:
         """Those whose risk sets it needs, and whether for a Hessian."""
