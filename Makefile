@@ -55,7 +55,7 @@ bench: $(VENV)/has-bench .venv-adelie/has-adelie compiled
 bench-hosts: compiled
 	bash tests/hosts/isolated $(BIN)/python benchmarks/hosts.py
 
-quality: $(VENV)/has-bench .venv-adelie/has-adelie
+quality: $(VENV)/has-bench $(VENV)/has-test .venv-adelie/has-adelie
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/quality.py
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/trust.py
 	$(MPIRUN) -n 2 $(BIN)/python benchmarks/reported_fit.py
@@ -68,6 +68,7 @@ quality: $(VENV)/has-bench .venv-adelie/has-adelie
 	$(BIN)/python benchmarks/survset.py
 	$(BIN)/python benchmarks/cohort.py
 	$(BIN)/python benchmarks/prediction.py
+	$(BIN)/python benchmarks/pairs.py
 
 study: $(VENV)/has-$(MPI)
 	$(MPIRUN) -n 2 $(BIN)/python -m dvs_mpi study
