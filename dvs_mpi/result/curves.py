@@ -39,7 +39,7 @@ class Curves:
         if not result.baseline_hazards:
             raise InputError(
                 f"{source}: the fit was to matched sets, or had one time for all rows, so it gives "
-                "relative hazards but no probabilities"
+                "relative hazards, but no probabilities at any --times"
             )
         self._longest = {each.site: each.longest_time for each in result.baseline_hazards}
         self._result, self._unit = result, result.settings.get("units", {}).get("response")

@@ -122,3 +122,10 @@ def test_escaped_text_is_reported_and_a_rank_without_rows_writes_the_same_types(
     ok(run_on_ranks(*words, tmp_path / "x{rank}.parquet", ranks=3))
     assert read("x0.parquet")["kind"].tolist() == ["+/+"] and read("x2.parquet").empty
     assert read("x2.parquet").dtypes.equals(read("x0.parquet").dtypes)
+
+
+def test_a_model_without_columns_leaves_the_ids_and_the_response(table):
+    words = ["--family", "gaussian", "--response", "two", "--drop", "sample_id,out,g7", "--k", "0"]
+    ok(run_in_process("screen", "t.csv", *words, "--out", "none.json"))
+    ok(run_in_process("extract", "none.json", "t.csv", "--out", "x.csv"))
+    assert_frame_equal(read("x.csv"), table[["row", "sample_id", "two"]])

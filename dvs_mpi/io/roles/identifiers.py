@@ -128,7 +128,7 @@ def likely_ids(source: Source, predictors: Indices) -> list[int]:
         return []
     names = {} if source.names is None else {at: source.names[at] for at in predictors.tolist()}
     found = _matching(ID_NAME, names)
-    if source.has_words and source.n_rows >= LEAST_ROWS:
+    if len(predictors) and source.has_words and source.n_rows >= LEAST_ROWS:
         found |= _ids_by_first_values(source, int(predictors[0]), names)
     return sorted(found)
 
