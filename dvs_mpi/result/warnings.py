@@ -59,7 +59,7 @@ def of_run(
             "the chosen model's coefficients did not settle; a covariate, a site or a kept column "
             "may predict some rows perfectly"
         )
-    elif fit.separating and task.family.censored:
+    elif fit.separating and task.family.censored and settings.max_rounds is None:
         pass  # no number of rounds would settle its coefficients
     elif not found.solution.converged and settings.refine:
         warnings.append(
