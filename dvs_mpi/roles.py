@@ -60,7 +60,7 @@ class PerRow(Generic[T]):
     site: T | None = _role(
         Holds.LABELS,
         "sites",
-        "each row's site, which has an intercept of its own",
+        "each row's site, which has an intercept of its own, or for cox a baseline hazard",
         stored=2,
         predicts=True,
     )

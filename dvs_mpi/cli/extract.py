@@ -81,7 +81,8 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
     if comm.rank == 0:
         print_warnings(catalog.notes)
         files = f"{comm.size} files, " if is_divided and comm.size > 1 else ""
-        size = f"{catalog.n_rows:,} rows of {len(names):,} predictors"
+        size = f"{catalog.n_rows:,} rows of {len(names):,} predictor"
+        size += "" if len(names) == 1 else "s"
         print(f"Wrote {size} to {files}{printable(args.out)}.")
 
 

@@ -135,7 +135,8 @@ def _draw_criterion(axes: Any, result: Result) -> None:
     why = f" for a false-discovery rate of {rate:g}" if rate else ""
     axes.axvline(chosen, color="C3", linestyle="--", label=f"chosen{why}: k = {chosen}")
     axes.set_yscale("symlog", linthresh=10)
-    axes.set(title="Choosing the number of columns", xlabel="k", ylim=(-1, None))
+    axes.set(title="Choosing the number of columns", xlabel="k")
+    axes.set_ylim(-1, 1.3 * max(float(values[np.isfinite(values)].max(initial=0)), 1.0))
     axes.set_ylabel(f"{'Criterion' if rate else 'EBIC'} above its minimum")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.yaxis.set_major_formatter("{x:,.0f}")

@@ -170,5 +170,7 @@ def _ticks(left: float, right: float) -> list[float]:
     steps = [1.0] if span > 500 else [1, 2, 5] if span > 12 else [1, 1.5, 2, 3, 5, 7]
     if span < 3:
         steps = [1, 1.1, 1.2, 1.5, 2, 2.5, 4, 5, 6, 7, 8, 9]
+    if span < 1.5:
+        steps = [1, 1.05, 1.1, 1.2, 1.3, 1.4, 7, 8, 9, 9.5]
     ticks = (step * 10.0**power for power in range(-2, 3) for step in steps)
     return [tick for tick in ticks if left <= tick <= right]

@@ -60,7 +60,7 @@ def _predict(args: argparse.Namespace) -> None:
     found = load_any(args.result)
     results = models_of(found)
     check_fitted(results[0], args.result, args.offset is not None or args.exposure is not None)
-    words = list(dict.fromkeys(args.times))
+    words = list(dict.fromkeys(word for each in args.times for word in each.split(",")))
     times = list(map(_time, words))
     curves = [Curves(result, times, args.result) for result in results] if times else []
     progress = Progress(show=True)

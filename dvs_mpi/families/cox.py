@@ -34,10 +34,13 @@ def round_off(times: Floats) -> Floats:
 
 def check_entry(entry: Floats, times: Floats, origin: Origin) -> None:
     if len(late := np.flatnonzero(entry + round_off(entry) >= times)):
+        advice = "drop a row that was never at risk, or add a little to its time"
+        if 2 * len(late) > len(times):
+            advice = "since most rows are like this, the two may be swapped"
         raise InputError(
             f"{origin.place(int(late[0]))}: the entry must be before the time, but it is "
             f"{entry[late[0]]:.10g} and the time {times[late[0]]:.10g}. Both must be on one scale, "
-            "such as age; drop a row that was never at risk, or add a little to its time"
+            f"such as age; {advice}"
         )
 
 

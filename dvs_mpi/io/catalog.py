@@ -349,7 +349,7 @@ class Catalog:
         """The `only` file is compared with no other, so its columns need no digests."""
         source, roles = self._open(file)
         sides = [origin.path for _, origin in roles.uses if isinstance(origin, SideFile)]
-        repeats = repeated_ids(source, roles) if roles.model is None else []
+        repeats = repeated_ids(source, roles) if roles.model is None and not roles.is_copied else []
         variants = None if roles.matched or only else source.variants
         return Entry(
             file,

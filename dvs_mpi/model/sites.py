@@ -92,7 +92,7 @@ def combine_sites(parts: Sequence[SiteSummary], family: Family, source: str) -> 
         raise InputError(
             f"{source}: {len(sites):,} sites are too many, since each adds a sum over every column "
             f"to the round; there may be {MOST_SITES:,} at most. For matched sets, use the cox "
-            "family, which takes any number, with one time for all rows and the case as --status"
+            "family, which takes any number, with a response of ones and the case as --status"
         )
     ordered = [sites[name] for name in sorted(sites, key=natural_key)]
     ordered = [replace(site, eta=_eta(site, family)) for site in ordered]

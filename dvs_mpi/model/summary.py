@@ -65,6 +65,7 @@ class DataSummary:
     sites: tuple[SiteSummary, ...] = ()
     event_times: Mapping[str, Quantiles] = field(default_factory=dict)
     dependence: Dependence | None = None  # with clusters or sampling weights
+    other_causes: bool = False  # several statuses count as censoring
     matched_sets: bool = False  # the sites are; see `are_matched_sets`
     clock: Mapping[str, Floats] = field(default_factory=dict)  # at the `event_times`, with entry
 
@@ -198,6 +199,7 @@ def combine(
         units=_units(first),
         count=count,
         null=null,
+        other_causes=bool(causes),
         warnings=(*causes, *notes, *null.warnings),
         event_times=merged_times([each.event_times for each in filled]),
     )

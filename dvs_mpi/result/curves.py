@@ -71,6 +71,11 @@ class Curves:
                 f"the fit had no events at the site {listed(without_events)}, so its rows' "
                 "survival is estimated as 1 at all times"
             )
+        if self._result.settings.get("other_causes"):
+            notes.append(
+                "the fit counted other causes as censoring, so these probabilities are as if there "
+                "were none; one less them overstates the event's cumulative incidence"
+            )
         if self._n_without_site:
             notes.append(f"{self._n_without_site:,} rows have no site, and so no survival curve")
         return notes
@@ -97,7 +102,7 @@ class Curves:
         if site is None:
             raise InputError(
                 f"{place}: the fit had no site {quoted(label)}, and so no baseline hazard for it; "
-                f"it had {listed(self._sites)}. Name the rows' site with --site"
+                f"it had {listed(self._sites)}. Give --site a column that holds one of these"
             )
         self._seen.add(site)
         return self._hazards.get(site, np.zeros(len(self._times)))

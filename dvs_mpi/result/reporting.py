@@ -309,6 +309,7 @@ def _common(
             "weights": summary.weighted,
             "offset": summary.has_offset,
             **{role: True for role in ("sampling_weights", "entry") if role in summary.roles},
+            **({"other_causes": True} if summary.other_causes else {}),
             **({"units": dict(summary.units)} if summary.units else {}),
         },
         "timings": {**progress.timings, "total": progress.elapsed},

@@ -114,6 +114,12 @@ def _entry_times(chosen: Sequence[int], data: Prepared) -> Iterator[str]:
                 "risk, as in start-stop rows or late entry. Every row was taken to be at risk "
                 f"from time 0, which biases the hazard ratios; {advice}"
             )
+        elif np.all(values > shard.response) and _follow_on(shard.response, values):
+            yield (
+                f"the response looks like the start of each row's interval, and column "
+                f"{terms.label(j)} like its end. Take that column as the response, and give the "
+                "start with --entry"
+            )
 
 
 def _are_entries(values: Floats, times: Floats, in_order: Floats, is_named: bool) -> bool:

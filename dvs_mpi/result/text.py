@@ -339,6 +339,10 @@ def _notes(result: Findings) -> list[str]:
     elif result.std_errors is not None:
         what = "Standard errors" + ("" if result.hazard_ratios is None else " and intervals")
         notes.append(f"{what} are not adjusted for selection; --hold-out gives valid ones")
+    if result.settings.get("other_causes"):
+        notes.append("Other causes count as censoring, so the hazards are cause-specific")
+    if result.concordance is not None and not result.baseline_hazards:
+        notes.append("In a matched case-control study, these hazard ratios are odds ratios")
     if result.ridge:
         notes.append(
             f"A ridge of {result.ridge:.3g} shrinks the estimates: no standard errors apply"

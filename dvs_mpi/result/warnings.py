@@ -208,8 +208,8 @@ def _tiny_sites(data: Prepared) -> Iterator[str]:
         yield (
             f"a site has only {size:.3g} {units} on average, and an intercept for each makes the "
             f"coefficients about {bias - 1:.0%} too large. For matched sets, "
-            "use the cox family with one time for all rows, the case as --status and the set as "
-            "--site"
+            "use the cox family with a column of ones as the response, the case as --status and "
+            "the set as --site"
         )
 
 

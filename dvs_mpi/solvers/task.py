@@ -166,9 +166,10 @@ def check_kept(hessian: Floats, task: Task, held_out: bool = False) -> None:
         if held_out and not hessian[at, at]:
             continue  # such as a rare level, whose rows are all held out
         if column >= task.terms.n_predictors:
+            hint = ". It may be constant within each site" if task.has_sites else ""
             raise InputError(
                 f"the covariate {task.terms.label(column)} is a combination of {levels}, the "
-                f"kept columns and the covariates before it{where}; leave one of them out"
+                f"kept columns and the covariates before it{where}; leave one of them out{hint}"
             )
         if column >= 0:
             raise InputError(

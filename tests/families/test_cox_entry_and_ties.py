@@ -246,6 +246,32 @@ def test_sums_over_intervals_keep_small_terms_beside_huge_ones():
     np.testing.assert_allclose(intervals.spread(nodes[None])[0], values @ within, rtol=1e-12)
 
 
+@pytest.mark.parametrize("refine", [False, True])
+@pytest.mark.parametrize("cluster", [None, np.arange(2000) // 4])
+def test_a_lone_column_explains_what_the_model_does(refine, cluster):
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((2000, 5))
+    given = {"status": np.ones(2000), "cluster": cluster}
+    result = screen(x, rng.exponential(np.exp(-2 * x[:, 0])), given, refine=refine)
+    assert 0.7 < result.importance.item() / result.explained < 1.05
+
+
+def test_a_start_that_is_taken_for_the_time_is_warned_of():
+    x, start, stop, status, _ = start_stop(np.random.default_rng(0), 200, 3)
+    warnings = screen(np.column_stack([x, stop]), start, {"status": status}).warnings
+    assert any("the response looks like the start" in each for each in warnings)
+    with pytest.raises(dvs_mpi.InputError, match="the two may be swapped"):
+        screen(x, start, {"status": status, "entry": stop})
+
+
+def test_curves_say_that_other_causes_were_censored():
+    x, time, given = cohort()
+    result = screen(x, time, {"status": given["status"] * (1 + np.arange(500) % 2)}, event=2)
+    assert "cause-specific" in str(result)
+    with pytest.warns(UserWarning, match="overstates the event's cumulative incidence"):
+        result.survival(x, 60)
+
+
 def test_a_strong_column_does_not_separate():
     rng = np.random.default_rng(0)
     x = rng.standard_normal((600, 3))

@@ -51,6 +51,7 @@ class Roles:
     matched: bool = False  # the predictors are a model's variants, whatever they are called here
     model: ModelTypes | None = None  # for a prediction
     each: tuple[tuple[str, Origin], ...] = ()  # for the uses in `EACH`
+    is_copied: bool = False  # by `extract`, which fits nothing
 
     @property
     def uses(self) -> list[tuple[str, Origin]]:

@@ -35,7 +35,12 @@ def extracted_roles(model: ModelColumns, source: Source, options: InputOptions) 
             f"{source.path}: the fit's response was not found; name one with --response"
         )
     return replace(
-        found, origins=origins, covariates=tuple(covariates), model=None, each=tuple(each)
+        found,
+        origins=origins,
+        covariates=tuple(covariates),
+        model=None,
+        each=tuple(each),
+        is_copied=True,
     )
 
 

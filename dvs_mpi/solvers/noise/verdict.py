@@ -114,7 +114,9 @@ def with_path(found: Solution[AnyFit], search: Stepwise, task: Task) -> Solution
         )
         for each in steps
     )
-    shares = np.minimum(search.now.gains / (max(null_loss, 0.0) or np.inf), 1.0)
+    # No term explains more than the whole model, though a parabola may say so.
+    gains = np.minimum(search.now.gains, max(null_loss - loss, 0.0))
+    shares = gains / (max(null_loss, 0.0) or np.inf)
     shares = Model(search.columns, shares).on(fit.model.columns).coef
     searched = replace(
         before,

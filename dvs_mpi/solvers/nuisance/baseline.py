@@ -60,8 +60,11 @@ class Baseline(Nuisance):
         super().__init__(task, summary)
         self._strata, self._share_an_intercept = Strata(summary), not summary.site_intercepts
         self.rounds_to_report = 1 if len(self._strata.names) == 1 else 2
-        # With these, the risk sets' means are far from the mean that an intercept takes out.
-        centres_scores = self._share_an_intercept or "entry" in summary.roles
+        # With the first two, the risk sets' means are far from the mean that an intercept takes
+        # out. With the last, the review decides the model, and needs the true Hessian.
+        centres_scores = (
+            self._share_an_intercept or "entry" in summary.roles or summary.dependence is not None
+        )
         cells = self._strata.cells(self._strata.cut(*ONE_ROUND_CELLS), task.efron)
         self._profiler = Profiler(cells, centres_scores)
         self._after_sweep = np.zeros(0), 0.0  # the chosen model's baseline, and its loss
@@ -100,15 +103,18 @@ class Baseline(Nuisance):
         blend = [np.interp(scale, FINAL_SCALES, own) for own in np.eye(len(risks))]
         self._after_sweep = np.dot(blend, [each.baseline for each in risks]), loss
 
-        null_ratio = search.path[0].loss / (risks[0].loss or np.inf)
-        shift = loss - next(p.loss for p in search.path if p.model.support == fit.model.support)
+        # The sweep's falls in the loss are scaled down to that of the partial likelihood.
+        swept = next(p.loss for p in search.path if p.model.support == fit.model.support)
+        null, shift, fall = risks[0].loss, loss - swept, search.path[0].loss - swept
+        stretch = min(max(null - loss, 0.0) / fall, 1.0) if fall > 0 else 1.0
+        null_ratio = stretch * search.path[0].loss / (null or np.inf)
         search = replace(
             search.shifted(shift - risks[0].perfect),
             shares={column: share * null_ratio for column, share in search.shares.items()},
             diagnostics=(*search.diagnostics, *_scale_doubts(fit.model, scale)),
             is_misled=is_misled,
         )
-        path = tuple(replace(each, loss=each.loss + shift) for each in search.path)
+        path = tuple(replace(p, loss=loss + stretch * (p.loss - swept)) for p in search.path)
 
         model, breslow = _scaled(fit.model, scale), np.dot(blend, [each.breslow for each in risks])
         own = hazards(self._strata, cut, breslow, model.coef[~stored(model.columns)])
@@ -156,7 +162,7 @@ class Baseline(Nuisance):
             if self._finest(rough.fit.model).bounds == searched.bounds:
                 return rough
             try:
-                found = refitted(rough, self.fit(budget, rough.fit.model))
+                found = _in_finest_cells(rough, self.fit(budget, rough.fit.model))
             except OutOfRounds:
                 return rough.unfinished()
             if not _has_moved_far(found.fit, rough.fit.model):
@@ -185,6 +191,15 @@ def _scaled(model: Model, scale: float) -> Model:
 def _scale_doubts(model: Model, scale: float) -> Iterator[str]:
     if stored(model.columns).any() and not USUAL_SCALES[0] <= scale <= USUAL_SCALES[1]:
         yield f"its coefficients had to be multiplied by {scale:.2g}, so their sizes are unsure"
+
+
+def _in_finest_cells(rough: Refined, fit: ExactFit) -> Refined:
+    """Finer cells add about the same to every model's loss, and so lower each column's share."""
+    search, shift = refitted(rough, fit).search, fit.loss - rough.fit.loss
+    path = tuple(replace(each, loss=each.loss + shift) for each in search.path)
+    ratio = search.path[0].loss / (path[0].loss or np.inf) if path else 1.0
+    shares = {column: share * ratio for column, share in search.shares.items()}
+    return Solution(replace(search, path=path, shares=shares), fit)
 
 
 def _has_moved_far(fit: ExactFit, start: Model) -> bool:
