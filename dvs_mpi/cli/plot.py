@@ -9,7 +9,13 @@ import numpy as np
 from dvs_mpi._util.atomic import check_writable
 from dvs_mpi._util.figures import new_figure, save_figure
 from dvs_mpi._util.text import printable
-from dvs_mpi.cli.plot_forest import draw_forest, forest_height, forest_rows
+from dvs_mpi.cli.plot_forest import (
+    LONGEST_LABEL,
+    column_label,
+    draw_forest,
+    forest_height,
+    forest_rows,
+)
 from dvs_mpi.cli.plot_several import draw_several
 from dvs_mpi.families import FAMILIES
 from dvs_mpi.parallel.communicator import Communicator
@@ -28,7 +34,6 @@ from dvs_mpi.result.text import (
 
 MOST_BARS = 25
 FEWEST_PLACES = 6  # so that two or three bars are not drawn as slabs
-LONGEST_LABEL = 36
 PANEL_HEIGHT = 3.0
 MOST_FACTORS = 6
 MOST_TICKS = 32
@@ -190,7 +195,7 @@ def _draw_columns(axes: Any, result: Result) -> None:
         for group in result.groups
         for index in group.columns
     }
-    labels = [_label(result, j) + marks.get(j, "") for j in result.support[shown].tolist()]
+    labels = [column_label(result, j) + marks.get(j, "") for j in result.support[shown].tolist()]
     axes.set_yticks(places, labels, parse_math=False)
     if result.hazard_ratios is not None:  # the forest plot has the estimates
         measure += (
@@ -255,8 +260,3 @@ def _legend(result: Result) -> str:
         starred = "; *sandwich" if sandwich_differs(result).any() else ""
         return f"{what} (unadjusted standard error{starred})"
     return what
-
-
-def _label(result: Result, index: int) -> str:
-    name = shortened(result.name_of(index), LONGEST_LABEL)
-    return name if result.column_names is None else f"{name} [{index}]"

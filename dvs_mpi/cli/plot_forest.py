@@ -27,14 +27,17 @@ class Row(NamedTuple):
     is_heading: bool = False
 
 
+def column_label(result: Result, index: int) -> str:
+    name = shortened(result.name_of(index), LONGEST_LABEL)
+    return name if result.column_names is None else f"{name} [{index}]"
+
+
 def forest_rows(result: Result) -> list[Row]:
     """The leading columns and then the covariates, with a factor's levels below its name."""
     effects, ratios, columns = result.effects_by_index, hazard_ratios.of_columns(result), []
     for at in ranking(result).tolist():
         index = int(result.support[at])
-        name = shortened(result.name_of(index), LONGEST_LABEL)
-        if result.column_names is not None:
-            name += f" [{index}]"
+        name = column_label(result, index)
         if index in result.kept:
             name += " (kept)"
         p_value = None if result.p_values is None else result.p_values[at]

@@ -12,6 +12,7 @@ from dvs_mpi._util.arrays import Floats
 from dvs_mpi.matrix import add_by_cell
 from dvs_mpi.model.event_times import strata_of
 from dvs_mpi.model.exposure import accumulated, adding_by_node, nodes_and_shares
+from dvs_mpi.model.inspection import bins_of
 from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.terms import Model
 
@@ -64,7 +65,7 @@ class HarrellsC:
                 nodes, shares = nodes_and_shares(table.response)
                 cells, dead = nodes[0], table.weights * table.response.values
                 z = (table.eta(self.model.coef) - centres[cells]) / self.spread
-                bins = ((1 + z / (1 + np.abs(z))) * (self.n_bins - 1) / 2).astype(np.intp)
+                bins = bins_of(z, self.n_bins)
                 np.add.at(events, (bins, cells), dead)
                 # A row with an event is among the others in every risk set but its last.
                 shares, last = shares * table.weights, shares[0] * dead

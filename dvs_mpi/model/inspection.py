@@ -113,6 +113,11 @@ class Reach:
         return mean, count * (second - mean**2) ** 2 / np.where(fourth > 0, fourth, np.inf)
 
 
+def bins_of(scores: Floats, n_bins: int) -> Indices:
+    """The bin of each score, among bins that cover every number and are finest near zero."""
+    return ((1 + scores / (1 + np.abs(scores))) * (n_bins - 1) / 2).astype(np.intp)
+
+
 @dataclass(frozen=True)
 class Concordance:
     """The area under the ROC curve, from how each class's eta falls into fine bins."""
@@ -126,7 +131,7 @@ class Concordance:
     def add(self, rows: LocalRows, buffer: Floats) -> None:
         for table in rows.tables(self.model.columns):
             eta = table.eta(self.model.coef) - self.centre
-            bins = ((1 + eta / (1 + np.abs(eta))) * (ROC_BINS - 1) / 2).astype(np.intp)
+            bins = bins_of(eta, ROC_BINS)
             events = table.response.values
             for sums, share in zip(buffer.reshape(2, -1), (1 - events, events), strict=True):
                 sums += np.bincount(bins, table.weights * share, ROC_BINS)
