@@ -1,5 +1,7 @@
 # Each target makes its own environment. MPI=openmpi uses Open MPI, in a second one.
-PYTHON ?= python3
+PYTHON ?= $(shell command -v python$$(cat .python-version) || echo python3)
+# adelie, a peer in the benchmarks, needs NumPy 1, which has no build for a later Python than 3.12.
+ADELIE_PYTHON ?= python3.12
 MPI ?= mpich
 RANKS ?= 50
 VENV := $(if $(filter mpich,$(MPI)),.venv,.venv-$(MPI))
@@ -86,9 +88,8 @@ clean:
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# adelie, a peer in the benchmarks, needs NumPy 1.
 .venv-adelie/has-adelie:
-	$(PYTHON) -m venv .venv-adelie
+	$(ADELIE_PYTHON) -m venv .venv-adelie
 	.venv-adelie/bin/python -m pip install --quiet adelie==1.1.52 "numpy<2"
 	touch $@
 

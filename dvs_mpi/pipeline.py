@@ -1,11 +1,9 @@
 """The pipeline: a pilot, one sum over ranks, and a sweep on the pilot's rank or refinement."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 from dvs_mpi._util.progress import Progress
 from dvs_mpi.model.local import CACHE_BYTES
@@ -18,8 +16,6 @@ from dvs_mpi.settings import Settings
 
 if TYPE_CHECKING:
     from dvs_mpi.result import Result
-
-T = TypeVar("T")
 
 
 def screen_dataset(
@@ -38,7 +34,7 @@ def screen_dataset(
     return screen_and(_as_it_is, dataset, settings, comm, progress, checkpoint, solver)
 
 
-def screen_and(
+def screen_and[T](
     finish: Callable[[Result], T],
     dataset: Dataset,
     settings: Settings,
@@ -98,7 +94,7 @@ def _resume(
 
     with resumed(path, data, settings, rounds, progress) as ask:
 
-        def here(work: Work[T], /) -> T:
+        def here[T](work: Work[T], /) -> T:
             """Only this rank has the journal."""
             return work(ask, progress.best_so_far)
 

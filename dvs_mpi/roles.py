@@ -8,9 +8,7 @@ that suits only some families is listed in their `Family.roles`.
 
 from dataclasses import dataclass, field, fields
 from enum import Enum, auto
-from typing import Any, Generic, TypeVar
-
-T = TypeVar("T")
+from typing import Any
 
 
 class Holds(Enum):
@@ -38,7 +36,7 @@ def _role(*arguments: Any, **options: Any) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class PerRow(Generic[T]):
+class PerRow[T]:
     """Something for each role but the response: in a shard its values, in options their origin."""
 
     weights: T | None = _role(

@@ -164,7 +164,7 @@ class DVSSelector(SelectorMixin, BaseEstimator):
         cluster: Any = None,
         sampling_weights: Any = None,
         entry: Any = None,
-    ) -> "DVSSelector":
+    ) -> DVSSelector:
         """Select the columns.
 
         Parameters

@@ -56,7 +56,7 @@ class Settings:
     ties: str = "breslow"
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> "Settings":
+    def of(cls, options: Mapping[str, Any]) -> Settings:
         """From the command line's options or `screen`'s arguments, which have the same names."""
         given = {each.name: options[each.name] for each in fields(cls) if each.name in options}
         given |= {name: as_tuple(given.get(name)) for name in ("keep", "factors", "smooth")}

@@ -119,7 +119,7 @@ def _open_flags(descriptor: int) -> int:
     """0 for one that is not open."""
     try:
         return fcntl.fcntl(descriptor, fcntl.F_GETFL)
-    except (OSError, OverflowError):
+    except OSError, OverflowError:
         return 0
 
 

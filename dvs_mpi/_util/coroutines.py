@@ -8,9 +8,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import copy_context
-from typing import Any, Generic, TypeVar
-
-T = TypeVar("T")
+from typing import Any
 
 Pause = Callable[[Any], Any]  # takes a request, and returns the caller's reply to it
 
@@ -19,7 +17,7 @@ class _Cancelled(BaseException):
     """Unwinds a coroutine that will never be resumed."""
 
 
-class Coroutine(Generic[T]):
+class Coroutine[T]:
     """After each `resume` it either has a `request`, or `is_done` with a `value` or an `error`."""
 
     value: T
@@ -72,7 +70,7 @@ class Coroutine(Generic[T]):
 
 
 @contextmanager
-def started(works: Sequence[Callable[[Pause], T]]) -> Iterator[list[Coroutine[T]]]:
+def started[T](works: Sequence[Callable[[Pause], T]]) -> Iterator[list[Coroutine[T]]]:
     """Each has run up to its first request. Those that are not done by the end are cancelled."""
     coroutines: list[Coroutine[T]] = []
     try:
@@ -85,5 +83,5 @@ def started(works: Sequence[Callable[[Pause], T]]) -> Iterator[list[Coroutine[T]
             each.cancel()
 
 
-def paused(coroutines: Sequence[Coroutine[T]]) -> list[Coroutine[T]]:
+def paused[T](coroutines: Sequence[Coroutine[T]]) -> list[Coroutine[T]]:
     return [each for each in coroutines if not each.is_done]

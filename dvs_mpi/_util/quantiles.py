@@ -19,18 +19,18 @@ class Quantiles:
     weights: Floats  # positive
 
     @staticmethod
-    def of(values: Floats, weights: Floats) -> "Quantiles":
+    def of(values: Floats, weights: Floats) -> Quantiles:
         used = weights > 0
         distinct, which = np.unique(values[used], return_inverse=True)
         totals = np.bincount(which, weights[used], len(distinct))
         return Quantiles(distinct, totals.astype(np.float64))
 
     @staticmethod
-    def merged(parts: Iterable["Quantiles"]) -> "Quantiles":
+    def merged(parts: Iterable[Quantiles]) -> Quantiles:
         pairs = [np.empty((2, 0)), *(np.array([part.values, part.weights]) for part in parts)]
         return Quantiles.of(*np.hstack(pairs))
 
-    def thinned(self, most: int = SUMMARY_POINTS) -> "Quantiles":
+    def thinned(self, most: int = SUMMARY_POINTS) -> Quantiles:
         """With both ends, and evenly spaced in weight. Each value stands for those nearest it."""
         if len(self.values) <= most:
             return self
@@ -66,7 +66,7 @@ class Grid:
     dropped_bits: int
 
     @staticmethod
-    def of(values: Floats, weights: Floats, dropped_bits: int = 0) -> "Grid":
+    def of(values: Floats, weights: Floats, dropped_bits: int = 0) -> Grid:
         exact = Quantiles.of(values + 0.0, weights)  # -0.0 has other bits than 0.0
         bits = exact.values.view(np.int64)
         changes = (bits[1:] ^ bits[:-1]).view(np.uint64)
@@ -79,6 +79,6 @@ class Grid:
         )
 
     @staticmethod
-    def merged(parts: Sequence["Grid"]) -> "Grid":
+    def merged(parts: Sequence[Grid]) -> Grid:
         whole = Quantiles.merged(part.cells for part in parts)
         return Grid.of(whole.values, whole.weights, max(part.dropped_bits for part in parts))

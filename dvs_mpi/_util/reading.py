@@ -23,7 +23,7 @@ def reading(path: str) -> Iterator[None]:
     """Report any failure inside as a fault of the file: parsers raise errors of every type."""
     try:
         yield
-    except (InputError, MemoryError):
+    except InputError, MemoryError:
         raise
     except Exception as error:
         if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):

@@ -49,12 +49,12 @@ class Variants:
         self.fields = fields
 
     @staticmethod
-    def of(*columns: Sequence) -> "Variants":
+    def of(*columns: Sequence) -> Variants:
         kinds = (np.int64 if name == "position" else object for name in Variant._fields)
-        return Variants(tuple(map(np.array, columns, kinds)))
+        return Variants(tuple(map(np.array, columns, kinds, strict=True)))
 
     @staticmethod
-    def joined(parts: Sequence["Variants"]) -> "Variants":
+    def joined(parts: Sequence[Variants]) -> Variants:
         return Variants(tuple(map(np.concatenate, zip(*(p.fields for p in parts), strict=True))))
 
     @property
@@ -71,7 +71,7 @@ class Variants:
     def __getitem__(self, at: int) -> Variant:
         return Variant(*(field.item(at) for field in self.fields))
 
-    def take(self, index: Indices) -> "Variants":
+    def take(self, index: Indices) -> Variants:
         return Variants(tuple(field[index] for field in self.fields))
 
     def digest(self) -> bytes:

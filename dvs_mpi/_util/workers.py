@@ -6,10 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any, TypeVar
-
-T = TypeVar("T")
-U = TypeVar("U")
+from typing import Any
 
 THREAD_VARIABLES = (
     "OPENBLAS_NUM_THREADS",
@@ -37,7 +34,7 @@ def cpu_quota() -> float:
         with open(CPU_QUOTA_FILE) as file:
             allowed, period = file.read().split()
         return int(allowed) / int(period)
-    except (OSError, ValueError):
+    except OSError, ValueError:
         return math.inf
 
 
@@ -61,7 +58,7 @@ def limited_to(threads: int) -> Iterator[None]:
         _limit.reset(token)
 
 
-def each(work: Callable[[T], U], parts: Sequence[T]) -> list[U]:
+def each[T, U](work: Callable[[T], U], parts: Sequence[T]) -> list[U]:
     """`work` on all parts at once; the calling thread takes the first."""
     others = [_pool(os.getpid()).submit(work, part) for part in parts[1:]]
     return [work(parts[0]), *(future.result() for future in others)]

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
 from hashlib import sha256
 from io import BytesIO
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -29,8 +29,6 @@ from dvs_mpi.model.rounds import Rounds
 from dvs_mpi.model.score_pass import ScorePass
 from dvs_mpi.settings import Settings
 
-T = TypeVar("T")
-
 # Another processor or number of threads changes a query's last digits. The stored answer to a
 # query this close is as good as a new one.
 ROUNDING = 1e-9
@@ -38,7 +36,7 @@ ADVICE = "delete it, or name another file"
 
 
 @dataclass(frozen=True)
-class _Sums(Generic[T]):
+class _Sums[T]:
     """A query whose answer is its buffer."""
 
     query: Query[T]
@@ -61,7 +59,7 @@ class Replay:
         self.replayed = 0
         self.warnings: list[str] = []
 
-    def __call__(self, query: Query[T], /) -> T:
+    def __call__[T](self, query: Query[T], /) -> T:
         journal, (form, numbers) = self._journal, _taken_apart(query)
         stored = journal.peek()
         if stored and stored.form == form and _close(stored.numbers, numbers):

@@ -1,7 +1,5 @@
 """`demo`: one of the paper's cases, with each rank making its own shards."""
 
-from __future__ import annotations
-
 import argparse
 from dataclasses import replace
 from typing import TYPE_CHECKING

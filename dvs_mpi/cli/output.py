@@ -1,7 +1,5 @@
 """What every command does alike with its warnings and its --out."""
 
-from __future__ import annotations
-
 import os
 import sys
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """`screen`: select the columns that explain a response."""
 
-from __future__ import annotations
-
 import argparse
 import os
 import signal

@@ -39,17 +39,17 @@ class Response:
     shape: float = math.inf  # for a family that has one
     intervals: Intervals | None = None
 
-    def take(self, rows: slice | Indices) -> "Response":
+    def take(self, rows: slice | Indices) -> Response:
         return self._with([None if each is None else each[rows] for each in self._vectors])
 
     @staticmethod
-    def stack(parts: Sequence["Response"]) -> "Response":
+    def stack(parts: Sequence[Response]) -> Response:
         if len(parts) == 1:
             return parts[0]
         vectors = zip(*(part._vectors for part in parts), strict=True)
         return parts[0]._with([None if v[0] is None else np.concatenate(v) for v in vectors])
 
-    def _with(self, vectors: list[Any]) -> "Response":
+    def _with(self, vectors: list[Any]) -> Response:
         fields: list[Any] = [*vectors, self.shape, self.intervals]
         return Response(*fields)
 

@@ -33,7 +33,7 @@ def key_of(value: Any) -> Key:
     text = value.decode(errors="replace") if isinstance(value, bytes) else value
     try:
         number = float(text)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         return "" if value is None else TRUTH_VALUES.get(word := str(text).strip().casefold(), word)
     return number if math.isfinite(number) else "nan"
 

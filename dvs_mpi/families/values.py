@@ -29,7 +29,7 @@ def as_numbers(
         values = np.array([TRUTH_VALUES.get(_word(each), each) for each in values], dtype=object)
     try:
         numbers = np.asarray(values, dtype=np.float64)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         row = next(i for i, value in enumerate(values) if not _is_number(value))
         advice = "; two labels need the binomial family" if name == "response" else ""
         raise InputError(
@@ -53,6 +53,6 @@ def _word(value: Any) -> str:
 def _is_number(value: Any) -> bool:
     try:
         float(value)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         return False
     return True

@@ -38,12 +38,12 @@ class CellRules:
     literal: bool = False
     levels: frozenset[str] | None = None
 
-    def for_plink(self) -> "CellRules":
+    def for_plink(self) -> CellRules:
         """As in PLINK, the user's numbers take the place of -9."""
         numbers = self.numbers or (PLINK_MISSING,)
         return replace(self, numbers=numbers, words=self.words | {PLINK_NO_CATEGORY})
 
-    def for_column(self, categorical: bool, levels: Collection[str] | None = None) -> "CellRules":
+    def for_column(self, categorical: bool, levels: Collection[str] | None = None) -> CellRules:
         if levels is not None:
             return replace(self, literal=False, levels=frozenset(levels))
         return replace(self, literal=self.literal or categorical)

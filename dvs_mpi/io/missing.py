@@ -73,7 +73,7 @@ class MissingSummary:
             )
         return tuple(notes)
 
-    def without(self, rows: Indices, sites: Counter[str], totals: Floats) -> "MissingSummary":
+    def without(self, rows: Indices, sites: Counter[str], totals: Floats) -> MissingSummary:
         """With more rows dropped, which are numbered among the kept ones and have these totals."""
         return replace(
             self,

@@ -137,7 +137,7 @@ class InputOptions(TableOptions):
     def per_rank(self) -> bool:
         return any(map(RANK.search, self.data))
 
-    def for_rank(self, rank: int) -> "InputOptions":
+    def for_rank(self, rank: int) -> InputOptions:
         """With that number in place of `{rank}`."""
         filled = partial(with_rank, rank=rank)
         roles: dict[str, Any] = {role: filled(words) for role, words in self.roles.items()}

@@ -38,7 +38,7 @@ class Vector:
         line = f": {self.row_word} {self.row_ids[row]}" if self.row_ids[row] >= 0 else ""
         return self.source + line + (f": sample {quoted(self.sample(row))}" if self.sample else "")
 
-    def take(self, rows: slice | Indices) -> "Vector":
+    def take(self, rows: slice | Indices) -> Vector:
         return replace(self, values=self.values[rows], row_ids=pick(self.row_ids, rows))
 
 

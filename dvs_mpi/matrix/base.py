@@ -85,19 +85,19 @@ class Matrix(ABC):
         """Which rows hold a NaN."""
 
     @abstractmethod
-    def take_rows(self, rows: Rows) -> "Matrix":
+    def take_rows(self, rows: Rows) -> Matrix:
         """A view of some rows."""
 
     @abstractmethod
-    def take_columns(self, index: Indices) -> "Matrix":
+    def take_columns(self, index: Indices) -> Matrix:
         """A view of some columns, in any order."""
 
     @abstractmethod
-    def filled(self, means: Floats) -> "Matrix":
+    def filled(self, means: Floats) -> Matrix:
         """A view in which each NaN is its column's mean, rounded to `dtype`."""
 
     @abstractmethod
-    def in_memory(self) -> "Matrix":
+    def in_memory(self) -> Matrix:
         """A compact private copy: dense of the same dtype, CSR or packed, as this one is."""
 
     def as_packed(self) -> np.ndarray | None:

@@ -1,9 +1,11 @@
 """A compact copy of scattered rows, for many passes over them: in memory, or in a mapped file."""
 
+import fcntl
 import mmap
 import os
 import pickle
 import shutil
+import sys
 import tempfile
 from contextlib import suppress
 from typing import BinaryIO
@@ -19,6 +21,7 @@ LEAST_GAIN = 2  # a file is worth writing if a pass then reads this many times l
 DISK_SHARE = 0.5  # of the free space
 CACHE_SHARE = 0.5  # of the node's memory; more would come from the disk again at each pass
 ALIGNMENT = 64
+F_GET_SEALS = 1034  # Linux's. Pythons that are built for old systems, as uv's are, lack the name.
 
 
 def gathered(matrix: Matrix) -> Matrix:
@@ -45,11 +48,11 @@ def gathered(matrix: Matrix) -> Matrix:
 
 def _is_in_memory(file: BinaryIO) -> bool:
     """On a tmpfs it would count against the job's memory. Only such files have seals."""
+    if sys.platform != "linux":
+        return False
     try:
-        import fcntl
-
-        fcntl.fcntl(file, fcntl.F_GET_SEALS)
-    except (AttributeError, ImportError, OSError):
+        fcntl.fcntl(file, F_GET_SEALS)
+    except OSError:
         return False
     return True
 

@@ -64,7 +64,9 @@ class _SideBySide(Storage):
         """For each part that has some of the columns: their places in `index`, and a view."""
         chosen: list[tuple[slice | Indices, Matrix]] = []
         if index is None:
-            chosen += zip(map(slice, self.starts[:-1], self.starts[1:]), self.parts, strict=True)
+            chosen += zip(
+                map(slice, self.starts[:-1], self.starts[1:], strict=True), self.parts, strict=True
+            )
         else:
             homes = np.searchsorted(self.starts, index, side="right") - 1
             for at in np.flatnonzero(np.bincount(homes)).tolist():
@@ -123,4 +125,5 @@ class _SideBySide(Storage):
         copy = _SideBySide([part.in_memory() for _, part in parts], self.dtype)
         if index is None:
             return copy
-        return copy.take_columns(np.argsort(np.r_[tuple(places for places, _ in parts)]))
+        every = np.arange(len(index))
+        return copy.take_columns(np.argsort(np.concatenate([every[own] for own, _ in parts])))

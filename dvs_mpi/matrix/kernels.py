@@ -55,11 +55,11 @@ class Operands(NamedTuple):
     fill: Any  # None, one for each column, or `sharing.Fills`
     precision: float
 
-    def of_rows(self, rows: Rows) -> "Operands":
+    def of_rows(self, rows: Rows) -> Operands:
         square = None if self.square is None else self.square[:, rows]
         return self._replace(linear=self.linear[:, rows], square=square)
 
-    def of_columns(self, index: slice | Indices) -> "Operands":
+    def of_columns(self, index: slice | Indices) -> Operands:
         origin = None if self.origin is None else self.origin[index]
         fill = None if self.fill is None else self.fill[index]
         return self._replace(origin=origin, fill=fill)

@@ -23,7 +23,7 @@ def runs(index: Indices, values_each: float) -> Iterator[slice]:
     window = index // max(1, int(BLOCK_VALUES / values_each))
     apart = (np.diff(window) > 0) | ((np.diff(index) - 1) * values_each > GAP_VALUES)
     edges = [0, *(np.flatnonzero(apart) + 1).tolist(), len(index)]
-    return map(slice, edges[:-1], edges[1:]) if len(index) else iter(())
+    return map(slice, edges[:-1], edges[1:], strict=True) if len(index) else iter(())
 
 
 class StoredMatrix(DenseStorage):

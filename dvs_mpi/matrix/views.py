@@ -24,7 +24,7 @@ class View(Matrix):
     """`storage[rows][:, index]`, with `fill` for NaN."""
 
     def __init__(
-        self, storage: "Storage", rows: Rows, index: Indices | None, fill: Floats | None
+        self, storage: Storage, rows: Rows, index: Indices | None, fill: Floats | None
     ) -> None:
         n_columns = storage.n_columns if index is None else len(index)
         Matrix.__init__(self, count_of(rows), n_columns, storage.dtype, storage.sparse)
@@ -32,7 +32,7 @@ class View(Matrix):
         self.by_column = storage.by_column
 
     @property
-    def storage(self) -> "Storage":
+    def storage(self) -> Storage:
         return self._storage
 
     @property
@@ -132,7 +132,7 @@ class Storage(View):
         self.rows, self.index, self.fill = slice(0, n_rows), None, None
 
     @property
-    def storage(self) -> "Storage":
+    def storage(self) -> Storage:
         """Not an attribute: that cycle would keep the values until the next collection."""
         return self
 
@@ -140,7 +140,7 @@ class Storage(View):
     def values_per_row(self) -> float:
         return self.n_columns
 
-    def in_root(self, rows: Rows) -> tuple["Storage", Rows]:
+    def in_root(self, rows: Rows) -> tuple[Storage, Rows]:
         """The storage that this one was cut from, if any, and those rows' numbers there."""
         return self, rows
 

@@ -49,7 +49,7 @@ class ShardTally(NamedTuple):
     sums: tuple[float, ...]  # of the powers 0, 1 and 2 of the sampling weights over that one
 
     @staticmethod
-    def of(shard: Shard) -> "ShardTally":
+    def of(shard: Shard) -> ShardTally:
         weights = shard.whole_response.weights
         sampling = (
             np.ones(shard.n_rows) if shard.sampling_weights is None else shard.sampling_weights
@@ -71,7 +71,7 @@ class Agreement:
     scale: float  # of the sampling weights
 
     @staticmethod
-    def of(tallies: Sequence[ShardTally], roles: frozenset[str], source: str) -> "Agreement":
+    def of(tallies: Sequence[ShardTally], roles: frozenset[str], source: str) -> Agreement:
         if not (largest := max(tally.largest for tally in tallies)):
             raise InputError(f"{source}: every sampling weight is zero")
         count, total, squares = (

@@ -16,11 +16,11 @@ class Groups:
     blocks: tuple[Indices, ...] = ()  # for each width from 2 on: (groups, width)
 
     @staticmethod
-    def singles(count: int) -> "Groups":
+    def singles(count: int) -> Groups:
         return Groups(np.arange(count), np.ones(count, np.intp))
 
     @staticmethod
-    def of(labels: Indices) -> "Groups":
+    def of(labels: Indices) -> Groups:
         _, first, which, counts = np.unique(labels, True, True, True)
         first, widths = first[which], counts[which]
         order = np.argsort(first, kind="stable")

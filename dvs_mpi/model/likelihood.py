@@ -36,7 +36,7 @@ class Table:
     def weights(self) -> Floats:
         return self.response.weights
 
-    def with_columns(self, x: Floats) -> "Table":
+    def with_columns(self, x: Floats) -> Table:
         return Table(x, self.response, self.family)
 
     def eta(self, coef: Floats) -> Floats:
@@ -90,19 +90,19 @@ class Likelihood:
     def scattered(self) -> bool:
         return self.shard.design.scattered
 
-    def take(self, rows: Rows) -> "Likelihood":
+    def take(self, rows: Rows) -> Likelihood:
         part = self.of(self.shard.take_rows(rows))
         if "response" in vars(self):
             part.response = self.response.take(rows)
         return part
 
-    def with_response(self, response: Response) -> "Likelihood":
+    def with_response(self, response: Response) -> Likelihood:
         """In place of the shard's own, and with the same weights."""
         rows = copy(self)
         rows.response = response
         return rows
 
-    def of(self, shard: Shard) -> "Likelihood":
+    def of(self, shard: Shard) -> Likelihood:
         """Of other rows."""
         return Likelihood(shard, self.family, self.origin, self.n_sites)
 
@@ -142,7 +142,7 @@ class Likelihood:
         self.add_sums(out, linear, square, precision)
         return out
 
-    def runs(self) -> Iterator["Likelihood"]:
+    def runs(self) -> Iterator[Likelihood]:
         """The shard in consecutive parts, of a size that suits a pass."""
         design = self.shard.design
         if design.by_column or design.sparse:  # vectors over rows are then no longer than the sums

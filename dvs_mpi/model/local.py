@@ -42,7 +42,7 @@ class Restatement(Protocol):
     def key(self) -> Hashable:
         """Equal for restatements that do the same."""
 
-    def responses(self, rows: "LocalRows") -> Iterator[Response]:
+    def responses(self, rows: LocalRows) -> Iterator[Response]:
         """One for each run."""
 
 
@@ -60,13 +60,13 @@ class LocalRows:
         # The limits of the latest pass that winsorized, and which rows were beyond them.
         self.beyond_limits: tuple[Hashable, Mask] | None = None
 
-    def only(self, wanted: Mask) -> "LocalRows":
+    def only(self, wanted: Mask) -> LocalRows:
         """Some of the rows, from a mask over all of them."""
         masks = np.split(wanted, np.cumsum([run.shard.n_rows for run in self.all_runs]))
         pairs = zip(self.all_runs, masks[:-1], strict=True)
         return LocalRows([run.take(np.flatnonzero(own)) for run, own in pairs if own.any()])
 
-    def branch(self) -> "LocalRows":
+    def branch(self) -> LocalRows:
         """For a query that takes turns with others. It shares the kept columns, but no more."""
         rows = copy(self)
         rows._restated, rows._latest = self._restated[: self._depth], (None, NO_COLUMNS, [])
@@ -86,7 +86,7 @@ class LocalRows:
         """Meanwhile, runs and tables have the changed response."""
         before, depth, key = self.all_runs, self._depth, change.key
         if depth == len(self._restated) or self._restated[depth][0] != key:
-            runs = list(map(Likelihood.with_response, before, change.responses(self)))
+            runs = list(map(Likelihood.with_response, before, change.responses(self), strict=True))
             self._restated[depth:] = [(key, runs)]
         self.all_runs, self._depth = self._restated[depth][1], depth + 1
         try:

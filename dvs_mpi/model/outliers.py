@@ -34,7 +34,7 @@ class Tails:
     least_spread: float = 0.0
 
     @staticmethod
-    def of(values: Floats, weights: Floats) -> "Tails":
+    def of(values: Floats, weights: Floats) -> Tails:
         order = np.argsort(values)
         order = order[weights[order] > 0]
         return Tails(values[order], weights[order])
@@ -47,7 +47,7 @@ class Tails:
         return np.concatenate([np.bincount(bins, w, BINS) for w in (weights, weights * values)])
 
     @staticmethod
-    def of_histogram(sums: Floats) -> "Tails":
+    def of_histogram(sums: Floats) -> Tails:
         weights, totals = np.split(sums, 2)
         return Tails.of(totals / np.where(weights > 0, weights, 1), weights)
 
@@ -81,7 +81,7 @@ class Tails:
         kurtosis = self._mean(((self.values - self.centre) / self.spread) ** 4)
         return kurtosis > 3 + EXCESS_KURTOSIS + 4 * math.sqrt(24 / count)
 
-    def share_beyond(self, limits: "Limits") -> float:
+    def share_beyond(self, limits: Limits) -> float:
         return self._mean((self.values < limits.low) | (self.values > limits.high))
 
     def variance_factor(self, low: float, high: float, evidence: float) -> float:

@@ -24,7 +24,7 @@ class FoundRows:
     worst: tuple[tuple[float, str], ...]  # how far each is beyond the limits, and its place
 
     @staticmethod
-    def merged(parts: Sequence["FoundRows"]) -> "FoundRows":
+    def merged(parts: Sequence[FoundRows]) -> FoundRows:
         rows = sorted((row for part in parts for row in part.worst), key=lambda row: -row[0])
         return FoundRows(sum(part.count for part in parts), tuple(rows[:MOST_NAMED]))
 

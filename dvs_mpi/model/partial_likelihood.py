@@ -33,7 +33,7 @@ class RiskMeans:
     hazards: Floats  # (1 + k, cells): a baseline's, not in logs, and then those times the means
     products: Floats  # see `Absorbed`
 
-    def for_rows(self, rows: LocalRows) -> "RiskMeans":
+    def for_rows(self, rows: LocalRows) -> RiskMeans:
         """In the form that `of_rows` needs."""
         return replace(self, hazards=by_node(self.hazards, rows))
 

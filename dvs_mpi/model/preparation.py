@@ -42,12 +42,12 @@ class Prepared:
     terms: Terms  # with the kept columns and the names on the leader only
     sites: Sequence[SiteSummary] = ()  # over all rows, held out or not
     unlike_shards: Sequence[str] = ()  # a warning, if shards look like sites and are not taken so
-    held_out: "Prepared | None" = None
+    held_out: Prepared | None = None
     is_wide: bool = False  # the leader then passes over its rows as seldom as it can
     # For that warning, a row for each shard. A rank fills its own, and the first round adds up.
     shard_sums: Floats = field(default_factory=lambda: np.zeros((0, SHARD_SUMS)))
 
-    def about(self, origin: Floats | None) -> "Prepared":
+    def about(self, origin: Floats | None) -> Prepared:
         """With the origin that the leader has chosen, which comes with its first query."""
         if origin is self.pilot.origin:
             return self

@@ -6,7 +6,7 @@ the number of coefficients that there are: the columns, and then the intercepts.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -16,12 +16,8 @@ from dvs_mpi.matrix.sharing import sharing_passes
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.local import LocalRows, Restatement
 
-Answer = TypeVar("Answer", covariant=True)
-T = TypeVar("T")
-U = TypeVar("U")
 
-
-class Query(Protocol[Answer]):
+class Query[Answer](Protocol):
     def size(self, width: int) -> int: ...
     def add(self, rows: LocalRows, buffer: Floats) -> None: ...
     def read(self, buffer: Floats) -> Answer: ...
@@ -30,11 +26,11 @@ class Query(Protocol[Answer]):
 class Ask(Protocol):
     """Answers a query over all rows: one round."""
 
-    def __call__(self, query: Query[T], /) -> T: ...
+    def __call__[T](self, query: Query[T], /) -> T: ...
 
 
 @dataclass(frozen=True)
-class Both(Generic[T, U]):
+class Both[T, U]:
     """Two queries in one round. The first one's size does not depend on the width."""
 
     first: Query[T]
@@ -83,7 +79,7 @@ class SharingPasses:
 
 
 @dataclass(frozen=True)
-class Restated(Generic[T]):
+class Restated[T]:
     """A query about the same rows with another response."""
 
     change: Restatement
@@ -108,7 +104,7 @@ def asking(rows: Likelihood, cache_bytes: int = 0) -> Ask:
     """Answers queries for one shard alone."""
     local = LocalRows([rows], cache_bytes)
 
-    def ask(query: Query[T], /) -> T:
+    def ask[T](query: Query[T], /) -> T:
         buffer = np.zeros(query.size(rows.width))
         with np.errstate(over="ignore", invalid="ignore"):
             query.add(local, buffer)
@@ -117,7 +113,7 @@ def asking(rows: Likelihood, cache_bytes: int = 0) -> Ask:
     return ask
 
 
-def answer_locally(query: Query[T], rows: Likelihood) -> T:
+def answer_locally[T](query: Query[T], rows: Likelihood) -> T:
     return asking(rows)(query)
 
 

@@ -4,7 +4,7 @@ import pickle
 from collections.abc import Callable
 from functools import partial
 from io import BytesIO
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,8 +20,6 @@ from dvs_mpi.model.preparation import Prepared
 from dvs_mpi.model.queries import Ask, Query
 from dvs_mpi.parallel.communicator import Communicator
 from dvs_mpi.parallel.threads import borrowed_cores
-
-T = TypeVar("T")
 
 
 class _Request(NamedTuple):
@@ -39,13 +37,14 @@ class _HandOver(NamedTuple):
     work: bytes  # pickled
 
 
-Work = Callable[[Ask, Callable[[int, float], None]], T]  # may ask, and report its best so far
+# It may ask, and report its best so far.
+type Work[T] = Callable[[Ask, Callable[[int, float], None]], T]
 
 
 class Delegate(Protocol):
     """Has a part of the solving done, perhaps on another rank."""
 
-    def __call__(self, work: Work[T], /) -> T: ...
+    def __call__[T](self, work: Work[T], /) -> T: ...
 
 
 class Rounds:
@@ -77,14 +76,14 @@ class Rounds:
         """The rounds so far, and the bytes that each rank has contributed to their sums."""
         return self._count, self._bytes
 
-    def lead(self, work: Callable[[], T]) -> T:
+    def lead[T](self, work: Callable[[], T]) -> T:
         """Run `work`, which may `ask`, on the pilot's rank. Every rank gets its value."""
         try:
             return self._led_by(self._data.leader, work)
         finally:
             self._prefetch.stop()
 
-    def hand_over(self, rank: int, work: Work[T], /) -> T:
+    def hand_over[T](self, rank: int, work: Work[T], /) -> T:
         """Let another rank lead for a while. For the pilot's rank, after the first round."""
         if rank == self._leader:
             return work(self.ask, self._progress.best_so_far)
@@ -98,7 +97,7 @@ class Rounds:
 
         return self._led_by(message.rank, work)
 
-    def _led_by(self, leader: int, work: Callable[[], T]) -> T:
+    def _led_by[T](self, leader: int, work: Callable[[], T]) -> T:
         comm, before, self._leader = self._comm, self._leader, leader
         try:
             if comm.rank == leader:
@@ -117,7 +116,7 @@ class Rounds:
         finally:
             self._leader = before
 
-    def ask(self, query: Query[T], /, held_out: bool = False) -> T:
+    def ask[T](self, query: Query[T], /, held_out: bool = False) -> T:
         """One round. For the rank that leads."""
         data, first = self._data, self._count == 0
         size = query.size(self._part(held_out).pilot.width)
@@ -131,7 +130,7 @@ class Rounds:
             self.shard_sums = buffer[size:].reshape(data.shard_sums.shape)
         return query.read(buffer[:size])
 
-    def ask_held_out(self, query: Query[T], /) -> T:
+    def ask_held_out[T](self, query: Query[T], /) -> T:
         return self.ask(query, held_out=True)
 
     def look_up(self, wanted: OutlyingRows, /, held_out: bool = False) -> FoundRows:

@@ -44,17 +44,17 @@ class Scores:
     probed: Floats | None = None  # the Hessian times the probe
     site_squares: Floats | None = None  # each site's part of the diagonal
 
-    def with_anchors(self, columns: Indices) -> "Scores":
+    def with_anchors(self, columns: Indices) -> Scores:
         """As if the pass had had only those anchors that are among these columns."""
         used = np.isin(self.anchors, columns)
         return replace(self, anchors=self.anchors[used], hessian_rows=self.hessian_rows[used])
 
-    def with_hessian(self, other: "Scores") -> "Scores":
+    def with_hessian(self, other: Scores) -> Scores:
         """With the anchors, their rows and the diagonal of scores that have the same Hessian."""
         rows, diagonal = other.hessian_rows, other.diagonal
         return replace(self, anchors=other.anchors, hessian_rows=rows, diagonal=diagonal)
 
-    def winsorized(self) -> "Scores":
+    def winsorized(self) -> Scores:
         assert self.outlying is not None
         totals, gradient = self.outlying.totals, self.outlying.gradient
         return replace(self, totals=totals, gradient=gradient, outlying=None)

@@ -93,7 +93,7 @@ class Shard(PerRow[np.ndarray]):
         words, which = np.unique(values, return_inverse=True)
         return words.tolist(), which
 
-    def take_rows(self, rows: Rows) -> "Shard":
+    def take_rows(self, rows: Rows) -> Shard:
         """Some rows (a slice, or increasing indices); the design is not copied."""
         ids = range(self.n_rows) if self.row_ids is None else self.row_ids
         if isinstance(rows, slice):
@@ -111,10 +111,10 @@ class Shard(PerRow[np.ndarray]):
             clock=None if self.clock is None else self.clock[rows],
         )
 
-    def with_roles(self, vectors: Mapping[str, Any]) -> "Shard":
+    def with_roles(self, vectors: Mapping[str, Any]) -> Shard:
         return replace(self, **vectors)
 
-    def out_of(self, trials: Floats) -> "Shard":
+    def out_of(self, trials: Floats) -> Shard:
         """From successes as the response to their share, with the trials as weights."""
         successes = self.response
         if successes.dtype != np.float64:

@@ -144,7 +144,7 @@ def unlike_shards(names: Sequence[str], sums: Floats, family: Family, penalty: f
     what = "the events, against those expected, are" if family.censored else "the response averages"
     levels = totals / (curvatures if family.censored else counts)
     low, high = (
-        f"{levels[at]:.3g} in {names[shards[at]]}"
+        f"{levels[at]:.3g} in {names[int(shards[at])]}"
         for at in (np.argmax(residuals / curvatures), np.argmin(residuals / curvatures))
     )
     return [

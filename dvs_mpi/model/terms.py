@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
-from typing import TypeVar
 
 import numpy as np
 
@@ -17,10 +16,8 @@ from dvs_mpi._util.names import matches, suggestion
 from dvs_mpi.errors import InputError
 from dvs_mpi.model.groups import Groups
 
-Sites = TypeVar("Sites", int, Indices)
 
-
-def intercepts(sites: Sites) -> Sites:
+def intercepts[Sites: (int, Indices)](sites: Sites) -> Sites:
     """Their columns."""
     return -1 - sites
 
@@ -32,7 +29,7 @@ class Model:
     columns: Indices
     coef: Floats
 
-    def on(self, columns: Indices) -> "Model":
+    def on(self, columns: Indices) -> Model:
         """The same coefficients over other columns: zero for new ones, lost for absent ones."""
         known = dict(zip(self.columns.tolist(), self.coef.tolist(), strict=True))
         return Model(columns, np.array([known.get(j, 0.0) for j in columns.tolist()]))
@@ -113,7 +110,7 @@ class Terms:
             return columns
         return union(columns, np.flatnonzero(np.isin(self.owners, self.owners_of(columns))))
 
-    def among(self, columns: Indices) -> "Terms":
+    def among(self, columns: Indices) -> Terms:
         """Of a design that has only these increasing columns: whole terms, and the kept ones."""
         owners = None if self.owners is None else np.searchsorted(columns, self.owners[columns])
         kept, factors = np.searchsorted(columns, self.kept), np.isin(columns, self.factors)

@@ -3,15 +3,13 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 from dvs_mpi._util.workers import usable_cores
 from dvs_mpi.errors import InputError, RankError
 
 if TYPE_CHECKING:
     from dvs_mpi._util.arrays import Floats
-
-T = TypeVar("T")
 
 
 class Place(NamedTuple):
@@ -48,7 +46,7 @@ class Communicator:
                 self._exchange(None, error)
             raise
 
-    def gather(self, value: T) -> list[T]:
+    def gather[T](self, value: T) -> list[T]:
         """Every rank's `value`, on every rank."""
         return self._exchange(value)
 
@@ -56,29 +54,29 @@ class Communicator:
         """The `root` rank's `value`, on every rank."""
         return self._exchange(value if self.rank == root else None)[root]
 
-    def collect(self, value: T) -> list[T]:
+    def collect[T](self, value: T) -> list[T]:
         """Every rank's `value` on rank 0, and nothing on the others, to which none is sent."""
         return [value]
 
-    def meet(self, value: T) -> list[T]:
+    def meet[T](self, value: T) -> list[T]:
         """A `gather` that also sets `places`."""
         everyone = self.gather((Place(os.uname().nodename, usable_cores()), value))
         self.places = tuple(place for place, _ in everyone)
         return [theirs for _, theirs in everyone]
 
-    def together(self, work: Callable[[], T]) -> T:
+    def together[T](self, work: Callable[[], T]) -> T:
         """Run `work` on every rank, and wait until all have done so or one has failed."""
         with self.guarded():
             value = work()
             self.gather(None)
         return value
 
-    def from_root(self, work: Callable[[], T], root: int = 0) -> T:
+    def from_root[T](self, work: Callable[[], T], root: int = 0) -> T:
         """Run `work` on the `root` rank alone; every rank gets its value, or its error."""
         with self.guarded():
             return self.broadcast(work() if self.rank == root else None, root)
 
-    def sum(self, buffer: "Floats", fill: Callable[[], None] | None = None) -> "Floats":
+    def sum(self, buffer: Floats, fill: Callable[[], None] | None = None) -> Floats:
         """The sum of a C-contiguous float64 buffer over ranks, in place, after `fill` has run.
 
         Since the last collective, only `fill` may have done anything that can fail on some ranks.

@@ -8,7 +8,7 @@ import math
 import traceback
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, NoReturn, TypeVar
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -16,8 +16,6 @@ from dvs_mpi._util.arrays import Floats
 from dvs_mpi._util.coroutines import Coroutine, Pause, paused, started
 from dvs_mpi.matrix.sharing import sharing_passes
 from dvs_mpi.parallel.communicator import Communicator, portable
-
-T = TypeVar("T")
 
 
 class _Message(NamedTuple):
@@ -60,7 +58,7 @@ class _Share(Communicator):
         raise self.shared_error
 
 
-def in_step(
+def in_step[T](
     programs: Sequence[Callable[[Communicator], T]], comm: Communicator
 ) -> tuple[list[T | Exception], int]:
     """Collective. Gives each program's value or the error that ended it, and the number of sums."""
@@ -88,13 +86,13 @@ def in_step(
         return [each.result() for each in coroutines], n_sums
 
 
-def _exchange(programs: Sequence[Coroutine[T]], comm: Communicator) -> None:
+def _exchange[T](programs: Sequence[Coroutine[T]], comm: Communicator) -> None:
     by_rank = comm.gather([each.request for each in programs])
     for each, messages in zip(programs, zip(*by_rank, strict=True), strict=True):
         each.resume(list(messages))
 
 
-def _sum(programs: Sequence[Coroutine[T]], comm: Communicator) -> None:
+def _sum[T](programs: Sequence[Coroutine[T]], comm: Communicator) -> None:
     """As in `MpiCommunicator.sum`, a NaN tells the other ranks that a program has failed."""
     sums: list[_Sum] = [each.request for each in programs]
     failures = sharing_passes([each.fill or (lambda: None) for each in sums])

@@ -68,7 +68,7 @@ class MpiCommunicator(Communicator):
         self._timeout = timeout
         self._room = max(0, min(LARGEST_SLOT, ALL_SLOTS // self.size) - HEADER.size)
 
-    def sum(self, buffer: "Floats", fill: Callable[[], None] | None = None) -> "Floats":
+    def sum(self, buffer: Floats, fill: Callable[[], None] | None = None) -> Floats:
         """A rank that fails sends a NaN, upon which all ranks ask each other what happened."""
         flat, failure = buffer.reshape(-1), None
         try:

@@ -209,7 +209,7 @@ class Result(Findings):
         write_atomically(path, score_file(self.names, self.variants, self.coef))
 
     @staticmethod
-    def load(path: PathLike) -> "Result":
+    def load(path: PathLike) -> Result:
         """Read a result file that this or any earlier version wrote.
 
         Parameters

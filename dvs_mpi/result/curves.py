@@ -92,7 +92,9 @@ class Curves:
             )
         self._n_without_site += int(np.count_nonzero(labels == ""))
         names, firsts, which = np.unique(labels, return_index=True, return_inverse=True)
-        own = list(map(self._baseline, names.tolist(), map(block.place, firsts.tolist())))
+        own = list(
+            map(self._baseline, names.tolist(), map(block.place, firsts.tolist()), strict=True)
+        )
         return np.reshape(own, (len(names), len(self._times)))[which]
 
     def _baseline(self, label: str, place: str) -> Floats:

@@ -1,7 +1,5 @@
 """From the design's coefficients to those of the user's columns, levels and knots."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any

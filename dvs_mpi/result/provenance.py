@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +10,6 @@ from dvs_mpi.io.loading import Loaded
 from dvs_mpi.io.options import ColumnNames, InputOptions, TableOptions
 from dvs_mpi.result.effects import selected_variants
 from dvs_mpi.result.findings import Findings
-
-R = TypeVar("R", bound=Findings)
 
 # Results of the Python call name these roles' columns beside their other settings, and early ones
 # name them only there. This is part of the stored format, so a new role does not join it.
@@ -51,7 +49,7 @@ def fitted_with(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {role: settings.get(role) for role in BESIDE_SETTINGS} | (settings.get("input") or {})
 
 
-def with_input(result: R, loaded: Loaded, facts: dict[str, Any]) -> R:
+def with_input[R: Findings](result: R, loaded: Loaded, facts: dict[str, Any]) -> R:
     """The `facts`, which are one of the records above, join the result's settings."""
     means, variants = None, None
     if loaded.fill_values is not None:

@@ -1,7 +1,5 @@
 """From what the solvers found to a `Result`: the data's own units and names."""
 
-from __future__ import annotations
-
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 

@@ -162,7 +162,7 @@ class Results(Mapping[Any, Result]):
         file.save_several(self._results, self.failed, facts, path)
 
     @staticmethod
-    def load(path: PathLike) -> "Results":
+    def load(path: PathLike) -> Results:
         """Read a file from `save`, or from `--out` with `--responses` or `--each-class`."""
         found = load_any(path)
         if not isinstance(found, Results):

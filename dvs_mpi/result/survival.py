@@ -1,7 +1,5 @@
 """Warnings of survival data whose times, status or sets are not what the run took them for."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Sequence
 from itertools import islice

@@ -1,7 +1,5 @@
 """What a run has to tell its user, in a sentence or two each."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 

@@ -25,7 +25,7 @@ class CostModel:
     bandwidth: float  # bytes a second; assumed
 
     @staticmethod
-    def fit(run: Measurement, latency: float, bandwidth: float) -> "CostModel":
+    def fit(run: Measurement, latency: float, bandwidth: float) -> CostModel:
         timings = run.result.timings
         serial, shared = (
             sum(timings.get(name, 0.0) for name in names)

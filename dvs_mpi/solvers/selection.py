@@ -50,7 +50,7 @@ class Selection:
     pilot_lambda: float | None
     unlike_scales: list[UnlikeScale] = field(default_factory=list)
     inflation: Inflation = field(default_factory=Inflation)
-    validation: "Validation | None" = None
+    validation: Validation | None = None
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -31,14 +31,14 @@ class Parabola:
     gradient: Floats
     hessian: Floats
 
-    def on(self, columns: Indices) -> "Parabola":
+    def on(self, columns: Indices) -> Parabola:
         """On some of its columns, which include all that have a coefficient."""
         order = np.argsort(self.model.columns)
         places = order[np.searchsorted(self.model.columns, columns, sorter=order)]
         model = Model(columns, self.model.coef[places])
         return Parabola(model, self.gradient[places], self.hessian[np.ix_(places, places)])
 
-    def about(self, model: Model) -> "Parabola":
+    def about(self, model: Model) -> Parabola:
         """The same parabola, from a model on some of its columns. Those then come first."""
         columns = self.model.columns
         centre = model.on(columns)
@@ -69,7 +69,7 @@ class Winsorized:
     swaying_rows: OutlyingRows  # how to find the rows that those columns rest on
     gross_rows: OutlyingRows  # ... and the rows that inflate the noise most
 
-    def at_shape(self, shape: float) -> "Winsorized":
+    def at_shape(self, shape: float) -> Winsorized:
         """With the shape at which the residuals were taken, for a family that has one."""
         swaying, gross = (
             replace(rows, shape=shape) for rows in (self.swaying_rows, self.gross_rows)
@@ -123,7 +123,7 @@ class Search:
                 seen.update(new)
         return found[:RUNNERS_UP]
 
-    def shifted(self, by: float) -> "Search":
+    def shifted(self, by: float) -> Search:
         """With a constant added to the negative log-likelihood, and so to every criterion."""
         return replace(
             self,
@@ -146,10 +146,10 @@ class Fit:
     separating: tuple[int, ...] = ()  # columns whose coefficients have no finite best value
     overdispersed: bool = False  # the search's `penalty_scale` is then the response's doing alone
     shape: float | None = None  # of a family that has one
-    description: "Description | None" = None  # Cox: if a round has given it already
+    description: Description | None = None  # Cox: if a round has given it already
 
     @property
-    def exact(self) -> "ExactFit | None":
+    def exact(self) -> ExactFit | None:
         """This fit, if it is an exact one."""
         return self if isinstance(self, ExactFit) else None
 
@@ -165,7 +165,7 @@ class ExactFit(Fit):
     sandwich: Floats | None  # the covariance that assumes no model for the noise
     tails: Tails | None  # of the residuals, if the family can have outliers
 
-    def shifted(self, by: float) -> "ExactFit":
+    def shifted(self, by: float) -> ExactFit:
         """With a constant added to the negative log-likelihood."""
         return replace(self, misfit=self.misfit + by)
 
@@ -174,11 +174,8 @@ class ExactFit(Fit):
         return Fit(**{each.name: getattr(self, each.name) for each in fields(Fit)})
 
 
-AnyFit = TypeVar("AnyFit", bound=Fit, covariant=True)
-
-
 @dataclass(frozen=True)
-class Solution(Generic[AnyFit]):
+class Solution[AnyFit: Fit]:
     search: Search
     fit: AnyFit
 
@@ -191,11 +188,11 @@ class Solution(Generic[AnyFit]):
         """The coefficients that outlying rows do not sway."""
         return self.fit.model if self.search.winsorized is None else self.search.winsorized.model
 
-    def unfinished(self) -> "Solution[AnyFit]":
+    def unfinished(self) -> Solution[AnyFit]:
         """Marked as having run out of rounds."""
         return replace(self, search=replace(self.search, finished=False))
 
-    def shifted(self: "Refined", by: float) -> "Refined":
+    def shifted(self: Refined, by: float) -> Refined:
         """With a constant added to the negative log-likelihood."""
         return Solution(self.search.shifted(by), self.fit.shifted(by))
 

@@ -47,7 +47,7 @@ class Task:
         return max(0, size - self.largest_choice) if self.k is None else abs(size - self.k), value
 
     @property
-    def stages(self) -> tuple["Task", ...]:
+    def stages(self) -> tuple[Task, ...]:
         """A fixed size is searched for after all sizes, so that it is no worse than among them."""
         return (replace(self, k=None), self) if self.k else (self,)
 
@@ -60,7 +60,7 @@ class Task:
         low, high = self.family.dispersion_range
         return min(max(measured, low, sys.float_info.min), high)
 
-    def with_penalty_times(self, multiple: float) -> "Task":
+    def with_penalty_times(self, multiple: float) -> Task:
         penalty = multiple * self.criterion.penalty
         return replace(self, criterion=replace(self.criterion, penalty=penalty))
 

@@ -33,7 +33,7 @@ class Case:
     def support(self) -> Indices:
         return np.flatnonzero(self.leading_coef)
 
-    def with_family(self, family: str) -> "Case":
+    def with_family(self, family: str) -> Case:
         """The same columns. Large coefficients are scaled down, as a log link needs."""
         if family == self.family:
             return self

@@ -35,7 +35,7 @@ def table(tmp_path, monkeypatch):
 
 
 def fitted(table, *more):
-    x = pd.get_dummies(table[["grade", "ward"]].astype(str), drop_first=True, dtype=float)
+    x = pd.get_dummies(table[["grade", "ward"]].map(str), drop_first=True, dtype=float)
     return reference_fit("gaussian", np.column_stack([x, table.c, *more]), table.y).fittedvalues
 
 

@@ -16,7 +16,7 @@ from dvs_mpi.parallel.communicator import Communicator, Place
 
 class ThreadCommunicator(Communicator):
     """One rank runs at a time. Real ranks share no interpreter, and some of what a reader calls is
-    not safe in two threads: `warnings.catch_warnings`, and in Python 3.11 parsing a .npy header.
+    not safe in two threads, such as `warnings.catch_warnings`.
     """
 
     def __init__(self, rank, slots, barrier, turn):

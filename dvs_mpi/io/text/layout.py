@@ -5,15 +5,12 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
-from typing import TypeVar
 
 from dvs_mpi.errors import InputError
 from dvs_mpi.io.formats.container import RESPONSE_NAMES
 from dvs_mpi.io.options import InputOptions
 from dvs_mpi.io.text.cells import SPACES, Cutter, holds_number, holds_text, plain_number
 from dvs_mpi.io.text.lines import RowText, Text, lines_of, skip
-
-T = TypeVar("T")
 
 DELIMITERS = (",", "\t", ";", "|", SPACES)  # the first wins a tie
 SPACES_HANDICAP = 0.5  # spaces also occur inside fields, as in "Sample 12"
@@ -106,7 +103,7 @@ def _header_cells(cells: list[str], delimiter: str) -> list[str]:
     return [cells[0].removeprefix("# "), *cells[1:]]
 
 
-def _first(items: Iterator[T]) -> list[T]:
+def _first[T](items: Iterator[T]) -> list[T]:
     taken: list[T] = []
     size = 0
     for item in items:
@@ -118,12 +115,12 @@ def _first(items: Iterator[T]) -> list[T]:
     return taken
 
 
-def _later(items: Sequence[T]) -> Sequence[T]:
+def _later[T](items: Sequence[T]) -> Sequence[T]:
     """The second half of the sample, which is past any title and header."""
     return items[len(items) // 2 :]
 
 
-def _edges(cells: Sequence[T]) -> list[T]:
+def _edges[T](cells: Sequence[T]) -> list[T]:
     return [*cells[:EDGE_COLUMNS], *cells[EDGE_COLUMNS:][-EDGE_COLUMNS:]]
 
 

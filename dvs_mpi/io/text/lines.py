@@ -1,24 +1,22 @@
 """Text files: decoding them, and finding any row without reading all that precede it."""
 
 import codecs
-import sys
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from importlib import import_module
 from itertools import islice
-from typing import IO, NamedTuple, TypeVar
+from typing import IO, NamedTuple
 
 from dvs_mpi._util.arrays import Indices
 from dvs_mpi._util.reading import reading
-from dvs_mpi.errors import InputError, require
-
-T = TypeVar("T")
+from dvs_mpi.errors import InputError
 
 COMPRESSIONS = {
     b"\x1f\x8b": "gzip",
     b"BZh": "bz2",
     b"\xfd7zXZ\x00": "lzma",
-    b"\x28\xb5\x2f\xfd": "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd",
+    b"\x28\xb5\x2f\xfd": "compression.zstd",
 }
 BYTE_ORDER_MARKS = {  # UTF-32's little-endian mark starts with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
@@ -140,7 +138,7 @@ def skip(lines: Iterable[str], count: int) -> None:
         pass
 
 
-def decoded(path: str, encoding: str | None, work: Callable[[Text], T]) -> T:
+def decoded[T](path: str, encoding: str | None, work: Callable[[Text], T]) -> T:
     """Run `work` on the file as text: in its marked encoding, or the given, or a guessed one."""
     known = _marked_encoding(path, encoding) or encoding
     for name in [known] if known else GUESSED_ENCODINGS:
@@ -171,5 +169,9 @@ def _opener(path: str) -> Callable[..., IO]:
         start = file.read(max(map(len, COMPRESSIONS)))
     for mark, module in COMPRESSIONS.items():
         if start.startswith(mark):
-            return require(module, "zstd", f"unpacking {path}").open
+            try:
+                return import_module(module).open
+            except ImportError:
+                cause = f"this Python was built without {module}, which unpacks it"
+                raise InputError(f"{path}: {cause}; unpack the file first") from None
     return open

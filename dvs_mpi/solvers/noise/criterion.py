@@ -40,27 +40,27 @@ class Criterion:
     fits_scale: bool = False  # the dispersion is a parameter of the likelihood, as a variance is
 
     @staticmethod
-    def extended(count: float, n_columns: int, gamma: float) -> "Criterion":
+    def extended(count: float, n_columns: int, gamma: float) -> Criterion:
         """For a dispersion of 1, and up to a constant."""
         log_count = math.log(max(count, 1.0))
         return Criterion.with_penalty(count, log_count + gamma * math.log(n_columns))
 
     @staticmethod
-    def with_penalty(count: float, penalty: float) -> "Criterion":
+    def with_penalty(count: float, penalty: float) -> Criterion:
         further = max(0.5 * math.log(max(count, 1.0)), LEAST_FURTHER)
         return Criterion(count, penalty, further=further / max(penalty, further))
 
     @staticmethod
-    def scheduled(count: float, schedule: Schedule) -> "Criterion":
+    def scheduled(count: float, schedule: Schedule) -> Criterion:
         penalty = float(schedule.total(1, 1))
         further = float(schedule.furthers[1] / schedule.firsts[1])
         return Criterion(count, penalty, further=further, schedule=schedule)
 
-    def with_scale(self, resolution: float) -> "Criterion":
+    def with_scale(self, resolution: float) -> Criterion:
         """For a likelihood with a scale, where residuals below `resolution` are rounding."""
         return replace(self, dispersions=(resolution**2, math.inf), fits_scale=True)
 
-    def resolving(self, resolution: float) -> "Criterion":
+    def resolving(self, resolution: float) -> Criterion:
         """With residuals as small as this told from rounding."""
         if self.fits_scale and resolution**2 < self.dispersions[0]:
             return self.with_scale(resolution)
@@ -86,7 +86,7 @@ class Criterion:
         share = self.effective_size(size + 1, size + 1) - self.effective_size(size, size)
         return self.penalty * float(share)
 
-    def for_skew(self, evidence: float, factor: float) -> "Criterion":
+    def for_skew(self, evidence: float, factor: float) -> Criterion:
         """Where a gain with the p-value exp(-evidence) may be `factor` times the normal one.
 
         The EBIC's penalty has room to spare for some of that. A rate's has none.

@@ -144,7 +144,7 @@ class DesignEffects:
     @staticmethod
     def of(
         seen: Measurement, groups: Groups, usable: Mask, members: Mask, told: bool
-    ) -> "DesignEffects":
+    ) -> DesignEffects:
         """A term's columns are pooled, but for those that are not `usable`."""
 
         def summed(values: Floats) -> Floats:

@@ -47,7 +47,7 @@ class Schedule:
     most_further: int  # degrees that any term has beyond its first, or 1
 
     @staticmethod
-    def of(rate: float, widths: Indices, count: float, n_fixed: int, largest: int) -> "Schedule":
+    def of(rate: float, widths: Indices, count: float, n_fixed: int, largest: int) -> Schedule:
         """For competing terms with these degrees of freedom, and models of up to `largest`."""
         from scipy.special import ndtri
 

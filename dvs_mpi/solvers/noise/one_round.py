@@ -108,7 +108,7 @@ class Noise:
 
     def measured(
         self, loss: float, unanchored: float, scan: Unmasking, pairwise: float, variance: float
-    ) -> "Noise":
+    ) -> Noise:
         """Updated at one model, where the other columns' gradients had `variance`.
 
         The scan and the working set's `pairwise` correlations each overstate the error: the first
@@ -135,7 +135,7 @@ class Noise:
     ) -> Rating:
         criterion, sizes = task.criterion, range(len(losses))
         listed = losses.tolist()
-        noises = list(map(self.total, listed, unanchored.tolist()))
+        noises = list(map(self.total, listed, unanchored.tolist(), strict=True))
         gained = _evidence(listed, noises, unsure.tolist(), criterion.penalty)
         values = criterion.along(listed[0], gained, effective_sizes, 1.0)
         best = min(sizes, key=lambda size: task.rating(values[size], size))

@@ -123,7 +123,7 @@ class HeavyTails:
     task: Task
 
     @staticmethod
-    def of(scores: Scores, task: Task) -> "HeavyTails | None":
+    def of(scores: Scores, task: Task) -> HeavyTails | None:
         outlying = scores.outlying
         if outlying and are_heavy(outlying.tails, task) and outlying.share <= MOST_OUTSIDE:
             return HeavyTails(scores, outlying, task)

@@ -43,7 +43,7 @@ from dvs_mpi.solvers.refine import alternatives, final_fit
 from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
 from dvs_mpi.solvers.refine.prospects import Prospects, score_pass
 from dvs_mpi.solvers.scores import partial_out
-from dvs_mpi.solvers.solution import AnyFit, Fit, Parabola, Refined, Solution
+from dvs_mpi.solvers.solution import Fit, Parabola, Refined, Solution
 from dvs_mpi.solvers.task import Task
 
 FEWEST_CANDIDATES = 20  # enough for the runners-up, and for the median design effect
@@ -201,7 +201,7 @@ class Review:
         )
         return replace(found, fit=replace(found.fit, covariance=covariance, sandwich=None))
 
-    def _concluded(
+    def _concluded[AnyFit: Fit](
         self, found: Solution[AnyFit], search: Stepwise, scatter: Scatter
     ) -> Solution[AnyFit]:
         found = annotated(found, search, self.task, self._dependence)

@@ -133,7 +133,7 @@ class Stepwise:
         steps = [*smaller[::-1], Step(self.model, self.rise, 0.0), *larger]
         return [Step(each.model, each.rise - self.rise, each.loss_of_evidence) for each in steps]
 
-    def _branch(self) -> "Stepwise":
+    def _branch(self) -> Stepwise:
         """A copy that keeps the present measurement, since measuring takes most of the time."""
         branch = copy(self)
         branch._frozen = self._gauge.measure(self._tableau)

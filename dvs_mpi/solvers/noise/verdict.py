@@ -10,7 +10,7 @@ from dvs_mpi.model.score_sums import ByCluster, Scatter
 from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.solvers.noise.stepwise import Stepwise
 from dvs_mpi.solvers.numerics.linear import solve
-from dvs_mpi.solvers.solution import RUNNERS_UP, AnyFit, Fit, PathFit, Solution
+from dvs_mpi.solvers.solution import RUNNERS_UP, Fit, PathFit, Solution
 from dvs_mpi.solvers.task import Task
 
 ORDINARY_COLUMNS = 20  # in a working set, at even steps, to show a usual column's design effect
@@ -21,7 +21,7 @@ FEWEST_BEARING = 4.0  # units in effect; with two, a sandwich test rejects nearl
 UNEVEN_WEIGHTS = 20.0  # Kish's design effect; surveys seldom have more than 5
 
 
-def annotated(
+def annotated[AnyFit: Fit](
     found: Solution[AnyFit], search: Stepwise, task: Task, dependence: Dependence | None
 ) -> Solution[AnyFit]:
     """With the design effects and the runners-up."""
@@ -86,7 +86,9 @@ def moved(found: Solution[Fit], search: Stepwise, task: Task, loss: float) -> So
     return with_path(Solution(replace(found.search, winsorized=winsorized), fit), search, task)
 
 
-def with_path(found: Solution[AnyFit], search: Stepwise, task: Task) -> Solution[AnyFit]:
+def with_path[AnyFit: Fit](
+    found: Solution[AnyFit], search: Stepwise, task: Task
+) -> Solution[AnyFit]:
     """With the path, the criterion and the shares of the search's model, which is its fit's."""
     before, fit, winsorized = found.search, found.fit, found.search.winsorized
     scale = before.penalty_scale / (winsorized.penalty_ratio if winsorized else 1.0)

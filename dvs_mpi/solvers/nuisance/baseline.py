@@ -7,7 +7,6 @@ columns in the data.
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
@@ -29,8 +28,6 @@ from dvs_mpi.solvers.numerics.newton import parabola_minimum
 from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
 from dvs_mpi.solvers.solution import ExactFit, Fit, OnBestSoFar, Parabola, Refined, Solution
 from dvs_mpi.solvers.task import Task
-
-T = TypeVar("T")
 
 # Ties shrink a coefficient by about (ln cells) / cells, alike for all columns. So a search ties
 # neighbouring times, which keeps its sums small. Cells for each site, and for all together:
@@ -143,7 +140,7 @@ class Baseline(Nuisance):
         return *answers, _any_drifts(leading, risks)
 
     def held_fixed(self, ask: Ask) -> Ask:
-        def fixed(query: Query[T], /) -> T:
+        def fixed[T](query: Query[T], /) -> T:
             baseline, loss = self._after_sweep
             answer = ask(Restated(self._profiler.cells, Restated(WithBaseline(baseline), query)))
             return with_loss(answer, loss)

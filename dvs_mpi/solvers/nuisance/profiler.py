@@ -7,7 +7,7 @@ likelihood's, and its loss and Hessian are put right here.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -23,8 +23,6 @@ from dvs_mpi.model.score_sums import Scatter, ScoreSums
 from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.solvers.refine.expansion import Expansion
 
-T = TypeVar("T")
-
 # Shares of a column's curvature that are left within the risk sets.
 LEAST_WITHIN = 1e-3  # below this, the rounding of a rough sum could pass for a score
 NONE_WITHIN = 1e-10
@@ -39,7 +37,7 @@ class Profiler:
         self.within: Floats | None = None  # see `WithinShares`
         self.perfect = 0.0  # the latest `Risks.perfect`, which depends on the cells
 
-    def answer(self, ask: Ask, query: Query[T], /) -> T:
+    def answer[T](self, ask: Ask, query: Query[T], /) -> T:
         wanted, cells, risks = list(self._models(query)), self.cells, list[Risks]()
         if isinstance(query, ScoreSums) and self.centres_scores:
             cells = self.searched or cells  # so many columns' means in finer ones would be dear
@@ -81,7 +79,7 @@ class Profiler:
         if isinstance(query, Evaluation):
             own = [next(risks) for _ in query.models]
             query = replace(query, baselines=np.array([each.baseline for each in own]))
-            return query, lambda answers: list(map(_partial, answers, own))
+            return query, lambda answers: list(map(_partial, answers, own, strict=True))
         if isinstance(query, Inspection) and len(query.others):
             inspection, (wide, read) = query, self._given(_widened(query), risks)
             return wide, lambda answers: _inspected(inspection, Expansion.of(*read(answers)))
@@ -114,7 +112,7 @@ class Profiler:
         )
 
 
-def with_loss(answer: T, loss: float) -> T:
+def with_loss[T](answer: T, loss: float) -> T:
     if isinstance(answer, Scatter):
         return replace(answer, totals=replace(answer.totals, loss=loss))
     return answer

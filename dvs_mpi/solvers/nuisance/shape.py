@@ -6,7 +6,6 @@ The two are orthogonal, so columns are compared at one shape, which is updated b
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
@@ -27,8 +26,6 @@ from dvs_mpi.solvers.refine.final_fit import FINAL
 from dvs_mpi.solvers.refine.prospects import score_pass
 from dvs_mpi.solvers.solution import ExactFit, Fit, OnBestSoFar, Refined, Search, Solution
 from dvs_mpi.solvers.task import Task
-
-T = TypeVar("T")
 
 # The last stands for no extra variance at all.
 SHAPES = np.r_[np.geomspace(1e-4, 1e4, 17), 1e5, 1e6, 1e8, 1e10, 1e12]
@@ -110,7 +107,7 @@ class Shape(Nuisance):
         return 1
 
     def hidden(self, budget: Budget) -> Budget:
-        def ask(query: Query[T], /) -> T:
+        def ask[T](query: Query[T], /) -> T:
             if self._knows_perfect:
                 return budget.ask(Restated(WithShape(self._shape), query))
             both = Both(Perfect(), query)

@@ -104,7 +104,7 @@ class GroupedSubsets(Subsets):
             parts = np.split(rows[:, index].transpose(1, 2, 0), starts[1:], axis=2)
             return beside_all + np.array([z @ z.swapaxes(1, 2) for z in parts])
 
-        blocks = map(without_each, self._blocks, self._left_by_width)
+        blocks = map(without_each, self._blocks, self._left_by_width, strict=True)
         gains = self._net_gains(slope, left, blocks, freed[:, None])
         return gains - self.removal_costs()[:, None]
 

@@ -30,7 +30,7 @@ class WithQuadratic:
     constant: float = 0.0
     share: float = 1.0
 
-    def on(self, columns: Indices) -> "WithQuadratic":
+    def on(self, columns: Indices) -> WithQuadratic:
         """As a function of these columns' coefficients, with the others at zero."""
         dropped = -self.centre
         dropped[columns] = 0

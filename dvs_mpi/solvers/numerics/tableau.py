@@ -60,7 +60,7 @@ class Tableau:
         """Of the estimates of some columns that are all members, or all outside."""
         return self._table[np.ix_(places, places)]
 
-    def without_forms(self) -> "Tableau":
+    def without_forms(self) -> Tableau:
         """A copy."""
         other = copy(self)
         other._table = self._table[: len(self.members) + 1].copy()

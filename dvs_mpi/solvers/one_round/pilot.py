@@ -206,7 +206,7 @@ def _stands_clear(rows: Likelihood, model: Model, task: Task) -> bool:
     groups = task.terms.groups_of(model.columns)
     costs = removal_costs(model.coef, invert(hessian), groups) / task.effective_sizes(groups)
     costs = costs[len(task.fixed) :] / task.criterion.noise(table.loss(model.coef))
-    return bool(len(costs)) and costs.min() > CLEAR * task.criterion.penalty
+    return bool(len(costs) and costs.min() > CLEAR * task.criterion.penalty)
 
 
 def _run_lasso(lasso: Lasso, given: float | None) -> float:

@@ -25,7 +25,7 @@ class Shortlist:
     task: Task
 
     @staticmethod
-    def beside(model: Model, rows: Likelihood, task: Task, gradient: Floats) -> "Shortlist":
+    def beside(model: Model, rows: Likelihood, task: Task, gradient: Floats) -> Shortlist:
         """The model's columns, and those with the largest standardised `gradient`."""
         wanted = union(model.columns[stored(model.columns)], largest(np.abs(gradient), SHORTLISTED))
         columns = np.sort(task.terms.whole(wanted))

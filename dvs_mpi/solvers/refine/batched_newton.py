@@ -45,7 +45,7 @@ class Candidate:
     stretch: Floats | float = 1.0  # for each coefficient: the multiple of its step to take
 
     @staticmethod
-    def of(at: Expansion) -> "Candidate":
+    def of(at: Expansion) -> Candidate:
         with np.errstate(over="ignore", invalid="ignore"):
             step = -solve(at.hessian, at.gradient)
             gain = -0.5 * float(at.gradient @ step)
@@ -67,7 +67,7 @@ class Candidate:
         """The model after its next step."""
         return Model(self.at.model.columns, self.at.model.coef + self.stretch * self.step)
 
-    def after(self, answer: Expansion) -> "Candidate":
+    def after(self, answer: Expansion) -> Candidate:
         """Given the answer for `ahead`: moved there if the loss fell, or with a shorter step."""
         rounding = ROUNDING * self.loss
         if abs(answer.totals.loss - self.loss) <= rounding and self.gain <= rounding:

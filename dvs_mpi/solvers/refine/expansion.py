@@ -22,19 +22,19 @@ class Expansion:
     borrowed: bool = False  # the Hessian is an estimate, from a model nearby
 
     @staticmethod
-    def of(answer: Evaluated) -> "Expansion":
+    def of(answer: Evaluated) -> Expansion:
         """From the answer for a model whose own Hessian was asked for."""
         if answer.hessian is None:
             raise ValueError("the model was evaluated without its Hessian")
         return Expansion(answer.model, answer.totals, answer.gradient, answer.hessian)
 
-    def narrowed(self, width: int) -> "Expansion":
+    def narrowed(self, width: int) -> Expansion:
         """On its first columns; the others' coefficients are zero."""
         model = Model(self.model.columns[:width], self.model.coef[:width])
         hessian = self.hessian[:width, :width].copy()  # a view would keep the whole block
         return replace(self, model=model, gradient=self.gradient[:width], hessian=hessian)
 
-    def lent_to(self, model: Model, places: Indices) -> "Expansion":
+    def lent_to(self, model: Model, places: Indices) -> Expansion:
         """A block of the Hessian, for a model on the columns at these places to borrow."""
         hessian = self.hessian[places[:, None], places]
         return Expansion(model, self.totals, np.zeros(len(places)), hessian)

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from dvs_mpi.solvers.refine.expansion import Expansion, Trial
 from dvs_mpi.solvers.solution import OnBestSoFar
 from dvs_mpi.solvers.task import Task
 
-T = TypeVar("T")
 Answers = dict[Trial, Expansion]
 
 # What a Newton step may still gain, in units of the noise, at a point of the path that cannot win.
@@ -79,7 +77,7 @@ class Fitting:
         evaluated = self._budget.ask(_evaluation([*steps.values(), *entrants]))
         return self._take_in(steps, entrants, evaluated)
 
-    def step_and_ask(self, agenda: Agenda, query: Query[T]) -> tuple[Answers, T]:
+    def step_and_ask[T](self, agenda: Agenda, query: Query[T]) -> tuple[Answers, T]:
         """Take one round, which also answers the `query`."""
         steps, entrants = self._plan(agenda)
         evaluated, answer = self._budget.ask(Both(_evaluation([*steps.values(), *entrants]), query))

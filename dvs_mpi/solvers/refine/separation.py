@@ -30,7 +30,7 @@ class SeparationCheck:
     removals: list[Trial]  # the fit without each suspect's term, which gives its worth
 
     @staticmethod
-    def of(fit: Candidate, task: Task) -> "SeparationCheck | None":
+    def of(fit: Candidate, task: Task) -> SeparationCheck | None:
         model, terms = fit.at.model, task.terms
         suspects = model.columns[_is_suspect(fit.at, _variances(fit.at))]
         if not len(suspects):

@@ -211,7 +211,7 @@ class _Folds:
         answers = in_shared_rounds(solvers, self._budget.ask, self.task.width)
         fits, losses = zip(*answers, strict=True)
         by_point = np.nan_to_num(np.array(losses[:-1]).T, nan=np.inf, posinf=np.inf)
-        return list(map(Point, map(list, zip(*fits, strict=True)), by_point))
+        return list(map(Point, map(list, zip(*fits, strict=True)), by_point, strict=True))
 
 
 def _window(size: int) -> Sequence[int]:

@@ -5,15 +5,13 @@ Every rank imports this module to answer `Moments`, so it imports no solver.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats
 from dvs_mpi._util.coroutines import paused, started
 from dvs_mpi.model.folds import WithoutFold
 from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.queries import Ask, Restated, SharingPasses
-
-T = TypeVar("T")
 
 
 class ColumnMoments(NamedTuple):
@@ -22,7 +20,7 @@ class ColumnMoments(NamedTuple):
     square: Floats  # ... and its mean square
 
 
-def in_shared_rounds(solvers: Sequence[Callable[[Ask], T]], ask: Ask, width: int) -> list[T]:
+def in_shared_rounds[T](solvers: Sequence[Callable[[Ask], T]], ask: Ask, width: int) -> list[T]:
     """Each solver asks as if it were alone. All together take as many rounds as the slowest."""
     with started(solvers) as coroutines:
         while waiting := paused(coroutines):

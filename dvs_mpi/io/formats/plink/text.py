@@ -35,7 +35,7 @@ class TextTable:
     notes: Sequence[str] = ()
 
     @staticmethod
-    def read(path: str, encoding: str | None, mark: str, most: int = -1) -> "TextTable":
+    def read(path: str, encoding: str | None, mark: str, most: int = -1) -> TextTable:
         """The header is the line that has the name `mark`, if only comments come before it.
 
         `most` limits the characters that are read.

@@ -94,7 +94,7 @@ def _parsed(table: TextTable) -> tuple[Variants, Indices]:
 def _positions(path: str, cells: list[str], lines: range | Indices) -> Indices:
     try:
         return np.array(cells, dtype=np.int64)
-    except (ValueError, OverflowError):  # R writes 100000 as 1e+05
+    except ValueError, OverflowError:  # R writes 100000 as 1e+05
         for cell, line in zip(cells, lines, strict=True):
             if not is_number(cell) or not abs(float(cell)) < 2**63:
                 problem = f"the position {quoted(cell)} is not a number"
@@ -111,7 +111,7 @@ class _PlainTable:
     positions: Indices
 
     @staticmethod
-    def of(table: TextTable) -> "_PlainTable | None":
+    def of(table: TextTable) -> _PlainTable | None:
         body, (wanted, width) = table.body, _layout(table)
         if not body.isascii() or '"' in body or (" " in body and "\t" in body):
             return None
