@@ -13,7 +13,8 @@ from dvs_mpi.families import FAMILIES
 LAYERS = [
     {"errors"},
     {"_util", "roles"},
-    {"families", "matrix"},
+    {"matrix"},
+    {"families"},
     {"settings", "parallel"},
     {"model"},
     {"solvers", "baselines", "checkpoint", "io"},

@@ -2,14 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
-from dvs_mpi._util.intervals import Intervals
 from dvs_mpi._util.quantiles import Quantiles
 from dvs_mpi.errors import InputError
 from dvs_mpi.families.labels import Label
@@ -29,45 +28,28 @@ class Response:
     weights: Floats
     offset: Floats
     times: Floats | None = None  # of a censored response, whose values are then the status
-    cells: Indices | None = None  # ... and each row's place among the risk sets
+    entry: Floats | None = None  # ... and the time after which a row is at risk
     clusters: Indices | None = None  # each row's, by number
     sampling: Floats | None = None  # the sampling weights, which are a factor of the `weights`
-    entry: Floats | None = None  # the time after which a row is at risk
-    nodes: Indices | None = None  # ... and the cells that it meets, as nodes of `intervals`: (n, 4)
-    shares: Floats | None = None  # ... and how much of each
-    baseline: Floats | None = None  # the part of the offset that is the model's own log hazard
     shape: float = math.inf  # for a family that has one
-    intervals: Intervals | None = None
 
-    def take(self, rows: slice | Indices) -> Response:
-        return self._with([None if each is None else each[rows] for each in self._vectors])
+    def take(self, rows: slice | Indices) -> Self:
+        """Here and in `stack`, a subclass's arrays are over the rows too."""
+        return self._with({name: each[rows] for name, each in self._arrays()})
 
     @staticmethod
     def stack(parts: Sequence[Response]) -> Response:
+        first = parts[0]
         if len(parts) == 1:
-            return parts[0]
-        vectors = zip(*(part._vectors for part in parts), strict=True)
-        return parts[0]._with([None if v[0] is None else np.concatenate(v) for v in vectors])
+            return first
+        names = (name for name, _ in first._arrays())
+        return first._with({n: np.concatenate([vars(part)[n] for part in parts]) for n in names})
 
-    def _with(self, vectors: list[Any]) -> Response:
-        fields: list[Any] = [*vectors, self.shape, self.intervals]
-        return Response(*fields)
+    def _with(self, arrays: dict[str, Any]) -> Self:
+        return type(self)(**vars(self) | arrays)
 
-    @property
-    def _vectors(self) -> tuple[Any, ...]:
-        return (
-            self.values,
-            self.weights,
-            self.offset,
-            self.times,
-            self.cells,
-            self.clusters,
-            self.sampling,
-            self.entry,
-            self.nodes,
-            self.shares,
-            self.baseline,
-        )
+    def _arrays(self) -> Iterator[tuple[str, np.ndarray]]:
+        return ((name, each) for name, each in vars(self).items() if isinstance(each, np.ndarray))
 
 
 @dataclass(frozen=True)

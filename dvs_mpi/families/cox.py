@@ -7,17 +7,18 @@ offset from the risk sets.
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats, Mask
+from dvs_mpi._util.arrays import Floats, Indices, Mask
 from dvs_mpi.errors import InputError
 from dvs_mpi.families.base import Family, NullFit, Response, ResponseSummary
 from dvs_mpi.families.binomial import FEW_EVENTS
 from dvs_mpi.families.poisson import check_offset
 from dvs_mpi.families.values import Origin, as_numbers, refuse
+from dvs_mpi.matrix.intervals import Intervals
 
 LARGEST_LOG_RISK = 300.0  # sums of such risks stay finite, and above zero
 LARGEST_LOG_EVENTS = 50.0  # expected of a row; only a wild model gets there
@@ -25,6 +26,23 @@ NULL_RANGE = (-30.0, 30.0)
 # Times this close are tied: a share of their size, as in R's survival package, but no more than an
 # amount that keeps the seconds of a time stamp apart.
 ROUND_OFF_SHARE, LARGEST_ROUND_OFF = 1.5e-8, 1e-4
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlacedResponse(Response):
+    """With each row's place among the risk sets. `model/exposure.py` explains it."""
+
+    cells: Indices
+    nodes: Indices | None = None  # with entry times: those of `intervals` that a row meets, (n, 4)
+    shares: Floats | None = None  # ... and how much of each
+    intervals: Intervals | None = None
+    baseline: Floats | None = None  # the part of the offset that is the model's own log hazard
+
+
+def placed(response: Response) -> PlacedResponse:
+    if not isinstance(response, PlacedResponse):
+        raise TypeError("the rows have not been given their cells")
+    return response
 
 
 def round_off(times: Floats) -> Floats:
@@ -57,7 +75,7 @@ def clipped(eta: Floats) -> tuple[Floats, Mask | None]:
 
 def _as_in_risk_sets(response: Response, eta: Floats) -> tuple[Floats, Mask | None]:
     """`clipped`, for an `eta` that includes the baseline from those very risks."""
-    if response.baseline is None:
+    if not isinstance(response, PlacedResponse) or response.baseline is None:
         return eta, None
     own, is_within = clipped(eta - response.baseline)
     return eta if is_within is None else own + response.baseline, is_within

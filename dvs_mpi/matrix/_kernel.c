@@ -321,31 +321,54 @@ static Status dense_copy(const Pass p, const Array index, const Array places) {
     return DONE;
 }
 
-/* Four vectors at a time, which share the work on the cells. Spare ones add to a dummy. */
-static Status by_cell(const Pass p, const Array cells, const Array shares) {
-    for (Size c = 0; c < p.out.length; c += 4) {
-        double dummy = 0;
-        const char *from[4];
-        char *to[4];
-        Size across[4];
-        for (int k = 0; k < 4; k++) {
-            const int is_spare = c + k >= p.out.length;
-            const Size own = is_spare ? c : c + k;
-            from[k] = at(&p.x, p.picks.data ? index_at(&p.picks, own) : own, 0);
-            to[k] = is_spare ? (char *)&dummy : at(&p.out, own, 0);
-            across[k] = is_spare ? 0 : p.out.across;
+/* `count` vectors from number `first` on, which share the work on the cells. Where their sums in a
+ * cell are adjacent, they are added two at a time. */
+INLINE Status some_by_cell(const Pass p, const Array cells, const Array shares, Size first, int count,
+                           int are_adjacent) {
+    typedef double Two __attribute__((vector_size(16), aligned(1), may_alias));
+    const char *from[8];
+    for (int k = 0; k < count; k++) from[k] = at(&p.x, picked(&p.picks, first + k), 0);
+    for (Size i = 0; i < cells.width; i++) {
+        Two values[4] = {0};
+#pragma GCC unroll 8
+        for (int k = 0; k < count; k++) values[k / 2][k % 2] = number(from[k] + i * p.x.across, F64);
+        for (Size e = 0; e < cells.length; e++) {
+            int64_t cell;
+            memcpy(&cell, at(&cells, e, i), sizeof cell);
+            if ((uint64_t)cell >= (uint64_t)p.out.width) return BAD_INDEX;
+            const double share = number(at(&shares, e, i), F64);
+            char *to = at(&p.out, first, cell);
+#pragma GCC unroll 8
+            for (int k = 0; k < count; k++)
+                if (!are_adjacent) add(to + k * p.out.step, share * values[k / 2][k % 2]);
+                else if (k % 2 == 0) ((Two *)to)[k / 2] += share * values[k / 2];
         }
-        for (Size e = 0; e < cells.length; e++)
-            for (Size i = 0; i < cells.width; i++) {
-                int64_t cell;
-                memcpy(&cell, at(&cells, e, i), sizeof cell);
-                if ((uint64_t)cell >= (uint64_t)p.out.width) return BAD_INDEX;
-                const double share = number(at(&shares, e, i), F64);
-                _Pragma("GCC unroll 4") for (int k = 0; k < 4; k++) {
-                    char *sum = to[k] + cell * across[k];
-                    put(sum, number(sum, F64) + share * number(from[k] + i * p.x.across, F64));
-                }
-            }
+    }
+    return DONE;
+}
+
+static Status by_cell(const Pass p, const Array cells, const Array shares) {
+    Status status = DONE;
+    Size first = 0;
+#define SOME(count, are_adjacent) \
+    for (; status == DONE && first + count <= p.out.length; first += count) \
+        status = some_by_cell(p, cells, shares, first, count, are_adjacent);
+    if (p.out.step == 8) {
+        SOME(8, 1) SOME(6, 1) SOME(4, 1) SOME(2, 1)
+    }
+    SOME(4, 0) SOME(3, 0) SOME(2, 0) SOME(1, 0)
+#undef SOME
+    return status;
+}
+
+/* Down the rows of a row-major array, within each half of each block of 2 * `half` rows. */
+static Status half_sums(const Array a, Size half, int inward) {
+    for (Size top = 0; top < a.length; top += half) {
+        const int is_forward = (top / half % 2 == 0) == inward;
+        const Size step = is_forward ? a.step : -a.step;
+        char *row = at(&a, is_forward ? top : top + half - 1, 0);
+        for (Size i = 1; i < half; i++, row += step)
+            for (Size j = 0; j < a.width; j++) add(row + step + 8 * j, number(row + 8 * j, F64));
     }
     return DONE;
 }
@@ -598,6 +621,15 @@ static PyObject *add_by_cell(PyObject *module, PyObject *args) {
         by_cell(p, cells, shares), &p.out, &cells, &shares, &p.x, &p.picks);
 }
 
+static PyObject *accumulate_halves(PyObject *module, PyObject *args) {
+    PyObject *o;
+    Size half;
+    int inward;
+    if (!PyArg_ParseTuple(args, "Onp", &o, &half, &inward)) return NULL;
+    RUN("d", half > 0 && p.out.length % half == 0 && (p.out.width < 2 || p.out.across == 8),
+        half_sums(p.out, half, inward), &p.out);
+}
+
 static PyObject *add_sparse(PyObject *module, PyObject *args) {
     PyObject *o;
     Size left, n_columns;
@@ -668,7 +700,7 @@ static PyMethodDef methods[] = {
     METHOD(add_dense),    METHOD(gather_dense), METHOD(add_sparse), METHOD(gather_sparse),
     METHOD(add_packed),   METHOD(gather_packed), METHOD(count_packed), METHOD(take_packed),
     METHOD(copy_dense),   METHOD(add_gram),     METHOD(add_by_cell), METHOD(supported),
-    {NULL},
+    METHOD(accumulate_halves), {NULL},
 };
 
 PyMODINIT_FUNC PyInit__kernel(void) {

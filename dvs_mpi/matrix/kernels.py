@@ -102,7 +102,8 @@ def add_by_cell(
 ) -> None:
     """Add up some vectors over rows, (k, n), by the rows' cells, into `out`, (k, cells).
 
-    Each row goes into one or more `cells` with its `shares`, which are both (entries, n).
+    Each row goes into one or more `cells` with its `shares`, which are both (entries, n). It is
+    quickest if `out` is column-major.
     """
     loops.add_by_cell(out, cells.astype(np.int64, copy=False), shares, vectors, picks)
 

@@ -82,6 +82,17 @@ def add_by_cell(
         np.add.at(sums, cells.ravel(), (shares * vectors[at]).ravel())
 
 
+def accumulate_halves(values: Floats, half: int, inward: bool) -> None:
+    """Running sums down the rows, in place, within each half of each block of `2 * half` rows.
+
+    They run `inward` to the block's middle, or outward from it.
+    """
+    blocks = values.reshape(len(values) // (2 * half), 2, half, values.shape[1])
+    direction = 1 if inward else -1
+    for part in blocks[:, 0, ::direction], blocks[:, 1, ::-direction]:
+        np.cumsum(part, axis=1, out=part)
+
+
 def gather_dense(
     out: np.ndarray, x: np.ndarray, picks: Indices | None, index: Indices, order: Indices
 ) -> None:

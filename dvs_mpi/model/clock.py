@@ -12,7 +12,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Indices
 from dvs_mpi.model.event_times import Timeline, cell_bounds
 from dvs_mpi.model.exposure import accumulated
-from dvs_mpi.model.row_weights import Data, each_shard
+from dvs_mpi.model.row_weights import Data
 from dvs_mpi.model.shard import Shard
 from dvs_mpi.parallel.communicator import Communicator
 
@@ -37,16 +37,18 @@ def with_clock(data: Data, comm: Communicator) -> Data:
         return np.column_stack([np.minimum(entry, exit - has_event), exit])
 
     def add_up() -> None:
-        for shard in dataset.shards:
-            (entry, exit), response = cells_of(shard).T, shard.whole_response
+        for shard, own in zip(dataset.shards, cells, strict=True):
+            (entry, exit), response = own.T, shard.whole_response
             np.add.at(sums[0], exit, response.weights * response.values)
             np.add.at(sums[1], exit, response.weights)
             np.subtract.at(sums[1], entry, response.weights)
 
-    sums = np.zeros((2, bounds[-1]))
+    sums, cells = np.zeros((2, bounds[-1])), list(map(cells_of, dataset.shards))
     events, leaving = comm.broadcast(comm.sum(sums, add_up))  # alike to the last bit on all ranks
     at_risk = np.maximum(accumulated(leaving, bounds, backward=True), events)
     clock = accumulated(np.divide(events, at_risk, out=events, where=events > 0), bounds)
     by_site = {name: clock[bounds[at] + 1 : bounds[at + 1]] for name, at in numbers.items()}
-    dataset = each_shard(dataset, lambda shard: replace(shard, clock=clock[cells_of(shard)]))
-    return dataset, replace(summary, clock=by_site)
+    pairs = zip(dataset.shards, cells, strict=True)
+    shards = [replace(shard, clock=clock[own]) for shard, own in pairs]
+    pilot = dataset.pilot and replace(dataset.pilot, clock=clock[cells_of(dataset.pilot)])
+    return replace(dataset, shards=shards, pilot=pilot), replace(summary, clock=by_site)

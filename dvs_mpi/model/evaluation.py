@@ -9,6 +9,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, union
 from dvs_mpi.families import Totals
+from dvs_mpi.families.cox import placed
 from dvs_mpi.matrix import gram
 from dvs_mpi.model.exposure import LogHazards
 from dvs_mpi.model.local import LocalRows
@@ -54,12 +55,13 @@ class Evaluation:
             etas, step = table.eta(coefs), max(1, BATCH_VALUES // len(weights))
             for first in range(0, len(etas), step):
                 eta = etas[first : first + step]
-                if hazards is not None:
+                if hazards is None:
+                    loss = family.loss(response, eta)
+                else:  # the risk sets have given the loss
                     own = hazards.of(response, slice(first, first + step))
                     eta += own
-                    response = replace(response, baseline=own)
+                    response, loss = replace(placed(response), baseline=own), np.zeros(len(eta))
                 residual, variance = family.derivatives(response, eta)
-                loss = family.loss(response, eta)
                 totals[first : first + step] += family.totals(response, loss, residual, variance)
                 np.multiply(residual, weights, out=eta)
                 for at in filter(hessians.__contains__, range(first, first + len(eta))):

@@ -14,16 +14,18 @@ from dataclasses import replace
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
-from dvs_mpi._util.intervals import Intervals
 from dvs_mpi.families import Response
+from dvs_mpi.families.cox import PlacedResponse, placed
+from dvs_mpi.matrix.intervals import Intervals
 from dvs_mpi.model.local import LocalRows
 
 NEVER_AT_RISK = -1e4  # as a log hazard: finite, yet no event is expected
 
 
-def with_spans(response: Response, entry: Floats, exit: Floats, intervals: Intervals) -> Response:
+def with_spans(
+    response: PlacedResponse, entry: Floats, exit: Floats, intervals: Intervals
+) -> PlacedResponse:
     """`entry` and `exit` count cells, in fractions. A row's first node is its own cell."""
-    assert response.cells is not None
     entry_cells, exit_cells = np.ceil(entry).astype(np.intp), np.ceil(exit).astype(np.intp)
     n_between = exit_cells - entry_cells - 1
     first, last = (np.where(n_between > 0, each, 0) for each in (entry_cells + 1, exit_cells - 1))
@@ -37,8 +39,8 @@ def with_spans(response: Response, entry: Floats, exit: Floats, intervals: Inter
 
 def nodes_and_shares(response: Response) -> tuple[Indices, Floats]:
     """Both are (entries, n)."""
+    response = placed(response)
     if response.nodes is None or response.shares is None:
-        assert response.cells is not None
         return response.cells[None], np.ones((1, len(response.cells)))
     return response.nodes.T, response.shares.T
 
@@ -67,7 +69,7 @@ class LogHazards:
 
     def of(self, response: Response, models: slice = slice(None)) -> Floats:
         if self._by_node is None:
-            return self._logs[models, response.cells]
+            return self._logs[models, placed(response).cells]
         return safe_log(met(self._by_node[models], response))
 
 
@@ -80,12 +82,13 @@ def adding_by_node(out: Floats, rows: LocalRows) -> Iterator[Floats]:
     if (intervals := _intervals(rows)) is None:
         yield out
         return
-    yield (sums := np.zeros((len(out), intervals.n_nodes)))
+    sums = np.zeros((len(out), intervals.n_nodes), order="F")
+    yield sums
     out += intervals.spread(sums)
 
 
 def _intervals(rows: LocalRows) -> Intervals | None:
-    return rows.all_runs[0].response.intervals if rows.all_runs else None
+    return placed(rows.all_runs[0].response).intervals if rows.all_runs else None
 
 
 def safe_log(hazards: Floats) -> Floats:

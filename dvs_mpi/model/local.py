@@ -17,6 +17,7 @@ from dvs_mpi.model.terms import stored
 CACHE_BYTES = 2**26  # for the working set's columns, in the data's own form
 TABLE_VALUES = 2**18  # 2 MB: a table is read several times, from the processor's cache
 KEPT_VALUES = 2**20  # tables up to this size wait for the next query, which often wants the same
+KEPT_RESTATEMENTS = 3  # Cox goes back and forth among coarse cells, fine ones and a baseline
 TABLE_ROWS = (1024, 2**13)  # fewer would slow a Gram matrix, and more the work on each row
 
 
@@ -33,6 +34,7 @@ class _Piece:
 # in the table.
 _Source = tuple[_Piece | None, Indices, Indices]
 _Part = tuple[int, slice]  # a run's place, and some of its rows
+_Changes = tuple[Hashable, ...]  # the keys of restatements, outermost first
 
 
 class Restatement(Protocol):
@@ -51,8 +53,8 @@ class LocalRows:
         self._shards = shards
         self.all_runs = [run for shard in shards for run in shard.runs()]
         self._n_rows = sum(run.shard.n_rows for run in self.all_runs)
-        self._restated: list[tuple[Hashable, list[Likelihood]]] = []  # the latest, outermost first
-        self._depth = 0
+        self._changes: _Changes = ()  # those in force
+        self._restated: list[tuple[_Changes, list[Likelihood]]] = []  # the latest used come last
         self._latest: tuple[object, Indices, list[Table]] = None, NO_COLUMNS, []
         self._budget = cache_bytes
         self._pieces: list[_Piece] = []
@@ -69,7 +71,7 @@ class LocalRows:
     def branch(self) -> LocalRows:
         """For a query that takes turns with others. It shares the kept columns, but no more."""
         rows = copy(self)
-        rows._restated, rows._latest = self._restated[: self._depth], (None, NO_COLUMNS, [])
+        rows._latest = None, NO_COLUMNS, []
         return rows
 
     @contextmanager
@@ -84,15 +86,19 @@ class LocalRows:
     @contextmanager
     def restated(self, change: Restatement) -> Iterator[None]:
         """Meanwhile, runs and tables have the changed response."""
-        before, depth, key = self.all_runs, self._depth, change.key
-        if depth == len(self._restated) or self._restated[depth][0] != key:
-            runs = list(map(Likelihood.with_response, before, change.responses(self), strict=True))
-            self._restated[depth:] = [(key, runs)]
-        self.all_runs, self._depth = self._restated[depth][1], depth + 1
+        before, changes = (self.all_runs, self._changes), (*self._changes, change.key)
+        runs = next((runs for known, runs in self._restated if known == changes), None)
+        if runs is None:
+            runs = list(
+                map(Likelihood.with_response, before[0], change.responses(self), strict=True)
+            )
+        others = [each for each in self._restated if each[1] is not runs]
+        self._restated = [*others, (changes, runs)][-max(KEPT_RESTATEMENTS, len(changes)) :]
+        self.all_runs, self._changes = runs, changes
         try:
             yield
         finally:
-            self.all_runs, self._depth = before, depth
+            self.all_runs, self._changes = before
 
     @property
     def cached_bytes(self) -> int:

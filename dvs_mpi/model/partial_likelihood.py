@@ -18,6 +18,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi.families import Response
+from dvs_mpi.families.cox import placed
 from dvs_mpi.matrix import gram
 from dvs_mpi.model.exposure import accumulated, by_node, met, safe_log
 from dvs_mpi.model.local import LocalRows
@@ -41,7 +42,7 @@ class RiskMeans:
         """(n, k): the means at each row's exit, and their average over its time at risk."""
         hazard, sums = np.split(met(self.hazards, response), [1])
         at_risk = np.divide(sums, hazard, out=np.zeros_like(sums), where=hazard > 0)
-        return self.at_event[:, response.cells].T, at_risk.T
+        return self.at_event[:, placed(response).cells].T, at_risk.T
 
 
 @dataclass(frozen=True)

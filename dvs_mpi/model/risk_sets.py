@@ -13,10 +13,10 @@ from functools import cached_property
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
-from dvs_mpi._util.intervals import Intervals
 from dvs_mpi.families import Response
-from dvs_mpi.families.cox import clipped
+from dvs_mpi.families.cox import PlacedResponse, clipped, placed
 from dvs_mpi.matrix import add_by_cell
+from dvs_mpi.matrix.intervals import Intervals
 from dvs_mpi.model.evaluation import BATCH_VALUES, aligned
 from dvs_mpi.model.event_times import Timeline, cell_bounds, strata_of
 from dvs_mpi.model.exposure import LogHazards, adding_by_node, nodes_and_shares, with_spans
@@ -31,7 +31,7 @@ class Cells:
     """A `Restatement` that gives each row its cell. A stratum's first is for rows never at risk.
 
     With entry times, the cells are cut on the clock of `model/clock.py`, and each row also gets
-    its `Response.nodes`.
+    its `PlacedResponse.nodes`.
     """
 
     starts: tuple[Floats, ...]  # by stratum: the times at which the other cells begin
@@ -64,10 +64,10 @@ class Cells:
             entry, exit = _positions(times, cells, self.ends)
             yield with_spans(self._placed(run.response, cells[1]), entry, exit, intervals)
 
-    def _placed(self, response: Response, cells: Indices) -> Response:
+    def _placed(self, response: Response, cells: Indices) -> PlacedResponse:
         if self.efron:
             cells = np.where(response.values > 0, cells + self.bounds[-1], cells)
-        return replace(response, cells=cells)
+        return PlacedResponse(**{**vars(response), "cells": cells})
 
 
 def _positions(times: Floats, cells: Indices, ends: Floats) -> Floats:
@@ -90,7 +90,7 @@ class WithBaseline:
         hazards = LogHazards(self.baseline[None], rows)
         for response in (run.response for run in rows.all_runs):
             (own,) = hazards.of(response)
-            yield replace(response, offset=response.offset + own, baseline=own)
+            yield replace(placed(response), offset=response.offset + own, baseline=own)
 
 
 @dataclass(frozen=True)
@@ -130,9 +130,10 @@ class RiskSums:
             if self.has_entry:  # a constant, which keeps the loss above zero
                 at_events += dead @ np.log(np.where(shares[0] > 0, shares[0], 1.0))
             shares, step = shares * table.weights, max(1, BATCH_VALUES // len(dead))
+            etas = table.eta(coefs)
             for first in range(0, len(coefs), step):
                 batch = slice(first, first + step)
-                eta, is_within = clipped(table.eta(coefs[batch]))
+                eta, is_within = clipped(etas[batch])
                 at_events[batch] += eta @ dead
                 risk = np.exp(eta, out=eta)
                 add_by_cell(risks[batch], nodes, shares, risk)

@@ -7,7 +7,7 @@ from statsmodels.duration.hazard_regression import PHReg
 from survival import cox, harrells_c, late_entry, risk_sets, start_stop
 
 import dvs_mpi
-from dvs_mpi._util.intervals import Intervals
+from dvs_mpi.matrix.intervals import Intervals
 from dvs_mpi.model import partial_likelihood
 from dvs_mpi.solvers.nuisance import baseline
 

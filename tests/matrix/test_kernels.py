@@ -418,13 +418,25 @@ def test_sums_by_cell_match_a_product_with_indicators():
         vectors = rng.normal(size=(n, k + 2)).T
         picks = rng.permutation(k + 2)[:k] if rng.random() < 0.5 else None
         cells, shares = rng.integers(0, n_cells + 1, (3, n)), rng.normal(size=(3, n))
-        out = np.ones((k + 2 * (picks is None), n_cells + 1))
+        out = np.ones((k + 2 * (picks is None), n_cells + 1), order=rng.choice(["C", "F"]))
         kernels.add_by_cell(out, cells, shares, vectors, picks)
         spread = (np.eye(n_cells + 1)[cells] * shares[:, :, None]).sum(axis=0)
         expected = 1 + (vectors if picks is None else vectors[picks]) @ spread
         np.testing.assert_allclose(out, expected, atol=1e-11)
     with pytest.raises(IndexError):
         kernels.add_by_cell(np.zeros((1, 2)), np.array([[2]]), np.ones((1, 1)), np.ones((1, 1)))
+
+
+@pytest.mark.parametrize("inward", [False, True])
+def test_running_sums_meet_at_the_middle_of_each_block(inward):
+    rng = np.random.default_rng(0)
+    for half, n_blocks, width in rng.integers([1, 0, 0], [9, 4, 12], (CASES, 3)).tolist():
+        values = rng.normal(size=(2 * half * n_blocks, width))
+        which, place = np.divmod(np.arange(len(values)), half)
+        depth = np.where(which % 2 == inward, half - place, place)
+        expected = ((which[:, None] == which) & (depth[:, None] >= depth)) @ values
+        kernels.loops.accumulate_halves(values, half, inward)
+        np.testing.assert_allclose(values, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("storage", [genotypes, other_alleles])

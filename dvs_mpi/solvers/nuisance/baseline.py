@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats, largest, union
+from dvs_mpi.families.cox import placed
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.local import restate
 from dvs_mpi.model.partial_likelihood import Risks
@@ -69,7 +70,8 @@ class Baseline(Nuisance):
     def pilot(self, rows: Likelihood, fit: Callable[[Likelihood], Pilot]) -> Pilot:
         (null,) = asking(rows)(self._profiler.risk_sums([self.task.null_model]))
         rows = restate(rows, self._profiler.cells, WithBaseline(null.baseline))
-        return fit(rows.with_response(replace(rows.response, baseline=None)))  # for other models
+        for_any_model = replace(placed(rows.response), baseline=None)
+        return fit(rows.with_response(for_any_model))
 
     def score(
         self, ask: Ask, query: ScorePass, rows: Likelihood, with_null: bool

@@ -6,12 +6,12 @@ Every interval spans the middle of one block, and so is the sum of two such *nod
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
-
-SHORT_HALF = 16  # NumPy accumulates slowly along an axis that is no longer than this
+from dvs_mpi.matrix import kernels
 
 
 class Intervals:
@@ -44,36 +44,26 @@ class Intervals:
 
     def sums(self, terms: Floats) -> Floats:
         """The nodes' values, (m, n_nodes), for m sequences, (m, width)."""
-        nodes, padded = np.empty((len(terms), self.n_nodes)), np.zeros((len(terms), self._n_places))
-        nodes[:, : self.width], padded[:, self._places[self._terms]] = terms, terms[:, self._terms]
-        for level, left, right in self._levels(nodes):
-            level[:] = padded[:, : level.shape[1]]
-            _accumulate(left[..., ::-1])
-            _accumulate(right)
-        return nodes
+        nodes, padded = np.empty((self.n_nodes, len(terms))), np.zeros((self._n_places, len(terms)))
+        nodes[: self.width], padded[self._places[self._terms]] = terms.T, terms.T[self._terms]
+        for half, level in self._levels(nodes):
+            level[:] = padded[: len(level)]
+            kernels.loops.accumulate_halves(level, half, False)
+        return np.ascontiguousarray(nodes.T)
 
     def spread(self, nodes: Floats) -> Floats:
-        """The transpose of `sums`: each term gets the values of all its nodes, which are spoilt."""
-        terms, padded = nodes[:, : self.width], np.zeros((len(nodes), self._n_places))
-        for level, left, right in self._levels(nodes):
-            _accumulate(left)
-            _accumulate(right[..., ::-1])
-            padded[:, : level.shape[1]] += level
-        terms[:, self._terms] += padded[:, self._places[self._terms]]
-        return terms
+        """The transpose of `sums`: each term gets the values of all its nodes.
 
-    def _levels(self, nodes: Floats) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """Views of each level, and of its blocks' left and right halves."""
-        for at, (start, stop) in enumerate(zip(self._starts[1:], self._starts[2:], strict=False)):
-            level = nodes[:, start:stop]
-            blocks = level.reshape(len(nodes), (stop - start) // 2 ** (at + 1), 2, 2**at)
-            yield level, blocks[:, :, 0], blocks[:, :, 1]
+        Those are column-major, and are spoilt.
+        """
+        terms, padded = nodes.T[: self.width], np.zeros((self._n_places, len(nodes)))
+        for half, level in self._levels(nodes.T):
+            kernels.loops.accumulate_halves(level, half, True)
+            padded[: len(level)] += level
+        terms[self._terms] += padded[self._places[self._terms]]
+        return terms.T
 
-
-def _accumulate(values: Floats) -> None:
-    """In place, along the last axis."""
-    if values.shape[-1] > SHORT_HALF:
-        np.cumsum(values, axis=-1, out=values)
-        return
-    for at in range(1, values.shape[-1]):
-        values[..., at] += values[..., at - 1]
+    def _levels(self, nodes: Floats) -> Iterator[tuple[int, Floats]]:
+        """Half of each level's block length, and its part of the `nodes`, (n_nodes, m)."""
+        for at, (start, stop) in enumerate(pairwise(self._starts[1:])):
+            yield 2**at, nodes[start:stop]
