@@ -10,6 +10,8 @@ from dataclasses import dataclass, field, fields
 from enum import Enum, auto
 from typing import Any
 
+ENTRY_STEMS = "start|begin|entry|enter|enrol|recruit|trunc"  # of the usual names of entry times
+
 
 class Holds(Enum):
     """How a role's values are read."""

@@ -110,3 +110,13 @@ def test_the_summary_has_the_concordance_the_ties_and_few_lines_for_many_strata(
     assert "20,000 strata of 2 to 4 rows, 7 without an event" in text
     assert "\nHarrell's C 0.700 on" in str(replace(result, explained=None, **figures))
     assert len(text.splitlines()) < 40 and "Efron" not in str(result)
+
+
+@pytest.mark.parametrize("refine", [False, True])
+def test_a_covariate_that_separates_is_marked_in_its_table(refine):
+    covariates = AGE.assign(leak=-np.log(TIME))
+    result = dvs_mpi.screen(
+        X[["a"]], TIME, "cox", status=DIED, covariates=covariates, refine=refine
+    )
+    marked = [line.split()[0] for line in str(result).splitlines() if line.endswith("separates")]
+    assert marked == ["leak"] and result.separating_covariates == ("leak",)

@@ -156,7 +156,7 @@ def test_every_route_warns_of_ids_and_codes_and_takes_a_word_for_missing(route):
     table = random_table(np.random.default_rng(0), CLEAR[:1], gaps=False)
     doubtful = table.assign(sample_id=np.arange(N), b=table.b.mask(table.index % 9 == 0, -999))
     warnings = "\n".join(fit(doubtful, route).warnings)
-    assert "'sample_id' is used as a predictor" in warnings
+    assert "'sample_id' is among the predictors" in warnings
     assert ("missing_codes=-999" if route in FRAMES else "--missing-codes -999") in warnings
     worded = table.assign(f=table.f.mask(table.index % 9 == 0, "unknown"))
     if route != "parquet":  # whose types are its own: a column of text is never numbers

@@ -31,10 +31,14 @@ class Quantiles:
         return Quantiles.of(*np.hstack(pairs))
 
     def thinned(self, most: int = SUMMARY_POINTS) -> Quantiles:
-        """With both ends, and evenly spaced in weight. Each value stands for those nearest it."""
-        if len(self.values) <= most:
+        """With both ends, and evenly spaced in weight."""
+        return self.thinned_to(np.linspace(0, 1, most))
+
+    def thinned_to(self, shares: Floats) -> Quantiles:
+        """To the values at these shares, from 0 to 1. Each value stands for those nearest it."""
+        if len(self.values) <= len(shares):
             return self
-        kept = np.unique(self.places(np.linspace(0, 1, most)))
+        kept = np.unique(self.places(shares))
         below = np.cumsum(self.weights)
         halfway = (below[kept[:-1]] + below[kept[1:] - 1]) / 2
         return Quantiles(self.values[kept], np.diff([0, *halfway, below[-1]]))

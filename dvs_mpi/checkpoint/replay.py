@@ -176,7 +176,7 @@ def _taken_apart(query: Query[Any]) -> tuple[bytes, Floats]:
 
 def _is_known(name: str, value: Any) -> bool:
     """Whether a query's field belongs in its digest. Earlier releases lack some of them."""
-    if name in ("efron", "ends", "has_entry"):
+    if name in ("efron", "ends", "has_entry", "by_breslow"):
         return value is not False and value is not None
     return name != "precision"  # their exact sums serve for any
 

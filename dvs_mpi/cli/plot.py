@@ -142,7 +142,7 @@ def _draw_criterion(axes: Any, result: Result) -> None:
     axes.set_yscale("symlog", linthresh=10)
     axes.set(title="Choosing the number of columns", xlabel="k")
     axes.set_ylim(-1, 1.3 * max(float(values[np.isfinite(values)].max(initial=0)), 1.0))
-    axes.set_ylabel(f"{'Criterion' if rate else 'EBIC'} above its minimum")
+    axes.set_ylabel(f"{'Criterion' if rate else 'EBIC'} above its minimum\n(logarithmic beyond 10)")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.yaxis.set_major_formatter("{x:,.0f}")
     axes.legend()
@@ -191,27 +191,37 @@ def _draw_columns(axes: Any, result: Result) -> None:
     colours[np.isin(result.support[shown], list(result.effects_by_index))] = "C7"
     bars = axes.barh(places, sizes[shown], 0.7, color=colours)
     marks = marks_of(result) | {
-        index: f" in {shortened(group.label, LONGEST_LABEL // 2)}"
+        index: f" in group {shortened(group.label, LONGEST_LABEL // 2)}"
         for group in result.groups
         for index in group.columns
     }
     labels = [column_label(result, j) + marks.get(j, "") for j in result.support[shown].tolist()]
     axes.set_yticks(places, labels, parse_math=False)
-    if result.hazard_ratios is not None:  # the forest plot has the estimates
-        measure += (
-            "\nblue raises the hazard, and orange lowers it" if (colours != "C7").any() else ""
-        )
-    elif result.scores is None:
+    notes = [_meaning_of_colours(colours, result)]
+    if result.hazard_ratios is None and result.scores is None:  # a forest plot has the estimates
         estimates = axes.secondary_yaxis("right")
         estimates.set_yticks(places, [_estimate(result, at) for at in shown], fontsize=9)
         estimates.tick_params(length=0)
         if (colours != "C7").any():
-            measure += f"\nblue raises the response, and orange lowers it\n{_legend(result)}"
+            notes.append(_legend(result))
+    if result.column_names is not None:
+        axes.set_ylabel("name [index]")
     for bar in np.array(bars, dtype=object)[np.isin(result.support[shown], result.separating)]:
         bar.set(hatch="//", alpha=0.5)
     some = len(shown) < len(result.support)
     axes.set_title(f"The {len(shown)} leading columns" if some else "Selected columns")
-    axes.set(xlabel=measure, ylim=(max(len(shown), FEWEST_PLACES) - 0.4, -0.6))
+    axes.set_xlabel("\n".join(filter(None, [measure, *notes])))
+    axes.set_ylim(max(len(shown), FEWEST_PLACES) - 0.4, -0.6)
+
+
+def _meaning_of_colours(colours: np.ndarray, result: Result) -> str:
+    lines = []
+    if result.scores is None and (colours != "C7").any():
+        what = "response" if result.hazard_ratios is None else "hazard"
+        lines.append(f"blue raises the {what}, and orange lowers it")
+    if (colours == "C7").any():
+        lines.append("grey is a factor or a curve, which has no one sign")
+    return "\n".join(lines)
 
 
 def _sizes(result: Result) -> tuple[np.ndarray, str]:
@@ -221,7 +231,10 @@ def _sizes(result: Result) -> tuple[np.ndarray, str]:
     if result.importance is not None:
         whole = "variance" if FAMILIES[result.family].quadratic else "deviance"
         term = "column or its group" if result.groups else "column"
-        return 100 * result.importance, f"% of the {whole} that only this {term} explains"
+        measure = f"% of the {whole} that only this {term} explains"
+        if result.kept or result.covariates:
+            measure += f"\n(of the {whole} that the kept columns and covariates leave)"
+        return 100 * result.importance, measure
     if result.std_errors is not None:
         return np.abs(result.coef / result.std_errors), "|coefficient| / standard error"
     return np.abs(result.coef), "|coefficient|"

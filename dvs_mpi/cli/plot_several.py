@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dvs_mpi._util.figures import new_figure
+from dvs_mpi._util.names import listed
 from dvs_mpi.result import overview
 from dvs_mpi.result.several import Results
 from dvs_mpi.result.text import shortened
@@ -14,7 +15,11 @@ CELL_INCHES = 0.19  # room for a label of 8 points
 LONGEST_LABEL = 30
 DOT_AREAS = (22, 130)  # square points, for the least and the most that a column explains
 # Each kind has a shape as well as a colour, for print and for colour-blind readers.
-KINDS = (("raises it", "^", "C0"), ("lowers it", "v", "C1"), ("factor or curve", "s", "C7"))
+KINDS = (
+    ("positive effect", "^", "C0"),
+    ("negative effect", "v", "C1"),
+    ("factor or curve", "s", "C7"),
+)
 
 
 def draw_several(results: Results) -> Any:
@@ -54,6 +59,6 @@ def draw_several(results: Results) -> Any:
         cuts.append(f"the {len(names)} leading columns of {len(results.support):,}")
     lines = [overview.title(results, results.each_class)]
     lines += [f"Shown are {' and '.join(cuts)}"] if cuts else []
-    lines += [f"Without a model: {len(results.failed)} more"] if results.failed else []
-    page.suptitle("\n".join(lines), fontsize=11)
+    lines += [f"No model for {listed(list(map(str, results.failed)))}"] if results.failed else []
+    page.suptitle("\n".join(lines), fontsize=11, parse_math=False)
     return page

@@ -18,13 +18,17 @@ FAMILIES: dict[str, Family] = {
     for kind in (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma, Cox, SingleIndex)
 }
 
-__all__ = ["FAMILIES", "Family", "Response", "Totals", "admit_roles"]
+__all__ = ["FAMILIES", "Family", "Response", "Totals", "admit_roles", "foreign_roles"]
+
+
+def foreign_roles(family: Family) -> set[str]:
+    """Those that only other families list."""
+    return {role for other in FAMILIES.values() for role in other.roles} - set(family.roles)
 
 
 def admit_roles(family: Family, roles: Iterable[str]) -> None:
-    """Raises for a role that only other families list."""
-    for role in roles:
-        takers = [name for name, other in FAMILIES.items() if role in other.roles]
-        if takers and family.name not in takers:
-            only = f"the {' or '.join(takers)} family only"
-            raise InputError(f"{flag_of(role)} goes with {only}, not {family.name}")
+    if refused := [role for role in roles if role in foreign_roles(family)]:
+        takers = " or ".join(name for name, other in FAMILIES.items() if refused[0] in other.roles)
+        raise InputError(
+            f"{flag_of(refused[0])} goes with the {takers} family only, not {family.name}"
+        )

@@ -120,6 +120,7 @@ class Family(ABC):
     # Beyond `LARGE_DEVIANCE`, how fast the likeliest dispersion grows with the mean deviance.
     dispersion_slope: ClassVar[float] = 1.0
     mean_range: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
+    largest_offset: ClassVar[float] = math.inf  # under a log link, more is an exposure itself
     quadratic: ClassVar[bool] = False  # the loss is its own second-order expansion
     labelled: ClassVar[bool] = False  # the response names classes, and `event` picks one
     censored: ClassVar[bool] = False  # the response is a time, and needs a status
@@ -225,7 +226,7 @@ class Family(ABC):
         sums = [each @ response.weights for each in (squared, variance, variance**2, pearson)]
         return np.array([loss, *sums]).T
 
-    def checked(self, values: np.ndarray, offset: Floats | None, origin: Origin) -> np.ndarray:
+    def checked(self, values: np.ndarray, origin: Origin) -> np.ndarray:
         """One shard's response, or an error that names the row at fault."""
         return as_numbers(values, "response", origin)
 

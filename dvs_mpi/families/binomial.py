@@ -74,7 +74,7 @@ class Binomial(Family):
     def perfect_log_likelihood(self, response: Response) -> float:
         return 0.0
 
-    def checked(self, values: np.ndarray, offset: Floats | None, origin: Origin) -> np.ndarray:
+    def checked(self, values: np.ndarray, origin: Origin) -> np.ndarray:
         return values  # labels can be judged only beside the other shards'
 
     def summarise(self, response: Response, origin: Origin) -> ResponseSummary:

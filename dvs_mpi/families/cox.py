@@ -16,7 +16,7 @@ from dvs_mpi._util.arrays import Floats, Indices, Mask
 from dvs_mpi.errors import InputError
 from dvs_mpi.families.base import Family, NullFit, Response, ResponseSummary
 from dvs_mpi.families.binomial import FEW_EVENTS
-from dvs_mpi.families.poisson import check_offset
+from dvs_mpi.families.poisson import LARGEST_LOG_OFFSET
 from dvs_mpi.families.values import Origin, as_numbers, refuse
 from dvs_mpi.matrix.intervals import Intervals
 
@@ -85,6 +85,7 @@ class Cox(Family):
     name = "cox"
     dispersion_range = (1.0, 1.0)
     mean_range = (0.0, math.inf)
+    largest_offset = LARGEST_LOG_OFFSET
     nuisance = "baseline"
     censored = True
     roles = ("status", "entry")
@@ -129,10 +130,9 @@ class Cox(Family):
     def perfect_log_likelihood(self, response: Response) -> float:
         return 0.0  # ties add to it, across shards too, so it comes with the risk sets
 
-    def checked(self, values: np.ndarray, offset: Floats | None, origin: Origin) -> np.ndarray:
+    def checked(self, values: np.ndarray, origin: Origin) -> np.ndarray:
         times = as_numbers(values, "time", origin)
         refuse(times, times < 0, "time cannot be negative", origin)
-        check_offset(offset, origin)
         return times
 
     def variation(self, response: Response) -> Floats:

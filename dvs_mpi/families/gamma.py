@@ -7,7 +7,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats
 from dvs_mpi.families.base import Family, NullFit, Response, Totals, likeliest_dispersion
-from dvs_mpi.families.poisson import LARGEST_LOG_MEAN, check_offset
+from dvs_mpi.families.poisson import LARGEST_LOG_MEAN, LARGEST_LOG_OFFSET
 from dvs_mpi.families.values import LARGEST_VALUE, Origin, refuse
 
 RESOLUTION = 1e-8  # of a mean: smaller residuals are rounding
@@ -22,6 +22,7 @@ class Gamma(Family):
     dispersion_range = (0.0, math.inf)
     dispersion_slope = 0.58  # right within 5% for dispersions from 2 to 20
     mean_range = (0.0, math.inf)
+    largest_offset = LARGEST_LOG_OFFSET
     expected_errors = True
 
     def mean(self, eta: Floats) -> Floats:
@@ -75,11 +76,10 @@ class Gamma(Family):
         ratio = totals.pearson / (count * own)
         return ratio if ratio > LONG_TAIL else 1.0
 
-    def checked(self, values: np.ndarray, offset: Floats | None, origin: Origin) -> np.ndarray:
-        amounts = super().checked(values, offset, origin)
+    def checked(self, values: np.ndarray, origin: Origin) -> np.ndarray:
+        amounts = super().checked(values, origin)
         cause = "response must be positive for the gamma family; single-index takes any value"
         refuse(amounts, amounts < 1 / LARGEST_VALUE, cause, origin)
-        check_offset(offset, origin)
         return amounts
 
     def variation(self, response: Response) -> Floats:

@@ -31,6 +31,7 @@ class Poisson(Family):
     name = "poisson"
     dispersion_range = (1.0, math.inf)
     mean_range = (0.0, math.inf)
+    largest_offset = LARGEST_LOG_OFFSET
     published = True
     trusted_margin = 2.0  # a mean seven times the pilot's largest is more likely its error
 
@@ -79,11 +80,10 @@ class Poisson(Family):
             "negative-binomial family models it"
         )
 
-    def checked(self, values: np.ndarray, offset: Floats | None, origin: Origin) -> np.ndarray:
-        counts = super().checked(values, offset, origin)
+    def checked(self, values: np.ndarray, origin: Origin) -> np.ndarray:
+        counts = super().checked(values, origin)
         refuse(counts, counts < 0, "response cannot be a negative count", origin)
         refuse(counts, counts > LARGEST_COUNT, "response is too large for a count", origin)
-        check_offset(offset, origin)
         return counts
 
     def summarise(self, response: Response, origin: Origin) -> ResponseSummary:
@@ -109,13 +109,6 @@ class Poisson(Family):
         used = exposure > 0
         offset = response.offset + np.log(np.where(used, exposure, 1.0))
         return Response(counts, used.astype(np.float64), offset)
-
-
-def check_offset(offset: Floats | None, origin: Origin) -> None:
-    """Of a log link."""
-    if offset is not None:
-        far = np.abs(offset) > LARGEST_LOG_OFFSET
-        refuse(offset, far, "offset must be the logarithm of the exposure", origin)
 
 
 def _exposure(response: Response, reading: str) -> Floats:

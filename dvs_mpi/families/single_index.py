@@ -38,7 +38,7 @@ class SingleIndex(Gaussian):
         shares = ndtr((eta - 0.5) * NORMAL_SCORE_PER_RANK)
         return np.interp(shares, np.linspace(0, 1, len(quantiles)), quantiles)
 
-    def checked(self, values: np.ndarray, offset: Floats | None, origin: Origin) -> np.ndarray:
+    def checked(self, values: np.ndarray, origin: Origin) -> np.ndarray:
         """Only the order counts, so no value is too large."""
         largest = np.finfo(np.float64).max / 4
         return np.clip(as_numbers(values, "response", origin, math.inf), -largest, largest)

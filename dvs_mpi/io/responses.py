@@ -13,11 +13,11 @@ from dvs_mpi.errors import InputError
 from dvs_mpi.families import Family
 from dvs_mpi.io.arguments import named_columns
 from dvs_mpi.io.columns import Column, read_column
-from dvs_mpi.roles import flag_of
+from dvs_mpi.roles import ENTRY_STEMS, flag_of
 
 TIME_WORD = re.compile(r"time|duration|days|months|years|stop|^t$", re.IGNORECASE)
 STATUS_WORD = re.compile(r"status|event|dead|death|died|observed|^e$", re.IGNORECASE)
-ENTRY_WORD = re.compile(r"entry|enter|start|begin|^t0$", re.IGNORECASE)
+ENTRY_WORD = re.compile(rf"{ENTRY_STEMS}|^t0$", re.IGNORECASE)
 COLUMN_COUNTS = (2, 3)
 
 NamedColumn = tuple[str | None, Any]

@@ -109,7 +109,9 @@ def _with_response(shard: Shard, columns: Columns) -> Shard:
     keys = {f"each {role} {name}": role for role, name in columns.items()}
     types = {keys.get(key, key): kind for key, kind in shard.types.items()}
     types = {key: kind for key, kind in types.items() if not key.startswith("each ")}
-    return replace(shard.with_roles(roles), several={}, types=types)
+    files = {**shard.side_files}
+    files |= {role: files[role, name] for role, name in columns.items() if (role, name) in files}
+    return replace(shard.with_roles(roles), several={}, types=types, side_files=files)
 
 
 def _out_of_trials(shard: Shard) -> Shard:

@@ -94,6 +94,15 @@ class Table:
         return "" if in_python else f"; {MISSING_ADVICE}{more}"
 
     @property
+    def _side_files(self) -> dict[str | tuple[str, str], str]:
+        if self.source.literal:  # a caller's arrays are no files
+            return {}
+        vectors = self.values.roles | self.values.several
+        return {
+            key: each.source for key, each in vectors.items() if each.source != self.source.path
+        }
+
+    @property
     def _fields(self) -> list[int]:
         return sorted(set(self._columns.values()))
 
@@ -141,6 +150,7 @@ class Table:
             kinds=self._kinds,
             types=_types(vectors, covariates, several),
             several={key: vector.values[rows] for key, vector in several.items()},
+            side_files=self._side_files,
         )
         has_trials = "trials" in vectors
         roles = {role: self._role(role, vector, has_trials) for role, vector in vectors.items()}

@@ -5,19 +5,32 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
-from dvs_mpi._util.quantiles import Quantiles
+from dvs_mpi._util.quantiles import SUMMARY_POINTS, Quantiles
 from dvs_mpi.families.cox import round_off
 from dvs_mpi.model.shard import Shard
 from dvs_mpi.model.sites import by_label
 
 
-def event_times(shard: Shard) -> Iterator[tuple[str, Quantiles]]:
-    """By the site's label, which is empty without sites. Nothing, unless the shard has a status."""
+def finer_at_ends(shares: Floats) -> Floats:
+    """Chebyshev's spacing, from an even one between 0 and 1.
+
+    Rows with extreme hazards have the first and the last events. If those are tied with others,
+    the coefficient of a skewed column shrinks, at worst to nearly nothing.
+    """
+    return (1 - np.cos(np.pi * shares)) / 2
+
+
+def event_times(shard: Shard, exact: bool) -> Iterator[tuple[str, Quantiles]]:
+    """All of them, or some quantiles, by the site's label, which is empty without sites.
+
+    There are none unless the shard has a status.
+    """
     if shard.status is not None and shard.n_rows:
         events = shard.whole_response.weights * shard.status
+        shares = finer_at_ends(np.linspace(0, 1, SUMMARY_POINTS))
         for name, rows in by_label(shard):
             times = Quantiles.of(shard.response[rows], events[rows])
-            yield "" if shard.site is None else name, times
+            yield "" if shard.site is None else name, times if exact else times.thinned_to(shares)
 
 
 def merged_times(parts: Sequence[Mapping[str, Quantiles]]) -> dict[str, Quantiles]:

@@ -19,7 +19,14 @@ from dvs_mpi.model.checks import check_moments, check_sums
 from dvs_mpi.model.clock import with_clock
 from dvs_mpi.model.likelihood import Likelihood, choose_origin
 from dvs_mpi.model.shard import Dataset, Shard
-from dvs_mpi.model.sites import SHARD_SUMS, SiteSummary, are_matched_sets, shard_sums, unlike_shards
+from dvs_mpi.model.sites import (
+    SHARD_SUMS,
+    SiteSummary,
+    are_matched_sets,
+    shard_sums,
+    share_an_intercept,
+    unlike_shards,
+)
 from dvs_mpi.model.status import statuses
 from dvs_mpi.model.summary import DataSummary, ShardSummary, checked, coded, combine, summarise
 from dvs_mpi.model.terms import Terms, find_columns
@@ -150,7 +157,7 @@ def prepare(
     """`dataset` and `summary` come from `agree`. Most of its options take a collective.
 
     Unless the run `is_current`, it resumes the checkpoint of a release that had no course of its
-    own for wide data or for matched sets.
+    own for wide data or for many strata.
     """
     is_wide = is_current and summary.n_columns > WIDE_COLUMNS and not settings.as_published
     whole = dataset, summary
@@ -159,8 +166,9 @@ def prepare(
     if "entry" in summary.roles:
         whole = with_clock(whole, comm)
     sites = row_weights.agree_on_sites(whole, settings, comm) if summary.has_sites else []
-    if is_current and are_matched_sets(sites, FAMILIES[settings.family]):
-        whole = whole[0], replace(whole[1], matched_sets=True)
+    if is_current and share_an_intercept(sites, family := FAMILIES[settings.family]):
+        are_matched = are_matched_sets(sites, family)
+        whole = whole[0], replace(whole[1], matched_sets=are_matched, site_intercepts=False)
     parts: Sequence[row_weights.Data] = [whole]
     if settings.hold_out:
         parts = row_weights.split_off(whole, settings.hold_out, sites, settings, comm)

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dvs_mpi._util.arrays import Floats, Indices
+from dvs_mpi._util.arrays import Floats, Indices, Mask
 from dvs_mpi.families import Response
 from dvs_mpi.families.cox import PlacedResponse, clipped, placed
 from dvs_mpi.matrix import add_by_cell
@@ -37,10 +37,15 @@ class Cells:
     starts: tuple[Floats, ...]  # by stratum: the times at which the other cells begin
     efron: bool = False
     ends: Floats | None = None  # with entry times: of all cells
+    by_breslow: Mask | None = None  # the cells that Efron's method leaves out, if there are any
 
     @property
     def key(self) -> Hashable:
         return np.concatenate(self.starts).tobytes(), len(self.starts), self.efron
+
+    @property
+    def has_entry(self) -> bool:
+        return self.ends is not None
 
     @cached_property
     def bounds(self) -> list[int]:
@@ -102,11 +107,12 @@ class RiskSums:
     hessians: tuple[bool, ...]
     efron: bool = False
     has_entry: bool = False
+    by_breslow: Mask | None = None
 
     @staticmethod
     def of(cells: Cells, models: Sequence[Model], hessians: Sequence[bool]) -> Query[list[Risks]]:
-        flags = cells.efron, cells.ends is not None
-        return Restated(cells, RiskSums(cells.bounds, tuple(models), tuple(hessians), *flags))
+        kind = cells.efron, cells.has_entry, cells.by_breslow
+        return Restated(cells, RiskSums(cells.bounds, tuple(models), tuple(hessians), *kind))
 
     def size(self, width: int) -> int:
         n_vectors = 1 + self.efron + len(self.models) + self._starts[-1]
@@ -143,7 +149,11 @@ class RiskSums:
                         add_by_cell(sums, nodes, shares * own, table.x.T, places[at])
 
     def read(self, buffer: Floats) -> list[Risks]:
-        sums, found = CellSums(self.bounds, self.efron, self.has_entry, *self._parts(buffer)), []
+        at_events, counts, by_cell = self._parts(buffer)
+        if self.by_breslow is not None:  # the two methods agree where a cell has one event
+            counts = np.array([counts[0], np.where(np.tile(self.by_breslow, 2), 1, counts[1])])
+        sums = CellSums(self.bounds, self.efron, self.has_entry, at_events, counts, by_cell)
+        found = []
         for at, model in enumerate(self.models):
             own = slice(self._starts[at], self._starts[at + 1]) if self.hessians[at] else None
             found.append(sums.of_model(at, own, bool(np.sum(~stored(model.columns)) > 1)))

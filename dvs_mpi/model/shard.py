@@ -8,7 +8,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi.families import Response
-from dvs_mpi.families.values import as_numbers, refuse
+from dvs_mpi.families.values import Origin, as_numbers, refuse
 from dvs_mpi.matrix import Matrix, Rows
 from dvs_mpi.matrix.base import spans
 from dvs_mpi.model.kinds import Key, Kind
@@ -38,6 +38,8 @@ class Shard(PerRow[np.ndarray]):
     kinds: Mapping[Key, Kind] = field(default_factory=dict)  # of factors and smooth columns
     # For several responses: their columns and those of their own roles, by role and name.
     several: Mapping[tuple[str, str], np.ndarray] = field(default_factory=dict)
+    # The other file that a role came from, by the role or by its key in `several`.
+    side_files: Mapping[str | tuple[str, str], str] = field(default_factory=dict)
     fold: Indices | None = None  # each row's, under cross-validation
     clock: Floats | None = None  # each row's entry and exit, (n, 2); see `model/clock.py`
 
@@ -78,6 +80,9 @@ class Shard(PerRow[np.ndarray]):
         return (
             f"{self.source}: {self.row_word} {row if self.row_ids is None else self.row_ids[row]}"
         )
+
+    def origin_of(self, role: str) -> Origin:
+        return _Beside(self.side_files[role], self) if role in self.side_files else self
 
     def values(self, keys: Sequence[Key]) -> Iterator[tuple[Key, np.ndarray]]:
         """Of some predictors, and then of some covariates."""
@@ -124,6 +129,17 @@ class Shard(PerRow[np.ndarray]):
         refuse(successes, wrong, "response must count successes, from 0 to the trials", self)
         weights = trials if self.weights is None else trials * np.asarray(self.weights, np.float64)
         return replace(self, response=successes / np.maximum(trials, 1), weights=weights)
+
+
+@dataclass(frozen=True)
+class _Beside:
+    """The `Origin` of values that a side file holds for a shard's rows."""
+
+    source: str
+    shard: Shard
+
+    def place(self, row: int) -> str:
+        return f"{self.source}, for {self.shard.place(row)}"
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,9 @@ from dvs_mpi.matrix import Rows
 from dvs_mpi.model.shard import Shard
 
 MOST_SITES = 2000  # with an intercept, which adds a row to the round's sums and to every Hessian
+# Cox's strata with an intercept. The last fit sums each in every cell of every stratum, so that
+# more would leave it too few cells.
+MOST_STRATA = 100
 # More strata than this, with fewer rows than this on average, are matched sets.
 FEWEST_SETS, LARGEST_SET = 32, 16
 FEWEST_IN_SET = 4 / 3  # rows on average: a site needs two, but half the pairs may have lost one
@@ -102,6 +105,10 @@ def combine_sites(parts: Sequence[SiteSummary], family: Family, source: str) -> 
             "all of it; run without them"
         )
     return ordered
+
+
+def share_an_intercept(sites: Sequence[SiteSummary], family: Family) -> bool:
+    return family.censored and (len(sites) > MOST_STRATA or are_matched_sets(sites, family))
 
 
 def are_matched_sets(sites: Sequence[SiteSummary], family: Family) -> bool:

@@ -33,7 +33,7 @@ def statuses(shard: Shard) -> tuple[Label, ...]:
     """Its distinct statuses, each with its number of rows."""
     if shard.status is None:
         return ()
-    return find_labels(shard.status, np.ones(shard.n_rows), shard, "status")
+    return find_labels(shard.status, np.ones(shard.n_rows), shard.origin_of("status"), "status")
 
 
 def check_statuses(found: Sequence[Label], event: Any) -> list[str]:

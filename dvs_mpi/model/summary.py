@@ -21,7 +21,7 @@ from dvs_mpi.model.columns import Summaries, agree_on_columns, summarise_columns
 from dvs_mpi.model.dependence import Dependence
 from dvs_mpi.model.event_times import event_times, merged_times
 from dvs_mpi.model.shard import CATEGORIES, Shard
-from dvs_mpi.model.sites import MOST_SITES, SiteSummary
+from dvs_mpi.model.sites import SiteSummary
 from dvs_mpi.model.status import check_statuses, coded_status
 from dvs_mpi.roles import ROLES, Holds, noun_of
 
@@ -67,6 +67,8 @@ class DataSummary:
     dependence: Dependence | None = None  # with clusters or sampling weights
     other_causes: bool = False  # several statuses count as censoring
     matched_sets: bool = False  # the sites are; see `are_matched_sets`
+    # Cox's strata need intercepts only to centre the columns. If they are many, they share one.
+    site_intercepts: bool = True
     clock: Mapping[str, Floats] = field(default_factory=dict)  # at the `event_times`, with entry
 
     @property
@@ -102,11 +104,6 @@ class DataSummary:
         return all(self.event_times[name].values[0] >= end for name, end in ends.items())
 
     @property
-    def site_intercepts(self) -> bool:
-        """Cox's strata need them only to centre the columns. If they are many, they share one."""
-        return not self.matched_sets and len(self.sites) <= MOST_SITES
-
-    @property
     def fitted_sites(self) -> list[SiteSummary]:
         """Those with an intercept, in the order of the intercepts."""
         return self.strata if self.site_intercepts else []
@@ -130,19 +127,24 @@ class DataSummary:
 def checked(shard: Shard, family: Family, event: Any = None) -> Shard:
     """The shard with vectors that the family accepts, or an error."""
     admit_roles(family, shard.roles)
+    origin = shard.origin_of
     vectors = {
-        role: as_numbers(values, noun_of(role), shard)
+        role: as_numbers(values, noun_of(role), origin(role))
         for role, values in shard.roles.items()
         if ROLES[role].holds is Holds.NUMBERS
     }
     for role in ("weights", "sampling_weights"):
         if role in vectors:
-            refuse(vectors[role], vectors[role] < 0, f"{noun_of(role)} cannot be negative", shard)
+            cause = f"{noun_of(role)} cannot be negative"
+            refuse(vectors[role], vectors[role] < 0, cause, origin(role))
     if family.censored:
         vectors["status"] = coded_status(shard, event)
-    vectors["response"] = family.checked(shard.response, vectors.get("offset"), shard)
+    vectors["response"] = family.checked(shard.response, origin("response"))
+    if (offset := vectors.get("offset")) is not None:
+        cause = "offset must be the logarithm of the exposure"
+        refuse(offset, np.abs(offset) > family.largest_offset, cause, origin("offset"))
     if "entry" in vectors:
-        check_entry(vectors["entry"], vectors["response"], shard)
+        check_entry(vectors["entry"], vectors["response"], origin("entry"))
     return shard.with_roles(vectors)
 
 
@@ -160,9 +162,9 @@ def summarise(shard: Shard, family: Family, exact: bool = False) -> ShardSummary
         roles=frozenset(shard.roles),
         types=shard.types,
         count=shard.count,
-        response=family.summarise(shard.whole_response, shard),
+        response=family.summarise(shard.whole_response, shard.origin_of("response")),
         columns=summarise_columns(shard),
-        event_times={name: t if exact else t.thinned() for name, t in event_times(shard)},
+        event_times=dict(event_times(shard, exact)),
         uneven_fractions=shard.weights is not None and _uneven_fractions(shard.weights),
     )
 

@@ -11,12 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dvs_mpi._util.arrays import NO_COLUMNS, Floats
+from dvs_mpi.matrix import add_by_cell
 from dvs_mpi.model.event_times import strata_of
 from dvs_mpi.model.likelihood import Likelihood
 from dvs_mpi.model.local import LocalRows
 
 N_PROBES = 16  # an estimate is then within about a third, which is enough to rank columns by
 MARGIN = 2.0  # chance makes one estimate in 20 smaller than its true value over this
+UNLIKE = 0.1  # of the columns; chance takes 6% beyond the margin
 CONSTANT = 1e-12  # a share that is all rounding
 
 
@@ -39,9 +41,9 @@ class ProbeMeans:
 
     def add(self, rows: LocalRows, buffer: Floats) -> None:
         for run in rows.all_runs:
-            vectors = run.response.weights, *_probes(run)
-            for sums, each in zip(buffer.reshape(-1, self.n_strata), vectors, strict=True):
-                np.add.at(sums, strata_of(run.shard), each)
+            vectors = np.vstack([run.response.weights, _probes(run)])
+            strata = strata_of(run.shard)[None]
+            add_by_cell(buffer.reshape(-1, self.n_strata), strata, np.ones(strata.shape), vectors)
 
     def read(self, buffer: Floats) -> Floats:
         sums = buffer.reshape(-1, self.n_strata)
@@ -52,7 +54,7 @@ class ProbeMeans:
 class WithinShares:
     """For each column, the share of its variance that is within the strata.
 
-    A column gets the median share, unless its own is clearly smaller, or 0.
+    A column gets the median share, unless its own clearly differs, or is 0.
     """
 
     means: Floats  # from `ProbeMeans`
@@ -73,4 +75,11 @@ class WithinShares:
         shares = np.divide(within, total, out=np.zeros_like(within), where=total > 0)
         varies = shares > CONSTANT
         usual = min(float(np.median(shares[varies])), 1.0) if varies.any() else 1.0
-        return np.append(np.minimum(MARGIN * shares, usual)[:-1] * varies[:-1], 1.0)  # intercept
+        shares = np.clip(usual, shares / MARGIN, shares * MARGIN) * varies
+        return np.append(shares[:-1], 1.0)  # for the intercept
+
+
+def are_unlike(shares: Floats) -> bool:
+    """Whether many of the `WithinShares` are a column's own, which are only rough."""
+    known = shares[:-1][shares[:-1] > 0]
+    return bool(len(known) and np.mean(known != np.median(known)) > UNLIKE)

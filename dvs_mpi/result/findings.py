@@ -124,6 +124,7 @@ class Findings:
     concordance: float | None = None  # Harrell's C, within strata
     held_out_concordance: float | None = None
     baseline_hazards: tuple[BaselineHazard, ...] = ()  # one for each stratum that has events
+    separating_covariates: tuple[str, ...] = ()  # see `separating`
 
     @property
     def hazard_ratios(self) -> Floats | None:

@@ -43,6 +43,8 @@ def of_columns(result: Findings) -> list[HazardRatio]:
 def of_effect(effect: Effect, result: Findings) -> HazardRatio:
     """One level that separates leaves the factor's other levels their intervals."""
     separates = effect.index in result.separating
+    if effect.index is None:
+        separates = effect.name in result.separating_covariates
     if effect.level is not None:
         separates = abs(effect.coef) + Z_95 * (effect.std_error or 0) > FURTHEST_LEVEL
     return _exponentiated(effect.coef, effect.std_error, effect.interval, separates)

@@ -125,6 +125,11 @@ def of_selection(
         separating=tuple(
             j for j in data.summary.layout.predictors(separating).tolist() if j in support
         ),
+        separating_covariates=tuple(
+            name
+            for name, places in data.summary.layout.places.items()
+            if isinstance(name, str) and np.isin(places, separating).any()
+        ),
     )
 
 

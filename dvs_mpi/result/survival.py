@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dvs_mpi._util.names import as_argument, quoted
+from dvs_mpi.roles import ENTRY_STEMS
 
 if TYPE_CHECKING:
     from dvs_mpi._util.arrays import Floats
@@ -39,7 +40,7 @@ STATUS_NAME = re.compile(
 )
 TIME_NAME = re.compile(rf"time|{_ENDPOINT}.?(time|days|months|years)|time.?to.+", re.IGNORECASE)
 ENTRY_NAME = re.compile(
-    r"start|begin|entry|enter|enrol|recruit|trunc|^(t|time|age).?(0|1|in)$|baseline.?age"
+    rf"{ENTRY_STEMS}|^(t|time|age).?(0|1|in)$|baseline.?age"
     r"|age.*(baseline|assessment)",
     re.IGNORECASE,
 )

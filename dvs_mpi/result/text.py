@@ -15,7 +15,7 @@ from dvs_mpi.result.findings import Findings
 
 MOST_ROWS = 100  # a baseline can select thousands of columns
 MOST_ALTERNATIVES = 3
-MOST_STRATA = 30  # more are matched sets or the like, which nobody reads one by one
+MOST_SITES = 30  # more are matched sets or the like, which nobody reads one by one
 DIFFERS_MUCH = 1.3  # between two standard errors; a 95% interval then misses 13% of the time
 POISSON_SHAPE = 1e11  # the search for a shape ends a little above
 
@@ -206,12 +206,12 @@ def _events(result: Findings) -> str:
 
 def _sites(result: Findings) -> list[str]:
     censored = FAMILIES[result.family].censored
-    if censored and len(result.sites) > MOST_STRATA:
+    if len(result.sites) > MOST_SITES:
         sizes = [site.n_rows for site in result.sites]
         low, high = min(sizes), max(sizes)
         rows = f"{low:,}" if low == high else f"{low:,} to {high:,}"
-        parts = [f"{len(sizes):,} strata of {rows} rows"]
-        if idle := sum(not site.mean > 0 for site in result.sites):
+        parts = [f"{len(sizes):,} {'strata' if censored else 'sites'} of {rows} rows"]
+        if censored and (idle := sum(not site.mean > 0 for site in result.sites)):
             parts.append(f"{idle:,} without an event")
         if dropped := sum(site.dropped for site in result.sites):
             parts.append(f"{_count(dropped, 'row')} dropped")
@@ -233,7 +233,7 @@ def marks_of(result: Findings) -> dict[int, str]:
     marks = {index: " (kept)" for index in result.kept}
     for index, own in result.effects_by_index.items():
         levels = f" ({len(own)} levels, kept)" if index in marks else f" ({len(own)} levels)"
-        marks[index] = " (smooth)" if own[0].level is None else levels
+        marks[index] = " (smooth, kept)" if own[0].level is None else levels
     return marks
 
 
@@ -303,7 +303,8 @@ def _alternatives(result: Findings, at: int) -> str:
 def _with_ratios(shown: Table, ratios: Sequence[hazard_ratios.HazardRatio]) -> Table:
     """The only interval is then the hazard ratio's, and stands right beside it."""
     shown = shown | {"hazard_ratio": [each.ratio for each in ratios]}
-    if any(error is not None for error in shown.get("std_error", ())):
+    has_errors = any(error is not None for error in shown.get("std_error", ()))
+    if has_errors or any(each.separates for each in ratios):
         shown["hazard_interval"] = [interval_in_words(each) for each in ratios]
     return {key: shown[key] for key in FORMATS if key in shown and key not in ("low", "high")}
 
@@ -339,6 +340,10 @@ def _notes(result: Findings) -> list[str]:
     elif result.std_errors is not None:
         what = "Standard errors" + ("" if result.hazard_ratios is None else " and intervals")
         notes.append(f"{what} are not adjusted for selection; --hold-out gives valid ones")
+    if result.importance is not None and result.groups:
+        notes.append("Each column of a group shows the share that the whole group explains")
+    if result.importance is not None and result.k and (result.kept or result.covariates):
+        notes.append("Each column's share is of what the kept columns and covariates leave")
     if result.settings.get("other_causes"):
         notes.append("Other causes count as censoring, so the hazards are cause-specific")
     if result.concordance is not None and not result.baseline_hazards:

@@ -47,11 +47,12 @@ def of_run(
             "which cannot show their own noise. Their standard errors may be far too small"
         )
     # More rounds would not help with unlike shards, but select what tells them apart.
-    if search.diagnostics and not data.unlike_shards:
+    doubts = (*search.diagnostics, *search.size_doubts)
+    if doubts and not data.unlike_shards:
         advice = "Run with --refine"
         if inflated:
             advice += ", but first rule out dependent rows, on which it selects more false columns"
-        warnings.append(f"one round may not be enough here: {search.diagnostics[0]}. {advice}")
+        warnings.append(f"one round may not be enough here: {doubts[0]}. {advice}")
     if settings.cv and not fit.converged:
         warnings.append(
             "the chosen model's coefficients did not settle; a covariate, a site or a kept column "

@@ -97,11 +97,14 @@ def select(
             with_errors = data.held_out is None  # otherwise those rows will give them
             solution = delegate(partial(searches.refine, start, plan.rounds_left, with_errors))
     elif plan.wants_refinement:
-        solution = Solution(replace(solution.search, finished=False, diagnostics=()), solution.fit)
+        search = replace(solution.search, finished=False, diagnostics=(), size_doubts=())
+        solution = Solution(search, solution.fit)
 
     counts = np.array([site.count for site in data.summary.fitted_sites])
     unlike = unlike_scales(scores, solution.fit.model, counts)
-    inflation = measure_inflation(scored, scores.model, solution, task)
+    inflation = Inflation()
+    if not nuisance.blurs_scores:
+        inflation = measure_inflation(scored, scores.model, solution, task)
     return Selection(solution, task, strength, unlike, inflation)
 
 
@@ -166,10 +169,10 @@ class _Searches:
     ) -> Solution[Fit]:
         """`rows` are the pilot's, and `scored` the same as the first round saw them."""
         has_dependence = self.review.summary.dependence is not None
-        found, parabola = sweep(scored, self.scores, self.task, report)
+        found = sweep(scored, self.scores, self.task, report)
         found = replace(found, fit=replace(found.fit, null_loss=null_loss))
         if not has_dependence:
-            found = self.review.on_sample(found, parabola, scored)
+            found = self.review.on_sample(found, scored)
         found = self.nuisance.after_sweep(ask, found, rows)
         is_misled = found.search.is_misled and not plan.wants_refinement
         if is_misled or (has_dependence and not plan.refines_in_rounds):

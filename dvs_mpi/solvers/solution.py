@@ -104,6 +104,8 @@ class Search:
     thin: tuple[int, ...] = ()  # columns that rest on too few units for a sandwich error
     winsorized: Winsorized | None = None
     diagnostics: tuple[str, ...] = ()  # why one round may not have been enough
+    # The same for the coefficients' size, which only steps at the nuisance's own estimate mend.
+    size_doubts: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
     @property

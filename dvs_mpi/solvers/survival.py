@@ -14,7 +14,7 @@ from dvs_mpi.model.preparation import Prepared
 from dvs_mpi.model.queries import Ask, Both, asking
 from dvs_mpi.model.risk_sets import RiskSums
 from dvs_mpi.model.summary import DataSummary
-from dvs_mpi.model.terms import Model
+from dvs_mpi.model.terms import Model, stored
 from dvs_mpi.solvers.held_out import HeldOut
 from dvs_mpi.solvers.nuisance.description import Hazard, concordance, hazards, slopes_of
 from dvs_mpi.solvers.nuisance.strata import Strata
@@ -78,15 +78,21 @@ def describe(
 
 
 def _overflow(model: Model, rows: Likelihood, task: Task) -> Iterator[str]:
-    """One row past the largest risk does no harm, but several are taken to be equal."""
+    """One row past the largest risk does no harm, but several are taken to be equal.
+
+    The fit has the strata's intercepts, and the baseline hazards go without them.
+    """
     table = rows.table(model.columns)
-    beyond = (np.abs(table.eta(model.coef)) > LARGEST_LOG_RISK) & (table.weights > 0)
+    slopes = model.coef * stored(model.columns)
+    etas = table.eta(np.array([model.coef, slopes]))
+    beyond = (np.abs(etas).max(axis=0) > LARGEST_LOG_RISK) & (table.weights > 0)
     if np.count_nonzero(beyond) > 1:
-        column = int(model.columns[np.argmax(np.abs(table.x[beyond] * model.coef).sum(axis=0))])
+        column = int(model.columns[np.argmax(np.abs(table.x[beyond] * slopes).sum(axis=0))])
         yield (
             f"column {task.terms.term_label(column)} gives some rows hazard ratios beyond "
-            f"exp({LARGEST_LOG_RISK:g}), which cannot be told apart, so the coefficients may be "
-            "off; take its logarithm if it is skewed, or else centre it within each site"
+            f"exp({LARGEST_LOG_RISK:g}), which cannot be told apart, so the coefficients and "
+            "the survival curves may be off; take its logarithm if it is skewed, or else centre "
+            "it within each site"
         )
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import make_data, run_cli, run_on_ranks, run_python
+from helpers import make_data, run_cli, run_in_process, run_on_ranks, run_python
 
 from dvs_mpi import Result
 from dvs_mpi.cli.main import main
@@ -179,3 +179,25 @@ def test_a_later_run_removes_or_names_leftovers(capsys):
     assert main(["shard", "all.npz", "--out", "new"]) == 0
     assert sorted(map(str, Path().glob(".*"))) == kept
     assert f"{kept[0]} is from another run" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("family", "bad", "option", "cause"),
+    [
+        ("gaussian", "oops", ["--response", "side.csv:v"], "'oops' is not a number"),
+        ("poisson", "-1", ["--response", "side.csv:v"], "found -1"),
+        ("poisson", "-1", ["--responses", "side.csv:v"], "found -1"),
+        ("poisson", "9000", ["--offset", "side.csv:v"], "logarithm of the exposure"),
+        ("gaussian", "-1", ["--weights", "side.csv:v"], "cannot be negative"),
+        ("cox", "7", ["--status", "side.csv:v"], "the status must be 1"),
+    ],
+)
+def test_a_bad_value_is_blamed_on_its_side_file(tmp_path, monkeypatch, family, bad, option, cause):
+    monkeypatch.chdir(tmp_path)
+    rows = [f"{at % 7},{at * at % 5},{at % 4 + 1}" for at in range(40)]
+    values = [bad if at == 11 else str(at % 2) for at in range(40)]
+    (tmp_path / "data.csv").write_text("\n".join(["a,b,y", *rows, ""]))
+    (tmp_path / "side.csv").write_text("\n".join(["v", *values, ""]))
+    run = run_in_process("screen", "data.csv", "--family", family, *option)
+    assert run.returncode == 2
+    assert "side.csv, for data.csv: line 13: " in run.stderr and cause in run.stderr

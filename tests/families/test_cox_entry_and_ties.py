@@ -207,6 +207,7 @@ def test_a_column_that_orders_the_times_separates(options, leak, has_entry):
     assert any(each.startswith("separation") for each in result.warnings)
     if not options:
         assert not result.std_errors[-1] < abs(result.coef[-1])
+        assert result.rounds < 200  # of the 500 that are allowed
 
 
 @pytest.mark.parametrize("kind", ["skewed", "trending"])
@@ -278,3 +279,32 @@ def test_a_strong_column_does_not_separate():
     time = rng.exponential(np.exp(-6 * x[:, 0]))
     result = screen(x, time, {"status": np.ones(600)})
     assert result.coef == pytest.approx([6], rel=0.1) and not result.separating
+
+
+def heaped(n_rows=3000):
+    """The events before a first visit, at 0.6, are all recorded there."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((n_rows, 5))
+    time = rng.exponential(np.exp(-x[:, 0]))
+    return x, np.where(time > 0.1, np.maximum(time, 0.6), time), rng.random(n_rows) < 0.8
+
+
+@pytest.mark.parametrize("options", [{"shards": 3}, {"cv": 3}])
+def test_efrons_method_holds_for_a_heap_among_other_times_with_entry(options):
+    x, time, status = heaped()
+    given = {"status": status, "entry": np.zeros(len(x)), "ties": "efron"}
+    exact = PHReg(time, x[:, :1], status, ties="efron").fit().params[0]
+    result = dvs_mpi.screen(x, time, "cox", **given, **options)
+    assert result.coef[0] == pytest.approx(exact, rel=0.015)
+
+
+@pytest.mark.parametrize("shards", [2, 4])
+def test_one_rounds_curve_falls_at_a_heap_and_not_after_it(shards):
+    x, time, status = heaped(8000)
+    time = np.ceil(1000 * time)
+    one_round, refined = (
+        dvs_mpi.screen(x, time, "cox", status=status, shards=shards, refine=refine)
+        for refine in (False, True)
+    )
+    curves = [each.survival(x[:20], [599, 600]) for each in (one_round, refined)]
+    assert curves[0] == pytest.approx(curves[1], abs=0.01)

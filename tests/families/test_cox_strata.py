@@ -7,7 +7,8 @@ from statsmodels.duration.hazard_regression import PHReg
 from survival import cox, harrells_c, matched_sets
 
 import dvs_mpi
-from dvs_mpi.model import summary
+from dvs_mpi.model import sites
+from dvs_mpi.solvers.nuisance import baseline
 from dvs_mpi.study.cases import draw_outcome
 
 
@@ -147,7 +148,7 @@ def test_strata_give_the_same_fit_with_or_without_their_intercepts(monkeypatch, 
     time = np.ceil(5 * time)
     given = {"status": status, "site": site, "cluster": np.arange(600) // 3, "ties": ties}
     usual = dvs_mpi.screen(x, time, "cox", refine=True, shards=2, **given)
-    monkeypatch.setattr(summary, "MOST_SITES", 5)
+    monkeypatch.setattr(sites, "MOST_STRATA", 5)
     shared = dvs_mpi.screen(x, time, "cox", refine=True, shards=2, **given)
     assert shared.bytes != usual.bytes and shared.support.tolist() == [0, 1]
     assert shared.coef == pytest.approx(usual.coef, rel=1e-5)
@@ -156,3 +157,61 @@ def test_strata_give_the_same_fit_with_or_without_their_intercepts(monkeypatch, 
     assert shared.log_likelihood == pytest.approx(value)
     c = harrells_c(x[:, :2] @ shared.coef, time, status, site=site)
     assert shared.concordance == pytest.approx(c, abs=1e-3)
+
+
+def many_strata(n_strata, n_rows):
+    rng = np.random.default_rng(0)
+    x, site = rng.standard_normal((n_rows, 4)), np.arange(n_rows) % n_strata
+    time, status = rng.exponential(np.exp(-0.7 * x[:, 0])), np.ones(n_rows)
+    return x, time, status, site, PHReg(time, x[:, :1], status, strata=site).fit()
+
+
+def test_hundreds_of_strata_leave_the_last_fit_a_cell_for_each_event():
+    x, time, status, site, exact = many_strata(900, 20_000)
+    result = dvs_mpi.screen(x, time, "cox", status=status, site=site, refine=True)
+    assert result.coef == pytest.approx(exact.params, rel=1e-5)
+    assert result.std_errors == pytest.approx(exact.bse, rel=1e-5)
+
+
+@pytest.mark.parametrize("refine", [False, True])
+def test_too_few_cells_for_all_events_do_not_shrink_the_coefficients(monkeypatch, refine):
+    monkeypatch.setattr(baseline, "MOST_VALUES", 2000)
+    monkeypatch.setattr(baseline, "AFTER_SWEEP_CELLS", (16, 2000))
+    x, time, status, site, exact = many_strata(120, 12_000)
+    result = dvs_mpi.screen(x, time, "cox", status=status, site=site, refine=refine, shards=2)
+    assert result.coef == pytest.approx(exact.params, rel=0.03)
+
+
+def test_one_rounds_share_explained_compares_losses_in_the_same_cells():
+    x, time, status, site, _ = many_strata(60, 20_000)
+    one_round, refined = (
+        dvs_mpi.screen(x, time, "cox", status=status, site=site, shards=2, refine=refine)
+        for refine in (False, True)
+    )
+    assert one_round.explained == pytest.approx(refined.explained, rel=0.1)
+
+
+@pytest.mark.parametrize("share", [0.0, 0.3, 0.7])
+def test_columns_that_lie_mostly_between_many_strata_draw_no_warning_of_inflation(share):
+    rng, site = np.random.default_rng(0), np.arange(3000) % 150
+    between = 3 * rng.standard_normal((150, 600))[site] * (rng.random(600) < share)
+    x, time = rng.standard_normal((3000, 600)) + between, rng.exponential(size=3000)
+    result = dvs_mpi.screen(x, time, "cox", status=np.ones(3000), site=site, refine=True, shards=2)
+    assert result.k == 0 and not result.warnings
+    assert (result.inflation is None) == (share > 0)
+
+
+def test_small_strata_with_several_times_have_survival_curves():
+    x, time, status, site, _ = many_strata(40, 600)
+    result = dvs_mpi.screen(x, time, "cox", status=status, site=site, refine=True)
+    risk, own_time = np.exp(x[site == 0, 0] * result.coef[0]), time[site == 0]
+    hazard = sum(1 / risk[own_time >= each].sum() for each in own_time[own_time <= 1])
+    found = result.survival(x[site == 0], [1], site=site[site == 0])
+    assert found[:, 0] == pytest.approx(np.exp(-hazard * risk))
+
+
+def test_a_column_far_apart_between_strata_is_named_for_spoiling_the_curves():
+    x, time, status, site, _ = many_strata(2, 600)
+    x[:, 0] += 1000 * site
+    result = dvs_mpi.screen(x, time, "cox", status=status, site=site, refine=True)
+    assert any(each.startswith("column 0 ") and "curves" in each for each in result.warnings)

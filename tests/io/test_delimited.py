@@ -103,7 +103,7 @@ def test_guesses_are_reported(load):
     assert load(save(CLEAN)).warnings == ""
     assert "read as cp1252" in load(save(SAVED_FORMS["cp1252"])).warnings
     assert "above line 3 is taken as a title" in load(save(SAVED_FORMS["title"])).warnings
-    assert "'ID' is used as a predictor" in load(save(FRAME.to_csv(index_label="ID"))).warnings
+    assert "'ID' is among the predictors" in load(save(FRAME.to_csv(index_label="ID"))).warnings
 
 
 def test_only_a_last_row_is_one_of_totals(load):
@@ -147,7 +147,7 @@ def test_dots_that_may_mark_thousands(load):
 def test_row_numbers_among_the_predictors(load, name, values, warned):
     whole = load(save(FRAME.assign(**{name: values}).to_csv(index=False)))
     assert_array_equal(whole.x[:, -1], values)
-    assert (f"'{name}' is used as a predictor" in whole.warnings) == warned
+    assert (f"'{name}' is among the predictors" in whole.warnings) == warned
 
 
 def test_a_header_of_two_rows(load):

@@ -10,7 +10,7 @@ import numpy as np
 from dvs_mpi._util.arrays import Indices, Mask
 from dvs_mpi._util.names import first_repeat, listed, matches, quoted, take
 from dvs_mpi.errors import InputError
-from dvs_mpi.families import FAMILIES
+from dvs_mpi.families import FAMILIES, foreign_roles
 from dvs_mpi.io.formats.container import RESPONSE_NAMES, find_array
 from dvs_mpi.io.options import InputOptions, TableOptions
 from dvs_mpi.io.roles.identifiers import likely_ids
@@ -182,8 +182,8 @@ def _doubts(source: Source, roles: Roles) -> list[str]:
             notes.append(f"{source.path}: more than one column is named {quoted(repeat)}")
     for column in likely_ids(source, roles.predictors):
         notes.append(
-            f"{source.path}: {source.describe(column)} is used as a predictor; if it numbers or "
-            "identifies rows, leave it out (--drop)"
+            f"{source.path}: {source.describe(column)} is among the predictors; if it numbers "
+            "or identifies rows, leave it out (--drop)"
         )
     used = [origin for _, origin in roles.uses]
     unused = [key for key in source.partition if key not in used]
@@ -197,9 +197,7 @@ def _doubts(source: Source, roles: Roles) -> list[str]:
 def _idle_arrays(source: Source, roles: Roles, family: str | None) -> list[str]:
     """Warnings of unused arrays that are named after a role, unless the family would refuse it."""
     used = [each for use, origin in roles.uses for each in (EACH.get(use, use), origin)]
-    refused = set()
-    if family is not None:
-        refused = {r for each in FAMILIES.values() for r in each.roles} - {*FAMILIES[family].roles}
+    refused = set() if family is None else foreign_roles(FAMILIES[family])
     return [
         f"{source.path}: '{role}' is not used without {flag_of(role)} {role}"
         for role, spec in ROLES.items()

@@ -79,9 +79,10 @@ class Review:
     def _dependence(self) -> Dependence | None:
         return self.summary.dependence
 
-    def on_sample(self, found: Solution[Fit], whole: Parabola, rows: Likelihood) -> Solution[Fit]:
-        """Of a sweep's model and its `whole` parabola, with the pilot's rows' design effects."""
-        task = self._judged(found)
+    def on_sample(self, found: Solution[Fit], rows: Likelihood) -> Solution[Fit]:
+        """Of a sweep's model and its parabola, with the pilot's rows' design effects."""
+        task, whole = self._judged(found), found.search.parabola
+        assert whole is not None
         known = whole.model.columns[stored(whole.model.columns)]
         gains = np.zeros(task.terms.n_columns)
         gains[known] = found.search.gains[known]

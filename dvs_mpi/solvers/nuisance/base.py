@@ -27,6 +27,11 @@ class Nuisance:
     def __init__(self, task: Task, summary: DataSummary) -> None:
         self.task = task
 
+    @property
+    def blurs_scores(self) -> bool:
+        """Whether all columns' scores are only good enough to rank by, once they are summed."""
+        return False
+
     def pilot(self, rows: Likelihood, fit: Callable[[Likelihood], Pilot]) -> Pilot:
         return fit(rows)
 

@@ -4,9 +4,8 @@ The rounds that sum its risk sets are small, since their size does not depend on
 columns in the data.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -20,10 +19,11 @@ from dvs_mpi.model.risk_sets import Cells, RiskSums, WithBaseline
 from dvs_mpi.model.score_pass import ScorePass, Scores
 from dvs_mpi.model.summary import DataSummary
 from dvs_mpi.model.terms import Model, stored
-from dvs_mpi.model.within_strata import ProbeMeans, WithinShares
+from dvs_mpi.model.within_strata import ProbeMeans, WithinShares, are_unlike
 from dvs_mpi.solvers.nuisance.base import Nuisance, Pilot, refitted
 from dvs_mpi.solvers.nuisance.description import Description, concordance, hazards
 from dvs_mpi.solvers.nuisance.profiler import Profiler, with_loss
+from dvs_mpi.solvers.nuisance.rescaling import FINAL_SCALES, PILOT_SCALES, TermsAlone, scaled
 from dvs_mpi.solvers.nuisance.strata import Strata
 from dvs_mpi.solvers.numerics.newton import parabola_minimum
 from dvs_mpi.solvers.refine.budget import Budget, OutOfRounds
@@ -41,11 +41,6 @@ FAR_SHARE, FAR_ERRORS = 0.2, 2.0
 FINE_SEARCH_CELLS = 2**15
 ROUNDS_TO_SEARCH_AGAIN = 20
 MOST_VALUES = 2**24  # cells times coefficients in the last fit: 128 MB
-# At a baseline from another model, coefficients keep their direction but not their size. One small
-# round finds which of these multiples is best.
-PILOT_SCALES = np.array([0, 0.5, 0.8, 1, 1.2, 1.5, 2, 3])
-FINAL_SCALES = np.array([0, 0.5, 0.75, 0.9, 1, 1.1, 1.25, 1.45, 1.7, 2, 2.5, 3.2, 4.5])
-USUAL_SCALES = (0.7, 1.6)  # beyond these, a skewed column's coefficient can be off by half
 DRIFT = 0.15  # the share of a column's curvature between risk sets that misleads a sweep
 N_LEADING = 20  # columns outside the model that are checked for it
 
@@ -65,7 +60,12 @@ class Baseline(Nuisance):
         )
         cells = self._strata.cells(self._strata.cut(*ONE_ROUND_CELLS), task.efron)
         self._profiler = Profiler(cells, centres_scores)
+        self._perfect = 0.0  # the latest `Risks.perfect`, which depends on the cells
         self._after_sweep = np.zeros(0), 0.0  # the chosen model's baseline, and its loss
+
+    @property
+    def blurs_scores(self) -> bool:
+        return self._profiler.within is not None and are_unlike(self._profiler.within)
 
     def pilot(self, rows: Likelihood, fit: Callable[[Likelihood], Pilot]) -> Pilot:
         (null,) = asking(rows)(self._profiler.risk_sums([self.task.null_model]))
@@ -76,7 +76,7 @@ class Baseline(Nuisance):
     def score(
         self, ask: Ask, query: ScorePass, rows: Likelihood, with_null: bool
     ) -> tuple[Scores, Likelihood, float | None]:
-        models = [_scaled(query.model, scale) for scale in PILOT_SCALES]
+        models = [scaled(query.model, scale) for scale in PILOT_SCALES]
         multiples, means = self._profiler.risk_sums(models), None
         if self._share_an_intercept:
             risks, means = ask(Both(multiples, ProbeMeans(len(self._strata.names))))
@@ -89,15 +89,20 @@ class Baseline(Nuisance):
         if means is None:
             scores = ask(score_pass)
         else:
-            self._profiler.within, scores = ask(Both(WithinShares(means, rows.width), score_pass))
+            within, scores = ask(Both(WithinShares(means, rows.width), score_pass))
+            self._profiler = replace(self._profiler, within=within)
             scores = self._profiler.within_strata(scores)
         return scores, restate(rows, self._profiler.cells, baseline), risks[0].loss
 
     def after_sweep(self, ask: Ask, found: Solution[Fit], rows: Likelihood) -> Solution[Fit]:
         """Rescale the coefficients, and restate the losses as partial likelihoods."""
-        search, fit, cut = found.search, found.fit, self._strata.cut(*AFTER_SWEEP_CELLS)
-        self._profiler.cells = self._strata.cells(cut, self.task.efron)
-        risks, c, is_misled = self._last_round(ask, found, rows)
+        search, fit = found.search, found.fit
+        cut = self._strata.cut(*AFTER_SWEEP_CELLS, graded=True)
+        # Strata that share an intercept may be so many that each has only a few cells.
+        cells = self._strata.cells(cut, self.task.efron, precise=self._share_an_intercept)
+        self._profiler = replace(self._profiler, cells=cells)
+        alone = TermsAlone.of(fit.model, self.task.terms, rows)
+        risks, alone_risks, c, is_misled = self._last_round(ask, found, rows, alone.models)
         scale, loss = parabola_minimum(FINAL_SCALES, np.array([each.loss for each in risks]))
         blend = [np.interp(scale, FINAL_SCALES, own) for own in np.eye(len(risks))]
         self._after_sweep = np.dot(blend, [each.baseline for each in risks]), loss
@@ -110,36 +115,45 @@ class Baseline(Nuisance):
         search = replace(
             search.shifted(shift - risks[0].perfect),
             shares={column: share * null_ratio for column, share in search.shares.items()},
-            diagnostics=(*search.diagnostics, *_scale_doubts(fit.model, scale)),
+            size_doubts=() if is_misled else tuple(alone.doubts(alone_risks, scale)),
             is_misled=is_misled,
         )
         path = tuple(replace(p, loss=loss + stretch * (p.loss - swept)) for p in search.path)
 
-        model, breslow = _scaled(fit.model, scale), np.dot(blend, [each.breslow for each in risks])
-        own = hazards(self._strata, cut, breslow, model.coef[~stored(model.columns)])
-        description = None if self._share_an_intercept else Description(c, own)
-        fit = replace(fit, model=model, loss=loss, description=description)
+        model, description = scaled(fit.model, scale), None
+        if not self._share_an_intercept:
+            breslow = np.dot(blend, [each.breslow for each in risks])
+            levels = model.coef[~stored(model.columns)]
+            description = Description(c, hazards(self._strata, cut, breslow, levels))
+        fit = replace(fit, model=model, loss=loss, null_loss=null, description=description)
         return Solution(replace(search, path=path), fit)
 
     def _last_round(
-        self, ask: Ask, found: Solution[Fit], rows: Likelihood
-    ) -> tuple[list[Risks], float | None, bool]:
-        """The risks at the `FINAL_SCALES`, Harrell's C, and whether the sweep was misled."""
+        self, ask: Ask, found: Solution[Fit], rows: Likelihood, others: list[Model]
+    ) -> tuple[list[Risks], list[Risks], float | None, bool]:
+        """The risks at the `FINAL_SCALES` and those of some `others`, Harrell's C, and whether the
+        sweep was misled."""
         model, cells, parabola = found.fit.model, self._profiler.cells, found.search.parabola
         assert parabola is not None
-        multiples = self._profiler.risk_sums([_scaled(model, by) for by in FINAL_SCALES])
+        cut = self._strata.cut(*ONE_ROUND_CELLS, graded=True)
+        coarser = self._strata.cells(cut, self.task.efron)
+        multiples = Both(
+            self._profiler.risk_sums([scaled(model, by) for by in FINAL_SCALES]),
+            RiskSums.of(coarser, others or [model], [False] * max(len(others), 1)),
+        )
         if self._share_an_intercept:
-            return ask(multiples), None, True
+            return *ask(multiples), None, True
         parabola = parabola.about(model)
         centres = _site_centres(parabola.on(model.columns)) if len(self._strata.names) > 1 else None
         query = Both(multiples, concordance(self._strata, model, rows, centres))
-        if cells.ends is None:
-            return *ask(query), False
+        if not cells.has_entry:
+            risks, c = ask(query)
+            return *risks, c, False
         known = parabola.model.columns[stored(parabola.model.columns)]
         best = known[largest(found.search.gains[known], N_LEADING)]
         leading = parabola.on(union(model.columns, best))
-        answers, (risks,) = ask(Both(query, RiskSums.of(cells, [leading.model], [True])))
-        return *answers, _any_drifts(leading, risks)
+        (risks, c), (own,) = ask(Both(query, RiskSums.of(cells, [leading.model], [True])))
+        return *risks, c, _any_drifts(leading, own)
 
     def held_fixed(self, ask: Ask) -> Ask:
         def fixed[T](query: Query[T], /) -> T:
@@ -155,10 +169,10 @@ class Baseline(Nuisance):
         """A search in coarse cells, and another in fine ones if the exact fit shows the need."""
         for cut in self._strata.cut(*SEARCH_CELLS), self._strata.finest(FINE_SEARCH_CELLS):
             searched = self._strata.cells(cut, task.efron)
-            self._profiler.cells = self._profiler.searched = searched
+            self._profiler = replace(self._profiler, cells=searched, searched=searched)
             rough = super().refine(self.hidden(budget), scores, start, task, report)
-            rough = rough.shifted(-self._profiler.perfect)
-            if self._finest(rough.fit.model).bounds == searched.bounds:
+            rough = rough.shifted(-self._perfect)
+            if self._finest(rough.fit.model).key == searched.key:
                 return rough
             try:
                 found = _in_finest_cells(rough, self.fit(budget, rough.fit.model))
@@ -172,24 +186,21 @@ class Baseline(Nuisance):
         return found
 
     def fit(self, budget: Budget, start: Model, leave_out: bool = False) -> ExactFit:
-        self._profiler.cells = self._finest(start)
-        return super().fit(self.hidden(budget), start, leave_out).shifted(-self._profiler.perfect)
+        self._profiler = replace(self._profiler, cells=self._finest(start))
+        return super().fit(self.hidden(budget), start, leave_out).shifted(-self._perfect)
 
     def hidden(self, budget: Budget) -> Budget:
-        return budget.through(partial(self._profiler.answer, budget.ask), self.rounds_per_query)
+        def ask[T](query: Query[T], /) -> T:
+            answer, risks = self._profiler.answer(budget.ask, query)
+            if risks:
+                self._perfect = risks[0].perfect
+            return answer
+
+        return budget.through(ask, self.rounds_per_query)
 
     def _finest(self, model: Model) -> Cells:
         cut = self._strata.finest(MOST_VALUES // len(model.columns))
-        return self._strata.cells(cut, self.task.efron)
-
-
-def _scaled(model: Model, scale: float) -> Model:
-    return Model(model.columns, scale * model.coef)
-
-
-def _scale_doubts(model: Model, scale: float) -> Iterator[str]:
-    if stored(model.columns).any() and not USUAL_SCALES[0] <= scale <= USUAL_SCALES[1]:
-        yield f"its coefficients had to be multiplied by {scale:.2g}, so their sizes are unsure"
+        return self._strata.cells(cut, self.task.efron, precise=True)
 
 
 def _in_finest_cells(rough: Refined, fit: ExactFit) -> Refined:

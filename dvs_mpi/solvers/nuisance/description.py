@@ -60,8 +60,8 @@ def concordance(
     n_cells = cells.bounds[-1]
     n_bins = int(np.clip(HISTOGRAM_VALUES // n_cells, FEWEST_BINS, MOST_BINS))
     n_bins = max(min(n_bins, MOST_HISTOGRAM_VALUES // n_cells), FEWEST_BINS // 4)
-    has_entry = cells.ends is not None
-    query = HarrellsC(cells.bounds, has_entry, strata.untied(cut), model, centres, spread, n_bins)
+    untied = strata.untied(cut)
+    query = HarrellsC(cells.bounds, cells.has_entry, untied, model, centres, spread, n_bins)
     return Restated(cells, query)
 
 

@@ -6,7 +6,7 @@ likelihood's, and its loss and Hessian are put right here.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,25 +28,22 @@ LEAST_WITHIN = 1e-3  # below this, the rounding of a rough sum could pass for a 
 NONE_WITHIN = 1e-10
 
 
+@dataclass(frozen=True)
 class Profiler:
-    """With `centres_scores`, `ScoreSums` measure the columns from their means in the risk sets."""
+    cells: Cells
+    centres_scores: bool  # `ScoreSums` measure the columns from their means in the risk sets
+    searched: Cells | None = None  # the cells of the latest search
+    within: Floats | None = None  # see `WithinShares`
 
-    def __init__(self, cells: Cells, centres_scores: bool) -> None:
-        self.cells, self.centres_scores = cells, centres_scores
-        self.searched: Cells | None = None  # the cells of the latest search
-        self.within: Floats | None = None  # see `WithinShares`
-        self.perfect = 0.0  # the latest `Risks.perfect`, which depends on the cells
-
-    def answer[T](self, ask: Ask, query: Query[T], /) -> T:
+    def answer[T](self, ask: Ask, query: Query[T], /) -> tuple[T, list[Risks]]:
+        """With the risk sets that it took."""
         wanted, cells, risks = list(self._models(query)), self.cells, list[Risks]()
         if isinstance(query, ScoreSums) and self.centres_scores:
             cells = self.searched or cells  # so many columns' means in finer ones would be dear
         if wanted:
             risks = ask(RiskSums.of(cells, *zip(*wanted, strict=True)))
-            self.perfect = risks[0].perfect
         asked, read = self._given(query, iter(risks))
-        answer: T = read(ask(Restated(cells, asked)))
-        return answer
+        return read(ask(Restated(cells, asked))), risks
 
     def risk_sums(self, models: list[Model]) -> Query[list[Risks]]:
         """Without Hessians."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices
 from dvs_mpi._util.quantiles import Quantiles
+from dvs_mpi.model.event_times import finer_at_ends
 from dvs_mpi.model.risk_sets import Cells
 from dvs_mpi.model.summary import DataSummary
 
@@ -27,14 +28,22 @@ class Strata:
         self.names = [site.name for site in summary.strata] or list(summary.event_times)
         self.times = [summary.event_times[name] for name in self.names]
         self.longest_times = [site.longest_time for site in summary.strata] or [summary.null.high]
-        self.are_matched = summary.matched_sets or summary.has_one_time
         self.n_times = sum(len(each.values) for each in self.times)
+        # Controls may have been given a later time than their set's case.
+        has_one_each = summary.matched_sets and self.n_times == len(self.times)
+        self.are_matched = has_one_each or summary.has_one_time
         self._clock = [summary.clock[name] for name in self.names] if summary.clock else None
 
-    def cut(self, each: int, together: int) -> Cut:
-        """Into cells with about equal numbers of events: so many for `each`, and so `together`."""
+    def cut(self, each: int, together: int, graded: bool = False) -> Cut:
+        """Into about so many cells for `each`, and so many `together`.
+
+        They have about equal numbers of events, unless they are `graded`: see `finer_at_ends`. In
+        graded cells, and with entry times, a heap of events at one time has a cell to itself.
+        """
         most = max(min(each, together // len(self.times)), FEWEST_CELLS)
-        firsts = [_firsts(times, most) for times in self.times]
+        shares = finer_at_ends(np.arange(most) / most) if graded else np.arange(most) / most
+        heap = 1 / most if graded or self._clock is not None else np.inf
+        firsts = [_firsts(times, shares, heap) for times in self.times]
         pairs = zip(firsts, self.times, strict=True)
         return Cut(firsts, [_lasts(own, len(times.values)) for own, times in pairs])
 
@@ -43,16 +52,27 @@ class Strata:
         if self._clock is not None:
             together //= NODES_PER_CELL
         room = together if self.n_times > together else self.n_times * len(self.times)
-        return self.cut(self.n_times, room)
+        return self.cut(self.n_times, room, graded=True)
 
-    def cells(self, cut: Cut, efron: bool = False) -> Cells:
+    def cells(self, cut: Cut, efron: bool = False, precise: bool = False) -> Cells:
+        """`efron` is the method for true ties.
+
+        If they are to be `precise`, the events of a cell with several times leave one by one, by
+        that same method. With entry times they always do, since a row's share ends at its event.
+        """
+        pairs = zip(cut.firsts, cut.lasts, strict=True)
+        has_one_time = np.concatenate([np.append(True, first == last) for first, last in pairs])
         if self._clock is None:
-            pairs = zip(self.times, cut.firsts, strict=True)
-            return Cells(tuple(times.values[firsts] for times, firsts in pairs), efron)
-        edges = [np.append(0.0, own[at]) for own, at in zip(self._clock, cut.lasts, strict=True)]
-        # In a cell of several times, each row's share already ends at its own event.
-        is_exact = sum(map(len, cut.lasts)) == self.n_times
-        return Cells(tuple(own[:-1] for own in edges), efron and is_exact, np.concatenate(edges))
+            chosen = zip(self.times, cut.firsts, strict=True)
+            starts, ends = tuple(times.values[firsts] for times, firsts in chosen), None
+            by_efron = np.where(has_one_time, efron, efron or precise)
+        else:
+            clocks = zip(self._clock, cut.lasts, strict=True)
+            edges = [np.append(0.0, own[at]) for own, at in clocks]
+            starts, ends = tuple(own[:-1] for own in edges), np.concatenate(edges)
+            by_efron = has_one_time & efron
+        is_mixed = by_efron.any() and not by_efron.all()
+        return Cells(starts, bool(by_efron.any()), ends, ~by_efron if is_mixed else None)
 
     def untied(self, cut: Cut) -> Floats:
         """For each cell, the share of its pairs of events whose times differ."""
@@ -63,10 +83,13 @@ class Strata:
         return np.concatenate(shares)
 
 
-def _firsts(times: Quantiles, most: int) -> Indices:
-    if len(times.values) <= most:
+def _firsts(times: Quantiles, shares: Floats, heap: float) -> Indices:
+    """A `heap` is a time with this share of the events or more."""
+    if len(times.values) <= len(shares):
         return np.arange(len(times.values))
-    return np.unique(times.places(np.arange(most) / most))
+    heaps = np.flatnonzero(times.weights >= heap * times.weights.sum())
+    firsts = np.unique(np.concatenate([times.places(shares), heaps, heaps + 1]))
+    return firsts[firsts < len(times.values)]
 
 
 def _lasts(firsts: Indices, n_times: int) -> Indices:

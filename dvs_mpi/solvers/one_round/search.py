@@ -29,7 +29,7 @@ from dvs_mpi.solvers.one_round.diagnostics import (
 from dvs_mpi.solvers.one_round.hessian import HessianEstimate, Unmasking
 from dvs_mpi.solvers.one_round.surrogate import WorkingSurrogate
 from dvs_mpi.solvers.scores import overlapping_terms, partial_out, term_gains
-from dvs_mpi.solvers.solution import Fit, OnBestSoFar, Parabola, PathFit, Search, Solution
+from dvs_mpi.solvers.solution import Fit, OnBestSoFar, PathFit, Search, Solution
 from dvs_mpi.solvers.task import Task
 
 IDLE_SCANS = 3  # that may add columns without making the chosen model larger
@@ -41,25 +41,23 @@ NEIGHBOURS_TRIED = 4  # of a model of fixed size: a parabola often misorders the
 SHOWN = 1e-2  # the tolerance, in units of the noise, for a fit that cannot be the best
 
 
-def sweep(
-    rows: Likelihood, scores: Scores, task: Task, report: OnBestSoFar
-) -> tuple[Solution[Fit], Parabola]:
-    """Choose a model from the pilot's `rows` and the round's `scores`, with the parabola there."""
+def sweep(rows: Likelihood, scores: Scores, task: Task, report: OnBestSoFar) -> Solution[Fit]:
+    """Choose a model from the pilot's `rows` and the round's `scores`."""
     heavy = HeavyTails.of(scores, task)
     if heavy is None:
         plain = _Sweep(HessianEstimate(rows, scores), task, report)
-        found, parabola = plain.run()
+        found = plain.run()
         if scores.outlying is None or not len(plain.absorbed(found.fit.model).columns):
-            return found, parabola
+            return found
         heavy = HeavyTails(scores, scores.outlying, task)
     tamed = restate(rows, heavy.outlying.winsorizing), scores.winsorized()
     winsorized = _Sweep(HessianEstimate(*tamed), heavy.winsorized_task, report)
-    found, parabola = winsorized.run()
+    found = winsorized.run()
     # A pilot that lacks strong columns sets limits so wide that outlying rows stay within them.
     excess = winsorized.absorbed(found.fit.model)
     if len(excess.columns):
         winsorized = _Sweep(_with_offset(*tamed, excess), heavy.winsorized_task, report)
-        found, parabola = winsorized.run()
+        found = winsorized.run()
     # The columns are those of the winsorized response, and their fit is to the response itself.
     estimate = HessianEstimate(rows, scores.with_anchors(winsorized.anchors))
     chosen, surrogate = found.fit.model, winsorized.surrogate_for(estimate)
@@ -76,7 +74,7 @@ def sweep(
     )
     search = replace(found.search, penalty_scale=scale, winsorized=account, diagnostics=doubts)
     fit = replace(found.fit, model=surrogate.in_data(model), loss=loss, dispersion=dispersion)
-    return Solution(search, fit), parabola
+    return Solution(search, fit)
 
 
 def _with_offset(rows: Likelihood, scores: Scores, offset: Model) -> HessianEstimate:
@@ -116,7 +114,7 @@ class _Sweep:
         self._latest_squares = self._squares(self._z)
         self._admit(sizes.entrants(self._latest_squares, 0.0, room, room))
 
-    def run(self) -> tuple[Solution[Fit], Parabola]:
+    def run(self) -> Solution[Fit]:
         for stage in self._task.stages:
             self._settle_working_set(stage)
             fits, rating = self._fit_path(stage)
@@ -126,7 +124,6 @@ class _Sweep:
         chosen = surrogate.in_data(model)
         shares = _shares(surrogate.members(best.model)[0], rating.losses[0], best.loss, loss)
         gains = self._gains_beside(best.model) / rating.noises[rating.best]
-        parabola = surrogate.parabola_about(best.model.columns, chosen)
         search = Search(
             path=tuple(
                 PathFit(surrogate.in_data(fit.model), fit.loss, rating.criteria[k], fit.converged)
@@ -137,7 +134,7 @@ class _Sweep:
             shares=dict(zip(chosen.columns.tolist(), shares.tolist(), strict=True)),
             gains=gains,
             noise=rating.noises[rating.best],
-            parabola=parabola,
+            parabola=surrogate.parabola_about(best.model.columns, chosen),
             diagnostics=(
                 *weaknesses(rows, surrogate, best.model, rating, self.noise),
                 *near_separation(rows, chosen, self._task),
@@ -154,7 +151,7 @@ class _Sweep:
             pearson=totals.pearson - 2 * (totals.loss - best.loss),
             overdispersed=overdispersion.in_one_round(rows, chosen, self.noise, best.loss),
         )
-        return Solution(search, fit), parabola
+        return Solution(search, fit)
 
     def absorbed(self, chosen: Model) -> Model:
         """See `outliers.absorbed`."""

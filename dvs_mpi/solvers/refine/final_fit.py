@@ -22,6 +22,9 @@ from dvs_mpi.solvers.task import Task
 # Tolerances on what a Newton step would still gain, in units of the noise.
 FINAL = 2e-12  # for each row: the Hessian is then within about 1e-6 of the optimum's
 FINAL_IF_SLOW = 1e-6  # what is left then lies along coefficients that have no optimum
+# Even under separation, a fit with so little left to gain gets there in so many steps. One that
+# does not is creeping along the edge where Cox's hazards are clipped, and would take every round.
+NEARLY_FINAL, MOST_LAST_STEPS = 0.05, 16
 
 
 def fit(budget: Budget, start: Model, task: Task, leave_out: bool = False) -> ExactFit:
@@ -66,11 +69,13 @@ class FinalFit:
         The `entrants` and the models of the path's `sizes` are fitted in the same rounds. Once the
         best model is done, they may take `waits` more.
         """
-        last_gain = math.inf
+        last_gain, last_steps = math.inf, 0
         while True:
             best = self._fits.best
             check, inspection = self._separation_check(best), self._inspection(best, relatives)
-            if self._has_converged(best, last_gain) and not (check or inspection or entrants):
+            last_steps = last_steps + 1 if self._fits.done(best, NEARLY_FINAL) else 0
+            is_done = self._has_converged(best, last_gain) or last_steps > MOST_LAST_STEPS
+            if is_done and not (check or inspection or entrants):
                 if not (waits and self._fitting.unfinished(sizes)):
                     return
                 waits -= 1
