@@ -1,11 +1,8 @@
-"""A million variants: against the last release, from the disk, and projected to many ranks."""
+"""A million variants: from the cache, from the disk, and projected to many ranks."""
 
 import os
 import resource
-import subprocess
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,8 +15,6 @@ from dvs_mpi.io.formats.plink.variant_table import read_variants
 from dvs_mpi.scaling.launches import Launcher, Measurement
 from dvs_mpi.scaling.model import DEFAULT_BANDWIDTH, DEFAULT_LATENCY, CostModel
 
-ROOT = Path(__file__).resolve().parents[1]
-RELEASE = "44f2ad7"
 FLAGS = {"default": [], "--refine": ["--refine"]}
 SHAPE, PRIVATE_CAP, REPEATS = (20_000, 1_000_000), 2 * 10**9, 3
 PROJECTED_PEOPLE, PROJECTED_RANKS = 500_000, (1, 2, 5, 10, 25, 50, 100, 200, 500)
@@ -29,17 +24,14 @@ BLOCK_BYTES = 512  # the unit in which the system counts what is read from a dis
 def biobank(scratch: Path) -> Iterator[Row]:
     """20,000 people x 1,000,000 variants, a 5 GB .bed, with each rank's heap capped at 2 GB."""
     bed, true = fileset(scratch / "biobank", SHAPE)
-    homes = {"this": ROOT} | _released(scratch / "release")
-    cells = [("this", 1), ("this", 2), *[(RELEASE, 1)] * (RELEASE in homes)]
     models = {}
     for setting, flags in FLAGS.items():
-        laps = [[_run(homes[name], n, bed, flags) for name, n in cells] for _ in range(REPEATS)]
+        laps = [[_run(n, bed, flags) for n in (1, 2)] for _ in range(REPEATS)]
         runs = [sorted(own, key=_seconds)[REPEATS // 2] for own in zip(*laps, strict=True)]
         models[setting] = _model(runs[0])
-        for (version, _), run in zip(cells, runs, strict=True):
+        for run in runs:
             yield {
                 "setting": setting,
-                "version": version,
                 "ranks": run.ranks,
                 "seconds": f"{run.seconds:.1f}",
                 **{name: f"{run.result.timings[name]:.1f}" for name in ("load", "pass")},
@@ -61,39 +53,14 @@ def biobank(scratch: Path) -> Iterator[Row]:
     print(f"The plot is in {picture}.\n")
 
 
-def _released(folder: Path) -> dict[str, Path]:
-    """Its source, with its kernel built."""
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        print(f"The release is skipped: git has no commit {RELEASE} here.")
-        return {}
-    folder.mkdir()
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
-    for words in (["setup.py", "build_ext", "--inplace"], ["-m", "compileall", "dvs_mpi"]):
-        subprocess.run([sys.executable, *words], cwd=folder, check=True, capture_output=True)
-    if not any(folder.glob("dvs_mpi/matrix/_kernel*.so")):
-        raise SystemExit(f"the kernel of {RELEASE} did not build, so it would seem too slow")
-    return {RELEASE: folder}
-
-
-@contextmanager
-def _started_from(home: Path) -> Iterator[None]:
-    """The ranks import the package that is there, and inherit the cap."""
-    folder, usual = os.getcwd(), resource.getrlimit(resource.RLIMIT_DATA)
-    os.chdir(home)
+def _run(n_ranks: int, bed: Path, flags: list[str]) -> Measurement:
+    """The ranks inherit the cap."""
+    usual, words = resource.getrlimit(resource.RLIMIT_DATA), ["--family", "gaussian", *flags]
     resource.setrlimit(resource.RLIMIT_DATA, (PRIVATE_CAP, usual[1]))
     try:
-        yield
+        return Launcher().measure(n_ranks, [cached(bed), *words], bed.parent)
     finally:
         resource.setrlimit(resource.RLIMIT_DATA, usual)
-        os.chdir(folder)
-
-
-def _run(home: Path, n_ranks: int, bed: Path, flags: list[str]) -> Measurement:
-    with _started_from(home):
-        return Launcher().measure(
-            n_ranks, [cached(bed), "--family", "gaussian", *flags], bed.parent
-        )
 
 
 def _seconds(run: Measurement) -> float:
