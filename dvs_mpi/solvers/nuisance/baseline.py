@@ -135,17 +135,14 @@ class Baseline(Nuisance):
         sweep was misled."""
         model, cells, parabola = found.fit.model, self._profiler.cells, found.search.parabola
         assert parabola is not None
+        multiples = self._profiler.risk_sums([scaled(model, by) for by in FINAL_SCALES])
+        if self._share_an_intercept:  # a review follows, so the others are not needed
+            return ask(multiples), [], None, True
         cut = self._strata.cut(*ONE_ROUND_CELLS, graded=True)
-        coarser = self._strata.cells(cut, self.task.efron)
-        multiples = Both(
-            self._profiler.risk_sums([scaled(model, by) for by in FINAL_SCALES]),
-            RiskSums.of(coarser, others or [model], [False] * max(len(others), 1)),
-        )
-        if self._share_an_intercept:
-            return *ask(multiples), None, True
+        alone = RiskSums.of(self._strata.cells(cut, self.task.efron), others, [False] * len(others))
         parabola = parabola.about(model)
         centres = _site_centres(parabola.on(model.columns)) if len(self._strata.names) > 1 else None
-        query = Both(multiples, concordance(self._strata, model, rows, centres))
+        query = Both(Both(multiples, alone), concordance(self._strata, model, rows, centres))
         if not cells.has_entry:
             risks, c = ask(query)
             return *risks, c, False

@@ -20,7 +20,7 @@ PILOT_SCALES = np.array([0, 0.5, 0.8, 1, 1.2, 1.5, 2, 3])
 FINAL_SCALES = np.array([0, 0.5, 0.75, 0.9, 1, 1.1, 1.25, 1.45, 1.7, 2, 2.5, 3.2, 4.5])
 TERM_SCALES = np.array([0.6, 1, 1.45, 2.1])
 USUAL_SCALES = (0.7, 1.6)  # beyond these, a skewed column's coefficient can be off by half
-MOST_TRIED = 20  # terms; each adds a model to the round for each of the TERM_SCALES
+MOST_TRIED = 20  # terms; each adds three models to the round
 # A term is in doubt if its own best multiple differs from the common one by this factor, and gains
 # this much log-likelihood, which is two standard errors.
 DOUBTFUL_FACTOR, DOUBTFUL_GAIN = 1.2, 2.0
@@ -49,8 +49,10 @@ class TermsAlone:
 
     @property
     def models(self) -> list[Model]:
-        masks = map(self._columns_of, self.tried.tolist())
-        return [scaled(self.model, np.where(own, by, 1.0)) for own in masks for by in TERM_SCALES]
+        """The model itself, which serves every term for a multiple of 1, and then the others."""
+        masks, scales = map(self._columns_of, self.tried.tolist()), TERM_SCALES[TERM_SCALES != 1]
+        others = (scaled(self.model, np.where(own, by, 1.0)) for own in masks for by in scales)
+        return [self.model, *others]
 
     def doubts(self, risks: Sequence[Risks], scale: float) -> Iterator[str]:
         """Given the risks of the `models`, and the `scale` that all coefficients are to get."""
@@ -59,7 +61,9 @@ class TermsAlone:
         if not USUAL_SCALES[0] <= scale <= USUAL_SCALES[1]:
             yield f"its coefficients had to be multiplied by {scale:.2g}, so their sizes are unsure"
             return
-        by_term = np.reshape([each.loss for each in risks], (len(self.tried), -1))
+        by_term = np.full((len(self.tried), len(TERM_SCALES)), risks[0].loss)
+        others = [each.loss for each in risks[1:]]
+        by_term[:, TERM_SCALES != 1] = np.reshape(others, (len(self.tried), -1))
         found = []
         for term, losses in zip(self.tried.tolist(), by_term, strict=True):
             own, lowest = parabola_minimum(TERM_SCALES, losses)

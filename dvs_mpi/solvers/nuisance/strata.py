@@ -41,7 +41,8 @@ class Strata:
         graded cells, and with entry times, a heap of events at one time has a cell to itself.
         """
         most = max(min(each, together // len(self.times)), FEWEST_CELLS)
-        shares = finer_at_ends(np.arange(most) / most) if graded else np.arange(most) / most
+        even = np.arange(most) / most
+        shares = finer_at_ends(even) if graded else even
         heap = 1 / most if graded or self._clock is not None else np.inf
         firsts = [_firsts(times, shares, heap) for times in self.times]
         pairs = zip(firsts, self.times, strict=True)
@@ -60,8 +61,9 @@ class Strata:
         If they are to be `precise`, the events of a cell with several times leave one by one, by
         that same method. With entry times they always do, since a row's share ends at its event.
         """
-        pairs = zip(cut.firsts, cut.lasts, strict=True)
-        has_one_time = np.concatenate([np.append(True, first == last) for first, last in pairs])
+        has_one_time = np.concatenate(cut.firsts) == np.concatenate(cut.lasts)
+        # Each stratum also has a first cell, for the rows that are never at risk.
+        has_one_time = np.insert(has_one_time, np.cumsum([0, *map(len, cut.firsts[:-1])]), True)
         if self._clock is None:
             chosen = zip(self.times, cut.firsts, strict=True)
             starts, ends = tuple(times.values[firsts] for times, firsts in chosen), None
