@@ -81,6 +81,23 @@ def _as_in_risk_sets(response: Response, eta: Floats) -> tuple[Floats, Mask | No
     return eta if is_within is None else own + response.baseline, is_within
 
 
+def derivatives_at_hazards(
+    response: Response, eta: Floats, hazards: Floats
+) -> tuple[Floats, Floats]:
+    """`Cox.derivatives`, where `eta` lacks the log of the baseline `hazards` that the rows meet."""
+    eta, is_within = clipped(eta)
+    expected = np.minimum(np.exp(eta) * hazards, math.exp(LARGEST_LOG_EVENTS))
+    return _derivatives(response, expected, is_within)
+
+
+def _derivatives(
+    response: Response, expected: Floats, is_within: Mask | None
+) -> tuple[Floats, Floats]:
+    if is_within is not None:
+        return (expected - response.values) * is_within, expected * is_within
+    return expected - response.values, expected
+
+
 class Cox(Family):
     name = "cox"
     dispersion_range = (1.0, 1.0)
@@ -107,10 +124,7 @@ class Cox(Family):
 
     def derivatives(self, response: Response, eta: Floats) -> tuple[Floats, Floats]:
         eta, is_within = _as_in_risk_sets(response, eta)
-        expected = self.mean(eta)
-        if is_within is not None:
-            return (expected - response.values) * is_within, expected * is_within
-        return expected - response.values, expected
+        return _derivatives(response, self.mean(eta), is_within)
 
     def secant(self, response: Response, residual: Floats, curvature: Floats) -> Floats:
         return curvature - residual / 3

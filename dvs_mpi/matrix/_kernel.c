@@ -82,6 +82,11 @@ INLINE Size index_at(const Array *a, Size i) {
 
 INLINE Size picked(const Array *picks, Size i) { return picks->data ? index_at(picks, i) : i; }
 
+INLINE uint64_t cell_at(const Array *cells, Size i, Size j) {
+    uint64_t cell;
+    return memcpy(&cell, at(cells, i, j), sizeof cell), cell;
+}
+
 INLINE double entry(const Array *a, Size i) { return a->data ? number(at(a, i, 0), F64) : 0; }
 
 /* Row i's weight in sum number s. The squares' sums are the last. */
@@ -163,11 +168,13 @@ typedef struct {
     const char *name;
     Status (*dense)(const Pass *, int), (*single)(const Pass *, int);
     Status (*gram)(const Pass *), (*packed)(const Pass *), (*count)(const Pass *);
+    Status (*by_cell)(const Pass *, const Array *, const Array *);
     int has_pext; /* whether that instruction is there, and fast */
 } Kernel;
 
 #define KERNEL(name, has_pext) \
-    (Kernel){#name, dense_##name, dense_single_##name, gram_##name, packed_##name, count_##name, has_pext}
+    (Kernel){#name, dense_##name, dense_single_##name, gram_##name, packed_##name, count_##name, \
+             by_cell_##name, has_pext}
 
 static Kernel kernels[3]; /* those that this processor runs, best first */
 static int n_kernels;
@@ -178,7 +185,7 @@ static void find_kernels(void) {
     const int pext = __builtin_cpu_supports("bmi2") && !__builtin_cpu_is("amdfam17h"); /* Zen 1, 2 */
     if (HAS_AVX512) { /* the earliest of these processors have no VNNI */
         const Kernel mixed = {"avx512", dense_avx512, dense_single_avx512, gram_avx512,
-                               packed_avx2, count_avx2, pext};
+                               packed_avx2, count_avx2, by_cell_avx512, pext};
         kernels[n_kernels++] = HAS_VNNI ? KERNEL(avx512, pext) : mixed;
     }
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
@@ -321,44 +328,23 @@ static Status dense_copy(const Pass p, const Array index, const Array places) {
     return DONE;
 }
 
-/* `count` vectors from number `first` on, which share the work on the cells. Where their sums in a
- * cell are adjacent, they are added two at a time. */
-INLINE Status some_by_cell(const Pass p, const Array cells, const Array shares, Size first, int count,
-                           int are_adjacent) {
-    typedef double Two __attribute__((vector_size(16), aligned(1), may_alias));
-    const char *from[8];
-    for (int k = 0; k < count; k++) from[k] = at(&p.x, picked(&p.picks, first + k), 0);
-    for (Size i = 0; i < cells.width; i++) {
-        Two values[4] = {0};
-#pragma GCC unroll 8
-        for (int k = 0; k < count; k++) values[k / 2][k % 2] = number(from[k] + i * p.x.across, F64);
-        for (Size e = 0; e < cells.length; e++) {
-            int64_t cell;
-            memcpy(&cell, at(&cells, e, i), sizeof cell);
-            if ((uint64_t)cell >= (uint64_t)p.out.width) return BAD_INDEX;
-            const double share = number(at(&shares, e, i), F64);
-            char *to = at(&p.out, first, cell);
-#pragma GCC unroll 8
-            for (int k = 0; k < count; k++)
-                if (!are_adjacent) add(to + k * p.out.step, share * values[k / 2][k % 2]);
-                else if (k % 2 == 0) ((Two *)to)[k / 2] += share * values[k / 2];
-        }
+/* Straight into `out`, for cells that are visited too seldom to repay the copy of _cell_loops.h. */
+static Status by_rare_cell(const Pass p, const Array cells, const Array shares) {
+    enum { AT_A_TIME = 8 };
+    for (Size first = 0; first < p.out.length; first += AT_A_TIME) {
+        const int count = LESSER(AT_A_TIME, p.out.length - first);
+        const char *from[AT_A_TIME];
+        for (int k = 0; k < count; k++) from[k] = at(&p.x, picked(&p.picks, first + k), 0);
+        for (Size e = 0; e < cells.length; e++)
+            for (Size i = 0; i < cells.width; i++) {
+                const uint64_t cell = cell_at(&cells, e, i);
+                if (cell >= (uint64_t)p.out.width) return BAD_INDEX;
+                const double share = number(at(&shares, e, i), F64);
+                for (int k = 0; k < count; k++)
+                    add(at(&p.out, first + k, cell), share * number(from[k] + i * p.x.across, F64));
+            }
     }
     return DONE;
-}
-
-static Status by_cell(const Pass p, const Array cells, const Array shares) {
-    Status status = DONE;
-    Size first = 0;
-#define SOME(count, are_adjacent) \
-    for (; status == DONE && first + count <= p.out.length; first += count) \
-        status = some_by_cell(p, cells, shares, first, count, are_adjacent);
-    if (p.out.step == 8) {
-        SOME(8, 1) SOME(6, 1) SOME(4, 1) SOME(2, 1)
-    }
-    SOME(4, 0) SOME(3, 0) SOME(2, 0) SOME(1, 0)
-#undef SOME
-    return status;
 }
 
 /* Down the rows of a row-major array, within each half of each block of 2 * `half` rows. */
@@ -614,11 +600,18 @@ static PyObject *copy_dense(PyObject *module, PyObject *args) {
 }
 
 static PyObject *add_by_cell(PyObject *module, PyObject *args) {
+    PyObject *o;
+    const char *name;
+    if (!PyArg_ParseTuple(args, "OOOOOs", &o, &o, &o, &o, &o, &name)) return NULL;
+    const Kernel *kernel = kernel_named(name);
+    if (!kernel) return NULL;
     Array cells, shares;
     RUN("diddI",
         cells.type == I64 && cells.length == shares.length && cells.width == shares.width &&
             cells.width == p.x.width && chooses(&p.picks, p.out.length, p.x.length),
-        by_cell(p, cells, shares), &p.out, &cells, &shares, &p.x, &p.picks);
+        cells.length * cells.width < p.out.width ? by_rare_cell(p, cells, shares)
+                                                 : kernel->by_cell(&p, &cells, &shares),
+        &p.out, &cells, &shares, &p.x, &p.picks);
 }
 
 static PyObject *accumulate_halves(PyObject *module, PyObject *args) {

@@ -25,6 +25,7 @@ typedef int64_t Bits __attribute__((vector_size(8 * LANES)));
 #include "_dense_loops.h"
 #undef SINGLE
 
+#include "_cell_loops.h"
 #include "_gram_loops.h"
 #include "_packed_loops.h"
 

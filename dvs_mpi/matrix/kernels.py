@@ -102,10 +102,10 @@ def add_by_cell(
 ) -> None:
     """Add up some vectors over rows, (k, n), by the rows' cells, into `out`, (k, cells).
 
-    Each row goes into one or more `cells` with its `shares`, which are both (entries, n). It is
-    quickest if `out` is column-major.
+    Each row goes into one or more `cells` with its `shares`, which are both (entries, n). With very
+    many cells, it is quickest if `out` is column-major.
     """
-    loops.add_by_cell(out, cells.astype(np.int64, copy=False), shares, vectors, picks)
+    loops.add_by_cell(out, cells.astype(np.int64, copy=False), shares, vectors, picks, KERNEL)
 
 
 def gram(

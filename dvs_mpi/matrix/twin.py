@@ -75,7 +75,7 @@ def add_gram(out: Floats, weights: Floats, x: Floats, picks: Indices | None, ker
 
 
 def add_by_cell(
-    out: Floats, cells: Indices, shares: Floats, vectors: Floats, picks: Indices | None
+    out: Floats, cells: Indices, shares: Floats, vectors: Floats, picks: Indices | None, kernel: str
 ) -> None:
     """out[k, cells[e, i]] += shares[e, i] * vectors[picks[k], i], for all k, e and i."""
     for sums, at in zip(out, range(len(vectors)) if picks is None else picks, strict=True):

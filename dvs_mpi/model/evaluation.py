@@ -1,7 +1,7 @@
 """The query that fits models: their exact losses and derivatives, on their own few columns."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,9 +9,9 @@ import numpy as np
 
 from dvs_mpi._util.arrays import Floats, Indices, union
 from dvs_mpi.families import Totals
-from dvs_mpi.families.cox import placed
+from dvs_mpi.families.cox import derivatives_at_hazards
 from dvs_mpi.matrix import gram
-from dvs_mpi.model.exposure import LogHazards
+from dvs_mpi.model.exposure import by_node, met
 from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.queries import read_totals, symmetric, triangle, triangle_size
 from dvs_mpi.model.terms import Model
@@ -49,7 +49,7 @@ class Evaluation:
         columns, places, coefs = aligned(self.models)
         totals, gradients = np.zeros((len(places), Totals.COUNT)), np.zeros_like(coefs)
         hessians: dict[int, Any] = {at: 0.0 for at, wanted in enumerate(self.hessians) if wanted}
-        hazards = None if self.baselines is None else LogHazards(self.baselines, rows)
+        hazards = None if self.baselines is None else by_node(np.exp(self.baselines), rows)
         for table in rows.tables(columns):
             family, response, weights = table.family, table.response, table.weights
             etas, step = table.eta(coefs), max(1, BATCH_VALUES // len(weights))
@@ -57,11 +57,10 @@ class Evaluation:
                 eta = etas[first : first + step]
                 if hazards is None:
                     loss = family.loss(response, eta)
+                    residual, variance = family.derivatives(response, eta)
                 else:  # the risk sets have given the loss
-                    own = hazards.of(response, slice(first, first + step))
-                    eta += own
-                    response, loss = replace(placed(response), baseline=own), np.zeros(len(eta))
-                residual, variance = family.derivatives(response, eta)
+                    loss, own = np.zeros(len(eta)), met(hazards[first : first + step], response)
+                    residual, variance = derivatives_at_hazards(response, eta, own)
                 totals[first : first + step] += family.totals(response, loss, residual, variance)
                 np.multiply(residual, weights, out=eta)
                 for at in filter(hessians.__contains__, range(first, first + len(eta))):

@@ -48,29 +48,13 @@ def nodes_and_shares(response: Response) -> tuple[Indices, Floats]:
 def met(by_node: Floats, response: Response) -> Floats:
     """What each row meets, (m, n), of m vectors from `by_node`."""
     nodes, shares = nodes_and_shares(response)
-    total = by_node.take(nodes[0], axis=1) * shares[0]
-    for own, share in zip(nodes[1:], shares[1:], strict=True):
-        total += by_node.take(own, axis=1) * share
-    return total
+    return np.einsum("men,en->mn", by_node.take(nodes, axis=1), shares)
 
 
 def by_node(by_cell: Floats, rows: LocalRows) -> Floats:
     """Hazards or the like, (m, cells), in the form that `met` takes."""
     intervals = _intervals(rows)
     return by_cell if intervals is None else intervals.sums(by_cell)
-
-
-class LogHazards:
-    """The log of the hazard that a rank's rows meet, under m `baselines`, (m, cells)."""
-
-    def __init__(self, baselines: Floats, rows: LocalRows) -> None:
-        self._logs = baselines
-        self._by_node = None if _intervals(rows) is None else by_node(np.exp(baselines), rows)
-
-    def of(self, response: Response, models: slice = slice(None)) -> Floats:
-        if self._by_node is None:
-            return self._logs[models, placed(response).cells]
-        return safe_log(met(self._by_node[models], response))
 
 
 @contextmanager

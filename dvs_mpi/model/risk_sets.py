@@ -19,7 +19,14 @@ from dvs_mpi.matrix import add_by_cell
 from dvs_mpi.matrix.intervals import Intervals
 from dvs_mpi.model.evaluation import BATCH_VALUES, aligned
 from dvs_mpi.model.event_times import Timeline, cell_bounds, strata_of
-from dvs_mpi.model.exposure import LogHazards, adding_by_node, nodes_and_shares, with_spans
+from dvs_mpi.model.exposure import (
+    adding_by_node,
+    by_node,
+    met,
+    nodes_and_shares,
+    safe_log,
+    with_spans,
+)
 from dvs_mpi.model.local import LocalRows
 from dvs_mpi.model.partial_likelihood import CellSums, Risks
 from dvs_mpi.model.queries import Query, Restated
@@ -92,9 +99,9 @@ class WithBaseline:
         return self.baseline.tobytes()
 
     def responses(self, rows: LocalRows) -> Iterator[Response]:
-        hazards = LogHazards(self.baseline[None], rows)
+        hazards = by_node(np.exp(self.baseline[None]), rows)
         for response in (run.response for run in rows.all_runs):
-            (own,) = hazards.of(response)
+            (own,) = safe_log(met(hazards, response))
             yield replace(placed(response), offset=response.offset + own, baseline=own)
 
 

@@ -414,17 +414,22 @@ def test_a_gram_matrix_matches_plain_numpy():
 
 def test_sums_by_cell_match_a_product_with_indicators():
     rng = np.random.default_rng(0)
-    for n, k, n_cells in rng.choice(SIZES[:-3], (CASES, 3)):
-        vectors = rng.normal(size=(n, k + 2)).T
+    for n, k, n_cells in rng.choice(SIZES[:-3], (3 * CASES, 3)):
+        vectors = scattered(rng.normal(size=(k + 2, n)), rng)
         picks = rng.permutation(k + 2)[:k] if rng.random() < 0.5 else None
         cells, shares = rng.integers(0, n_cells + 1, (3, n)), rng.normal(size=(3, n))
-        out = np.ones((k + 2 * (picks is None), n_cells + 1), order=rng.choice(["C", "F"]))
-        kernels.add_by_cell(out, cells, shares, vectors, picks)
+        out = scattered(np.ones((k + 2 * (picks is None), n_cells + 1)), rng)
+        kernels.add_by_cell(out, scattered(cells, rng), scattered(shares, rng), vectors, picks)
         spread = (np.eye(n_cells + 1)[cells] * shares[:, :, None]).sum(axis=0)
         expected = 1 + (vectors if picks is None else vectors[picks]) @ spread
         np.testing.assert_allclose(out, expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("n_rows", [1, 9])
+def test_a_cell_beyond_the_sums_is_refused(n_rows):
+    ones = np.ones((1, n_rows))
     with pytest.raises(IndexError):
-        kernels.add_by_cell(np.zeros((1, 2)), np.array([[2]]), np.ones((1, 1)), np.ones((1, 1)))
+        kernels.add_by_cell(np.zeros((1, 2)), np.full((1, n_rows), 2), ones, ones)
 
 
 @pytest.mark.parametrize("inward", [False, True])
