@@ -13,6 +13,7 @@ KERNEL_SOURCES := setup.py $(wildcard dvs_mpi/matrix/*.[ch])
 ask = $$($(BIN)/python -c 'import sysconfig; print($(1))')
 KERNEL = _kernel$(call ask,sysconfig.get_config_var("EXT_SUFFIX"))
 SANITIZED := build/sanitized
+COMMA := ,
 
 .PHONY: demo test test-openmpi test-slurm test-hosts test-install test-sanitized lint bench bench-hosts quality study compiled clean
 
@@ -46,7 +47,7 @@ test-sanitized: $(VENV)/has-test
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)" \
 		$(CURDIR)/$(BIN)/python -m pytest --capture=sys $(CURDIR)/tests/matrix/test_kernels.py
 
-lint: $(VENV)/has-lint $(VENV)/has-test
+lint: $(VENV)/has-lint,test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -94,7 +95,8 @@ $(BIN)/python:
 	touch $@
 
 # Installing compiles the kernel. The old one goes first, or it would hide a failed build.
+# Extras that are joined by commas, as in has-lint,test, share one installation.
 $(VENV)/has-%: pyproject.toml $(KERNEL_SOURCES) | $(BIN)/python
 	rm -f dvs_mpi/matrix/$(KERNEL)
 	$(BIN)/python -m pip install --quiet --editable ".[$(MPI),$*]"
-	touch $@
+	touch $@ $(addprefix $(VENV)/has-,$(MPI) $(subst $(COMMA), ,$*))
