@@ -15,6 +15,7 @@ from dvs_mpi.families.values import LARGEST_VALUE
 from dvs_mpi.matrix import DenseMatrix
 from dvs_mpi.matrix.gathering import gathered
 from dvs_mpi.model import dependence, pilot_rows, row_weights
+from dvs_mpi.model.centres import MOST_MEANS, find_centres
 from dvs_mpi.model.checks import check_moments, check_sums
 from dvs_mpi.model.clock import with_clock
 from dvs_mpi.model.likelihood import Likelihood, choose_origin
@@ -46,6 +47,7 @@ class Prepared:
     shards: list[Likelihood]
     leader: int  # the rank that has the pilot's rows, and solves
     pilot: Likelihood  # without rows on the other ranks
+    pilot_as_given: Shard  # its rows without any `DataSummary.centres`
     terms: Terms  # with the kept columns and the names on the leader only
     sites: Sequence[SiteSummary] = ()  # over all rows, held out or not
     unlike_shards: Sequence[str] = ()  # a warning, if shards look like sites and are not taken so
@@ -180,6 +182,8 @@ def prepare(
         parts = [
             row_weights.with_sites(*each, settings, comm) for each in zip(parts, own, strict=True)
         ]
+    if not whole[1].site_intercepts:
+        parts = [_with_centres(*each, comm) for each in parts]
     if settings.cv:
         from dvs_mpi.model.folds import with_folds
 
@@ -203,14 +207,25 @@ def compare_shards(data: Prepared, sums: Floats, penalty: float) -> list[str]:
     return unlike_shards(names, sums, data.pilot.family, penalty)
 
 
+def _with_centres(dataset: Dataset, summary: DataSummary, comm: Communicator) -> row_weights.Data:
+    if len(summary.strata) * summary.n_columns > MOST_MEANS:
+        return dataset, summary
+    centres = find_centres(dataset.shards, summary.strata, summary.n_columns, comm)
+    return dataset, replace(summary, centres=centres)
+
+
+def _centred(shard: Shard, summary: DataSummary) -> Shard:
+    return shard if summary.centres is None else summary.centres.applied_to(shard)
+
+
 def _over(
     dataset: Dataset, summary: DataSummary, pilot: Likelihood, terms: Terms, leader: int
 ) -> Prepared:
     if pilot.n_sites != summary.n_sites:  # the held-out rows may lack a site, or have one more
         pilot = Likelihood(pilot.shard, pilot.family, pilot.origin, summary.n_sites)
-    shards = [pilot.of(shard) for shard in dataset.shards if shard.n_rows]
+    shards = [pilot.of(_centred(shard, summary)) for shard in dataset.shards if shard.n_rows]
     terms = replace(terms, sites=np.arange(summary.n_sites))
-    return Prepared(dataset, summary, shards, leader, pilot, terms)
+    return Prepared(dataset, summary, shards, leader, pilot, pilot.shard, terms)
 
 
 def _with_pilot(
@@ -231,27 +246,31 @@ def _with_pilot(
             groups = dataset.groups if groups is None else groups
             dataset = replace(dataset, names=names, groups=groups, warnings=warnings)
     dataset = replace(dataset, warnings=(*dataset.warnings, *notes))
-    pilot, kept = Likelihood(_no_rows(summary), family), NO_COLUMNS
+    shard, kept = _no_rows(summary), NO_COLUMNS
+    pilot = Likelihood(shard, family)
     if comm.rank == leader:
         if settings.keep:
             kept = find_columns(settings.keep, dataset.names, summary.n_predictors, "--keep")
         with borrowed_cores(comm):
             shard = pilot_rows.limited(dataset.pilot or dataset.shards[at], settings)
-            pilot = _pilot(shard, dataset.names, n_sites, settings, is_wide)
+            if not (
+                settings.cv or (is_wide and settings.refine)
+            ):  # it is passed over several times
+                shard = replace(shard, design=gathered(shard.design))
+            pilot = _pilot(_centred(shard, summary), dataset.names, n_sites, settings, is_wide)
     terms = summary.layout.terms(settings.intercept, kept, dataset.names, dataset.groups)
     if is_wide:  # a pilot fits these before any pass has shown a bad value
         check_sums(
             pilot.shard.design.columns(terms.kept), [pilot.shard], dataset.names, LARGEST_VALUE
         )
-    return replace(_over(dataset, summary, pilot, terms, leader), is_wide=is_wide)
+    data = _over(dataset, summary, pilot, terms, leader)
+    return replace(data, pilot_as_given=shard, is_wide=is_wide)
 
 
 def _pilot(
     shard: Shard, names: Sequence[str] | None, n_sites: int, settings: Settings, is_wide: bool
 ) -> Likelihood:
     """Its rows, measured from the origin that they suggest."""
-    if not (settings.cv or (is_wide and settings.refine)):  # they are passed over several times
-        shard = replace(shard, design=gathered(shard.design))
     pilot = first = Likelihood(shard, FAMILIES[settings.family], None, n_sites)
     if not pilot.count:
         return pilot

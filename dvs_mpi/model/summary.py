@@ -16,6 +16,7 @@ from dvs_mpi.families.cox import check_entry
 from dvs_mpi.families.labels import Label
 from dvs_mpi.families.values import as_numbers, refuse
 from dvs_mpi.matrix import KERNEL
+from dvs_mpi.model.centres import Centres
 from dvs_mpi.model.coding import Layout
 from dvs_mpi.model.columns import Summaries, agree_on_columns, summarise_columns
 from dvs_mpi.model.dependence import Dependence
@@ -69,6 +70,7 @@ class DataSummary:
     matched_sets: bool = False  # the sites are; see `are_matched_sets`
     # Cox's strata need intercepts only to centre the columns. If they are many, they share one.
     site_intercepts: bool = True
+    centres: Centres | None = None  # of such strata, unless that would take too many means
     clock: Mapping[str, Floats] = field(default_factory=dict)  # at the `event_times`, with entry
 
     @property

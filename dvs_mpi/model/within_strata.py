@@ -1,7 +1,7 @@
 """How much of each column's variance lies within strata that have no intercepts.
 
-To centre all columns within each stratum would take a sum for each stratum and column. Instead, a
-few vectors v of random signs are centred within the strata. The square of v'x then has the
+`model/centres.py` takes a sum for each stratum and column. Where those would be too many, a few
+vectors v of random signs are centred within the strata instead. The square of v'x then has the
 expected value sum w (x - its stratum's mean)^2, which is Hutchinson's estimate of a trace.
 """
 
@@ -19,6 +19,7 @@ from dvs_mpi.model.local import LocalRows
 N_PROBES = 16  # an estimate is then within about a third, which is enough to rank columns by
 MARGIN = 2.0  # chance makes one estimate in 20 smaller than its true value over this
 UNLIKE = 0.1  # of the columns; chance takes 6% beyond the margin
+HARDLY_WITHIN = 1e-4  # a column with an effect then has risks that differ by some exp(100)
 CONSTANT = 1e-12  # a share that is all rounding
 
 
@@ -80,6 +81,8 @@ class WithinShares:
 
 
 def are_unlike(shares: Floats) -> bool:
-    """Whether many of the `WithinShares` are a column's own, which are only rough."""
+    """Whether many `WithinShares` are a column's own, which are only rough, or any is tiny."""
     known = shares[:-1][shares[:-1] > 0]
-    return bool(len(known) and np.mean(known != np.median(known)) > UNLIKE)
+    if not len(known):
+        return False
+    return bool(np.mean(known != np.median(known)) > UNLIKE or known.min() < HARDLY_WITHIN)

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from dvs_mpi.solvers.validation.search import Validation
 
 PERCENTILES = np.linspace(0, 1, 101).clip(0.005, 0.995)  # the ends would be outliers
+LARGEST_LOG = 700.0  # of a stored hazard, which must be finite; a warning starts well below it
 
 
 def of_baseline(
@@ -214,7 +215,7 @@ def _survival_figures(survival: Survival, intercept: float, data: Prepared) -> d
         BaselineHazard(
             each.site if data.sites else None,
             tuple(each.times.tolist()),
-            tuple(np.exp(each.logs - shift).tolist()),
+            tuple(np.exp(np.minimum(each.logs - shift, LARGEST_LOG)).tolist()),
             each.longest_time,
         )
         for each in survival.hazards

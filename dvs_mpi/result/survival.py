@@ -71,7 +71,7 @@ def survival_warnings(model: Sequence[int], data: Prepared, settings: Settings) 
 
 def _outcomes(chosen: Sequence[int], data: Prepared) -> Iterator[str]:
     """Chosen columns that put the rows in the order of their time or status, or in the reverse."""
-    shard = data.pilot.shard
+    shard = data.pilot_as_given
     for name, outcome in (("time", shard.response), ("status", shard.status)):
         assert outcome is not None
         for j, values in shard.values(chosen) if shard.n_rows >= FEWEST_ROWS else ():
@@ -93,7 +93,7 @@ def _entry_times(chosen: Sequence[int], data: Prepared) -> Iterator[str]:
     """Predictors and covariates that look like the times at which their rows come to be at risk."""
     if "entry" in data.summary.roles:
         return
-    terms, shard, count = data.terms, data.pilot.shard, data.summary.n_predictors
+    terms, shard, count = data.terms, data.pilot_as_given, data.summary.n_predictors
     names = {} if terms.names is None else {j: terms.names[j] for j in _outer(count, chosen)}
     names |= dict(enumerate(terms.covariates, terms.n_predictors))
     named = {j for j, name in names.items() if ENTRY_NAME.search(name)}

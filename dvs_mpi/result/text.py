@@ -15,7 +15,7 @@ from dvs_mpi.result.findings import Findings
 
 MOST_ROWS = 100  # a baseline can select thousands of columns
 MOST_ALTERNATIVES = 3
-MOST_SITES = 30  # more are matched sets or the like, which nobody reads one by one
+MOST_SITES_SHOWN = 30  # more are matched sets or the like, which nobody reads one by one
 DIFFERS_MUCH = 1.3  # between two standard errors; a 95% interval then misses 13% of the time
 POISSON_SHAPE = 1e11  # the search for a shape ends a little above
 
@@ -206,7 +206,7 @@ def _events(result: Findings) -> str:
 
 def _sites(result: Findings) -> list[str]:
     censored = FAMILIES[result.family].censored
-    if len(result.sites) > MOST_SITES:
+    if len(result.sites) > MOST_SITES_SHOWN:
         sizes = [site.n_rows for site in result.sites]
         low, high = min(sizes), max(sizes)
         rows = f"{low:,}" if low == high else f"{low:,} to {high:,}"

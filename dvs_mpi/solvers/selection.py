@@ -41,6 +41,10 @@ if TYPE_CHECKING:
 # Refinement evaluates its first moves in the third round. With fewer, the sweep's answer is better.
 ROUNDS_TO_REFINE = 3
 ROUNDS_FROM_NULL = 20  # with so many allowed, it does not matter where the search starts
+BLURRED_SCORES = (
+    "some columns differ mostly between the sites, and there are too many sites and columns to "
+    "centre them here, so true columns may be missed; centre the columns within each site"
+)
 
 
 @dataclass(frozen=True)
@@ -103,7 +107,10 @@ def select(
     counts = np.array([site.count for site in data.summary.fitted_sites])
     unlike = unlike_scales(scores, solution.fit.model, counts)
     inflation = Inflation()
-    if not nuisance.blurs_scores:
+    if nuisance.blurs_scores:
+        warnings = (*solution.search.warnings, BLURRED_SCORES)
+        solution = replace(solution, search=replace(solution.search, warnings=warnings))
+    else:
         inflation = measure_inflation(scored, scores.model, solution, task)
     return Selection(solution, task, strength, unlike, inflation)
 

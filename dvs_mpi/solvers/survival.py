@@ -56,7 +56,7 @@ def describe(
         if len(strata.names) > 1:
             centres = ask(StratumMeans(slopes_of(fit.model), len(strata.names)))
         (risks,), c = ask(Both(sums, concordance(strata, fit.model, rows, centres)))
-        return c, hazards(strata, cut, risks.breslow, np.zeros(1))
+        return c, hazards(strata, cut, risks.breslow, -_levels(reported, summary))
 
     if fit.description is not None and tested is None:
         c, baselines = fit.description.concordance, fit.description.hazards
@@ -70,11 +70,16 @@ def describe(
     ordering = _ordering(slopes_of(fit.model), rows, found.task, has_all_rows)
     fit, search = _as_separating(fit, ordering), found.solution.search
     if not fit.separating:
-        search = replace(
-            search, warnings=(*search.warnings, *_overflow(fit.model, rows, found.task))
-        )
+        # Only the baseline hazards go back to the columns as they were given.
+        sample = rows.of(data.pilot_as_given) if baselines else rows
+        warnings = (*search.warnings, *_overflow(fit.model, sample, found.task))
+        search = replace(search, warnings=warnings)
     solution = replace(found.solution, fit=fit, search=search)
     return replace(found, solution=solution), Survival(reported, baselines, c, held_out, ordering)
+
+
+def _levels(model: Model, summary: DataSummary) -> Floats:
+    return np.zeros(1) if summary.centres is None else summary.centres.levels(model)
 
 
 def _overflow(model: Model, rows: Likelihood, task: Task) -> Iterator[str]:

@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+from helpers import exec_on_ranks
+from scipy import sparse
 from scipy.special import expit
 from statsmodels.duration.hazard_regression import PHReg
 from survival import cox, harrells_c, matched_sets
 
 import dvs_mpi
-from dvs_mpi.model import sites
+from dvs_mpi.model import preparation, sites
 from dvs_mpi.solvers.nuisance import baseline
 from dvs_mpi.study.cases import draw_outcome
 
@@ -105,11 +107,58 @@ def test_harrell_s_c_does_not_depend_on_the_strata_s_levels(n_strata, refine):
     assert result.concordance == pytest.approx(exact, abs=0.002 if n_strata == 3 else 0.01)
 
 
-def test_sets_whose_hazards_overflow_are_warned_of():
+@pytest.mark.parametrize("refine", [False, True])
+def test_a_column_far_apart_between_sets_keeps_its_coefficient(refine):
     x, case, pair = study(600, columns=3)
-    x[:, 0] += np.random.default_rng(1).normal(0, 300, 600)[pair]
+    usual = screen(x, case, pair, refine=True)
+    x[:, 0] += np.random.default_rng(1).normal(0, 3000, 600)[pair]
+    shifted = screen(x, case, pair, refine=refine, shards=2)
+    assert shifted.coef == pytest.approx(usual.coef, rel=1e-5 if refine else 0.02)
+    assert not shifted.warnings
+
+
+@pytest.mark.parametrize("spread", [300, 3000])
+def test_such_a_column_is_warned_of_where_it_cannot_be_centred(monkeypatch, spread):
+    monkeypatch.setattr(preparation, "MOST_MEANS", 0)
+    x, case, pair = study(600)
+    assert not screen(x, case, pair, refine=True).warnings
+    x[:, 0] += np.random.default_rng(1).normal(0, spread, 600)[pair]
     warnings = screen(x, case, pair, refine=True, max_rounds=60).warnings
-    assert any("centre it within each site" in each for each in warnings)
+    assert any("centre the columns within each site" in each for each in warnings)
+
+
+@pytest.mark.parametrize("stored", [np.asarray, np.asfortranarray, sparse.csr_array])
+@pytest.mark.parametrize(
+    "options", [{}, {"refine": True}, {"refine": True, "hold_out": 0.3}, {"cv": 3, "max_k": 8}]
+)
+def test_shifts_between_many_strata_change_neither_the_choice_nor_the_curves(stored, options):
+    rng, site = np.random.default_rng(0), np.arange(3000) % 101
+    x = rng.standard_normal((3000, 120))
+    time = rng.exponential(np.exp(-x[:, :6] @ [1, 1, 0.2, 0.2, 0.2, 0.2]))
+    moved = x + (rng.standard_normal((101, 120)) * np.tile([30, 0, 3], 40))[site]
+    given = {"status": np.ones(3000), "site": site, "shards": 3, **options}
+    usual, shifted = (dvs_mpi.screen(stored(each), time, "cox", **given) for each in (x, moved))
+    assert shifted.support.tolist() == usual.support.tolist() == [0, 1, 2, 3, 4, 5]
+    tolerance = 1e-5 if options.get("refine") else 0.02
+    assert shifted.coef == pytest.approx(usual.coef, abs=tolerance)
+    curves = shifted.survival(moved, [0.5], site=site)
+    assert curves == pytest.approx(usual.survival(x, [0.5], site=site), abs=2 * tolerance)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e200])
+def test_a_bad_value_among_many_strata_is_named(bad):
+    x, case, pair = study(200)
+    x[333, 7] = bad
+    with pytest.raises(dvs_mpi.InputError, match=r"row 333.*column 7"):
+        screen(x, case, pair, shards=2)
+
+
+def test_entry_times_that_lie_mostly_between_many_strata_are_still_noticed():
+    x, time, status, site, _ = many_strata(120, 2400)
+    rng = np.random.default_rng(1)
+    x[:, 3] = rng.uniform(0, 20, 120)[site] + rng.random(2400)
+    result = dvs_mpi.screen(x, x[:, 3] + time, "cox", status=status, site=site)
+    assert any("column 3 looks like the time at which" in each for each in result.warnings)
 
 
 def test_sets_that_carry_their_case_s_time_have_no_baseline_either():
@@ -198,7 +247,7 @@ def test_columns_that_lie_mostly_between_many_strata_draw_no_warning_of_inflatio
     x, time = rng.standard_normal((3000, 600)) + between, rng.exponential(size=3000)
     result = dvs_mpi.screen(x, time, "cox", status=np.ones(3000), site=site, refine=True, shards=2)
     assert result.k == 0 and not result.warnings
-    assert (result.inflation is None) == (share > 0)
+    assert result.inflation < 1.3
 
 
 def test_small_strata_with_several_times_have_survival_curves():
@@ -210,8 +259,30 @@ def test_small_strata_with_several_times_have_survival_curves():
     assert found[:, 0] == pytest.approx(np.exp(-hazard * risk))
 
 
-def test_a_column_far_apart_between_strata_is_named_for_spoiling_the_curves():
-    x, time, status, site, _ = many_strata(2, 600)
+@pytest.mark.parametrize("n_strata", [2, 120])
+def test_a_column_far_apart_between_strata_is_named_for_spoiling_the_curves(n_strata):
+    x, time, status, site, _ = many_strata(n_strata, 600)
     x[:, 0] += 1000 * site
     result = dvs_mpi.screen(x, time, "cox", status=status, site=site, refine=True)
     assert any(each.startswith("column 0 ") and "curves" in each for each in result.warnings)
+
+
+ON_RANKS = """
+import sys, numpy as np, dvs_mpi
+from mpi4py import MPI
+comm = MPI.COMM_WORLD
+own = np.array_split(np.load(sys.argv[1]), [0, 700])[comm.rank]
+given = {"status": np.ones(len(own)), "site": own[:, 1].astype(int), "comm": comm, "refine": True}
+result = dvs_mpi.screen(own[:, 2:], own[:, 0], "cox", **given)
+if comm.rank == 0:
+    print(*result.coef)
+"""
+
+
+def test_ranks_centre_a_column_alike_in_strata_that_they_share(tmp_path):
+    x, time, _, site, exact = many_strata(110, 2200)
+    x[:, 0] += np.random.default_rng(1).normal(0, 1000, 110)[site]
+    np.save(tmp_path / "t.npy", np.column_stack([time, site, x]))
+    done = exec_on_ranks(ON_RANKS, tmp_path / "t.npy", ranks=3)
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout) == pytest.approx(exact.params[0], rel=1e-5)

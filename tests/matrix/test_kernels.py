@@ -24,6 +24,7 @@ from dvs_mpi.matrix import (
     to_dense,
     twin,
 )
+from dvs_mpi.matrix.centred import centred
 from dvs_mpi.matrix.decoded import DecodedGenotypes
 from dvs_mpi.matrix.stored import StoredMatrix, StoredRows
 
@@ -139,7 +140,26 @@ def decoded(shape, rng):
     return matrix.held(slice(0, shape[0])), x
 
 
-STORAGES = [dense, compressed, genotypes, stored, joined, other_alleles, coded_gaps, decoded]
+def centred_in_groups(shape, rng):
+    x = rng.integers(0, 3, shape).astype(float)
+    matrix = as_matrix([np.array, np.asfortranarray, sparse.csr_array][rng.integers(3)](x.copy()))
+    columns = np.flatnonzero(rng.random(shape[1]) < rng.choice([0.3, 1]))
+    means, groups = rng.normal(size=(4, len(columns))), rng.integers(0, 4, shape[0])
+    x[:, columns] -= means[groups]
+    return centred(matrix, columns, means, groups), x
+
+
+STORAGES = [
+    dense,
+    compressed,
+    genotypes,
+    stored,
+    joined,
+    other_alleles,
+    coded_gaps,
+    decoded,
+    centred_in_groups,
+]
 
 
 def some_rows(n, rng):

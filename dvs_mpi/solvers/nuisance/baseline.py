@@ -59,13 +59,14 @@ class Baseline(Nuisance):
             self._share_an_intercept or "entry" in summary.roles or summary.dependence is not None
         )
         cells = self._strata.cells(self._strata.cut(*ONE_ROUND_CELLS), task.efron)
-        self._profiler = Profiler(cells, centres_scores)
+        self._profiler, self._centres = Profiler(cells, centres_scores), summary.centres
         self._perfect = 0.0  # the latest `Risks.perfect`, which depends on the cells
         self._after_sweep = np.zeros(0), 0.0  # the chosen model's baseline, and its loss
 
     @property
     def blurs_scores(self) -> bool:
-        return self._profiler.within is not None and are_unlike(self._profiler.within)
+        within = self._profiler.within
+        return self._centres is None and within is not None and are_unlike(within)
 
     def pilot(self, rows: Likelihood, fit: Callable[[Likelihood], Pilot]) -> Pilot:
         (null,) = asking(rows)(self._profiler.risk_sums([self.task.null_model]))
@@ -78,7 +79,7 @@ class Baseline(Nuisance):
     ) -> tuple[Scores, Likelihood, float | None]:
         models = [scaled(query.model, scale) for scale in PILOT_SCALES]
         multiples, means = self._profiler.risk_sums(models), None
-        if self._share_an_intercept:
+        if self._share_an_intercept and self._centres is None:
             risks, means = ask(Both(multiples, ProbeMeans(len(self._strata.names))))
         else:
             risks = ask(multiples)
@@ -88,10 +89,11 @@ class Baseline(Nuisance):
         score_pass = Restated(self._profiler.cells, Restated(baseline, query))
         if means is None:
             scores = ask(score_pass)
+            within = None if self._centres is None else np.append(self._centres.within, 1.0)
         else:
             within, scores = ask(Both(WithinShares(means, rows.width), score_pass))
-            self._profiler = replace(self._profiler, within=within)
-            scores = self._profiler.within_strata(scores)
+        self._profiler = replace(self._profiler, within=within)
+        scores = self._profiler.within_strata(scores)
         return scores, restate(rows, self._profiler.cells, baseline), risks[0].loss
 
     def after_sweep(self, ask: Ask, found: Solution[Fit], rows: Likelihood) -> Solution[Fit]:

@@ -19,7 +19,9 @@ from dvs_mpi.solvers.numerics.newton import parabola_minimum
 PILOT_SCALES = np.array([0, 0.5, 0.8, 1, 1.2, 1.5, 2, 3])
 FINAL_SCALES = np.array([0, 0.5, 0.75, 0.9, 1, 1.1, 1.25, 1.45, 1.7, 2, 2.5, 3.2, 4.5])
 TERM_SCALES = np.array([0.6, 1, 1.45, 2.1])
-USUAL_SCALES = (0.7, 1.6)  # beyond these, a skewed column's coefficient can be off by half
+# Beyond these, a skewed column's coefficient can be off by half. They leave more than the
+# DOUBTFUL_FACTOR to each end of the TERM_SCALES, so that a term which lies beyond those shows.
+USUAL_SCALES = (0.73, 1.6)
 MOST_TRIED = 20  # terms; each adds three models to the round
 # A term is in doubt if its own best multiple differs from the common one by this factor, and gains
 # this much log-likelihood, which is two standard errors.
