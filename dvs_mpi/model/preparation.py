@@ -253,9 +253,8 @@ def _with_pilot(
             kept = find_columns(settings.keep, dataset.names, summary.n_predictors, "--keep")
         with borrowed_cores(comm):
             shard = pilot_rows.limited(dataset.pilot or dataset.shards[at], settings)
-            if not (
-                settings.cv or (is_wide and settings.refine)
-            ):  # it is passed over several times
+            # A compact copy pays where these rows are passed over several times.
+            if not (settings.cv or (is_wide and settings.refine)):
                 shard = replace(shard, design=gathered(shard.design))
             pilot = _pilot(_centred(shard, summary), dataset.names, n_sites, settings, is_wide)
     terms = summary.layout.terms(settings.intercept, kept, dataset.names, dataset.groups)
